@@ -1,0 +1,106 @@
+"""Networks by name: the paper's 11 variants, and any classifier of torchvision or timm."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torchvision
+from torch import nn
+from torch.overrides import TorchFunctionMode
+
+from lightning_prom.conversion import Scheme, apply_scheme, scheme_of
+from lightning_prom.errors import PROMError, import_extra, suggest
+
+VARIANTS: dict[str, tuple[str, dict[str, float]]] = {
+    **{
+        f"prom-mobilenetv2-{width}": ("mobilenet_v2", {"width_mult": width})
+        for width in (0.75, 1.0, 1.25, 1.5, 1.75, 2.0)
+    },
+    "prom-regnetx-400mf": ("regnet_x_400mf", {}),
+    "prom-regnetx-800mf": ("regnet_x_800mf", {}),
+    "prom-regnetx-1.6gf": ("regnet_x_1_6gf", {}),
+    "prom-resnext50-32x4d": ("resnext50_32x4d", {}),
+    "prom-resnext101-32x8d": ("resnext101_32x8d", {}),
+}
+"""Each variant's torchvision builder and its arguments."""
+
+_FAMILIES = {"MobileNetV2": "prom-mobilenetv2", "RegNet": "prom-regnetx", "ResNet": "prom-resnext"}
+
+
+def build(name: str, num_classes: int = 1000) -> nn.Module:
+    """A float network with random weights: a variant, "torchvision/NAME" or "timm/NAME"."""
+    check_name(name)
+    if isinstance(num_classes, bool) or not isinstance(num_classes, int) or num_classes < 1:
+        raise PROMError(f"num_classes must be a positive whole number, not {num_classes!r}.")
+    library, _, short = name.partition("/")
+    if library == "timm":
+        return import_extra("timm", "timm").create_model(short, num_classes=num_classes)
+    builder, arguments = VARIANTS.get(name, (short, {}))
+    return torchvision.models.get_model(builder, num_classes=num_classes, **arguments)
+
+
+def check_name(name: str) -> None:
+    library, _, short = name.partition("/")
+    if library == "timm":
+        valid, short = import_extra("timm", "timm").list_models(), short.partition(".")[0]
+    elif library == "torchvision":
+        valid = torchvision.models.list_models(torchvision.models)
+    else:
+        library, valid, short = "PROM", list(VARIANTS), name
+    if short not in valid:
+        raise PROMError(f"There is no {library} model '{short}'. {suggest(short, valid)}")
+
+
+def skeleton(name: str, num_classes: int, scheme: Scheme | None) -> nn.Module:
+    """A network whose weights are yet to be filled in. Quick, and draws no random numbers."""
+    with torch.random.fork_rng(devices=[]), _SkipRandomFills():
+        model = build(name, num_classes)
+    if scheme is not None:
+        apply_scheme(model, scheme)
+    return model
+
+
+def identify(model: nn.Module, hint: str | None = None) -> str | None:
+    """The name under which `skeleton` rebuilds exactly this network, if there is one."""
+    family = _FAMILIES.get(type(model).__name__)
+    candidates = [hint] if hint else []
+    candidates += [name for name in VARIANTS if family and name.startswith(family)]
+    if not candidates or (head := find_head(model)) is None:
+        return None
+    for name in candidates:
+        try:
+            # The repr has every stride, padding and epsilon, which a state dict lacks.
+            if repr(skeleton(name, head.weight.shape[0], scheme_of(model))) == repr(model):
+                return name
+        except PROMError:  # the scheme names layers that this candidate lacks
+            continue
+    return None
+
+
+def find_head(model: nn.Module) -> nn.Linear | nn.Conv2d | None:
+    """The last linear layer or convolution: in a classifier, the one that gives the logits."""
+    layers = [module for module in model.modules() if isinstance(module, nn.Linear | nn.Conv2d)]
+    return layers[-1] if layers else None
+
+
+def replace_head(model: nn.Module, num_classes: int) -> None:
+    """Give the last layer `num_classes` outputs and fresh weights. Its rounding stays."""
+    head = find_head(model)
+    if head is None:
+        raise PROMError(f"{type(model).__name__} has no Linear or Conv2d layer to use as a head.")
+    if isinstance(num_classes, bool) or not isinstance(num_classes, int) or num_classes < 1:
+        raise PROMError(f"num_classes must be a positive whole number, not {num_classes!r}.")
+    setattr(head, "out_features" if isinstance(head, nn.Linear) else "out_channels", num_classes)
+    weight = head.weight.new_empty(num_classes, *head.weight.shape[1:])
+    head.weight = nn.Parameter(weight.normal_(std=0.01))
+    if head.bias is not None:
+        head.bias = nn.Parameter(head.bias.new_zeros(num_classes))
+
+
+class _SkipRandomFills(TorchFunctionMode):
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if getattr(func, "__name__", "") in ("uniform_", "normal_", "kaiming_uniform_"):
+            return args[0] if args else kwargs["tensor"]
+        return func(*args, **(kwargs or {}))

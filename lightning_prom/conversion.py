@@ -1,0 +1,207 @@
+"""Turn a float network into a PROM network, in place."""
+
+import glob
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from typing import TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from lightning_prom.errors import PROMError, listing, suggest, warn
+from lightning_prom.inspection import is_resnet, is_trained, unconvertible_layers
+from lightning_prom.layers import PReLU, QuantConv2d, QuantLayer, QuantLinear, is_converted
+from lightning_prom.quantizers import Rule
+
+Model = TypeVar("Model", bound=nn.Module)
+
+_RELUS = (nn.ReLU, nn.ReLU6)
+_FRESH_SLOPE = 0.25
+_KEPT = "_prom_kept"  # marks a module that a conversion left as it was, so that the next does too
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scheme:
+    """Which layers get which rounding. The defaults are the paper's.
+
+    A glob that matches a module's name also covers everything inside that module.
+
+    Args:
+        prelu: Replace ReLU and ReLU6 modules by PReLU. None does so except in ResNets and ResNeXts.
+        per_channel: One ternary scale per output channel, rather than one per tensor.
+        ternary_grouped: Make depthwise and grouped convolutions ternary, rather than int8.
+        ternary_linear: Globs for linear layers to make ternary, such as ConvNeXt's pointwise ones.
+        exclude: Globs for modules to leave as they are.
+    """
+
+    prelu: bool | None = None
+    per_channel: bool = True
+    ternary_grouped: bool = False
+    ternary_linear: Sequence[str] = ()
+    exclude: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        for field in ("prelu", "per_channel", "ternary_grouped"):
+            value = getattr(self, field)
+            if not isinstance(value, bool) and (field, value) != ("prelu", None):
+                raise PROMError(f"Scheme's {field} must be True or False, not {value!r}.")
+        for field in ("ternary_linear", "exclude"):
+            value = getattr(self, field)
+            if not isinstance(value, list | tuple) or not all(isinstance(v, str) for v in value):
+                raise PROMError(f"Scheme's {field} takes a list of globs: write {field}=[{value!r}].")
+            object.__setattr__(self, field, tuple(value))
+
+
+def convert(model: Model, scheme: Scheme | None = None) -> Model:
+    """Quantize a network's convolutions and linear layers, in place, and return it.
+
+    Parameter objects, state-dict keys, hooks, devices and modes stay. Converting again changes
+    nothing, except that layers added since are converted too.
+    """
+    notes = apply_scheme(model, scheme)
+    for note in notes:
+        warn(note)
+    return model
+
+
+def apply_scheme(model: nn.Module, scheme: Scheme | None) -> list[str]:
+    """Convert, and return what the user should be warned of. An error leaves the model as it was."""
+    if not isinstance(model, nn.Module):
+        raise PROMError(f"Only a torch.nn.Module can be converted, not a {type(model).__name__}.")
+    again = is_converted(model)
+    open_modules = [m for m in model.modules() if scheme is not None or not hasattr(m, _KEPT)]
+    if scheme is None:
+        open_modules = [m for m in open_modules if not isinstance(m, QuantLayer | PReLU)]
+    scheme = scheme or Scheme()
+    names = {module: name for name, module in model.named_modules()}
+
+    excluded = _matching(model, scheme.exclude, "exclude")
+    chosen = [module for module in open_modules if module not in excluded]
+    unconvertible = unconvertible_layers(model)
+    rules = _choose_rules(model, [m for m in chosen if m not in unconvertible], scheme)
+    if not rules and not again:
+        raise PROMError(
+            f"{type(model).__name__} has nothing to convert: PROM needs a plain Conv2d or Linear "
+            "layer that is not excluded."
+        )
+    prelu = scheme.prelu
+    if prelu is None:
+        prelu = not any(is_resnet(m) for m in model.modules() if m not in excluded)
+    _refuse_changes(open_modules, names, rules, excluded, scheme)
+
+    left = [m for m in chosen if m in unconvertible and not hasattr(m, _KEPT)]
+    _rewrite(model, rules, [m for m in chosen if prelu and type(m) in _RELUS])
+
+    notes = []
+    if left:
+        layers = listing(f"'{names[layer]}' ({unconvertible[layer]})" for layer in left)
+        notes.append(f"Left in float: {layers}. Scheme(exclude=[...]) silences this warning.")
+    if not again and not any(rule.is_ternary for rule in rules.values()):
+        notes.append(
+            "Nothing became ternary, because no 1×1 convolution was converted. If the pointwise "
+            "layers are Linear, as in ConvNeXt, name them in Scheme(ternary_linear=[...])."
+        )
+    return notes
+
+
+def scheme_of(model: nn.Module) -> Scheme | None:
+    """The Scheme that turns this network's float original into it, or None if it is float."""
+    if not is_converted(model):
+        return None
+    modules = {glob.escape(name): module for name, module in model.named_modules()}
+    ternary = {n: m for n, m in modules.items() if isinstance(m, QuantLayer) and m.rule.is_ternary}
+    prelu = any(isinstance(module, PReLU) for module in modules.values())
+    convertible = (nn.Conv2d, nn.Linear, *(_RELUS if prelu else ()))
+    return Scheme(
+        prelu=prelu,
+        per_channel=all(layer.rule is Rule.TERNARY for layer in ternary.values()),
+        ternary_grouped=any(
+            isinstance(layer, nn.Conv2d) and layer.kernel_size != (1, 1)
+            for layer in ternary.values()
+        ),
+        ternary_linear=[name for name, layer in ternary.items() if isinstance(layer, nn.Linear)],
+        exclude=[
+            name
+            for name, module in modules.items()
+            if isinstance(module, convertible) and not isinstance(module, QuantLayer)
+        ],
+    )
+
+
+def _matching(model: nn.Module, patterns: Sequence[str], field: str) -> set[nn.Module]:
+    modules = dict(model.named_modules(remove_duplicate=False))
+    found: set[nn.Module] = set()
+    for pattern in patterns:
+        # torch.compile's wrapper puts "_orig_mod." into the names.
+        matches = [
+            module
+            for name, module in modules.items()
+            if fnmatchcase(name, pattern) or fnmatchcase(name.replace("_orig_mod.", ""), pattern)
+        ]
+        if not matches:
+            raise PROMError(
+                f"The {field} pattern '{pattern}' matches no module. "
+                + suggest(pattern, filter(None, modules))
+            )
+        found.update(inner for module in matches for inner in module.modules())
+    return found
+
+
+def _choose_rules(
+    model: nn.Module, modules: list[nn.Module], scheme: Scheme
+) -> dict[nn.Module, Rule]:
+    named = _matching(model, scheme.ternary_linear, "ternary_linear")
+    if named and not any(isinstance(module, nn.Linear) for module in named):
+        raise PROMError("The ternary_linear patterns match no Linear layer. Check their names.")
+    ternary = Rule.TERNARY if scheme.per_channel else Rule.TERNARY_PER_TENSOR
+    rules: dict[nn.Module, Rule] = {}
+    for module in modules:
+        if isinstance(module, nn.Conv2d):
+            wanted = module.kernel_size == (1, 1) or (scheme.ternary_grouped and module.groups > 1)
+            rules[module] = ternary if wanted else Rule.INT8
+        elif isinstance(module, nn.Linear):
+            rules[module] = ternary if module in named else Rule.INT8
+    return rules
+
+
+def _refuse_changes(
+    modules: list[nn.Module],
+    names: dict[nn.Module, str],
+    rules: dict[nn.Module, Rule],
+    excluded: set[nn.Module],
+    scheme: Scheme,
+) -> None:
+    """Weights that were trained under one rule are of no use under another."""
+    for module in modules:
+        if (isinstance(module, QuantLayer) and rules.get(module) is not module.rule) or (
+            isinstance(module, PReLU) and (module in excluded or scheme.prelu is False)
+        ):
+            raise PROMError(
+                f"'{names[module]}' is already converted, with another Scheme. "
+                "Leave the scheme out to keep that one, or start from a float model."
+            )
+
+
+def _rewrite(model: nn.Module, rules: dict[nn.Module, Rule], relus: list[nn.Module]) -> None:
+    # Changing classes, where others swap modules, keeps hooks, shared layers and references.
+    slope = 0.0 if is_trained(model) else _FRESH_SLOPE
+    neighbour = next(m.weight for m in model.modules() if isinstance(m, nn.Conv2d | nn.Linear))
+    for module in model.modules():
+        if isinstance(module, nn.Conv2d | nn.Linear):
+            neighbour = module.weight
+        if module in rules:
+            module.__class__ = QuantConv2d if isinstance(module, nn.Conv2d) else QuantLinear
+            vars(module)["rule"] = rules[module]
+        elif module in relus:
+            _make_prelu(module, slope, like=neighbour)
+        elif isinstance(module, (nn.modules.conv._ConvNd, nn.Linear, *_RELUS)):
+            vars(module)[_KEPT] = True
+
+
+def _make_prelu(relu: nn.Module, slope: float, like: Tensor) -> None:
+    """The slope takes the device and dtype of the layer before it, and is frozen if that is."""
+    relu.__class__ = PReLU
+    vars(relu).update(num_parameters=1, init=slope)
+    with torch.inference_mode(False):  # or a conversion during validation could never train
+        relu.weight = nn.Parameter(like.new_full((1,), slope), like.requires_grad)

@@ -1,0 +1,129 @@
+"""The quantized Conv2d and Linear, and the PReLU that goes with them.
+
+`convert` makes these by changing the class of a stock layer, so they add no constructor.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from lightning_prom.errors import PROMError
+from lightning_prom.quantizers import Rule, codes_and_scale, int8, rounded
+
+RULE_KEY = "prom_rule"
+"""A state-dict entry of every quantized layer. A float model rejects it as unexpected."""
+
+HINT_KEY = "prom_hint"
+"""The start of a state-dict key that only carries advice into that rejection's message."""
+
+
+class QuantLayer(nn.Module):
+    """Rounds its input to int8, one scale per image, and its latent weights by `rule`."""
+
+    rule: Rule
+    weight: Tensor
+    bias: Tensor | None
+    _image_dims: int  # of an input without a batch axis
+
+    def quantized_weight(self) -> tuple[Tensor, Tensor]:
+        """The weight's codes and scale, without gradient."""
+        return self.rule.quantize(self.weight.detach())
+
+    def forward(self, input: Tensor) -> Tensor:
+        if input.ndim == self._image_dims:
+            return self.forward(input.unsqueeze(0)).squeeze(0)
+        if self.training:
+            weight = rounded(self.weight, self.rule.quantize)
+            return self._apply_weight(rounded(input, int8), weight, self.bias)
+        return self._integer_forward(input)
+
+    def _integer_forward(self, input: Tensor) -> Tensor:
+        codes, scale = codes_and_scale(input, int8)
+        weight_codes, weight_scale = codes_and_scale(self.weight, self.rule.quantize)
+        # Integer sums overflow float16 and lose digits in bfloat16.
+        with torch.autocast(input.device.type, enabled=False):
+            sums = self._apply_weight(codes, weight_codes, None)
+        per_channel = (-1,) + (1,) * (self._image_dims - 1)
+        output = sums * (scale * weight_scale.reshape(per_channel))
+        if self.bias is not None:
+            output = output + self.bias.reshape(per_channel)
+        return output.to(input.dtype)
+
+    def _apply_weight(self, input: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        raise NotImplementedError
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, rule={self.rule}"
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination[prefix + RULE_KEY] = torch.tensor(list(Rule).index(self.rule))
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        saved = state.pop(prefix + RULE_KEY, None)  # a float state dict has none
+        if saved is not None and (rule := list(Rule)[round(float(saved))]) is not self.rule:
+            raise PROMError(
+                f"Layer '{prefix[:-1]}' is {self.rule} here but {rule} in the state dict. "
+                "Convert the model with the Scheme that the weights were trained with."
+            )
+        for key in [key for key in state if key.startswith(prefix + HINT_KEY)]:
+            del state[key]
+        super()._load_from_state_dict(state, prefix, *args)
+
+
+class QuantConv2d(QuantLayer, nn.Conv2d):
+    _image_dims = 3
+
+    def _apply_weight(self, input: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        return self._conv_forward(input, weight, bias)
+
+
+class QuantLinear(QuantLayer, nn.Linear):
+    _image_dims = 1
+
+    def _apply_weight(self, input: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        return F.linear(input, weight, bias)
+
+
+class PReLU(nn.PReLU):
+    """A PReLU with one slope, in the place of a ReLU or ReLU6."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        slope = self.weight.to(input.dtype)
+        if input.is_cpu and input.requires_grad and not torch.compiler.is_compiling():
+            return _CPUPReLU.apply(input, slope)
+        return F.prelu(input, slope)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        # A float state dict has no slope. It was trained with ReLU, whose slope is 0.
+        state.setdefault(prefix + "weight", torch.zeros_like(self.weight))
+        super()._load_from_state_dict(state, prefix, *args)
+
+
+class _CPUPReLU(torch.autograd.Function):
+    """The stock backward pass is not vectorized on CPUs, and takes a quarter of a step."""
+
+    @staticmethod
+    def forward(ctx: Any, input: Tensor, slope: Tensor) -> Tensor:
+        ctx.save_for_backward(input, slope)
+        return F.leaky_relu(input, slope.item())
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
+        input, slope = ctx.saved_tensors
+        if torch.is_grad_enabled():  # a second derivative needs the slope as a tensor
+            return grad * torch.where(input > 0, 1, slope), (grad * input.clamp(max=0)).sum()[None]
+        grad_slope = input.clamp(max=0).mul_(grad).sum()[None]
+        return torch.ops.aten.leaky_relu_backward(grad, input, slope.item(), False), grad_slope
+
+
+def quantized_layers(model: nn.Module) -> Iterator[tuple[str, QuantLayer]]:
+    """Every quantized layer with its name, in the order of definition."""
+    return ((name, m) for name, m in model.named_modules() if isinstance(m, QuantLayer))
+
+
+def is_converted(model: nn.Module) -> bool:
+    return any(quantized_layers(model))

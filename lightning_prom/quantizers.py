@@ -1,0 +1,101 @@
+"""PROM's rounding rules. Each splits a tensor into whole-number codes and a scale.
+
+Codes are held in a floating dtype, so that PyTorch can convolve them. Scales broadcast against
+the codes and are float32 (float64 for float64 input). Ties round to even.
+"""
+
+from collections.abc import Callable
+from enum import StrEnum
+from typing import Any
+
+import torch
+from torch import Tensor
+
+EPSILON = 1e-5
+"""The floor under every mean or maximum, so that an all-zero row or image divides safely."""
+
+Quantizer = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
+def ternary(weight: Tensor, per_channel: bool = True) -> tuple[Tensor, Tensor]:
+    """scale = mean|w| of each output channel, codes = clip(round(w / scale), −1, 1).
+
+    >>> ternary(torch.tensor([[0.9, -0.1, -0.5]]))
+    (tensor([[ 1., -0., -1.]]), tensor([[0.5000]]))
+    """
+    weight = _widened(weight)
+    dims = tuple(range(1 if per_channel else 0, weight.ndim))
+    scale = weight.abs().mean(dims, keepdim=True).clamp_(min=EPSILON)
+    return (weight / scale).round_().clamp_(-1, 1), scale
+
+
+def int8(values: Tensor) -> tuple[Tensor, Tensor]:
+    """scale = max|v| / 127 of each slice `values[i]`, codes = round(v × (127 / max|v|)).
+
+    A slice is an output channel of a weight, or one image of a batch of activations.
+
+    >>> int8(torch.tensor([[2.54, -1.0, 0.005]]))
+    (tensor([[127., -50.,   0.]]), tensor([[0.0200]]))
+    """
+    values = _widened(values)
+    dims = tuple(range(1, values.ndim))
+    # Two reductions read less memory than abs() and one reduction.
+    peak = torch.maximum(values.amax(dims, keepdim=True), -values.amin(dims, keepdim=True))
+    peak = peak.clamp_(min=EPSILON)
+    return (values * (torch.full_like(peak, 127) / peak)).round_(), peak / 127
+
+
+class Rule(StrEnum):
+    """How a layer rounds its weights. Stored data relies on these values and on their order."""
+
+    INT8 = "int8"
+    TERNARY = "ternary"
+    TERNARY_PER_TENSOR = "ternary-per-tensor"
+
+    @property
+    def is_ternary(self) -> bool:
+        return self is not Rule.INT8
+
+    def quantize(self, weight: Tensor) -> tuple[Tensor, Tensor]:
+        if self is Rule.INT8:
+            return int8(weight)
+        return ternary(weight, per_channel=self is Rule.TERNARY)
+
+
+def rounded(values: Tensor, quantizer: Quantizer) -> Tensor:
+    """codes × scale, with the straight-through gradient: d rounded / d values = 1."""
+    return _Rounded.apply(values, quantizer)
+
+
+def codes_and_scale(values: Tensor, quantizer: Quantizer) -> tuple[Tensor, Tensor]:
+    """The two apart, with the same gradient for their product: d codes / d values = 1 / scale."""
+    return _CodesAndScale.apply(values, quantizer)
+
+
+class _Rounded(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, quantizer: Quantizer) -> Tensor:
+        codes, scale = quantizer(values)
+        return codes.mul_(scale).to(values.dtype)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        return grad, None
+
+
+class _CodesAndScale(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, quantizer: Quantizer) -> tuple[Tensor, Tensor]:
+        codes, scale = quantizer(values)
+        ctx.save_for_backward(scale)
+        ctx.mark_non_differentiable(scale)
+        return codes, scale
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor, None]:
+        return grad / ctx.saved_tensors[0], None
+
+
+def _widened(values: Tensor) -> Tensor:
+    """Half precision can hold neither 127 / EPSILON nor a product exact enough to round."""
+    return values.to(torch.promote_types(values.dtype, torch.float32))
