@@ -1,0 +1,71 @@
+"""What one forward pass shows: how often each layer runs, and which feed only a batch norm."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
+from typing import Any
+
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
+from torch.utils.weak import WeakTensorKeyDictionary
+
+
+def survey(
+    network: nn.Module, layers: Iterable[nn.Module], run: Callable[[], object]
+) -> tuple[Counter[nn.Module], dict[nn.Module, _BatchNorm]]:
+    """Count each layer's calls, and pair it with a batch norm if each sees only the other."""
+    with ExitStack() as cleanup:
+        watcher = cleanup.enter_context(_Watcher(network))
+        for layer in layers:
+            cleanup.enter_context(layer.register_forward_hook(watcher.note_output, prepend=True))
+        watcher.note_use(run(), reader=None)
+    norms = {
+        layer: norm
+        for layer, (norm, *others) in watcher.readers.items()
+        if norm is not None and not others and watcher.sources[norm] == {layer}
+    }
+    return watcher.calls, norms
+
+
+class _Watcher(TorchFunctionMode):
+    """Sees every operation on a layer's output. None stands for anything but a norm or a layer."""
+
+    def __init__(self, network: nn.Module) -> None:
+        super().__init__()
+        self.calls: Counter[nn.Module] = Counter()
+        self.readers: dict[nn.Module, set[_BatchNorm | None]] = defaultdict(set)
+        self.sources: dict[_BatchNorm | None, set[nn.Module | None]] = defaultdict(set)
+        self._makers = WeakTensorKeyDictionary()
+        self._norms = {
+            id(module.running_mean): module
+            for module in network.modules()
+            if isinstance(module, _BatchNorm) and module.running_mean is not None
+        }
+
+    def note_output(self, layer: nn.Module, args: object, output: Tensor) -> None:
+        self.calls[layer] += 1
+        self._makers[output] = layer
+
+    def note_use(self, values: object, reader: _BatchNorm | None) -> None:
+        for tensor in _tensors(values):
+            layer = self._makers.get(tensor)
+            self.sources[reader].add(layer)
+            if layer is not None:
+                self.readers[layer].add(reader)
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if func is F.batch_norm:
+            self.note_use(args[0], reader=self._norms.get(id(args[1])))
+        elif _tensors(result) or func is Tensor.__setitem__:  # asking for a shape is no use
+            self.note_use((args, kwargs), reader=None)
+        return result
+
+
+def _tensors(values: object) -> list[Tensor]:
+    return [leaf for leaf in tree_leaves(values) if isinstance(leaf, Tensor)]
