@@ -1,0 +1,35 @@
+/* x86 with AVX-512 VNNI: Intel since Cascade Lake and Ice Lake, AMD since Zen 4. See kernels.h. */
+#if defined(__x86_64__)
+#include <immintrin.h>
+
+#define KERNELS prom_avx512_vnni
+#define NAME "avx512-vnni"
+#define TARGET __attribute__((target("avx512f,avx512dq,avx512vnni")))
+#define LANES 16
+#define TILE_PIXELS 7 /* divides every feature map of a 224 px image */
+#define TILE_PLANES 3
+#define WIDE_ZERO 128
+#include "vectors.h"
+
+static bool supported(void) {
+    return __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vnni");
+}
+
+INLINE ints dot(ints sums, words codes, words weights) {
+    return (ints)_mm512_dpbusd_epi32((__m512i)sums, (__m512i)codes, (__m512i)weights);
+}
+
+INLINE floats multiply_add(floats a, floats b, floats c) { return _mm512_fmadd_ps(a, b, c); }
+
+INLINE floats leak(floats x, floats slope) {
+    return _mm512_mask_mul_ps(x, _mm512_movepi32_mask((__m512i)x), x, slope);
+}
+
+INLINE ints larger(ints a, ints b) { return (ints)_mm512_max_epi32((__m512i)a, (__m512i)b); }
+
+INLINE void store_bytes(uint8_t *to, words vector) {
+    _mm_storeu_si128((__m128i *)to, _mm512_cvtepi32_epi8((__m512i)vector));
+}
+
+#include "kernels.h"
+#endif

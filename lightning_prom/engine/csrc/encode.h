@@ -1,0 +1,65 @@
+/* From floats to int8 codes: round(value × gain), where gain = 127 / the image's peak. */
+
+typedef struct {
+    floats gain, shift;
+} Encoder;
+
+/* Floats near 1.5 × 2²³ are whole numbers, so adding that rounds, with ties to even, and leaves
+ * the result in the low bits. Unlike a cast, this is also defined for NaN. */
+INLINE Encoder encoder_for(const Layer *layer, float gain) {
+    return (Encoder){splat(gain), splat(0x1.8p23f + layer->zero)};
+}
+
+/* Only the low byte of each lane is meaningful. */
+INLINE words to_code(Encoder encoder, floats values) {
+    return (words)(values * encoder.gain + encoder.shift);
+}
+
+/* Drops each word's high byte, and takes a code as its low byte. */
+INLINE words push(words word, words code) { return word << 8 | (code & 255); }
+
+INLINE void encode_pixels(Encoder encoder, const floats *from, size_t count, uint8_t *to) {
+    _Pragma("GCC unroll 4")
+    for (size_t i = 0; i < count; i++) store_bytes(to + i * LANES, to_code(encoder, from[i]));
+}
+
+/* Up to LANES pixels of up to four channels of a CHW image, as one word each. */
+INLINE void encode_words(Encoder encoder, const float *from, size_t channel_size, int channels,
+                         size_t count, uint8_t *to) {
+    words word = {0};
+    while (channels-- > 0)
+        word = push(word, to_code(encoder, load_some(from + channels * channel_size, count)));
+    memcpy(to, &word, count * WORD);
+}
+
+/* `count` consecutive pixels of one plane of codes. */
+INLINE void encode_run(Encoder encoder, const Tensor *source, size_t plane, size_t pixel,
+                       size_t count, uint8_t *to) {
+    const size_t size = area(source->shape);
+    if (!source->chw) {
+        encode_pixels(encoder, (const floats *)source->planes.data + plane * size + pixel, count, to);
+        return;
+    }
+    const float *from = source->chw + plane * WORD * size + pixel;
+    const int channels = smaller(WORD, source->shape.channels - plane * WORD);
+    for (; count >= LANES; count -= LANES, from += LANES, to += LANES * WORD)
+        encode_words(encoder, from, size, channels, LANES, to);
+    if (count) encode_words(encoder, from, size, channels, count, to);
+}
+
+KERNEL void encode(const Layer *layer, const Tensor *source, float gain, const Codes *codes) {
+    const Encoder encoder = encoder_for(layer, gain);
+    const Shape shape = source->shape;
+    const Window rows = layer->rows, columns = layer->columns;
+    for (size_t plane = 0; plane * codes->pixel_size < (size_t)shape.channels; plane++) {
+        uint8_t *to = codes->bytes + plane * codes->plane_size;
+        if (!(rows.before || rows.after || columns.before || columns.after)) {
+            encode_run(encoder, source, plane, 0, area(shape), to);
+            continue;
+        }
+        memset(to, layer->zero, codes->plane_size);
+        to += rows.before * codes->row_size + columns.before * codes->pixel_size;
+        for (size_t y = 0; y < (size_t)shape.height; y++)
+            encode_run(encoder, source, plane, y * shape.width, shape.width, to + y * codes->row_size);
+    }
+}

@@ -1,0 +1,96 @@
+/* What the kernels share with the code that prepares and calls them.
+ *
+ * Channels come in planes of `lanes`, the number of floats in a vector, so that activations are
+ * laid out [plane][row][column][lane]. A word is four int8 codes: a dot product multiplies two
+ * words, byte by byte, and adds the four products to an int32 lane.
+ */
+#ifndef PROM_INTERNAL_H
+#define PROM_INTERNAL_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "engine.h"
+
+enum { WORD = 4, CACHE_LINE = 64, LARGEST_DEPTHWISE = 8 };
+
+typedef struct {
+    void *data;
+    size_t capacity;
+} Buffer;
+
+typedef struct {
+    Shape shape;
+    float peak;       /* max |value|, or NaN if there is one */
+    const float *chw; /* the values, while they are still the caller's */
+    Buffer planes;    /* the values otherwise */
+} Tensor;
+
+/* Neighbouring output planes that read the same input words, and so are computed together. */
+typedef struct {
+    int first_plane, planes;
+    int first_step, steps; /* step = input word × taps + tap */
+    size_t first_weight;   /* of [step][plane][lane][byte] */
+} Panel;
+
+struct Layer {
+    int inputs, outputs;
+    Window rows, columns;
+    bool depthwise;
+    bool narrow; /* sums may be kept in 16 bits for a while */
+    int zero;    /* the byte that stands for the code 0 */
+    float ceiling;
+    int32_t *offset; /* −zero × the sum of each output's weights, at which its sum starts */
+    float *scale, *bias, *slope;
+    int8_t *weights;
+    Panel *panels;
+    int panel_count;
+};
+
+/* A padded image of int8 codes, laid out [plane][row][column][byte]. */
+typedef struct {
+    uint8_t *bytes;
+    size_t plane_size, row_size, pixel_size;
+    const uint32_t *origins; /* where each output pixel's window starts */
+    const uint32_t *steps;   /* where each step's word is, from an origin */
+} Codes;
+
+/* Where a convolution's sums go, and what is needed to turn them into floats. */
+typedef struct {
+    Shape shape;
+    float *planes;
+    const float *residual; /* or NULL */
+    float image_scale;
+} Output;
+
+/* A function that returns a float returns the peak of what it wrote. */
+struct Kernels {
+    const char *name;
+    bool (*supported)(void);
+    int lanes, panel_planes;
+    bool narrow_ternary; /* ternary weights have a faster, 16-bit dot product */
+    int wide_zero, narrow_zero;
+    float (*peak)(const float *values, size_t count);
+    void (*encode)(const Layer *, const Tensor *, float gain, const Codes *);
+    float (*convolve)(const Layer *, const Codes *, const Output *);
+    float (*depthwise)(const Layer *, const Tensor *, float gain, void *ring, const Output *);
+    float (*max_pool)(const Tensor *, Window rows, Window columns, const Output *);
+    float (*average)(const Tensor *, const Output *);
+};
+
+extern const Kernels prom_avx512_vnni, prom_avx2, prom_neon_dot, prom_portable;
+
+static inline size_t divide_up(size_t n, size_t divisor) { return (n + divisor - 1) / divisor; }
+static inline size_t area(Shape shape) { return (size_t)shape.height * shape.width; }
+static inline size_t padded(int length, Window w) { return (size_t)length + w.before + w.after; }
+static inline int smaller(int a, int b) { return a < b ? a : b; }
+
+/* Aligned for any vector, and of exactly this size, so that a sanitizer sees every overrun. */
+static inline void *allocate(size_t size) {
+    void *memory;
+    return posix_memalign(&memory, CACHE_LINE, size) ? NULL : memory;
+}
+
+#endif

@@ -1,0 +1,48 @@
+/* The kernels, written once. A file for each instruction set includes vectors.h, defines the
+ * following, and then includes this.
+ *
+ *   KERNELS, NAME, supported()   the table to define, its name, and whether the CPU can run it
+ *   TILE_PIXELS, TILE_PLANES     how many sums fit in registers; at most 3 planes
+ *   dot(sums, codes, weights)    adds each lane's four products to it
+ *   WIDE_ZERO                    128 if `dot` takes codes as unsigned, or 0
+ *   multiply_add(a, b, c)        a × b + c
+ *   leak(x, slope)               x < 0 ? x × slope : x
+ *   larger(a, b)                 the maximum of ints
+ *   store_bytes(to, vector)      stores the low byte of each lane
+ *
+ * If 16-bit sums are faster, it also defines these, which serve ternary weights.
+ *
+ *   narrow_dot, NARROW_ZERO      like `dot` and WIDE_ZERO, with two 16-bit sums in each lane
+ *   NARROW_STEPS                 how many calls those sums are sure to hold
+ *   widen(halves)                adds each lane's two sums
+ */
+#ifndef NARROW_STEPS
+#define NARROW_STEPS 0
+#define NARROW_ZERO WIDE_ZERO
+#define narrow_dot dot
+#define widen(halves) (halves)
+#endif
+
+#include "finish.h"
+
+#include "encode.h"
+
+#include "convolve.h"
+#include "depthwise.h"
+#include "pool.h"
+
+const Kernels KERNELS = {
+    .name = NAME,
+    .supported = supported,
+    .lanes = LANES,
+    .panel_planes = TILE_PLANES,
+    .narrow_ternary = NARROW_STEPS > 0,
+    .wide_zero = WIDE_ZERO,
+    .narrow_zero = NARROW_ZERO,
+    .peak = peak_of,
+    .encode = encode,
+    .convolve = convolve,
+    .depthwise = depthwise,
+    .max_pool = max_pool,
+    .average = average,
+};

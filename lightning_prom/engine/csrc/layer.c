@@ -1,0 +1,135 @@
+/* Rearranges a convolution's weights, once, into the order in which the kernels read them. */
+#include "internal.h"
+
+static void *zeros(size_t size) {
+    void *memory = allocate(size);
+    return memory ? memset(memory, 0, size) : NULL;
+}
+
+static size_t fan_in(const Convolution *c) {
+    return (size_t)(c->inputs / c->groups) * c->rows.size * c->columns.size;
+}
+
+static bool is_ternary(const Convolution *c) {
+    for (size_t i = 0, count = c->outputs * fan_in(c); i < count; i++)
+        if (abs(c->weights[i]) > 1) return false;
+    return true;
+}
+
+/* The depthwise kernel may overwrite its input, so its output must not be the larger. */
+static bool suits_depthwise(Window w) {
+    return w.dilation == 1 && w.size <= LARGEST_DEPTHWISE && w.before + w.after < w.size;
+}
+
+/* [plane][row][word][lane][byte], with a row's taps from right to left. */
+static bool pack_depthwise(Layer *layer, const Convolution *c, int lanes) {
+    const size_t height = c->rows.size, width = c->columns.size, words = divide_up(width, WORD);
+    layer->weights = zeros(divide_up(c->outputs, lanes) * height * words * lanes * WORD);
+    if (!layer->weights) return false;
+    const int8_t *weight = c->weights;
+    for (int output = 0; output < c->outputs; output++)
+        for (size_t row = 0; row < height; row++)
+            for (size_t age = width; age-- > 0;) {
+                const size_t vector = (output / lanes * height + row) * words + age / WORD;
+                layer->weights[(vector * lanes + output % lanes) * WORD + age % WORD] = *weight++;
+            }
+    return true;
+}
+
+/* A plane reads the inputs of every group that it overlaps, with zero weights where they are
+ * another group's. So one kernel serves every number of groups. Returns the weights' size. */
+static size_t plan_panels(Layer *layer, const Convolution *c, const Kernels *kernels) {
+    const int lanes = kernels->lanes, taps = c->rows.size * c->columns.size;
+    const int group_inputs = c->inputs / c->groups, group_outputs = c->outputs / c->groups;
+    size_t size = 0;
+    Panel *panel = NULL;
+    for (int plane = 0; plane * lanes < c->outputs; plane++) {
+        const int first_group = plane * lanes / group_outputs;
+        const int last_group = (smaller((plane + 1) * lanes, c->outputs) - 1) / group_outputs;
+        const int first_step = first_group * group_inputs / WORD * taps;
+        const int steps = divide_up((last_group + 1) * group_inputs, WORD) * taps - first_step;
+        if (!panel || panel->planes == kernels->panel_planes || panel->first_step != first_step ||
+            panel->steps != steps) {
+            panel = &layer->panels[layer->panel_count++];
+            *panel = (Panel){plane, 0, first_step, steps, size};
+        }
+        panel->planes++;
+        size += (size_t)steps * lanes * WORD;
+    }
+    return size;
+}
+
+static void fill_panel(int8_t *weights, Panel panel, const Convolution *c, int lanes) {
+    const int taps = c->rows.size * c->columns.size, group_inputs = c->inputs / c->groups;
+    const int first_output = panel.first_plane * lanes, width = panel.planes * lanes;
+    for (int column = 0; column < smaller(width, c->outputs - first_output); column++) {
+        const int output = first_output + column;
+        const int first_input = output / (c->outputs / c->groups) * group_inputs;
+        const int8_t *weight = c->weights + output * fan_in(c);
+        for (int input = first_input; input < first_input + group_inputs; input++)
+            for (int tap = 0; tap < taps; tap++) {
+                const size_t step = input / WORD * taps + tap - panel.first_step;
+                weights[(step * width + column) * WORD + input % WORD] = *weight++;
+            }
+    }
+}
+
+static bool pack_panels(Layer *layer, const Convolution *c, const Kernels *kernels) {
+    layer->panels = zeros(divide_up(c->outputs, kernels->lanes) * sizeof(Panel));
+    if (!layer->panels) return false;
+    layer->weights = zeros(plan_panels(layer, c, kernels));
+    if (!layer->weights) return false;
+    for (const Panel *panel = layer->panels; panel < layer->panels + layer->panel_count; panel++)
+        fill_panel(layer->weights + panel->first_weight, *panel, c, kernels->lanes);
+    return true;
+}
+
+/* The lanes past the last output get zeros, so they give zeros, and leave the peak alone. */
+static bool copy_channels(Layer *layer, const Convolution *c, int lanes) {
+    const size_t size = divide_up(c->outputs, lanes) * lanes * sizeof(float), count = fan_in(c);
+    if (!(layer->offset = zeros(size)) || !(layer->scale = zeros(size)) ||
+        !(layer->bias = zeros(size)) || !(layer->slope = zeros(size)))
+        return false;
+    for (int output = 0; output < c->outputs; output++) {
+        int64_t sum = 0;
+        for (size_t i = 0; i < count; i++) sum += c->weights[output * count + i];
+        layer->offset[output] = (int32_t)(-layer->zero * sum);
+        layer->scale[output] = c->scale[output];
+        layer->bias[output] = c->bias[output];
+        layer->slope[output] = c->slope[output];
+    }
+    return true;
+}
+
+Layer *prom_layer_new(const Kernels *kernels, const Convolution *c) {
+    Layer *layer = malloc(sizeof(Layer));
+    if (!layer) return NULL;
+    const bool depthwise = c->groups == c->inputs && c->groups == c->outputs &&
+                           suits_depthwise(c->rows) && suits_depthwise(c->columns);
+    const bool narrow = kernels->narrow_ternary && !depthwise && is_ternary(c);
+    *layer = (Layer){
+        .inputs = c->inputs,
+        .outputs = c->outputs,
+        .rows = c->rows,
+        .columns = c->columns,
+        .depthwise = depthwise,
+        .narrow = narrow,
+        .zero = narrow ? kernels->narrow_zero : kernels->wide_zero,
+        .ceiling = c->ceiling,
+    };
+    if (copy_channels(layer, c, kernels->lanes) &&
+        (depthwise ? pack_depthwise(layer, c, kernels->lanes) : pack_panels(layer, c, kernels)))
+        return layer;
+    prom_layer_free(layer);
+    return NULL;
+}
+
+void prom_layer_free(Layer *layer) {
+    free(layer->offset);
+    free(layer->scale);
+    free(layer->bias);
+    free(layer->slope);
+    free(layer->weights);
+    free(layer->panels);
+    free(layer);
+}

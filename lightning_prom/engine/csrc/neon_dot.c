@@ -1,0 +1,47 @@
+/* 64-bit Arm with the dot product extension: Cortex-A55 and A75 on, Apple M1 on. See kernels.h. */
+#if defined(__aarch64__)
+#include <arm_neon.h>
+#if defined(__linux__)
+#include <sys/auxv.h>
+#endif
+
+#define KERNELS prom_neon_dot
+#define NAME "neon-dot"
+#if defined(__ARM_FEATURE_DOTPROD)
+#define TARGET
+#elif defined(__clang__)
+#define TARGET __attribute__((target("dotprod")))
+#else
+#define TARGET __attribute__((target("arch=armv8.2-a+dotprod")))
+#endif
+#define LANES 4
+#define TILE_PIXELS 7
+#define TILE_PLANES 3
+#define WIDE_ZERO 0
+#include "vectors.h"
+
+static bool supported(void) {
+#if defined(__ARM_FEATURE_DOTPROD)
+    return true;
+#elif defined(__linux__)
+    return getauxval(AT_HWCAP) & HWCAP_ASIMDDP;
+#else
+    return false;
+#endif
+}
+
+INLINE ints dot(ints sums, words codes, words weights) {
+    return vdotq_s32(sums, (int8x16_t)codes, (int8x16_t)weights);
+}
+
+INLINE floats multiply_add(floats a, floats b, floats c) { return vfmaq_f32(c, a, b); }
+INLINE floats leak(floats x, floats slope) { return vbslq_f32(vcltzq_f32(x), x * slope, x); }
+INLINE ints larger(ints a, ints b) { return vmaxq_s32(a, b); }
+
+INLINE void store_bytes(uint8_t *to, words vector) {
+    const words packed = (words)vqtbl1q_u8((uint8x16_t)vector, (uint8x16_t)vdupq_n_u32(0x0c080400));
+    memcpy(to, &packed, LANES);
+}
+
+#include "kernels.h"
+#endif

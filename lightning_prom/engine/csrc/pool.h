@@ -1,0 +1,55 @@
+/* Pooling, in float32. */
+
+typedef struct {
+    int start, end;
+} Span;
+
+/* The part of a window's place that is not padding. */
+INLINE Span covered(int place, Window window, int length) {
+    const int start = place * window.stride - window.before;
+    return (Span){start < 0 ? 0 : start, smaller(start + window.size, length)};
+}
+
+/* A convolution's NaNs fill its whole output, so starting from a real value preserves them. */
+INLINE floats window_maximum(const floats *plane, size_t width, Span rows, Span columns) {
+    floats best = plane[rows.start * width + columns.start];
+    for (int y = rows.start; y < rows.end; y++)
+        for (int x = columns.start; x < columns.end; x++) {
+            const floats value = plane[y * width + x];
+            best = (floats)choose(value > best, (ints)value, (ints)best);
+        }
+    return best;
+}
+
+KERNEL float max_pool(const Tensor *source, Window rows, Window columns, const Output *output) {
+    const Shape in = source->shape, out = output->shape;
+    const floats *from = source->planes.data;
+    floats *to = (floats *)output->planes;
+    ints peak = {0};
+    for (int channel = 0; channel < in.channels; channel += LANES, from += area(in))
+        for (int y = 0; y < out.height; y++)
+            for (int x = 0; x < out.width; x++) {
+                *to = window_maximum(from, in.width, covered(y, rows, in.height),
+                                     covered(x, columns, in.width));
+                peak = raise_peak(peak, *to++);
+            }
+    return reduce_peak(peak);
+}
+
+KERNEL float average(const Tensor *source, const Output *output) {
+    const Shape in = source->shape;
+    const floats *from = source->planes.data;
+    floats *to = (floats *)output->planes;
+    ints peak = {0};
+    for (int channel = 0; channel < in.channels; channel += LANES) {
+        floats total = {0};
+        for (int y = 0; y < in.height; y++) {
+            floats row = {0}; /* summing by rows keeps the rounding error of a large image small */
+            for (int x = 0; x < in.width; x++) row += *from++;
+            total += row;
+        }
+        *to = total / (float)area(in);
+        peak = raise_peak(peak, *to++);
+    }
+    return reduce_peak(peak);
+}

@@ -1,0 +1,216 @@
+/* Runs a program: checks each operation's shapes, finds it room, and calls its kernels. */
+#include <math.h>
+
+#include "internal.h"
+
+#define EPSILON 1e-5f /* as in quantizers.py */
+
+struct Workspace {
+    const Kernels *kernels;
+    Buffer codes, tables;
+    int slot_count;
+    Tensor slots[];
+};
+
+const Kernels *prom_kernels(int32_t index) {
+    static const Kernels *const all[] = {
+#if defined(__x86_64__)
+        &prom_avx512_vnni,
+        &prom_avx2,
+#elif defined(__aarch64__)
+        &prom_neon_dot,
+#endif
+        &prom_portable,
+    };
+    for (size_t i = 0; i < sizeof all / sizeof *all; i++)
+        if (all[i]->supported() && index-- == 0) return all[i];
+    return NULL;
+}
+
+const char *prom_kernels_name(const Kernels *kernels) { return kernels->name; }
+
+Workspace *prom_workspace_new(const Kernels *kernels, int32_t slots) {
+    Workspace *workspace = calloc(1, sizeof(Workspace) + slots * sizeof(Tensor));
+    if (!workspace) return NULL;
+    workspace->kernels = kernels;
+    workspace->slot_count = slots;
+    return workspace;
+}
+
+void prom_workspace_free(Workspace *workspace) {
+    for (int i = 0; i < workspace->slot_count; i++) free(workspace->slots[i].planes.data);
+    free(workspace->codes.data);
+    free(workspace->tables.data);
+    free(workspace);
+}
+
+/* Buffers only grow, so nothing is allocated after the first image of a size. */
+static void *reserve(Buffer *buffer, size_t size) {
+    if (size > buffer->capacity) {
+        free(buffer->data);
+        buffer->data = allocate(size);
+        buffer->capacity = buffer->data ? size : 0;
+    }
+    return buffer->data;
+}
+
+static size_t planes_size(Shape shape, int lanes) {
+    return divide_up(shape.channels, lanes) * area(shape) * lanes * sizeof(float);
+}
+
+static size_t channel_start(Shape shape, int channel, int lanes) {
+    return channel / lanes * area(shape) * lanes + channel % lanes;
+}
+
+void prom_bind(Workspace *workspace, int32_t slot, const float *image, const Shape *shape) {
+    Tensor *tensor = &workspace->slots[slot];
+    tensor->shape = *shape;
+    tensor->chw = image;
+    tensor->peak = workspace->kernels->peak(image, shape->channels * area(*shape));
+}
+
+const Shape *prom_shape(const Workspace *workspace, int32_t slot) {
+    return &workspace->slots[slot].shape;
+}
+
+void prom_read(const Workspace *workspace, int32_t slot, float *image) {
+    const Shape shape = workspace->slots[slot].shape;
+    const float *planes = workspace->slots[slot].planes.data;
+    const int lanes = workspace->kernels->lanes;
+    for (int channel = 0; channel < shape.channels; channel++) {
+        const float *from = planes + channel_start(shape, channel, lanes);
+        for (size_t pixel = 0; pixel < area(shape); pixel++) *image++ = from[pixel * lanes];
+    }
+}
+
+/* Copies a bound image into planes. Only `encode` can do without. */
+static bool make_planes(Tensor *tensor, int lanes) {
+    const Shape shape = tensor->shape;
+    const float *image = tensor->chw;
+    if (!image) return true;
+    float *planes = reserve(&tensor->planes, planes_size(shape, lanes));
+    if (!planes) return false;
+    memset(planes, 0, planes_size(shape, lanes));
+    for (int channel = 0; channel < shape.channels; channel++) {
+        float *to = planes + channel_start(shape, channel, lanes);
+        for (size_t pixel = 0; pixel < area(shape); pixel++) to[pixel * lanes] = *image++;
+    }
+    tensor->chw = NULL;
+    return true;
+}
+
+/* How many places a window has along an axis. */
+static int places(int length, Window w) {
+    const size_t span = (size_t)(w.size - 1) * w.dilation + 1;
+    return length < 1 || padded(length, w) < span ? 0 : (padded(length, w) - span) / w.stride + 1;
+}
+
+static bool same(Shape a, Shape b) {
+    return a.channels == b.channels && a.height == b.height && a.width == b.width;
+}
+
+/* Makes room for a layer's input codes, and works out where each of its windows and steps is. */
+static Status lay_out(Workspace *workspace, const Layer *layer, const Tensor *source, Shape shape,
+                      Codes *codes) {
+    const Window rows = layer->rows, columns = layer->columns;
+    const size_t pixel_size = source->chw ? WORD : workspace->kernels->lanes;
+    const size_t row_size = padded(source->shape.width, columns) * pixel_size;
+    /* An odd number of cache lines, or the planes would all compete for the same cache sets. */
+    const size_t lines = divide_up(padded(source->shape.height, rows) * row_size, CACHE_LINE) | 1;
+    const size_t plane_size = lines * CACHE_LINE, planes = divide_up(layer->inputs, pixel_size);
+    const size_t steps = planes * (pixel_size / WORD) * rows.size * columns.size;
+    if (planes * plane_size > UINT32_MAX) return TOO_LARGE;
+
+    uint8_t *bytes = reserve(&workspace->codes, planes * plane_size);
+    uint32_t *entry = reserve(&workspace->tables, (area(shape) + steps) * sizeof(uint32_t));
+    if (!bytes || !entry) return OUT_OF_MEMORY;
+    *codes = (Codes){bytes, plane_size, row_size, pixel_size, entry, entry + area(shape)};
+
+    const uint32_t down = rows.stride * row_size, right = columns.stride * pixel_size;
+    for (int y = 0; y < shape.height; y++)
+        for (int x = 0; x < shape.width; x++) *entry++ = y * down + x * right;
+    for (size_t plane = 0; plane < planes; plane++)
+        for (size_t byte = 0; byte < pixel_size; byte += WORD)
+            for (size_t y = 0; y < (size_t)rows.size; y++)
+                for (size_t x = 0; x < (size_t)columns.size; x++)
+                    *entry++ = plane * plane_size + y * rows.dilation * row_size +
+                               x * columns.dilation * pixel_size + byte;
+    return OK;
+}
+
+static Status convolve(Workspace *workspace, const Operation *operation) {
+    const Kernels *kernels = workspace->kernels;
+    const Layer *layer = operation->layer;
+    const int lanes = kernels->lanes;
+    Tensor *source = &workspace->slots[operation->source];
+    Tensor *target = &workspace->slots[operation->target];
+    const Shape shape = {layer->outputs, places(source->shape.height, layer->rows),
+                         places(source->shape.width, layer->columns)};
+    if (source->shape.channels != layer->inputs) return WRONG_SHAPE;
+    if (area(shape) == 0) return TOO_SMALL;
+
+    /* An image with an infinity or a NaN has no scale, and all its outputs are NaN. */
+    const float peak = isfinite(source->peak) ? fmaxf(source->peak, EPSILON) : NAN;
+    const float gain = 127 / peak;
+    Output output = {.shape = shape, .image_scale = peak / 127};
+    if (operation->residual != NO_SLOT) {
+        Tensor *residual = &workspace->slots[operation->residual];
+        if (!same(residual->shape, shape)) return WRONG_SHAPE;
+        if (!make_planes(residual, lanes)) return OUT_OF_MEMORY;
+        output.residual = residual->planes.data;
+    }
+
+    if (layer->depthwise) {
+        const size_t words = layer->rows.size * padded(source->shape.width, layer->columns);
+        void *ring = reserve(&workspace->codes, words * lanes * WORD);
+        if (!ring || !make_planes(source, lanes)) return OUT_OF_MEMORY;
+        output.planes = reserve(&target->planes, planes_size(shape, lanes));
+        if (!output.planes) return OUT_OF_MEMORY;
+        target->peak = kernels->depthwise(layer, source, gain, ring, &output);
+    } else {
+        Codes codes;
+        const Status status = lay_out(workspace, layer, source, shape, &codes);
+        if (status != OK) return status;
+        kernels->encode(layer, source, gain, &codes);
+        /* Only now, since growing the target may free the source. */
+        output.planes = reserve(&target->planes, planes_size(shape, lanes));
+        if (!output.planes) return OUT_OF_MEMORY;
+        target->peak = kernels->convolve(layer, &codes, &output);
+    }
+    target->shape = shape;
+    target->chw = NULL;
+    return OK;
+}
+
+static Status pool(Workspace *workspace, const Operation *operation) {
+    const Kernels *kernels = workspace->kernels;
+    Tensor *source = &workspace->slots[operation->source];
+    Tensor *target = &workspace->slots[operation->target];
+    Shape shape = {source->shape.channels, 1, 1};
+    if (operation->kind == MAX_POOL) {
+        shape.height = places(source->shape.height, operation->rows);
+        shape.width = places(source->shape.width, operation->columns);
+    }
+    if (area(shape) == 0) return TOO_SMALL;
+
+    Output output = {.shape = shape};
+    output.planes = reserve(&target->planes, planes_size(shape, kernels->lanes));
+    if (!output.planes || !make_planes(source, kernels->lanes)) return OUT_OF_MEMORY;
+    target->peak = operation->kind == MAX_POOL
+                       ? kernels->max_pool(source, operation->rows, operation->columns, &output)
+                       : kernels->average(source, &output);
+    target->shape = shape;
+    target->chw = NULL;
+    return OK;
+}
+
+Status prom_run(Workspace *workspace, const Operation *program, int32_t count, int32_t *failed) {
+    for (int32_t i = 0; i < count; i++) {
+        const Status status = (program[i].kind == CONVOLVE ? convolve : pool)(workspace, &program[i]);
+        if (status != OK) {
+            *failed = i;
+            return status;
+        }
+    }
+    return OK;
+}

@@ -1,0 +1,29 @@
+/* Vector types, and the operations on them that need no particular instruction set.
+ * The including file defines LANES and TARGET.
+ */
+#include "internal.h"
+
+#define INLINE static inline __attribute__((always_inline)) TARGET
+#define KERNEL static TARGET
+#define UNROLLED _Pragma("GCC unroll 16")
+
+typedef float floats __attribute__((vector_size(LANES * 4)));
+typedef int32_t ints __attribute__((vector_size(LANES * 4)));
+typedef uint32_t words __attribute__((vector_size(LANES * 4)));
+
+INLINE floats splat(float value) { return value - (floats){0}; }
+
+INLINE words splat_word(const uint8_t *bytes) {
+    uint32_t word;
+    memcpy(&word, bytes, WORD);
+    return word + (words){0};
+}
+
+/* The first `count` lanes, from memory that need not be aligned. The others are zero. */
+INLINE floats load_some(const float *values, size_t count) {
+    floats vector = {0};
+    memcpy(&vector, values, count * sizeof(float));
+    return vector;
+}
+
+INLINE ints choose(ints mask, ints yes, ints no) { return (mask & yes) | (~mask & no); }
