@@ -9,7 +9,7 @@ from torch import nn
 from torch.overrides import TorchFunctionMode
 
 from lightning_prom.conversion import Scheme, apply_scheme, scheme_of
-from lightning_prom.errors import PROMError, import_extra, suggest
+from lightning_prom.errors import PROMError, check_choice, check_number, import_extra
 
 VARIANTS: dict[str, tuple[str, dict[str, float]]] = {
     **{
@@ -30,8 +30,7 @@ _FAMILIES = {"MobileNetV2": "prom-mobilenetv2", "RegNet": "prom-regnetx", "ResNe
 def build(name: str, num_classes: int = 1000) -> nn.Module:
     """A float network with random weights: a variant, "torchvision/NAME" or "timm/NAME"."""
     check_name(name)
-    if isinstance(num_classes, bool) or not isinstance(num_classes, int) or num_classes < 1:
-        raise PROMError(f"num_classes must be a positive whole number, not {num_classes!r}.")
+    check_number("num_classes", num_classes, least=1, whole=True)
     library, _, short = name.partition("/")
     if library == "timm":
         return import_extra("timm", "timm").create_model(short, num_classes=num_classes)
@@ -47,8 +46,7 @@ def check_name(name: str) -> None:
         valid = torchvision.models.list_models(torchvision.models)
     else:
         library, valid, short = "PROM", list(VARIANTS), name
-    if short not in valid:
-        raise PROMError(f"There is no {library} model '{short}'. {suggest(short, valid)}")
+    check_choice(f"{library} model", short, valid)
 
 
 def skeleton(name: str, num_classes: int, scheme: Scheme | None) -> nn.Module:
@@ -88,8 +86,7 @@ def replace_head(model: nn.Module, num_classes: int) -> None:
     head = find_head(model)
     if head is None:
         raise PROMError(f"{type(model).__name__} has no Linear or Conv2d layer to use as a head.")
-    if isinstance(num_classes, bool) or not isinstance(num_classes, int) or num_classes < 1:
-        raise PROMError(f"num_classes must be a positive whole number, not {num_classes!r}.")
+    check_number("num_classes", num_classes, least=1, whole=True)
     setattr(head, "out_features" if isinstance(head, nn.Linear) else "out_channels", num_classes)
     weight = head.weight.new_empty(num_classes, *head.weight.shape[1:])
     head.weight = nn.Parameter(weight.normal_(std=0.01))

@@ -65,19 +65,20 @@ def convert(model: Model, scheme: Scheme | None = None) -> Model:
     return model
 
 
-def apply_scheme(model: nn.Module, scheme: Scheme | None) -> list[str]:
-    """Convert, and return what the user should be warned of. An error leaves the model as it was."""
+def apply_scheme(
+    model: nn.Module, scheme: Scheme | None, skip: Sequence[nn.Module] = ()
+) -> list[str]:
+    """Convert all but `skip`, and return warnings for the user. An error changes nothing."""
     if not isinstance(model, nn.Module):
         raise PROMError(f"Only a torch.nn.Module can be converted, not a {type(model).__name__}.")
-    again = is_converted(model)
-    open_modules = [m for m in model.modules() if scheme is not None or not hasattr(m, _KEPT)]
-    if scheme is None:
-        open_modules = [m for m in open_modules if not isinstance(m, QuantLayer | PReLU)]
+    skipped = {module for part in skip for module in part.modules()}
+    names = {module: name for name, module in model.named_modules() if module not in skipped}
+    again = any(isinstance(module, QuantLayer) for module in names)
+    undecided = [module for module in names if scheme or not _is_decided(module)]
     scheme = scheme or Scheme()
-    names = {module: name for name, module in model.named_modules()}
 
     excluded = _matching(model, scheme.exclude, "exclude")
-    chosen = [module for module in open_modules if module not in excluded]
+    chosen = [module for module in undecided if module not in excluded]
     unconvertible = unconvertible_layers(model)
     rules = _choose_rules(model, [m for m in chosen if m not in unconvertible], scheme)
     if not rules and not again:
@@ -85,13 +86,13 @@ def apply_scheme(model: nn.Module, scheme: Scheme | None) -> list[str]:
             f"{type(model).__name__} has nothing to convert: PROM needs a plain Conv2d or Linear "
             "layer that is not excluded."
         )
+    _refuse_changes(undecided, names, rules, excluded, scheme)
     prelu = scheme.prelu
     if prelu is None:
-        prelu = not any(is_resnet(m) for m in model.modules() if m not in excluded)
-    _refuse_changes(open_modules, names, rules, excluded, scheme)
+        prelu = not any(is_resnet(module) for module in names if module not in excluded)
 
-    left = [m for m in chosen if m in unconvertible and not hasattr(m, _KEPT)]
-    _rewrite(model, rules, [m for m in chosen if prelu and type(m) in _RELUS])
+    left = [m for m in chosen if m in unconvertible and not _is_decided(m)]
+    _rewrite(list(names), rules, [m for m in chosen if prelu and type(m) in _RELUS])
 
     notes = []
     if left:
@@ -129,20 +130,27 @@ def scheme_of(model: nn.Module) -> Scheme | None:
     )
 
 
+def modules_named(model: nn.Module, pattern: str) -> list[nn.Module]:
+    """The modules whose name matches, with or without the "_orig_mod." of torch.compile."""
+    return [
+        module
+        for name, module in model.named_modules(remove_duplicate=False)
+        if fnmatchcase(name, pattern) or fnmatchcase(name.replace("_orig_mod.", ""), pattern)
+    ]
+
+
+def _is_decided(module: nn.Module) -> bool:
+    return isinstance(module, QuantLayer | PReLU) or _KEPT in vars(module)
+
+
 def _matching(model: nn.Module, patterns: Sequence[str], field: str) -> set[nn.Module]:
-    modules = dict(model.named_modules(remove_duplicate=False))
     found: set[nn.Module] = set()
     for pattern in patterns:
-        # torch.compile's wrapper puts "_orig_mod." into the names.
-        matches = [
-            module
-            for name, module in modules.items()
-            if fnmatchcase(name, pattern) or fnmatchcase(name.replace("_orig_mod.", ""), pattern)
-        ]
+        matches = modules_named(model, pattern)
         if not matches:
             raise PROMError(
                 f"The {field} pattern '{pattern}' matches no module. "
-                + suggest(pattern, filter(None, modules))
+                + suggest(pattern, (name for name, _ in model.named_modules() if name))
             )
         found.update(inner for module in matches for inner in module.modules())
     return found
@@ -183,11 +191,12 @@ def _refuse_changes(
             )
 
 
-def _rewrite(model: nn.Module, rules: dict[nn.Module, Rule], relus: list[nn.Module]) -> None:
+def _rewrite(modules: list[nn.Module], rules: dict[nn.Module, Rule], relus: list[nn.Module]) -> None:
     # Changing classes, where others swap modules, keeps hooks, shared layers and references.
-    slope = 0.0 if is_trained(model) else _FRESH_SLOPE
-    neighbour = next(m.weight for m in model.modules() if isinstance(m, nn.Conv2d | nn.Linear))
-    for module in model.modules():
+    leaves = nn.ModuleList(module for module in modules if not module._modules)
+    slope = 0.0 if is_trained(leaves) else _FRESH_SLOPE
+    neighbour = next(m.weight for m in modules if isinstance(m, nn.Conv2d | nn.Linear))
+    for module in modules:
         if isinstance(module, nn.Conv2d | nn.Linear):
             neighbour = module.weight
         if module in rules:

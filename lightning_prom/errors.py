@@ -2,8 +2,10 @@
 
 import difflib
 import importlib
+import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from numbers import Integral, Real
 from types import ModuleType
 
 
@@ -32,6 +34,20 @@ def listing(names: Iterable[str], most: int = 5) -> str:
     names = list(names)
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
+
+
+def check_choice(name: str, value: object, valid: Collection[str]) -> None:
+    if value not in valid:
+        raise PROMError(f"There is no {name} '{value}'. {suggest(str(value), valid)}")
+
+
+def check_number(
+    name: str, value: object, least: float, most: float = math.inf, whole: bool = False
+) -> None:
+    kind = Integral if whole else Real
+    if isinstance(value, bool) or not isinstance(value, kind) or not least <= float(value) <= most:
+        bounds = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise PROMError(f"{name} must be a {'whole ' * whole}number {bounds}, not {value!r}.")
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -1,5 +1,6 @@
-"""Write files so that a crash or a full disk never costs the earlier version."""
+"""Read text as people save it, and write so that a crash never costs the earlier version."""
 
+import json
 import os
 import secrets
 from pathlib import Path
@@ -34,3 +35,17 @@ def write_atomically(path: PathLike, content: bytes | memoryview) -> Path:
 
 class WriteError(PROMError, OSError):
     """A file could not be written."""
+
+
+def read_text(path: PathLike) -> str:
+    """Read UTF-8, or the UTF-16 and UTF-32 that a byte-order mark announces."""
+    path = Path(path).expanduser()
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise PROMError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    try:
+        return content.decode(json.detect_encoding(content)).replace("\r\n", "\n")
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise PROMError(f"Line {line} of {path} is not UTF-8. Save the file as UTF-8.") from error

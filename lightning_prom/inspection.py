@@ -13,6 +13,11 @@ _HARMLESS_OVERRIDES = {"__init__", "reset_parameters", "extra_repr"}
 _TENSOR_METADATA = {"dtype", "device", "shape", "size"}
 
 
+def uncompiled(model: nn.Module) -> nn.Module:
+    """The network itself, if this is `torch.compile`'s wrapper around one."""
+    return getattr(model, "_orig_mod", model)
+
+
 def is_resnet(module: nn.Module) -> bool:
     """Whether this is a ResNet or ResNeXt, or a block of one, from any library."""
     return any(

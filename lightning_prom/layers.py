@@ -78,6 +78,18 @@ class QuantConv2d(QuantLayer, nn.Conv2d):
     _image_dims = 3
 
     def _apply_weight(self, input: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        if self.training and input.is_cpu and 1 < self.groups == self.in_channels:
+            return self._depthwise_on_cpu(input, weight, bias)
+        return self._conv_forward(input, weight, bias)
+
+    def _depthwise_on_cpu(self, input: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        """Steers around two cases in which oneDNN's backward pass is 10 to 100 times slower."""
+        if self.stride != (1, 1) and torch.is_autocast_enabled("cpu"):
+            with torch.autocast("cpu", enabled=False):
+                return self._conv_forward(input.to(weight.dtype), weight, bias)
+        if self.padding_mode == "zeros" and input.shape[-2] < self.kernel_size[0]:
+            padded = F.pad(input, self._reversed_padding_repeated_twice)
+            return F.conv2d(padded, weight, bias, self.stride, 0, self.dilation, self.groups)
         return self._conv_forward(input, weight, bias)
 
 

@@ -1,0 +1,34 @@
+"""The shares of −1, 0 and +1 among the ternary weights, and how many of them flip."""
+
+import torch
+from torch import Tensor, nn
+
+from lightning_prom.layers import quantized_layers
+
+_NAMES = ("minus_one", "zero", "plus_one", "flipped")
+
+
+class ShareMeter:
+    def __init__(self, model: nn.Module) -> None:
+        self._layers = {n: layer for n, layer in quantized_layers(model) if layer.rule.is_ternary}
+        self._previous = {name: self._codes(name) for name in self._layers}
+
+    def measure(self) -> dict[str, float]:
+        """Overall and per layer. A flip is any change of code since the last measurement."""
+        if not self._layers:
+            return {}
+        rows = []
+        for name, previous in self._previous.items():
+            codes = self._previous[name] = self._codes(name)
+            masks = (codes < 0, codes == 0, codes > 0, codes != previous)
+            rows.append(torch.stack([mask.count_nonzero() for mask in masks]))
+        counts = torch.stack(rows).cpu().double()  # the one transfer from a GPU
+        prefixes = ["prom", *(f"prom/layers/{name}" for name in self._layers)]
+        return {
+            f"{prefix}/{name}": share
+            for prefix, row in zip(prefixes, [counts.sum(0), *counts], strict=True)
+            for name, share in zip(_NAMES, (row / row[:3].sum()).tolist(), strict=True)
+        }
+
+    def _codes(self, name: str) -> Tensor:
+        return self._layers[name].quantized_weight()[0].to(torch.int8)

@@ -1,0 +1,157 @@
+"""Operation counts, and the sizes and energies that follow from them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_prom.cost.formats import FORMATS, UNIFORM_FORMATS
+from lightning_prom.errors import PROMError, suggest
+
+_TOTALS = ("additions", "multiplications", "size_bytes", "energy_uj_45nm", "energy_uj_7nm")
+_NODES = (45, 7)
+
+
+@dataclass(frozen=True)
+class LayerCost:
+    """One convolution or linear layer, over all its calls for one image."""
+
+    name: str
+    kind: str  # pointwise, depthwise, grouped, dense or linear
+    format: str
+    weights: int  # 0 if an earlier layer holds the same tensor
+    outputs: int
+    fan_in: int
+    _codes: Callable[[], Tensor] | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def additions(self) -> int:
+        return self.outputs * (self.fan_in - 1)
+
+    @property
+    def multiplications(self) -> int:
+        return 0 if self.format == "ternary" else self.outputs * self.fan_in
+
+    @property
+    def size_bytes(self) -> float:
+        return self.weights * FORMATS[self.format].bits / 8
+
+    @property
+    def energy_uj_45nm(self) -> float:
+        return sum(self.energy_split(45))
+
+    @property
+    def energy_uj_7nm(self) -> float:
+        return sum(self.energy_split(7))
+
+    def energy_split(self, node: int) -> tuple[float, float]:
+        """The microjoules of the additions and of the multiplications, at 45 or 7 nm."""
+        return self._price(self.additions, self.multiplications, node)
+
+    def energy_uj_skipping_zeros(self, node: int) -> float:
+        """The energy on hardware that does no work for a weight whose code is 0."""
+        if self._signs is None:
+            return sum(self.energy_split(node))
+        used = self._signs[:, 0] + self._signs[:, 2]
+        positions = self.outputs // len(used)
+        additions = positions * int((used - 1).clamp(min=0).sum())
+        return sum(self._price(additions, positions * int(used.sum()), node))
+
+    @property
+    def shares(self) -> tuple[float, ...] | None:
+        """The shares of negative, zero and positive codes; None for a float layer."""
+        if self._signs is None:
+            return None
+        return tuple((self._signs.sum(0).double() / self._signs.sum()).tolist())
+
+    @cached_property
+    def _signs(self) -> Tensor | None:
+        """Counts per output channel. The only figure that reads weights, so it waits until asked."""
+        if self._codes is None:
+            return None
+        codes = self._codes().flatten(1)
+        balance, used = codes.sign().sum(1).long().cpu(), codes.count_nonzero(1).cpu()
+        counts = [(used - balance) // 2, codes.shape[1] - used, (used + balance) // 2]
+        return torch.stack(counts, dim=1)
+
+    def _price(self, additions: int, multiplications: int, node: int) -> tuple[float, float]:
+        if node not in _NODES:
+            raise PROMError(f"Energies are known for 45 and 7 nm, not for {node!r}.")
+        prices = FORMATS[self.format]
+        return additions * prices.add_fj[node] / 1e9, multiplications * prices.multiply_fj[node] / 1e9
+
+
+@dataclass(frozen=True)
+class CostReport:
+    """A network's cost for one image. Energies are estimates; a megabyte is 10^6 bytes."""
+
+    input_size: tuple[int, ...]
+    layers: tuple[LayerCost, ...] = field(repr=False)
+    other_parameters: int  # biases, norms, slopes, and the weights of uncounted layers
+    other_bits: int
+    uncounted: tuple[str, ...]  # layers with weights whose operations are not in the totals
+
+    @property
+    def additions(self) -> int:
+        return sum(layer.additions for layer in self.layers)
+
+    @property
+    def multiplications(self) -> int:
+        return sum(layer.multiplications for layer in self.layers)
+
+    @property
+    def size_bytes(self) -> float:
+        weights = sum(layer.size_bytes for layer in self.layers)
+        return weights + self.other_parameters * self.other_bits / 8
+
+    @property
+    def size_mb(self) -> float:
+        return self.size_bytes / 1e6
+
+    @property
+    def energy_uj_45nm(self) -> float:
+        return sum(layer.energy_uj_45nm for layer in self.layers)
+
+    @property
+    def energy_uj_7nm(self) -> float:
+        return sum(layer.energy_uj_7nm for layer in self.layers)
+
+    def energy_uj_skipping_zeros(self, node: int) -> float:
+        """The energy at 45 or 7 nm on hardware that does no work for a weight whose code is 0."""
+        return sum(layer.energy_uj_skipping_zeros(node) for layer in self.layers)
+
+    def priced_as(self, format: str) -> "CostReport":
+        """The same network with every layer in float32, float16, int8, int4 or int2."""
+        if format not in UNIFORM_FORMATS:
+            raise PROMError(f"Cannot price '{format}'. {suggest(format, UNIFORM_FORMATS)}")
+        layers = tuple(replace(layer, format=format, _codes=None) for layer in self.layers)
+        return replace(self, layers=layers, other_bits=max(FORMATS[format].bits, 16))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every figure, in plain types."""
+        return {
+            "input_size": list(self.input_size),
+            "size_mb": self.size_mb,
+            **_figures(self),
+            "formats": {name: _figures(self.priced_as(name)) for name in UNIFORM_FORMATS},
+            "uncounted": list(self.uncounted),
+            "layers": [
+                {"name": layer.name, "kind": layer.kind, "format": layer.format, **_figures(layer)}
+                for layer in self.layers
+            ],
+        }
+
+    def __str__(self) -> str:
+        return (
+            f"{self.size_mb:.2f} MB; an estimated {self.energy_uj_45nm:.3g} µJ at 45 nm and "
+            f"{self.energy_uj_7nm:.3g} µJ at 7 nm per {'×'.join(map(str, self.input_size))} input"
+        )
+
+
+def _figures(cost: CostReport | LayerCost) -> dict[str, float]:
+    return {name: getattr(cost, name) for name in _TOTALS} | {
+        f"energy_uj_{node}nm_skipping_zeros": cost.energy_uj_skipping_zeros(node) for node in _NODES
+    }
