@@ -48,7 +48,7 @@ class Chain(NamedTuple):
 
 
 class Fuser:
-    """Give it the nodes in order. `modules` has the called module of each node that may be fused."""
+    """Takes the nodes in order. `modules` has the module of each call that may be fused."""
 
     def __init__(self, modules: dict[Node, nn.Module]) -> None:
         self.modules = modules
