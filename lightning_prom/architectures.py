@@ -94,6 +94,19 @@ def replace_head(model: nn.Module, num_classes: int) -> None:
         head.bias = nn.Parameter(head.bias.new_zeros(num_classes))
 
 
+def silence_residual_branches(model: nn.Module) -> None:
+    """Zero the last batch norm of each residual block, so that a fresh network starts out shallow."""
+    for block in model.modules():
+        kind = type(block).__name__
+        if kind in ("Bottleneck", "BottleneckTransform") or getattr(block, "use_res_connect", False):
+            norms = [
+                module
+                for name, module in block.named_modules()
+                if isinstance(module, nn.BatchNorm2d) and not name.startswith("downsample")
+            ]
+            nn.init.zeros_(norms[-1].weight)
+
+
 class _SkipRandomFills(TorchFunctionMode):
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None

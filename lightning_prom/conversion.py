@@ -1,7 +1,7 @@
 """Turn a float network into a PROM network, in place."""
 
 import glob
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import TypeVar
@@ -66,7 +66,7 @@ def convert(model: Model, scheme: Scheme | None = None) -> Model:
 
 
 def apply_scheme(
-    model: nn.Module, scheme: Scheme | None, skip: Sequence[nn.Module] = ()
+    model: nn.Module, scheme: Scheme | None, skip: Iterable[nn.Module] = ()
 ) -> list[str]:
     """Convert all but `skip`, and return warnings for the user. An error changes nothing."""
     if not isinstance(model, nn.Module):
@@ -92,7 +92,7 @@ def apply_scheme(
         prelu = not any(is_resnet(module) for module in names if module not in excluded)
 
     left = [m for m in chosen if m in unconvertible and not _is_decided(m)]
-    _rewrite(list(names), rules, [m for m in chosen if prelu and type(m) in _RELUS])
+    _rewrite(list(names), rules, {m for m in chosen if prelu and type(m) in _RELUS})
 
     notes = []
     if left:
@@ -191,7 +191,7 @@ def _refuse_changes(
             )
 
 
-def _rewrite(modules: list[nn.Module], rules: dict[nn.Module, Rule], relus: list[nn.Module]) -> None:
+def _rewrite(modules: list[nn.Module], rules: dict[nn.Module, Rule], relus: set[nn.Module]) -> None:
     # Changing classes, where others swap modules, keeps hooks, shared layers and references.
     leaves = nn.ModuleList(module for module in modules if not module._modules)
     slope = 0.0 if is_trained(leaves) else _FRESH_SLOPE

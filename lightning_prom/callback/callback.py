@@ -76,7 +76,7 @@ class PROMCallback(ExactResume):
         if isinstance(trainer.strategy.launcher, _MultiProcessingLauncher) and (
             stage == "fit" and not converted_beforehand
         ):
-            frozen = list(converting.frozen_helpers(pl_module).values())
+            frozen = set(converting.frozen_helpers(pl_module).values())
             line = converting.line_to_add(pl_module, self.scheme, frozen).replace("self", "module", 1)
             raise PROMError(
                 "This strategy runs callbacks only in its child processes, so your module would "
@@ -134,9 +134,9 @@ class PROMCallback(ExactResume):
     def _convert(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
         frozen = converting.frozen_helpers(module)
         self._frozen = [name for name, child in frozen.items() if not is_converted(child)]
-        self._networks = converting.networks_of(module, list(frozen.values()))
+        self._networks = converting.networks_of(module, set(frozen.values()))
         self._warm_starter.before_conversion(self._networks)
-        converting.convert_module(module, self.scheme, list(frozen.values()))
+        converting.convert_module(module, self.scheme, set(frozen.values()))
         converting.refresh_averages(trainer, module, stage)
 
     def _plan_reset(self, trainer: Trainer) -> str:

@@ -58,7 +58,7 @@ def frozen_helpers(module: LightningModule) -> dict[str, nn.Module]:
     return frozen if convolutions_train else {}
 
 
-def networks_of(module: LightningModule, skip: Sequence[nn.Module]) -> list[nn.Module]:
+def networks_of(module: LightningModule, skip: set[nn.Module]) -> list[nn.Module]:
     """The outermost parts that can be called: the children, unless layers sit in the module itself."""
 
     def parts(parent: nn.Module) -> list[nn.Module]:
@@ -75,7 +75,7 @@ def networks_of(module: LightningModule, skip: Sequence[nn.Module]) -> list[nn.M
     return [module] if is_flat and is_overridden("forward", module) else children
 
 
-def convert_module(module: LightningModule, scheme: Scheme | None, skip: Sequence[nn.Module]) -> None:
+def convert_module(module: LightningModule, scheme: Scheme | None, skip: set[nn.Module]) -> None:
     was_float = not any(is_converted(network) for network in networks_of(module, skip))
     if scheme is not None:
         scheme = replace(
@@ -89,7 +89,7 @@ def convert_module(module: LightningModule, scheme: Scheme | None, skip: Sequenc
         module.register_state_dict_post_hook(_LoadingHint(line_to_add(module, scheme, skip)))
 
 
-def line_to_add(module: LightningModule, scheme: Scheme | None, skip: Sequence[nn.Module]) -> str:
+def line_to_add(module: LightningModule, scheme: Scheme | None, skip: set[nn.Module]) -> str:
     """The call that converts the module as the callback does."""
     if left := [glob.escape(name) for name, child in module.named_children() if child in skip]:
         scheme = replace(scheme or Scheme(), exclude=[*(scheme or Scheme()).exclude, *left])

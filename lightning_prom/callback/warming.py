@@ -28,8 +28,8 @@ class WarmStarter:
 
     def before_conversion(self, networks: list[nn.Module]) -> None:
         # What an earlier call left pending stays so: that may have been validate or the Tuner.
-        self._pending = {n: twin for n, twin in self._pending.items() if n in networks}
-        fresh = [network for network in networks if not is_converted(network)]
+        self._pending = {n: twin for n, twin in self._pending.items() if n in set(networks)}
+        fresh = {network for network in networks if not is_converted(network)}
         self._cannot_tell = bool(fresh) and all(is_trained(network) is None for network in fresh)
         for network in networks:
             if network in fresh and (self._wanted or (self._wanted is None and is_trained(network))):

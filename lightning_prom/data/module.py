@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any, Literal, get_args
 
 import torch
-import torch.nn.functional as F
 from lightning.pytorch import LightningDataModule
 from lightning.pytorch.utilities import rank_zero_info
 from torchvision.transforms import InterpolationMode, v2
@@ -34,8 +33,6 @@ class ImageFolderDataModule(LightningDataModule):
         batch_size: Images per batch, on each device.
         augmentation: "paper" is random resized crops and flips, "light" is shifts and flips, and
             "shift" leaves out the flips. "auto" is "light" up to 128 px and "paper" above.
-        train_sizes: Shrink the training images to these sides, each for an equal share of the
-            epochs. Small sides early on save time; end with `image_size`.
         num_workers: Decoding processes per device. None takes the spare cores, up to 8.
         val_fraction: The share of each class to hold out when there is no validation folder.
         seed: Chooses those images.
@@ -50,7 +47,6 @@ class ImageFolderDataModule(LightningDataModule):
         batch_size: int = 32,
         *,
         augmentation: Augmentation = "auto",
-        train_sizes: Sequence[int] = (),
         num_workers: int | None = None,
         val_fraction: float = 0.2,
         seed: int = 0,
@@ -63,8 +59,6 @@ class ImageFolderDataModule(LightningDataModule):
         check_number("batch_size", batch_size, least=1, whole=True)
         check_number("num_workers", num_workers or 0, least=0, whole=True)
         check_number("val_fraction", val_fraction, least=0, most=1)
-        for size in train_sizes:
-            check_number("Each of train_sizes", size, least=1, most=image_size, whole=True)
         if augmentation == "auto":
             augmentation = "light" if image_size <= _SMALL_IMAGE else "paper"
         resize = round(image_size * 256 / 224) if augmentation == "paper" else image_size
@@ -73,7 +67,6 @@ class ImageFolderDataModule(LightningDataModule):
         self.preprocessing = Preprocessing(image_size, resize, mean, std)
         self.batch_size = batch_size
         self.augmentation = augmentation
-        self.train_sizes = tuple(train_sizes)
         self.num_workers = num_workers
         self.val_fraction = val_fraction
         self.seed = seed
@@ -94,6 +87,10 @@ class ImageFolderDataModule(LightningDataModule):
     def num_classes(self) -> int:
         return len(self.classes)
 
+    @property
+    def has_validation(self) -> bool:
+        return len(self._val_samples) > 0
+
     def follow(self, classes: Sequence[str], labels: Sequence[str]) -> None:
         """Number the classes as a trained model does. A folder may bear either of their names."""
         self.classes, self.labels = list(classes), list(labels)
@@ -104,7 +101,7 @@ class ImageFolderDataModule(LightningDataModule):
             raise PROMError(f"{self.root} has {self._val_folder.name}/ but no train/. Add it.")
         if stage == "fit" and self.num_classes < 2:
             raise PROMError(f"{self.root} has one class, '{self.classes[0]}'. Training needs two.")
-        if not len(self._val_samples) and stage != "fit":
+        if not self.has_validation and stage != "fit":
             raise PROMError(f"{self.root} has no validation images. Add val/CLASS/ folders.")
 
     def train_dataloader(self) -> ImageLoader:
@@ -115,18 +112,9 @@ class ImageFolderDataModule(LightningDataModule):
         return self._loader(samples, training=True, shuffle=True, drop_last=lone_image)
 
     def val_dataloader(self) -> ImageLoader | list[ImageLoader]:
-        return self._loader(self._val_samples, training=False) if len(self._val_samples) else []
+        return self._loader(self._val_samples, training=False) if self.has_validation else []
 
     test_dataloader = predict_dataloader = val_dataloader
-
-    def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
-        trainer = self.trainer
-        if not (self.train_sizes and trainer and trainer.training):
-            return batch
-        stage = trainer.current_epoch * len(self.train_sizes) // max(trainer.max_epochs or 1, 1)
-        size = self.train_sizes[min(stage, len(self.train_sizes) - 1)]
-        images, labels = batch
-        return F.interpolate(images, (size, size), mode="bilinear", antialias=True), labels
 
     @property
     def _class_root(self) -> Path:

@@ -1,0 +1,57 @@
+"""The `prom` command. This file imports nothing heavy, so that `prom --help` answers at once."""
+
+import difflib
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+
+COMMANDS = {
+    "demo": "Fine-tune a ternary network on handwritten digits, with no download",
+    "fit": "Train on a folder of images",
+    "validate": "Measure a model's accuracy on a folder of images",
+    "predict": "Label image files or folders",
+    "cost": "Show a model's size and estimated energy",
+    "export": "Write a model as a packed file or as ONNX",
+    "list": "List the zoo's variants and their weights",
+    "publish": "Put a model on the Hugging Face Hub",
+    "build-zoo": "Train, pack and publish many variants",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    command, *arguments = list(sys.argv[1:] if argv is None else argv) or ["--help"]
+    if command in ("-h", "--help"):
+        print("usage: prom COMMAND [OPTIONS]\n\nMake a CNN ternary.\n\ncommands:")
+        print("\n".join(f"  {name:<11}{purpose}" for name, purpose in COMMANDS.items()))
+        print("\n`prom COMMAND --help` lists a command's options.")
+        return 0
+    if command == "--version":
+        print(version("lightning-prom"))
+        return 0
+    if command not in COMMANDS:
+        nearest = difflib.get_close_matches(command, COMMANDS, n=1, cutoff=0)[0]
+        return _fail(f"There is no command '{command}'. Did you mean '{nearest}'?")
+    try:
+        from zoo.cli.process import tuned_and_quiet
+
+        with tuned_and_quiet():
+            module = importlib.import_module(f"zoo.cli.{command.replace('-', '_')}")
+            return module.run(arguments) or 0
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except Exception as error:
+        if os.environ.get("PROM_DEBUG"):
+            raise
+        if any(kind.__name__ in ("PROMError", "OSError") for kind in type(error).__mro__):
+            return _fail(str(error))
+        return _fail(f"{type(error).__name__}: {error} (PROM_DEBUG=1 shows where this came from)")
+
+
+def _fail(message: str) -> int:
+    print("error:", *message.split(), file=sys.stderr)
+    return 2
