@@ -1,5 +1,6 @@
 """Networks by name: the paper's 11 variants, and any classifier of torchvision or timm."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ from torch.overrides import TorchFunctionMode
 
 from lightning_prom.conversion import Scheme, apply_scheme, scheme_of
 from lightning_prom.errors import PROMError, check_choice, check_number, import_extra
+from lightning_prom.inspection import uncompiled
 
 VARIANTS: dict[str, tuple[str, dict[str, float]]] = {
     **{
@@ -23,6 +25,13 @@ VARIANTS: dict[str, tuple[str, dict[str, float]]] = {
     "prom-resnext101-32x8d": ("resnext101_32x8d", {}),
 }
 """Each variant's torchvision builder and its arguments."""
+
+TORCHVISION_TWINS = {
+    name: f"torchvision/{builder}"
+    for name, (builder, arguments) in VARIANTS.items()
+    if arguments.get("width_mult", 1) == 1
+}
+"""The variants for which torchvision has float weights."""
 
 _FAMILIES = {"MobileNetV2": "prom-mobilenetv2", "RegNet": "prom-regnetx", "ResNet": "prom-resnext"}
 
@@ -51,7 +60,9 @@ def check_name(name: str) -> None:
 
 def skeleton(name: str, num_classes: int, scheme: Scheme | None) -> nn.Module:
     """A network whose weights are yet to be filled in. Quick, and draws no random numbers."""
-    with torch.random.fork_rng(devices=[]), _SkipRandomFills():
+    # Other networks may sample until a value is in range, which without the fills never ends.
+    shortcut = _SkipRandomFills() if name in VARIANTS else contextlib.nullcontext()
+    with torch.random.fork_rng(devices=[]), shortcut:
         model = build(name, num_classes)
     if scheme is not None:
         apply_scheme(model, scheme)
@@ -60,15 +71,16 @@ def skeleton(name: str, num_classes: int, scheme: Scheme | None) -> nn.Module:
 
 def identify(model: nn.Module, hint: str | None = None) -> str | None:
     """The name under which `skeleton` rebuilds exactly this network, if there is one."""
+    model = uncompiled(model)
     family = _FAMILIES.get(type(model).__name__)
     candidates = [hint] if hint else []
     candidates += [name for name in VARIANTS if family and name.startswith(family)]
-    if not candidates or (head := find_head(model)) is None:
+    if not candidates or (outputs := head_size(model)) is None:
         return None
     for name in candidates:
         try:
             # The repr has every stride, padding and epsilon, which a state dict lacks.
-            if repr(skeleton(name, head.weight.shape[0], scheme_of(model))) == repr(model):
+            if repr(skeleton(name, outputs, scheme_of(model))) == repr(model):
                 return name
         except PROMError:  # the scheme names layers that this candidate lacks
             continue
@@ -79,6 +91,11 @@ def find_head(model: nn.Module) -> nn.Linear | nn.Conv2d | None:
     """The last linear layer or convolution: in a classifier, the one that gives the logits."""
     layers = [module for module in model.modules() if isinstance(module, nn.Linear | nn.Conv2d)]
     return layers[-1] if layers else None
+
+
+def head_size(model: nn.Module) -> int | None:
+    head = find_head(model)
+    return head.weight.shape[0] if head else None
 
 
 def replace_head(model: nn.Module, num_classes: int) -> None:

@@ -11,22 +11,19 @@ from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 from torch.utils.data import DistributedSampler
-from torchmetrics import MeanMetric
-from torchmetrics.functional.classification import multiclass_accuracy
 
-from lightning_prom.architectures import build, find_head, identify, replace_head
+from lightning_prom.architectures import build, head_size, identify, replace_head
 from lightning_prom.conversion import Scheme, apply_scheme, scheme_of
 from lightning_prom.data import ImageFolderDataModule
 from lightning_prom.description import Description
 from lightning_prom.errors import PROMError, check_choice, check_number, warn
 from lightning_prom.info import attach, describe
+from lightning_prom.metrics import Scores
 from lightning_prom.modes import wake_pretrained
 from lightning_prom.optim import OptimizerName, ScheduleName, lr_factor, make_optimizer
 
 CHECKPOINT_KEY = "lightning_prom"
 CHECKPOINT_VERSION = 1
-
-_METRICS = ("loss", "top1", "top5")
 
 
 class ImageClassifier(LightningModule):
@@ -92,7 +89,7 @@ class ImageClassifier(LightningModule):
             self.model = model
         # Not a submodule, which keeps it from checkpoints, optimizers and conversion.
         self._teachers = [] if teacher is None else [teacher.eval()]
-        self._means = nn.ModuleDict({n: MeanMetric(nan_strategy="disable") for n in _METRICS})
+        self._scores = Scores()
         self._architecture: str | None = None
         self._data_facts: dict[str, Any] = {}
 
@@ -191,7 +188,7 @@ class ImageClassifier(LightningModule):
         }
         if description.architecture:
             arguments = checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY]
-            arguments.update(model=description.architecture, num_classes=self._head_size())
+            arguments.update(model=description.architecture, num_classes=head_size(self.model))
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         stored = checkpoint.get(CHECKPOINT_KEY)
@@ -217,13 +214,9 @@ class ImageClassifier(LightningModule):
     def _datamodule(self) -> Any:
         return getattr(self.trainer, "datamodule", None)
 
-    def _head_size(self) -> int | None:
-        head = find_head(self.model)
-        return head.weight.shape[0] if head else None
-
     def _resize_head(self, num_classes: int) -> None:
         self._head_is_open = False
-        if num_classes != self._head_size():
+        if num_classes != head_size(self.model):
             replace_head(self.model, num_classes)
 
     def _run_length(self) -> tuple[float, float]:
@@ -252,21 +245,13 @@ class ImageClassifier(LightningModule):
         images, labels = batch[:2]
         if _ends_in_a_repeat(loader, batch_idx):
             images, labels = images[:-1], labels[:-1]
-        if not len(labels):
-            return
-        logits = self(images).float()
-        count, classes = logits.shape
-        self._means["loss"].update(F.cross_entropy(logits, labels), count)
-        for name, k in (("top1", 1), ("top5", min(5, classes))):
-            share = multiclass_accuracy(logits, labels, classes, "micro", k, validate_args=False)
-            self._means[name].update(share, count)
+        if len(labels):
+            self._scores.add(self(images), labels)
 
     def _log_means(self, prefix: str) -> dict[str, Tensor]:
-        means = {}
-        for name, metric in self._means.items():
-            means[name] = metric.compute()
-            metric.reset()
-            self.log(f"{prefix}/{name}", means[name], prog_bar=name == "top1", sync_dist=True)
+        means = self._scores.finish()
+        for name, mean in means.items():
+            self.log(f"{prefix}/{name}", mean, prog_bar=name == "top1", sync_dist=True)
         return means
 
     def _describe(self, **measured: Any) -> Description:

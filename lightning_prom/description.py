@@ -43,6 +43,10 @@ class Description:
         )
         return changed if same_head else replace(changed, classes=None, labels=None)
 
+    def renamed(self, data: str | None, license: str | None) -> Self:
+        """With another name for the data and another licence, where given."""
+        return replace(self, data=data or self.data, license=license or self.license)
+
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
 

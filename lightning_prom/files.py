@@ -1,5 +1,6 @@
 """Read text as people save it, and write so that a crash never costs the earlier version."""
 
+import hashlib
 import json
 import os
 import secrets
@@ -35,6 +36,11 @@ def write_atomically(path: PathLike, content: bytes | memoryview) -> Path:
 
 class WriteError(PROMError, OSError):
     """A file could not be written."""
+
+
+def sha256_of(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def read_text(path: PathLike) -> str:

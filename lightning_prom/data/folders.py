@@ -96,7 +96,7 @@ def labelled_files(split: Path, indices: dict[str, int]) -> Iterator[tuple[str, 
     folders = {} if annotated else class_folders(split)
     if unknown := [name for name in annotated or folders if name not in indices]:
         raise PROMError(
-            f"{split} has classes that the training data lacks: {listing(unknown)}. "
+            f"{split} has classes that the model is not trained on: {listing(unknown)}. "
             f"Remove or rename them. {suggest(unknown[0], indices)}"
         )
     yield from annotated.items()
@@ -104,8 +104,8 @@ def labelled_files(split: Path, indices: dict[str, int]) -> Iterator[tuple[str, 
 
 
 def held_out(name: str, count: int, share: float, seed: int) -> set[int]:
-    """Which of a class's images go to validation: at least one, if another is left to train on."""
-    size = min(max(round(count * share), 1), count - 1) if share else 0
+    """Which of a class's images go to validation. A share in between leaves each side at least one."""
+    size = min(max(round(count * share), 1), count - 1) if 0 < share < 1 else int(count * share)
     return set(random.Random(f"{seed}/{name}").sample(range(count), size))
 
 

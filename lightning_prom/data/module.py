@@ -139,7 +139,7 @@ class ImageFolderDataModule(LightningDataModule):
             chosen = folders.held_out(name, len(paths), share, self.seed)
             for index, path in enumerate(paths):
                 (val if index in chosen else train).append(path, self._indices[name])
-        if share:
+        if 0 < share < 1:
             rank_zero_info(
                 f"{self.root} has no validation folder, so {len(val)} of its "
                 f"{len(train) + len(val)} images are held out (per class, with seed {self.seed})."

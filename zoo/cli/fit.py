@@ -1,7 +1,6 @@
 """prom fit"""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +21,7 @@ from zoo import runs
 from zoo.cli.settings import as_options
 from zoo.starting import starting_point
 
-_DESCRIPTION = """Train on a folder of images. --model NAME, --data FOLDER and --epochs N are short
+_HELP = """Train on a folder of images. --model NAME, --data FOLDER and --epochs N are short
 for --model.name, --data.root and --trainer.max_epochs. --recipe NAME starts from named settings,
 such as a variant's name for the paper's; --config FILE overrides those, and options override both.
 """
@@ -57,18 +56,7 @@ def run(arguments: Sequence[str]) -> None:
 
 def fit(arguments: Sequence[str]) -> Path | None:
     """Train; the first process of a run gets its folder back."""
-    try:
-        cli = _FitCLI(
-            args=list(arguments),
-            run=False,
-            seed_everything_default=0,
-            trainer_defaults={"max_epochs": 10, "enable_model_summary": False},
-            parser_kwargs={"prog": "prom fit", "description": _DESCRIPTION, "exit_on_error": False},
-            auto_configure_optimizers=False,
-            load_from_checkpoint_support=False,
-        )
-    except ArgumentError as error:
-        raise PROMError(str(error)) from error
+    cli = _FitCLI(arguments)
     last = cli.folder / runs.LAST
     resumes = cli.config.resume and last.exists()
     if cli.trainer.is_global_zero:
@@ -79,7 +67,28 @@ def fit(arguments: Sequence[str]) -> Path | None:
     return cli.folder if cli.trainer.is_global_zero and last.exists() else None
 
 
-class _FitCLI(LightningCLI):
+def check_options(arguments: Sequence[str]) -> None:
+    """Raise now what `fit` would raise later about these options."""
+    _FitOptions(arguments)
+
+
+class _FitOptions(LightningCLI):
+    """Parses, and builds nothing."""
+
+    def __init__(self, arguments: Sequence[str]) -> None:
+        try:
+            super().__init__(
+                args=list(arguments),
+                run=False,
+                seed_everything_default=0,
+                trainer_defaults={"max_epochs": 10, "enable_model_summary": False},
+                parser_kwargs={"prog": "prom fit", "description": _HELP, "exit_on_error": False},
+                auto_configure_optimizers=False,
+                load_from_checkpoint_support=False,
+            )
+        except ArgumentError as error:
+            raise PROMError(f"{_gist(error)}. See `prom fit --help`.") from error
+
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         for name, (kind, default, purpose) in _OPTIONS.items():
             parser.add_argument(f"--{name}", type=kind, default=default, help=purpose)
@@ -107,6 +116,11 @@ class _FitCLI(LightningCLI):
         self.config = parser.parse_args([*options, *requests])
 
     def instantiate_classes(self) -> None:
+        pass
+
+
+class _FitCLI(_FitOptions):
+    def instantiate_classes(self) -> None:
         config = self.config_init = self.parser.instantiate_classes(self.config)
         data, model = config.data.as_dict(), config.model.as_dict()
         if data["root"] is None:
@@ -118,8 +132,8 @@ class _FitCLI(LightningCLI):
         network, self.origin = starting_point(name, config.weights, classes, config.zero_init_residual)
         if config.float and is_converted(network):
             raise PROMError(f"{config.weights} is already ternary. For --float, use --model NAME.")
-        description = describe(network)
-        attach(network, replace(description, license=config.license or description.license))
+        description = describe(network).renamed(None, config.license)
+        attach(network, description)
         for key in _FROM_THE_WEIGHTS:
             if data[key] is None:
                 data[key] = getattr(description.preprocessing or Preprocessing(), key)
@@ -170,6 +184,18 @@ class _EpochLine(Callback):
         parts = [f"loss {metrics['train/loss']:.3f}"] if "train/loss" in metrics else []
         parts += [f"top-{k} {metrics[f'val/top{k}']:.2%}" for k in (1, 5) if "val/top1" in metrics]
         pl_module.print(f"Epoch {trainer.current_epoch + 1}: {', '.join(parts)}", flush=True)
+
+
+def _gist(error: ArgumentError) -> str:
+    """jsonargparse lists every type that it tried, over many lines."""
+    lines = [line.strip(" -") for line in str(error).splitlines()]
+    expected = [line.partition(". Got")[0] for line in lines if line.startswith("Expected")]
+    given = [line.partition("Got value: ")[2] for line in lines if "Got value: " in line]
+    if not (expected and given):
+        return " ".join(lines)
+    key = lines[0].removeprefix("Parser key ").rstrip(":")
+    kinds = " or ".join(kind.removeprefix("Expected ") for kind in expected if "NoneType" not in kind)
+    return f"{key} takes {kinds.replace('<class ', '').replace('>', '').replace('typing.', '')}, not '{given[0]}'"
 
 
 def _run_name(model: str | None, config: Any) -> str:

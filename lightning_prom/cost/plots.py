@@ -1,0 +1,133 @@
+"""The paper's figures, drawn for any network."""
+
+import io
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter, StrMethodFormatter
+
+from lightning_prom.cost.report import CostReport
+
+_BLUE, _ORANGE, _GREY = "#2a6fb0", "#e08a1e", "#c4c8cc"
+_KINDS = ("pointwise", "depthwise", "grouped", "dense", "linear")
+
+
+class Point(NamedTuple):
+    """A model in the accuracy plots. Points of one series share a legend entry."""
+
+    series: str
+    label: str
+    top1: float  # percent
+    energy_uj_7nm: float
+    size_mb: float
+    from_paper: bool = False
+    line: str | None = None  # points of one series and line are joined
+
+
+def cost_figure(report: CostReport, title: str) -> Figure:
+    """Energy by layer type, additions against multiplications, and the shares of −1, 0 and +1."""
+    is_ternary = any(layer.format == "ternary" for layer in report.layers)
+    layout = [["kinds", "formats"], ["shares", "shares"]] if is_ternary else [["kinds", "formats"]]
+    figure = Figure(figsize=(10, 3.3 * len(layout)), layout="constrained")
+    figure.suptitle(_as_text(title), fontweight="bold")
+    axes = figure.subplot_mosaic(layout)  # type: ignore[arg-type]
+    _energy_by_kind(axes["kinds"], report)
+    _energy_by_format(axes["formats"], report)
+    if is_ternary:
+        _shares_by_layer(axes["shares"], report)
+    return _tidied(figure)
+
+
+def pareto_figure(points: Sequence[Point]) -> Figure:
+    """Accuracy against energy and against size. The paper's points are hollow."""
+    figure = Figure(figsize=(11, 5), layout="constrained")
+    series = list(dict.fromkeys(point.series for point in points))
+    axis_names = {"energy_uj_7nm": "Estimated energy at 7 nm (µJ)", "size_mb": "Size (MB)"}
+    for axes, (field, axis_name) in zip(figure.subplots(1, 2), axis_names.items(), strict=True):
+        for index, name in enumerate(series):
+            own, colour = [point for point in points if point.series == name], f"C{index}"
+            xs, ys = [getattr(point, field) for point in own], [point.top1 for point in own]
+            fill = "white" if own[0].from_paper else colour
+            axes.plot(xs, ys, "o", color=colour, markerfacecolor=fill, label=_as_text(name), zorder=3)
+            for line in {point.line for point in own if point.line}:
+                joined = sorted((getattr(p, field), p.top1) for p in own if p.line == line)
+                axes.plot(*zip(*joined, strict=True), color=colour, linewidth=0.8, alpha=0.6)
+            for point, x, y in zip(own, xs, ys, strict=True):
+                text = _as_text(point.label)
+                axes.annotate(text, (x, y), (5, -8), textcoords="offset points", fontsize=7)
+        axes.set(xscale="log", xlabel=axis_name, ylabel="Top-1 accuracy (%)")
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if field != "size_mb" else (1, 2, 5)))
+        axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        axes.xaxis.set_minor_formatter(NullFormatter())
+        axes.margins(0.12)
+        axes.grid(alpha=0.25)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+    return _tidied(figure)
+
+
+def as_png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=110)
+    return buffer.getvalue()
+
+
+def _energy_by_kind(axes: Axes, report: CostReport) -> None:
+    kinds = [kind for kind in _KINDS if any(layer.kind == kind for layer in report.layers)]
+    versions = (("as float16", report.priced_as("float16"), _GREY), ("as it is", report, _BLUE))
+    for offset, (name, version, colour) in zip((-0.2, 0.2), versions, strict=True):
+        energies = [
+            sum(layer.energy_uj_7nm for layer in version.layers if layer.kind == kind)
+            for kind in kinds
+        ]
+        places = [index + offset for index in range(len(kinds))]
+        bars = axes.bar(places, energies, 0.4, color=colour, label=name)
+        axes.bar_label(bars, fmt=_three_digits, fontsize=8)
+    axes.set_xticks(range(len(kinds)), kinds)
+    axes.set(title="Energy by layer type", ylabel="Estimated µJ at 7 nm")
+    axes.legend(frameon=False)
+
+
+def _energy_by_format(axes: Axes, report: CostReport) -> None:
+    versions = {name: report.priced_as(name) for name in ("float16", "int8", "int4", "int2")}
+    versions["as it is"] = report
+    for part, (name, colour) in enumerate((("additions", _BLUE), ("multiplications", _ORANGE))):
+        energies = [
+            sum(layer.energy_split(7)[part] for layer in version.layers)
+            for version in versions.values()
+        ]
+        places = [index + 0.4 * part - 0.2 for index in range(len(versions))]
+        bars = axes.bar(places, energies, 0.4, color=colour, label=name)
+        axes.bar_label(bars, fmt=_three_digits, fontsize=8)
+    axes.set_xticks(range(len(versions)), list(versions))
+    axes.set(title="Additions against multiplications", ylabel="Estimated µJ at 7 nm")
+    axes.legend(frameon=False)
+
+
+def _shares_by_layer(axes: Axes, report: CostReport) -> None:
+    rows = [layer.shares for layer in report.layers if layer.format == "ternary" and layer.shares]
+    places = range(1, len(rows) + 1)
+    for index, (name, colour) in enumerate((("−1", _BLUE), ("0", _GREY), ("+1", _ORANGE))):
+        below = [sum(row[:index]) for row in rows]
+        axes.bar(places, [row[index] for row in rows], 0.85, below, color=colour, label=name)
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    axes.set(title="Ternary weights by layer", xlabel="Ternary layer, in order", ylim=(0, 1))
+    axes.set_xlim(0.4, len(rows) + 0.6)
+    axes.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5), reverse=True)
+
+
+def _tidied(figure: Figure) -> Figure:
+    for axes in figure.axes:
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def _three_digits(value: float) -> str:
+    return f"{value:.3g}" if value < 100 else f"{value:,.0f}"
+
+
+def _as_text(text: str) -> str:
+    """Matplotlib would read what lies between two dollar signs as a formula."""
+    return text.replace("$", r"\$")

@@ -1,0 +1,67 @@
+"""Take variants from nothing to published. The files in a variant's folder are its progress."""
+
+import ctypes
+import json
+import signal
+import subprocess
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from lightning_prom.errors import PROMError
+from lightning_prom.files import sha256_of, write_atomically
+from lightning_prom.info import describe
+from lightning_prom.packing import pack
+from zoo import hub, runs
+from zoo.inference import with_measured_accuracy
+from zoo.loading import load
+from zoo.publishing import Published, publish
+
+_RECEIPT = "published.json"
+_PR_SET_PDEATHSIG = 1
+
+
+@dataclass(frozen=True)
+class Build:
+    data: Path
+    out: Path
+    fit_options: Sequence[str]
+    namespace: str | None
+    dataset: str | None
+    license: str | None
+    private: bool
+
+    def packed(self, name: str) -> Path:
+        """Train, evaluate and pack, unless that is done."""
+        folder = self.out / name
+        path = folder / hub.WEIGHTS_FILE
+        if not path.exists():
+            self._train(name, folder)
+            model = load(runs.final_checkpoint(folder))
+            facts = describe(model).renamed(self.dataset, self.license)
+            write_atomically(path, pack(model, with_measured_accuracy(model, facts, self.data)))
+        return path
+
+    def published(self, name: str) -> Published:
+        """Publish, unless this very file has gone to this very repo."""
+        path, receipt = self.packed(name), self.out / name / _RECEIPT
+        job = {"repo": f"{self.namespace}/{name}", "local_sha256": sha256_of(path)}
+        done = json.loads(receipt.read_bytes()) if receipt.exists() else {}
+        if not job.items() <= done.items():
+            done = job | publish(path, job["repo"], private=self.private)._asdict()
+            write_atomically(receipt, json.dumps(done, indent=2).encode())
+        return Published(*(done[field] for field in Published._fields))
+
+    def _train(self, name: str, folder: Path) -> None:
+        """In a process of its own, which DDP can relaunch and whose crash spares the others."""
+        command = [sys.executable, "-P", "-m", "zoo", "fit", "--recipe", name, "--resume"]
+        command += ["--data", str(self.data), "--out", str(folder), *self.fit_options]
+        before = _end_with_parent if sys.platform == "linux" else None
+        if status := subprocess.run(command, preexec_fn=before, check=False).returncode:
+            raise PROMError(f"prom fit ended with status {status}; its message is above.")
+
+
+def _end_with_parent() -> None:
+    """Or a killed build would leave its training running, beside the one that resumes it."""
+    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)

@@ -1,0 +1,126 @@
+"""The model card."""
+
+import re
+
+from huggingface_hub import EvalResult, ModelCardData
+
+from lightning_prom.cost import CostReport
+from lightning_prom.description import Description
+from zoo.registry import IMAGENET_TERMS
+
+PLOT_FILE = "cost.png"
+
+# The Hub rejects a licence id that it does not know, so all others go under "other".
+_HUB_LICENSES = (
+    *("apache-2.0", "mit", "bsd-2-clause", "bsd-3-clause", "gpl-3.0", "agpl-3.0", "mpl-2.0"),
+    *("cc0-1.0", "cc-by-4.0", "cc-by-sa-4.0", "cc-by-nc-4.0", "cc-by-nc-sa-4.0", "openrail"),
+    *("other", "unknown"),
+)
+_MOST_LABELS = 50
+
+_USAGE = """\
+```python
+import torch
+from PIL import Image
+
+{load}
+image = Image.open("photo.jpg")
+with torch.no_grad():
+    best = model(model.info.transform()(image)[None]).argmax().item()
+print({answer})
+```"""
+_LOAD_BY_NAME = 'import zoo\n\nmodel = zoo.load("{repo}")'
+_LOAD_INTO = """\
+from huggingface_hub import hf_hub_download
+from lightning_prom import load_packed
+
+model = load_packed(hf_hub_download("{repo}", "model.safetensors"), model=YourNetwork())"""
+
+
+def model_card(repo: str, facts: Description, cost: CostReport, file_bytes: int, note: str) -> str:
+    load = (_LOAD_BY_NAME if facts.architecture else _LOAD_INTO).format(repo=repo)
+    sections = [
+        f"---\n{_metadata(repo, facts).to_yaml()}\n---",
+        f"# {_text(repo.partition('/')[2])}",
+        _text(note),
+        "An image classifier whose 1×1 convolutions have weights in {−1, 0, 1}, with all else in "
+        "int8. It was made with lightning-prom, which implements the PROM method of Meiner, "
+        "Mehnert and Condurache. These are not the weights of their paper.",
+        "These weights derive from ImageNet images, so ImageNet's terms apply: non-commercial "
+        "research and education only." * (facts.license == IMAGENET_TERMS),
+        _table(facts, cost, file_bytes),
+        "The energy is an estimate from operation counts. It leaves out memory traffic and "
+        "element-wise work, and assumes hardware that only adds for a ternary weight.",
+        f"![Energy by layer type and by format, and the shares of −1, 0 and +1]({PLOT_FILE})",
+        "## Use",
+        _USAGE.format(load=load, answer="model.info.labels[best]" if facts.labels else "best"),
+        _labels(facts),
+    ]
+    return "\n\n".join(section for section in sections if section) + "\n"
+
+
+def _metadata(repo: str, facts: Description) -> ModelCardData:
+    license = (facts.license or "unknown").lower()
+    known = license in _HUB_LICENSES
+    dataset = _slug(facts.data or "unknown")
+    results = [
+        EvalResult(
+            task_type="image-classification",
+            dataset_type=dataset,
+            dataset_name=" ".join((facts.data or "unknown").split()),
+            dataset_split="validation",
+            metric_type="accuracy",
+            metric_name=name,
+            metric_value=value,
+        )
+        for name, value in (("Top-1", facts.accuracy), ("Top-5", facts.accuracy_top5))
+        if value is not None
+    ]
+    return ModelCardData(
+        library_name="lightning-prom",
+        pipeline_tag="image-classification",
+        tags=["image-classification", "ternary", "quantized", "prom"],
+        datasets=[dataset] if facts.data else None,
+        license=license if known else "other",
+        license_name=None if known else _slug(license),
+        license_link="https://image-net.org/download.php" if license == IMAGENET_TERMS else None,
+        model_name=repo.partition("/")[2],
+        eval_results=results or None,
+    )
+
+
+def _table(facts: Description, cost: CostReport, file_bytes: int) -> str:
+    half = cost.priced_as("float16")
+    rows = {
+        "Architecture": facts.architecture,
+        "Trained on": facts.data,
+        "Started from": facts.base,
+        "Input": "×".join(map(str, cost.input_size)),
+        "Top-1 on its validation images": None if facts.accuracy is None else f"{facts.accuracy:.2%}",
+        "File": f"{file_bytes / 1e6:.2f} MB",
+        "Size by the paper's rule": f"{cost.size_mb:.2f} MB (float16: {half.size_mb:.2f})",
+        "Energy at 45 nm": f"{cost.energy_uj_45nm:.3g} µJ (float16: {half.energy_uj_45nm:.4g})",
+        "Energy at 7 nm": f"{cost.energy_uj_7nm:.3g} µJ (float16: {half.energy_uj_7nm:.4g})",
+        "Licence": facts.license,
+    }
+    lines = [f"| {name} | {_text(value)} |" for name, value in rows.items() if value]
+    return "\n".join(["| | |", "|---|---|", *lines])
+
+
+def _labels(facts: Description) -> str:
+    if not facts.labels:
+        return ""
+    shown = ", ".join(_text(label) for label in facts.labels[:_MOST_LABELS])
+    more = len(facts.labels) - _MOST_LABELS
+    return f"## Classes\n\n{shown}" + f", and {more} more in `config.json`" * (more > 0)
+
+
+def _text(text: str) -> str:
+    """One line in which nothing is Markdown, HTML or a formula."""
+    line = " ".join("".join(c if c.isprintable() else " " for c in text).split())
+    special = r"[\\`*_\[\]<>|#~&$!{}@]|^[-+=]|(?<=\d)[.)](?= )|:(?=\S)|(?<=www)\."
+    return re.sub(special, lambda match: f"&#{ord(match[0])};", line)
+
+
+def _slug(text: str) -> str:
+    return re.sub(r"[^a-z0-9./]+", "-", text.lower()).strip("-./") or "unknown"

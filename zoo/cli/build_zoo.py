@@ -1,0 +1,65 @@
+"""prom build-zoo"""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from lightning_prom.data.folders import existing_folder
+from lightning_prom.errors import PROMError, listing
+from lightning_prom.cost.plots import as_png, pareto_figure
+from lightning_prom.files import write_atomically
+from zoo import hub
+from zoo.building import Build
+from zoo.cli.common import Parser, print_table
+from zoo.cli.fit import check_options
+from zoo.cli.list import matching
+from zoo.comparing import accuracy_points, price
+
+
+def run(arguments: Sequence[str]) -> None:
+    parser = Parser("build-zoo", "Other options go to prom fit. Run it again to resume.")
+    parser.add_argument("--data", required=True, help="the folder of images")
+    parser.add_argument("--only", action="append", metavar="GLOB", help="these variants, not all")
+    parser.add_argument("--out", default="runs/zoo", help="gets a folder for each variant")
+    parser.add_argument("--publish", metavar="OWNER", help="publish to OWNER/VARIANT on the Hub")
+    parser.add_argument("--dataset", help="the training data's name, in place of its folder's")
+    parser.add_argument("--license", help="the licence to record for the weights")
+    parser.add_argument("--private", action="store_true", help="for repos that are created now")
+    options, fit_options = parser.read_known(arguments)
+
+    # Whatever would fail for every variant should fail before the first one trains.
+    names = list(dict.fromkeys(v.name for glob in options.only or ["*"] for v in matching(glob)))
+    check_options(fit_options)
+    if options.publish:
+        hub.check_repo_id(f"{options.publish}/{names[0]}")
+        hub.check_token(None)
+    data, out = existing_folder(options.data), Path(options.out).expanduser()
+    build = Build(
+        data, out, fit_options, options.publish, options.dataset, options.license, options.private
+    )
+
+    rows, models, failed = [], [], []
+    for name in names:
+        print(f"== {name}", flush=True)
+        status, figures = "failed", ["", "", ""]
+        try:
+            path = build.packed(name)
+            models.append(model := price(str(path)))
+            figures = [
+                f"{model.facts.accuracy:.2%}",
+                f"{path.stat().st_size / 1e6:.2f}",
+                f"{model.report.energy_uj_7nm:.2f}",
+            ]
+            status = build.published(name).url if options.publish else "packed"
+        except Exception as error:  # the other variants may still succeed
+            print(f"error: {name}: {error}", file=sys.stderr)
+            failed.append(name)
+        rows.append((name, status, *figures))
+
+    header = ("Variant", "Result", "Top-1", "File, MB", "Estimated µJ, 7 nm")
+    print_table(header, rows, text_columns=2)
+    if models:
+        plot = write_atomically(out / "pareto.png", as_png(pareto_figure(accuracy_points(models))))
+        print(f"The plots are in {plot}.")
+    if failed:
+        raise PROMError(f"{listing(failed)} failed. Run the same command again to retry.")

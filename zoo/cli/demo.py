@@ -1,0 +1,31 @@
+"""prom demo"""
+
+from collections.abc import Sequence
+
+from lightning_prom import save_packed
+from lightning_prom.data.digits import write_digits
+from zoo import hub, runs
+from zoo.cli.common import Parser, free_path
+from zoo.cli.cost import print_cost
+from zoo.cli.fit import check_options, fit
+from zoo.comparing import price
+from zoo.inference import Predictor
+from zoo.loading import load
+
+
+def run(arguments: Sequence[str]) -> None:
+    parser = Parser("demo", "Other options go to prom fit.")
+    parser.add_argument("--out", help="the run's folder; by default a new one under runs/")
+    options, fit_options = parser.read_known(arguments)
+    check_options(fit_options)
+
+    folder = runs.run_folder(options.out, "demo", resume="--resume" in fit_options)
+    packed, digits = free_path(str(folder / hub.WEIGHTS_FILE), force=False), folder / "digits"
+    write_digits(digits)
+    if fit(["--recipe", "demo", "--data", str(digits), "--out", str(folder), *fit_options]):
+        # The last epoch rather than the best, which the held-out digits would have chosen.
+        save_packed(load(folder / runs.LAST), packed)
+        result = Predictor(packed).validate(digits)
+        print(f"\nThe packed model gets {result.top1:.1%} of {result.images} held-out digits right.\n")
+        print_cost(price(str(packed)))
+        print(f"\nPacked file: {packed} ({packed.stat().st_size / 1e6:.2f} MB)")

@@ -1,0 +1,49 @@
+"""prom predict"""
+
+import itertools
+import json
+from collections.abc import Iterable, Sequence
+
+from zoo.cli.common import MODEL_HELP, Parser, positive, printable, write_csv
+from zoo.inference import Prediction, Predictor
+
+
+def run(arguments: Sequence[str]) -> None:
+    parser = Parser("predict")
+    parser.add_argument("model", help=MODEL_HELP)
+    parser.add_argument("images", nargs="+", help="files, or folders to search")
+    parser.add_argument("--top", type=positive, default=3, help="labels per image (default 3)")
+    parser.add_argument("--batch-size", type=positive, default=32)
+    parser.add_argument("--no-engine", action="store_true", help="run a packed file in PyTorch")
+    parser.add_argument("--format", choices=_PRINTERS, default="text")
+    options = parser.read(arguments)
+
+    predictor = Predictor(options.model, not options.no_engine)
+    predictions = predictor.predict(options.images, options.top, options.batch_size)
+    first = next(predictions)  # so that an error comes before any output
+    _PRINTERS[options.format](itertools.chain([first], predictions))
+
+
+def _print_text(predictions: Iterable[Prediction]) -> None:
+    for path, guesses in predictions:
+        print(printable(f"{path}: " + ", ".join(f"{label} {p:.1%}" for label, p in guesses)))
+
+
+def _print_csv(predictions: Iterable[Prediction]) -> None:
+    write_csv([("path", "rank", "label", "probability")])
+    write_csv(
+        (path, rank, label, round(p, 6))
+        for path, guesses in predictions
+        for rank, (label, p) in enumerate(guesses, 1)
+    )
+
+
+def _print_json(predictions: Iterable[Prediction]) -> None:
+    """One array, written as it grows."""
+    for index, (path, guesses) in enumerate(predictions):
+        entries = [{"label": label, "probability": round(p, 6)} for label, p in guesses]
+        print(",\n" if index else "[\n", json.dumps({"path": path, "predictions": entries}), end="")
+    print("\n]")
+
+
+_PRINTERS = {"text": _print_text, "csv": _print_csv, "json": _print_json}

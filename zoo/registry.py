@@ -1,0 +1,80 @@
+"""The 11 variants, the paper's figures for them, and the weights that exist."""
+
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from functools import cached_property
+from typing import NamedTuple
+
+from lightning_prom.architectures import skeleton
+from lightning_prom.conversion import Scheme
+from lightning_prom.cost import CostReport, estimate_cost
+
+IMAGENET_TERMS = "imagenet-non-commercial-research"
+
+
+class PaperFigures(NamedTuple):
+    """On ImageNet at 224 px, as the paper prints them. Nothing here was measured by this project."""
+
+    top1: float  # percent
+    size_mb: float
+    energy_uj_45nm: float
+    energy_uj_7nm: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Weights:
+    """One packed file. Its SHA-256 also pins the labels and the preprocessing that it holds."""
+
+    tag: str
+    sha256: str
+    data: str
+    image_size: int
+    accuracy: float  # top-1, as `prom validate` measures it for the file
+    license: str
+    repo: str | None = None  # None for zoo/weights/NAME.TAG.safetensors
+    revision: str | None = None  # a commit hash of `repo`
+
+
+@dataclass(frozen=True)
+class Variant:
+    name: str  # also the name of its recipe
+    paper: PaperFigures
+    paper_float16: PaperFigures
+    weights: tuple[Weights, ...]  # the best first
+
+    @cached_property
+    def cost(self) -> CostReport:
+        """Computed for the paper's setting of 1000 classes at 224 px."""
+        return estimate_cost(skeleton(self.name, 1000, Scheme()))
+
+
+_WEIGHTS: dict[str, tuple[Weights, ...]] = {}
+
+# PaperFigures for PROM, then for the float16 baseline
+_PAPER = {
+    "prom-mobilenetv2-0.75": ((64.53, 1.70, 11.3, 3.3), (69.15, 5.27, 308.7, 102.6)),
+    "prom-mobilenetv2-1.0": ((68.45, 1.95, 15.2, 4.3), (71.78, 7.01, 445.4, 148.1)),
+    "prom-mobilenetv2-1.25": ((71.58, 2.60, 24.5, 6.2), (73.37, 10.10, 733.0, 242.8)),
+    "prom-mobilenetv2-1.5": ((73.17, 3.31, 29.5, 8.1), (74.18, 13.72, 1000.4, 332.9)),
+    "prom-mobilenetv2-1.75": ((74.24, 4.10, 37.5, 10.1), (74.48, 17.84, 1326.7, 441.5)),
+    "prom-mobilenetv2-2.0": ((74.81, 4.96, 46.4, 12.4), (74.66, 22.52, 1694.5, 564.1)),
+    "prom-regnetx-400mf": ((68.68, 2.40, 33.3, 10.2), (72.69, 10.99, 650.4, 215.8)),
+    "prom-regnetx-800mf": ((71.96, 3.01, 57.7, 17.3), (75.27, 14.52, 1308.8, 434.7)),
+    "prom-regnetx-1.6gf": ((73.91, 4.15, 131.1, 40.3), (76.90, 18.38, 2563.9, 850.8)),
+    "prom-resnext50-32x4d": ((76.71, 8.97, 195.1, 51.0), (77.42, 50.04, 7520.0, 2504.3)),
+    "prom-resnext101-32x8d": ((78.21, 32.09, 878.8, 249.6), (79.18, 177.56, 25567.5, 8504.9)),
+}
+
+VARIANTS = {
+    name: Variant(name, PaperFigures(*prom), PaperFigures(*float16), _WEIGHTS.get(name, ()))
+    for name, (prom, float16) in _PAPER.items()
+}
+
+
+def list_models(pattern: str = "*", *, pretrained: bool = False) -> list[str]:
+    """The variants whose names match a glob; with `pretrained`, only those that have weights."""
+    return [
+        name
+        for name, variant in VARIANTS.items()
+        if fnmatchcase(name, pattern) and (variant.weights or not pretrained)
+    ]
