@@ -1,6 +1,7 @@
 """`warm_start`: convert a float network, and fit its layers in the order in which they run."""
 
 import copy
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -8,15 +9,17 @@ from typing import Any
 
 import torch
 from rich.console import Console
-from rich.progress import track
-from torch import nn
+from rich.progress import Progress
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
 
 from lightning_prom.conversion import Model, Scheme, apply_scheme, convert
 from lightning_prom.errors import PROMError, warn
-from lightning_prom.layers import QuantConv2d, is_converted, quantized_layers
+from lightning_prom.layers import QuantConv2d, QuantLayer, is_converted, quantized_layers
 from lightning_prom.warmstart.images import copied, keep_batches, keep_images, shortcoming
-from lightning_prom.warmstart.layer import LayerFit
+from lightning_prom.warmstart.norms import NormStatistics, shrink
 from lightning_prom.warmstart.passes import in_step
+from lightning_prom.warmstart.regression import Offset, Regression
 from lightning_prom.warmstart.survey import survey
 
 Forward = Callable[[Any, Any], object]
@@ -86,38 +89,72 @@ def fit_codes(
         torch.autocast(next(model.parameters()).device.type, enabled=False),
         torch.compiler.set_stance("force_eager"),
     ):
-        if problem := shortcoming(kept):
+        problem = shortcoming(kept)
+        with NormStatistics(model) as statistics:
+            norms = _fit_layers(model, reference, kept, forward or _on_images, progress)
+        if problem:
             warn(f"The warm start may be poor: {problem}. Give it 256 varied training images.")
-        _fit(model, reference, kept, forward or (lambda network, images: network(images)), progress)
+        else:
+            statistics.adopt()
+        for layer, norm in norms.items():
+            if norm in statistics.norms:
+                shrink(layer, norm)
     vars(model)[_FITTED] = True
 
 
-def _fit(
+def _fit_layers(
     model: nn.Module, reference: nn.Module, batches: list[Any], forward: Forward, progress: bool
-) -> None:
+) -> dict[QuantLayer, _BatchNorm]:
+    """Fit every layer that runs, and return those that feed only a batch norm."""
+
     def run(network: nn.Module, batch: Any) -> object:
         return forward(network, copied(batch))
 
-    twins = {layer: reference.get_submodule(name) for name, layer in quantized_layers(model)}
-    calls, norms = survey(model, twins, partial(run, model, batches[0]))
+    layers = dict(quantized_layers(model))
+    calls, norm_names = survey(reference, layers, partial(run, reference, batches[0]))
+    if not calls:
+        raise PROMError(
+            "No quantized layer ran. `forward` must call the network that it is given: "
+            "forward=lambda network, batch: network(...)."
+        )
+    owners = Counter(layer.weight for layer in layers.values())
+    tied = {layer for layer in layers.values() if owners[layer.weight] > 1}
+    norms: dict[QuantLayer, Any] = {
+        layers[name]: model.get_submodule(norm)
+        for name, norm in norm_names.items()
+        if layers[name] not in tied
+    }
+    uses_left = Counter(layers[name].weight for name in calls.elements())
+
+    twins = {layer: reference.get_submodule(name) for name, layer in layers.items()}
     runs = [(partial(run, model, batch), partial(run, reference, batch)) for batch in batches]
-    fits: dict[nn.Module, LayerFit] = {}
-    with in_step(twins, runs) as meetings:
-        for layer, inputs, outputs in track(
-            meetings,
-            "Fitting ternary weights",
-            total=calls.total(),
-            console=Console(stderr=True),
-            transient=True,
-            disable=not progress,
-        ):
-            fit = fits.setdefault(layer, LayerFit(layer, norms.get(layer)))
-            fit.observe(inputs, outputs)
+    fits: dict[Tensor, Regression] = {}
+    bar = Progress(console=Console(stderr=True), transient=True, disable=not progress)
+    with bar, in_step(twins, runs) as meetings:
+        task = bar.add_task("Fitting the quantized layers", total=calls.total())
+        for layer, inputs, outputs in meetings:
+            # Weights that are used again are fitted again, to all their uses so far.
+            if layer.weight not in fits:
+                offset = None if layer in tied else Offset.of(layer, norms.get(layer))
+                fits[layer.weight] = Regression(layer, twins[layer], offset)
+            fit = fits[layer.weight]
+            fit.observe(layer, twins[layer], inputs, outputs)
             fit.solve()
-            calls[layer] -= 1
-            if calls[layer] == 0:
-                fit.features.clear()
-                fit.targets.clear()
+            uses_left[layer.weight] -= 1
+            if uses_left[layer.weight] <= 0:
+                fit.forget()
+            bar.advance(task)
+    return norms
+
+
+def _on_images(network: nn.Module, images: Tensor) -> object:
+    try:
+        return network(images)
+    except (RuntimeError, TypeError) as error:
+        raise PROMError(
+            f"The network failed on a {images.dtype} batch of shape {list(images.shape)}: {error}\n"
+            "Pass batches as it gets them in training, or say how to run them with `forward`."
+        ) from error
 
 
 def _copy(model: Model) -> Model:

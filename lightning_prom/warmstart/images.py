@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from itertools import islice
 from typing import Any
 
 import torch
@@ -21,7 +22,8 @@ def keep_images(batches: Iterable[Any], model: nn.Module) -> list[Tensor]:
     """The first images, regrouped by size into batches on the model's device and in its dtype."""
     by_shape: dict[torch.Size, list[Tensor]] = defaultdict(list)
     like = next(model.parameters())
-    for image in _until_full(image[None] for batch in _each(batches) for image in _images(batch)):
+    singles = (image[None] for batch in _first(batches, MAX_IMAGES) for image in _images(batch))
+    for image in _until_full(singles):
         by_shape[image.shape].append(image.to(like.device))
     groups = [torch.cat(images) for images in by_shape.values()]
     groups = [group.to(like.dtype) if group.is_floating_point() else group for group in groups]
@@ -30,9 +32,7 @@ def keep_images(batches: Iterable[Any], model: nn.Module) -> list[Tensor]:
 
 def keep_batches(batches: Iterable[Any]) -> list[Any]:
     """The first batches, whole, as only the caller's `forward` knows their format."""
-    return [
-        batch for _, batch in zip(range(MAX_BATCHES), _until_full(_each(batches)), strict=False)
-    ]
+    return _until_full(_first(batches, MAX_BATCHES))
 
 
 def copied(batch: Any) -> Any:
@@ -43,13 +43,12 @@ def copied(batch: Any) -> Any:
 def shortcoming(batches: list[Any]) -> str | None:
     """Why these images say too little about the network, if they do."""
     tensors = [images.float() for batch in batches if (images := _largest(batch)) is not None]
-    if not tensors:
-        return None
+    if not tensors or any(images.ndim != 4 for images in tensors):
+        return None  # the caller's `forward` makes the images
     if not all(images.isfinite().all() for images in tensors):
         return "some of its images hold NaN or infinity"
     # A fingerprint of each channel of each image, which is 0 if the channel is flat.
-    spreads = [images.flatten(2).std(2) for images in tensors if images.ndim > 2]
-    spreads = spreads or [images.reshape(len(images), -1) for images in tensors]
+    spreads = [(images - images[..., :1, :1]).abs().mean((2, 3)) for images in tensors]
     distinct = {tuple(row) for spread in spreads for row in spread.tolist() if any(row)}
     if len(distinct) < _ENOUGH_IMAGES:
         return f"it got only {len(distinct)} images that are neither blank nor repeated"
@@ -58,29 +57,32 @@ def shortcoming(batches: list[Any]) -> str | None:
     return None
 
 
-def _until_full(batches: Iterable[Any]) -> Iterator[Any]:
-    count = values = 0
+def _until_full(batches: Iterable[Any]) -> list[Any]:
+    kept, count, values = [], 0, 0
     for batch in batches:
-        yield copied(batch)
+        kept.append(copied(batch))
         if (images := _largest(batch)) is not None:
             count, values = count + len(images), values + images.numel()
         if count >= MAX_IMAGES or values >= MAX_VALUES:
-            return
-    if not count and "batch" not in locals():
-        raise PROMError("`batches` is empty. Pass some training images, 256 if you have them.")
+            break
+    if not kept:
+        raise PROMError(f"`batches` is empty. Pass training images, {MAX_IMAGES} if you have them.")
+    return kept
 
 
-def _each(batches: Iterable[Any]) -> Iterable[Any]:
+def _first(batches: Iterable[Any], count: int) -> Iterator[Any]:
     if isinstance(batches, Tensor):
         raise PROMError("`batches` is one tensor, not an iterable of batches. Write [images].")
     if not isinstance(batches, Iterable):
-        raise PROMError(f"`batches` must be iterable, like a DataLoader, not {batches!r}.")
-    return batches
+        raise PROMError(
+            f"`batches` must be iterable, like a DataLoader, not a {type(batches).__name__}."
+        )
+    return islice(batches, count)
 
 
 def _images(batch: Any) -> Tensor:
     images = batch[0] if isinstance(batch, list | tuple) and batch else batch
-    if not isinstance(images, Tensor):
+    if not isinstance(images, Tensor) or images.ndim == 0:
         raise PROMError(
             f"A batch must be images or (images, labels), not a {type(images).__name__}. For any "
             "other format, say how to run it: forward=lambda network, batch: network(...)."

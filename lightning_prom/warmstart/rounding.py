@@ -9,19 +9,15 @@ from torch import Tensor
 
 _BLOCK = 64
 _SWEEPS = 2
-_WIDEN = 1.0
-_ORDER = "diag"
 
 
 def ternarize(weight: Tensor, covariance: Tensor, per_channel: bool) -> tuple[Tensor, Tensor]:
-    """Codes like `weight`, and the scale of each output, [groups, 1, outputs]."""
+    """Codes like `weight`, and scales that broadcast against them."""
     variance = covariance.diagonal(dim1=1, dim2=2)
-    scale = _first_scale(weight, variance[..., None], per_channel) * _WIDEN
+    scale = _first_scale(weight, variance[..., None], per_channel)
 
     # The strongest inputs go first, while many others are left to make up for their errors.
     order = variance.mean(0).argsort(descending=True, stable=True)
-    if _ORDER == "inv":
-        order = torch.linalg.inv(covariance).diagonal(dim1=1, dim2=2).mean(0).argsort()
     weight, covariance = weight[:, order], covariance[:, order][:, :, order]
     codes = _sweep(weight / scale, weight / scale, _feedback_to_later(covariance))
     scale = _best_scale(codes, weight, covariance, per_channel, scale)

@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import torch.nn.functional as F
@@ -14,13 +15,16 @@ from torch.utils.weak import WeakTensorKeyDictionary
 
 
 def survey(
-    network: nn.Module, layers: Iterable[nn.Module], run: Callable[[], object]
-) -> tuple[Counter[nn.Module], dict[nn.Module, _BatchNorm]]:
-    """Count each layer's calls, and pair it with a batch norm if each sees only the other."""
+    network: nn.Module, layers: Iterable[str], run: Callable[[], object]
+) -> tuple[Counter[str], dict[str, str]]:
+    """Count each named layer's calls, and pair it with a batch norm if each sees only the other."""
     with ExitStack() as cleanup:
         watcher = cleanup.enter_context(_Watcher(network))
-        for layer in layers:
-            cleanup.enter_context(layer.register_forward_hook(watcher.note_output, prepend=True))
+        for name in layers:
+            hook = partial(watcher.note_output, name)
+            cleanup.enter_context(
+                network.get_submodule(name).register_forward_hook(hook, prepend=True)
+            )
         watcher.note_use(run(), reader=None)
     norms = {
         layer: norm
@@ -35,21 +39,21 @@ class _Watcher(TorchFunctionMode):
 
     def __init__(self, network: nn.Module) -> None:
         super().__init__()
-        self.calls: Counter[nn.Module] = Counter()
-        self.readers: dict[nn.Module, set[_BatchNorm | None]] = defaultdict(set)
-        self.sources: dict[_BatchNorm | None, set[nn.Module | None]] = defaultdict(set)
+        self.calls: Counter[str] = Counter()
+        self.readers: dict[str, set[str | None]] = defaultdict(set)
+        self.sources: dict[str | None, set[str | None]] = defaultdict(set)
         self._makers = WeakTensorKeyDictionary()
         self._norms = {
-            id(module.running_mean): module
-            for module in network.modules()
+            id(module.running_mean): name
+            for name, module in network.named_modules()
             if isinstance(module, _BatchNorm) and module.running_mean is not None
         }
 
-    def note_output(self, layer: nn.Module, args: object, output: Tensor) -> None:
+    def note_output(self, layer: str, _: nn.Module, args: object, output: Tensor) -> None:
         self.calls[layer] += 1
         self._makers[output] = layer
 
-    def note_use(self, values: object, reader: _BatchNorm | None) -> None:
+    def note_use(self, values: object, reader: str | None) -> None:
         for tensor in _tensors(values):
             layer = self._makers.get(tensor)
             self.sources[reader].add(layer)
