@@ -101,6 +101,7 @@ def _trace(network: nn.Module, example: Tensor) -> bytes:
         with warnings.catch_warnings():
             # The exporter that replaces this one takes ten times as long, and another package.
             warnings.simplefilter("ignore", DeprecationWarning)
+            warnings.filterwarnings("ignore", "Constant folding")  # about any Pad, and harmless
             torch.onnx.export(
                 nn.Sequential(network).eval(),  # so that `forward` keeps its default arguments
                 (example,),

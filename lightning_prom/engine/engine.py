@@ -49,7 +49,7 @@ class Engine:
         An image that holds a NaN or an infinity gets NaN, and does not affect the others.
         """
         _check(images)
-        with torch.no_grad():
+        with torch.no_grad(), torch.autocast("cpu", enabled=False):
             return self._network(images.detach().to("cpu", torch.float32))
 
     def __repr__(self) -> str:

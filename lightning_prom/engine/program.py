@@ -176,6 +176,11 @@ def _translate(operation: Operation, slots: dict[Hashable, int], runtime: Runtim
         kind, layer = Kind.CONVOLVE, runtime.pack(operation)
     else:
         kind, layer = Kind.MAX_POOL if isinstance(operation, MaxPool) else Kind.AVERAGE, None
+    if max(*operation.rows, *operation.columns) > _LONGEST_AXIS:
+        raise PROMError(
+            f"The window or padding of layer '{operation.name}' is too large for Engine. "
+            "Run this network in PyTorch."
+        )
     residual = slots.get(operation.residual, native.NO_SLOT)
     source, target = slots[operation.source], slots[operation.result]
     return native.Operation(

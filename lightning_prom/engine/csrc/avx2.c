@@ -21,9 +21,14 @@ INLINE ints widen(ints halves) {
     return (ints)_mm256_madd_epi16((__m256i)halves, _mm256_set1_epi16(1));
 }
 
+/* Given intrinsics, GCC does all of a step's multiplications first, and runs out of registers. */
 INLINE ints narrow_dot(ints halves, words codes, words weights) {
-    const __m256i pairs = _mm256_maddubs_epi16((__m256i)codes, (__m256i)weights);
-    return (ints)_mm256_add_epi16((__m256i)halves, pairs);
+    ints pairs;
+    __asm__ volatile("vpmaddubsw %[weights], %[codes], %[pairs]\n\t"
+                     "vpaddw %[pairs], %[halves], %[halves]"
+                     : [halves] "+x"(halves), [pairs] "=&x"(pairs)
+                     : [codes] "x"(codes), [weights] "x"(weights));
+    return halves;
 }
 
 /* The instruction wants one unsigned factor, and saturates at 2¹⁵. Moving the weight's sign to the
@@ -34,8 +39,9 @@ INLINE ints dot(ints sums, words codes, words weights) {
 }
 
 INLINE floats multiply_add(floats a, floats b, floats c) { return _mm256_fmadd_ps(a, b, c); }
-INLINE floats leak(floats x, floats slope) { return _mm256_blendv_ps(x, x * slope, x); }
+INLINE floats maximum(floats a, floats b) { return _mm256_max_ps(a, b); }
 INLINE ints larger(ints a, ints b) { return (ints)_mm256_max_epi32((__m256i)a, (__m256i)b); }
+INLINE words push(words word, words code) { return word << 8 | (code & 255); }
 
 INLINE void store_bytes(uint8_t *to, words vector) {
     const __m256i halves = _mm256_shuffle_epi8((__m256i)vector, _mm256_set1_epi32(0x0c080400));

@@ -20,12 +20,13 @@ INLINE ints dot(ints sums, words codes, words weights) {
 }
 
 INLINE floats multiply_add(floats a, floats b, floats c) { return _mm512_fmadd_ps(a, b, c); }
-
-INLINE floats leak(floats x, floats slope) {
-    return _mm512_mask_mul_ps(x, _mm512_movepi32_mask((__m512i)x), x, slope);
-}
-
+INLINE floats maximum(floats a, floats b) { return _mm512_max_ps(a, b); }
 INLINE ints larger(ints a, ints b) { return (ints)_mm512_max_epi32((__m512i)a, (__m512i)b); }
+
+INLINE words push(words word, words code) {
+    const __m512i low_byte = _mm512_set1_epi32(255); /* 0xd8 means: c ? b : a */
+    return (words)_mm512_ternarylogic_epi32((__m512i)(word << 8), (__m512i)code, low_byte, 0xd8);
+}
 
 INLINE void store_bytes(uint8_t *to, words vector) {
     _mm_storeu_si128((__m128i *)to, _mm512_cvtepi32_epi8((__m512i)vector));

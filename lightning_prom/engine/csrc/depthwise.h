@@ -1,66 +1,86 @@
 /* Depthwise convolution, which encodes its input as it goes.
  *
- * Each pixel's word holds its own code and those of the three pixels to its left, so one dot
- * product covers a whole row of a 3×3 filter. A ring holds as many rows of words as the filter has.
- * Rows are read before they are overwritten, so the output may take the input's place.
+ * A line has one word for each column, with the codes of that column's four latest rows. So one dot
+ * product covers a whole column of a 3×3 filter. Taller filters have a second line, with the four
+ * rows before. Rows are read before they are overwritten, so the output may take the input's place.
  */
 
-/* `from` is NULL for a row of padding. */
-INLINE void encode_row(Encoder encoder, const floats *from, int width, Window columns, words *to) {
-    const words zero = to_code(encoder, (floats){0});
-    words word = (zero & 255) * 0x01010101;
-    for (int x = 0; x < columns.before; x++) *to++ = word;
-    if (from)
-        for (int x = 0; x < width; x++) *to++ = word = push(word, to_code(encoder, from[x]));
-    else
-        for (int x = 0; x < width; x++) *to++ = word;
-    for (int x = 0; x < columns.after; x++) *to++ = word = push(word, zero);
+/* A filter's measures, which are constants after inlining for the usual filters. */
+typedef struct {
+    int lines, width, stride;
+} Filter;
+
+/* Takes in `count` rows of a plane, from row `first` on. Those outside it are padding. `line` starts
+ * at the plane's first column, and `older` is the second line or NULL. */
+INLINE void push_rows(Encoder encoder, const floats *plane, Shape shape, int first, int count,
+                      words *line, words *older) {
+    const size_t width = shape.width;
+    if (count == 2 && !older && first >= 0 && first + 2 <= shape.height) { /* in a single pass */
+        const floats *upper = plane + first * width, *lower = upper + width;
+        for (size_t x = 0; x < width; x++)
+            line[x] = push(push(line[x], to_code(encoder, upper[x])), to_code(encoder, lower[x]));
+        return;
+    }
+    const words padding = to_code(encoder, (floats){0});
+    for (int y = first; y < first + count; y++) {
+        if (older)
+            for (size_t x = 0; x < width; x++) older[x] = push(older[x], line[x] >> 24);
+        if (y < 0 || y >= shape.height)
+            for (size_t x = 0; x < width; x++) line[x] = push(line[x], padding);
+        else
+            for (size_t x = 0; x < width; x++)
+                line[x] = push(line[x], to_code(encoder, plane[y * width + x]));
+    }
 }
 
-/* `height` and `row_words` are the filter's. With `plain`, they are constants for 3×3 filters. */
-INLINE float depthwise_planes(const Layer *layer, const Tensor *source, float gain, words *ring,
-                              const Output *output, int height, int row_words, bool plain) {
+INLINE float depthwise_planes(const Layer *layer, const Tensor *source, float gain, words *lines,
+                              const Output *output, Filter filter, Ending ending) {
     const Encoder encoder = encoder_for(layer, gain);
     const Shape in = source->shape, out = output->shape;
-    const Window rows = layer->rows, columns = layer->columns;
+    const Window rows = layer->rows;
+    const size_t line_size = padded(in.width, layer->columns);
+    words *const line = lines + layer->columns.before;
+    words *const older = filter.lines == 2 ? line + line_size : NULL;
+    memset(lines, layer->zero, filter.lines * line_size * sizeof(words));
+
     ints peak = {0};
     for (int index = 0; index * LANES < in.channels; index++) {
         const floats *values = (const floats *)source->planes.data + index * area(in);
         const Plane plane = output_plane(layer, output, index);
-        words weights[LARGEST_DEPTHWISE * LARGEST_DEPTHWISE / WORD], *window[LARGEST_DEPTHWISE];
-        for (int i = 0; i < height * row_words; i++)
-            weights[i] = ((const words *)layer->weights)[index * height * row_words + i];
-        for (int i = 0; i < height; i++) window[i] = ring + i * padded(in.width, columns);
+        words weights[LARGEST_DEPTHWISE / WORD * LARGEST_DEPTHWISE]; /* a copy, for registers */
+        for (int i = 0, count = filter.lines * filter.width; i < count; i++)
+            weights[i] = ((const words *)layer->weights)[index * count + i];
 
         size_t pixel = 0;
         for (int y = 0, next = -rows.before; y < out.height; y++) {
-            for (; next < y * rows.stride - rows.before + height; next++) {
-                words *oldest = window[0];
-                for (int i = 1; i < height; i++) window[i - 1] = window[i];
-                window[height - 1] = oldest;
-                const bool inside = next >= 0 && next < in.height;
-                encode_row(encoder, inside ? values + (size_t)next * in.width : NULL, in.width,
-                           columns, oldest);
-            }
+            const int count = y ? rows.stride : rows.size;
+            push_rows(encoder, values, in, next, count, line, older);
+            next += count;
+            /* The next rows arrive in the cache while this one is computed. */
+            uintptr_t ahead = (uintptr_t)values + (size_t)next * in.width * sizeof(floats);
             for (size_t x = 0; x < (size_t)out.width; x++) {
-                const size_t rightmost = x * columns.stride + columns.size - 1;
+                for (int i = 0; i < (filter.stride == 2 ? 4 : 1); i++, ahead += sizeof(floats))
+                    __builtin_prefetch((const void *)ahead);
+                const words *window = lines + x * filter.stride;
                 ints sums = plane.offset;
-                for (int i = 0; i < height; i++)
-                    for (int j = 0; j < row_words; j++)
-                        sums = dot(sums, window[i][rightmost - j * WORD], weights[i * row_words + j]);
-                peak = finish(&plane, pixel++, sums, peak, plain);
+                for (int i = 0; i < filter.lines; i++)
+                    for (int j = 0; j < filter.width; j++)
+                        sums = dot(sums, window[i * line_size + j], weights[i * filter.width + j]);
+                peak = finish(&plane, pixel++, sums, peak, ending);
             }
         }
     }
     return reduce_peak(peak);
 }
 
-KERNEL float depthwise(const Layer *layer, const Tensor *source, float gain, void *ring,
+KERNEL float depthwise(const Layer *layer, const Tensor *source, float gain, void *lines,
                        const Output *output) {
-    const int height = layer->rows.size, row_words = divide_up(layer->columns.size, WORD);
-    if (height != 3 || row_words != 1)
-        return depthwise_planes(layer, source, gain, ring, output, height, row_words, false);
-    if (!is_plain(layer, output))
-        return depthwise_planes(layer, source, gain, ring, output, 3, 1, false);
-    return depthwise_planes(layer, source, gain, ring, output, 3, 1, true);
+    const Filter f = {divide_up(layer->rows.size, WORD), layer->columns.size, layer->columns.stride};
+    if (f.lines != 1 || f.width != 3)
+        return depthwise_planes(layer, source, gain, lines, output, f, GENERAL);
+    if (ending_of(layer, output) != PLAIN || f.stride > 2)
+        return depthwise_planes(layer, source, gain, lines, output, (Filter){1, 3, f.stride}, GENERAL);
+    if (f.stride == 2)
+        return depthwise_planes(layer, source, gain, lines, output, (Filter){1, 3, 2}, PLAIN);
+    return depthwise_planes(layer, source, gain, lines, output, (Filter){1, 3, 1}, PLAIN);
 }

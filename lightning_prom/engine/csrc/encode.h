@@ -15,9 +15,6 @@ INLINE words to_code(Encoder encoder, floats values) {
     return (words)(values * encoder.gain + encoder.shift);
 }
 
-/* Drops each word's high byte, and takes a code as its low byte. */
-INLINE words push(words word, words code) { return word << 8 | (code & 255); }
-
 INLINE void encode_pixels(Encoder encoder, const floats *from, size_t count, uint8_t *to) {
     _Pragma("GCC unroll 4")
     for (size_t i = 0; i < count; i++) store_bytes(to + i * LANES, to_code(encoder, from[i]));

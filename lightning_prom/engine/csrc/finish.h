@@ -40,19 +40,22 @@ INLINE Plane output_plane(const Layer *layer, const Output *output, int index) {
     };
 }
 
-/* Most layers have neither a residual nor a ceiling, and get a loop without those tests. */
-INLINE bool is_plain(const Layer *layer, const Output *output) {
-    return !output->residual && layer->ceiling == INFINITY;
+/* Nearly all layers have no ceiling and no slope above 1, and get loops that rely on it. */
+typedef enum { PLAIN, RESIDUAL, GENERAL } Ending;
+
+INLINE Ending ending_of(const Layer *layer, const Output *output) {
+    if (layer->steep || layer->ceiling != INFINITY) return GENERAL;
+    return output->residual ? RESIDUAL : PLAIN;
 }
 
 /* Writes one pixel, and returns the new peak. */
-INLINE ints finish(const Plane *plane, size_t pixel, ints sums, ints peak, bool plain) {
+INLINE ints finish(const Plane *plane, size_t pixel, ints sums, ints peak, Ending ending) {
     floats y = multiply_add(__builtin_convertvector(sums, floats), plane->scale, plane->bias);
-    if (!plain) {
-        if (plane->residual) y += plane->residual[pixel];
-        y = (floats)choose(y > plane->ceiling, (ints)plane->ceiling, (ints)y);
-    }
-    y = leak(y, plane->slope);
+    if (ending == RESIDUAL || (ending == GENERAL && plane->residual)) y += plane->residual[pixel];
+    if (ending == GENERAL)
+        y = choose(y < 0, y * plane->slope, choose(y > plane->ceiling, plane->ceiling, y));
+    else
+        y = maximum(y, y * plane->slope);
     plane->values[pixel] = y;
     return raise_peak(peak, y);
 }

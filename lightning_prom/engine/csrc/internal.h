@@ -41,6 +41,7 @@ struct Layer {
     bool depthwise;
     bool narrow; /* sums may be kept in 16 bits for a while */
     int zero;    /* the byte that stands for the code 0 */
+    bool steep;  /* a slope is above 1 */
     float ceiling;
     int32_t *offset; /* −zero × the sum of each output's weights, at which its sum starts */
     float *scale, *bias, *slope;
@@ -75,7 +76,7 @@ struct Kernels {
     float (*peak)(const float *values, size_t count);
     void (*encode)(const Layer *, const Tensor *, float gain, const Codes *);
     float (*convolve)(const Layer *, const Codes *, const Output *);
-    float (*depthwise)(const Layer *, const Tensor *, float gain, void *ring, const Output *);
+    float (*depthwise)(const Layer *, const Tensor *, float gain, void *lines, const Output *);
     float (*max_pool)(const Tensor *, Window rows, Window columns, const Output *);
     float (*average)(const Tensor *, const Output *);
 };

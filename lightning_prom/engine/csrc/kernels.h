@@ -6,8 +6,8 @@
  *   dot(sums, codes, weights)    adds each lane's four products to it
  *   WIDE_ZERO                    128 if `dot` takes codes as unsigned, or 0
  *   multiply_add(a, b, c)        a × b + c
- *   leak(x, slope)               x < 0 ? x × slope : x
- *   larger(a, b)                 the maximum of ints
+ *   maximum(a, b), larger(a, b)  the maximum of floats, and of ints
+ *   push(word, code)             shifts each word up by a byte, and takes in the code's low byte
  *   store_bytes(to, vector)      stores the low byte of each lane
  *
  * If 16-bit sums are faster, it also defines these, which serve ternary weights.

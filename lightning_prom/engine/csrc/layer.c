@@ -21,16 +21,16 @@ static bool suits_depthwise(Window w) {
     return w.dilation == 1 && w.size <= LARGEST_DEPTHWISE && w.before + w.after < w.size;
 }
 
-/* [plane][row][word][lane][byte], with a row's taps from right to left. */
+/* [plane][line][column][lane][byte], with a column's taps from the bottom up. */
 static bool pack_depthwise(Layer *layer, const Convolution *c, int lanes) {
-    const size_t height = c->rows.size, width = c->columns.size, words = divide_up(width, WORD);
-    layer->weights = zeros(divide_up(c->outputs, lanes) * height * words * lanes * WORD);
+    const size_t height = c->rows.size, width = c->columns.size, lines = divide_up(height, WORD);
+    layer->weights = zeros(divide_up(c->outputs, lanes) * lines * width * lanes * WORD);
     if (!layer->weights) return false;
     const int8_t *weight = c->weights;
     for (int output = 0; output < c->outputs; output++)
-        for (size_t row = 0; row < height; row++)
-            for (size_t age = width; age-- > 0;) {
-                const size_t vector = (output / lanes * height + row) * words + age / WORD;
+        for (size_t age = height; age-- > 0;)
+            for (size_t column = 0; column < width; column++) {
+                const size_t vector = (output / lanes * lines + age / WORD) * width + column;
                 layer->weights[(vector * lanes + output % lanes) * WORD + age % WORD] = *weight++;
             }
     return true;
@@ -97,6 +97,7 @@ static bool copy_channels(Layer *layer, const Convolution *c, int lanes) {
         layer->scale[output] = c->scale[output];
         layer->bias[output] = c->bias[output];
         layer->slope[output] = c->slope[output];
+        layer->steep |= !(c->slope[output] <= 1);
     }
     return true;
 }

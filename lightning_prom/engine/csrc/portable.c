@@ -34,8 +34,9 @@ INLINE ints dot(ints sums, words codes, words weights) {
 }
 
 INLINE floats multiply_add(floats a, floats b, floats c) { return a * b + c; }
-INLINE floats leak(floats x, floats slope) { return (floats)choose(x < 0, (ints)(x * slope), (ints)x); }
-INLINE ints larger(ints a, ints b) { return choose(a > b, a, b); }
+INLINE floats maximum(floats a, floats b) { return choose(a > b, a, b); }
+INLINE ints larger(ints a, ints b) { return (ints)choose(a > b, (floats)a, (floats)b); }
+INLINE words push(words word, words code) { return word << 8 | (code & 255); }
 
 INLINE void store_bytes(uint8_t *to, words vector) {
     for (int lane = 0; lane < LANES; lane++) to[lane] = (uint8_t)vector[lane];

@@ -119,7 +119,7 @@ static Status lay_out(Workspace *workspace, const Layer *layer, const Tensor *so
     const size_t lines = divide_up(padded(source->shape.height, rows) * row_size, CACHE_LINE) | 1;
     const size_t plane_size = lines * CACHE_LINE, planes = divide_up(layer->inputs, pixel_size);
     const size_t steps = planes * (pixel_size / WORD) * rows.size * columns.size;
-    if (planes * plane_size > UINT32_MAX) return TOO_LARGE;
+    if (plane_size > UINT32_MAX / planes) return TOO_LARGE;
 
     uint8_t *bytes = reserve(&workspace->codes, planes * plane_size);
     uint32_t *entry = reserve(&workspace->tables, (area(shape) + steps) * sizeof(uint32_t));
@@ -161,12 +161,12 @@ static Status convolve(Workspace *workspace, const Operation *operation) {
     }
 
     if (layer->depthwise) {
-        const size_t words = layer->rows.size * padded(source->shape.width, layer->columns);
-        void *ring = reserve(&workspace->codes, words * lanes * WORD);
-        if (!ring || !make_planes(source, lanes)) return OUT_OF_MEMORY;
+        const size_t line_size = padded(source->shape.width, layer->columns) * lanes * WORD;
+        void *lines = reserve(&workspace->codes, divide_up(layer->rows.size, WORD) * line_size);
+        if (!lines || !make_planes(source, lanes)) return OUT_OF_MEMORY;
         output.planes = reserve(&target->planes, planes_size(shape, lanes));
         if (!output.planes) return OUT_OF_MEMORY;
-        target->peak = kernels->depthwise(layer, source, gain, ring, &output);
+        target->peak = kernels->depthwise(layer, source, gain, lines, &output);
     } else {
         Codes codes;
         const Status status = lay_out(workspace, layer, source, shape, &codes);

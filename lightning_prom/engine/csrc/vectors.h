@@ -5,7 +5,8 @@
 
 #define INLINE static inline __attribute__((always_inline)) TARGET
 #define KERNEL static TARGET
-#define UNROLLED _Pragma("GCC unroll 16")
+/* A loop that disappears, since `count` is a constant after inlining. */
+#define EACH(i, count) _Pragma("GCC unroll 16") for (int i = 0; i < (count); i++)
 
 typedef float floats __attribute__((vector_size(LANES * 4)));
 typedef int32_t ints __attribute__((vector_size(LANES * 4)));
@@ -26,4 +27,6 @@ INLINE floats load_some(const float *values, size_t count) {
     return vector;
 }
 
-INLINE ints choose(ints mask, ints yes, ints no) { return (mask & yes) | (~mask & no); }
+INLINE floats choose(ints mask, floats yes, floats no) {
+    return (floats)((mask & (ints)yes) | (~mask & (ints)no));
+}

@@ -1,0 +1,31 @@
+# Checks of the engine's C code that need more than pytest.
+
+CSRC := lightning_prom/engine/csrc
+CHECK := tests/engine/check_kernels.c
+ENGINE_CFLAGS := -std=gnu11 -ffp-contract=off -Wall -Wextra -Werror -I$(CSRC)
+ARM_CC ?= aarch64-linux-gnu-gcc
+SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
+SANITIZED := build/sanitize
+
+.PHONY: test-neon test-sanitize
+
+# On Debian: apt-get install gcc-aarch64-linux-gnu libc6-dev-arm64-cross qemu-user
+# The Cortex-A72 has no dot product, and must fall back to the portable kernels.
+test-neon:
+	mkdir -p build
+	$(ARM_CC) $(ENGINE_CFLAGS) -O3 -static $(CSRC)/*.c $(CHECK) -lm -o build/check_neon
+	qemu-aarch64 -cpu cortex-a76 build/check_neon neon-dot
+	qemu-aarch64 -cpu cortex-a72 build/check_neon portable
+
+# The C check, and then the Python tests in a copy of the package that has the sanitized library.
+test-sanitize: $(INSTALLED)
+	rm -rf $(SANITIZED) && mkdir -p $(SANITIZED)
+	cp -r lightning_prom zoo tests pyproject.toml $(SANITIZED)
+	$(CC) $(ENGINE_CFLAGS) $(SANITIZERS) -O1 -g1 -fPIC -shared $(CSRC)/*.c -lm \
+		-o $(SANITIZED)/lightning_prom/engine/_native.abi3.so
+	$(CC) $(ENGINE_CFLAGS) $(SANITIZERS) -O1 -g1 $(CHECK) \
+		$(SANITIZED)/lightning_prom/engine/_native.abi3.so -lm -o $(SANITIZED)/check
+	$(SANITIZED)/check
+	cd $(SANITIZED) && ASAN_OPTIONS=detect_leaks=0 \
+		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
+		$(abspath $(BIN))/python -m pytest -q --capture=sys tests/engine
