@@ -13,7 +13,7 @@ IMAGENET_TERMS = "imagenet-non-commercial-research"
 
 
 class PaperFigures(NamedTuple):
-    """On ImageNet at 224 px, as the paper prints them. Nothing here was measured by this project."""
+    """On ImageNet at 224 px, as the paper prints them. This project measured none of it."""
 
     top1: float  # percent
     size_mb: float
