@@ -112,10 +112,12 @@ def replace_head(model: nn.Module, num_classes: int) -> None:
 
 
 def silence_residual_branches(model: nn.Module) -> None:
-    """Zero the last batch norm of each residual block, so that a fresh network starts out shallow."""
+    """Zero the last norm of each residual block, so that a fresh network starts out shallow."""
     for block in model.modules():
         kind = type(block).__name__
-        if kind in ("Bottleneck", "BottleneckTransform") or getattr(block, "use_res_connect", False):
+        if kind in ("Bottleneck", "BottleneckTransform") or getattr(
+            block, "use_res_connect", False
+        ):
             norms = [
                 module
                 for name, module in block.named_modules()

@@ -117,7 +117,9 @@ class ImageClassifier(LightningModule):
         schedule, warmup = settings["schedule"], settings["warmup_epochs"]
         if math.isinf(total) and schedule == "cosine":
             schedule = "constant"
-            self.print("The run has no known end to decay towards, so the learning rate is constant.")
+            self.print(
+                "The run has no known end to decay towards, so the learning rate is constant."
+            )
         warmup_steps = 0.05 * total if warmup is None else warmup and warmup * per_epoch
         factor = partial(
             lr_factor,
@@ -129,7 +131,10 @@ class ImageClassifier(LightningModule):
             step_epochs=settings["step_epochs"],
         )
         scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
+        return {
+            "optimizer": optimizer,
+            "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
+        }
 
     def on_fit_start(self) -> None:
         wake_pretrained(self)
@@ -139,8 +144,7 @@ class ImageClassifier(LightningModule):
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         images, labels = batch[:2]
-        logits = self(images)
-        self._check_outputs(logits)
+        logits = self._logits(images)
         loss = F.cross_entropy(logits, labels, label_smoothing=self.hparams["label_smoothing"])
         for teacher in self._teachers:
             with torch.no_grad():
@@ -228,10 +232,10 @@ class ImageClassifier(LightningModule):
             batches = max(math.ceil(batches / trainer.accumulate_grad_batches), 1)
         return total if total >= 0 else math.inf, batches
 
-    def _check_outputs(self, logits: Tensor) -> None:
-        classes = self._data_facts.get("classes")
+    def _logits(self, images: Tensor) -> Tensor:
+        logits, classes = self(images), self._data_facts.get("classes")
         if classes is None or len(classes) == logits.shape[1]:
-            return
+            return logits
         message = (
             f"The network has {logits.shape[1]} outputs and the data {len(classes)} classes. "
             f"Build or load it with num_classes={len(classes)}."
@@ -240,13 +244,14 @@ class ImageClassifier(LightningModule):
             raise PROMError(message)
         warn(message)
         self._data_facts.update(classes=None, labels=None)
+        return logits
 
     def _evaluate(self, batch: Any, batch_idx: int, loader: Any) -> None:
         images, labels = batch[:2]
         if _ends_in_a_repeat(loader, batch_idx):
             images, labels = images[:-1], labels[:-1]
         if len(labels):
-            self._scores.add(self(images), labels)
+            self._scores.add(self._logits(images), labels)
 
     def _log_means(self, prefix: str) -> dict[str, Tensor]:
         means = self._scores.finish()

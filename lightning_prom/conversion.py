@@ -49,8 +49,15 @@ class Scheme:
         for field in ("ternary_linear", "exclude"):
             value = getattr(self, field)
             if not isinstance(value, list | tuple) or not all(isinstance(v, str) for v in value):
-                raise PROMError(f"Scheme's {field} takes a list of globs: write {field}=[{value!r}].")
+                raise PROMError(
+                    f"Scheme's {field} takes a list of globs: write {field}=[{value!r}]."
+                )
             object.__setattr__(self, field, tuple(value))
+
+
+def check_scheme(scheme: object) -> None:
+    if not isinstance(scheme, Scheme | None):
+        raise PROMError(f"scheme must be a lightning_prom.Scheme, not {scheme!r}.")
 
 
 def convert(model: Model, scheme: Scheme | None = None) -> Model:
@@ -71,6 +78,7 @@ def apply_scheme(
     """Convert all but `skip`, and return warnings for the user. An error changes nothing."""
     if not isinstance(model, nn.Module):
         raise PROMError(f"Only a torch.nn.Module can be converted, not a {type(model).__name__}.")
+    check_scheme(scheme)
     skipped = {module for part in skip for module in part.modules()}
     names = {module: name for name, module in model.named_modules() if module not in skipped}
     again = any(isinstance(module, QuantLayer) for module in names)

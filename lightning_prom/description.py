@@ -39,7 +39,12 @@ class Description:
     def after_training(self, same_head: bool) -> Self:
         """What still holds once the weights have changed. The licence binds derived weights too."""
         changed = replace(
-            self, data=None, accuracy=None, accuracy_top5=None, name=None, base=self.name or self.base
+            self,
+            data=None,
+            accuracy=None,
+            accuracy_top5=None,
+            name=None,
+            base=self.name or self.base,
         )
         return changed if same_head else replace(changed, classes=None, labels=None)
 

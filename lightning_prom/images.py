@@ -83,7 +83,7 @@ def _open(file: IO[bytes]) -> Image.Image:
 
 
 def _without_far_ends(image: Image.Image) -> Image.Image:
-    """Resizing the short side of a thin strip would take gigabytes, for pixels that no crop sees."""
+    """Resizing the short side of a thin strip would take gigabytes, mostly never seen."""
     width, height = (min(side, _MAX_ASPECT * min(image.size)) for side in image.size)
     if (width, height) == image.size:
         return image

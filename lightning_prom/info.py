@@ -125,7 +125,10 @@ def _all_tensors(model: nn.Module) -> list[Tensor]:
 def _samples(tensors: Iterable[Tensor]) -> list[tuple[torch.Size, Tensor]]:
     """A few values of each tensor. Unlike a hash, they can be compared after a cast or a move."""
     return [
-        (t.shape, t.detach().flatten()[:: t.numel() // _SAMPLES_PER_TENSOR + 1].to("cpu", copy=True))
+        (
+            t.shape,
+            t.detach().flatten()[:: t.numel() // _SAMPLES_PER_TENSOR + 1].to("cpu", copy=True),
+        )
         for t in tensors
     ]
 

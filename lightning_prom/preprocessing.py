@@ -19,7 +19,7 @@ MAX_INPUT_SIDE = 8192
 
 @dataclass(frozen=True)
 class Preprocessing:
-    """Resize the short side to `resize`, crop the centre to `image_size`, scale to 0–1, normalize."""
+    """Short side to `resize`, centre crop to `image_size`, values to 0–1, then normalize."""
 
     image_size: int = 224
     resize: int = 256

@@ -96,7 +96,9 @@ def _table(facts: Description, cost: CostReport, file_bytes: int) -> str:
         "Trained on": facts.data,
         "Started from": facts.base,
         "Input": "×".join(map(str, cost.input_size)),
-        "Top-1 on its validation images": None if facts.accuracy is None else f"{facts.accuracy:.2%}",
+        "Top-1 on its validation images": None
+        if facts.accuracy is None
+        else f"{facts.accuracy:.2%}",
         "File": f"{file_bytes / 1e6:.2f} MB",
         "Size by the paper's rule": f"{cost.size_mb:.2f} MB (float16: {half.size_mb:.2f})",
         "Energy at 45 nm": f"{cost.energy_uj_45nm:.3g} µJ (float16: {half.energy_uj_45nm:.4g})",

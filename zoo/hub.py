@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -21,7 +22,7 @@ def download(repo: str, revision: str | None = None, sha256: str | None = None) 
     """The repo's packed file, checked against `sha256` or else against the repo's config."""
     check_repo_id(repo)
     with _explained(f"load {repo}"):
-        pinned = bool(revision and constants.REGEX_COMMIT_HASH.fullmatch(revision))
+        pinned = bool(revision and re.fullmatch("[0-9a-f]{40}", revision))
         cached = isinstance(hf.try_to_load_from_cache(repo, WEIGHTS_FILE, revision=revision), str)
         online = not (pinned and cached) and _is_reachable(repo, revision, cached)
         path, intact = _fetch(repo, revision, sha256, local_files_only=not online)
@@ -51,7 +52,9 @@ def check_repo_id(repo: str) -> None:
     except errors.HFValidationError:
         valid = False
     if not valid:
-        raise PROMError(f"'{repo}' is not a repo id. Write owner/name, in letters, digits, - . and _.")
+        raise PROMError(
+            f"'{repo}' is not a repo id. Write owner/name, in letters, digits, - . and _."
+        )
 
 
 def check_token(token: str | None) -> None:
@@ -73,7 +76,9 @@ def _fetch(repo: str, revision: str | None, sha256: str | None, **mode: bool) ->
         try:
             sha256 = json.loads(config.read_bytes())["sha256"]
         except (KeyError, TypeError) as error:
-            raise PROMError(f"{repo} was not published with lightning-prom. Check its name.") from error
+            raise PROMError(
+                f"{repo} was not published with lightning-prom. Check its name."
+            ) from error
         except ValueError:
             return config, False
     path = get(WEIGHTS_FILE)

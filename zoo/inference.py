@@ -37,7 +37,7 @@ class Prediction(NamedTuple):
 
 
 class Predictor:
-    """Runs a packed file in the integer engine, and a checkpoint or anything on a GPU in PyTorch."""
+    """On a CPU a packed file runs in the integer engine. All else runs in PyTorch."""
 
     def __init__(self, source: PathLike, use_engine: bool = True) -> None:
         path, _ = locate(source)
@@ -113,4 +113,6 @@ def _files_in(paths: Iterable[PathLike]) -> Iterator[str]:
     given = [Path(path).expanduser() for path in paths]
     if missing := [path for path in given if not path.exists()]:
         raise PROMError(f"There is no file or folder {missing[0]}. Check the path.")
-    return (file for path in given for file in (image_files(path) if path.is_dir() else [str(path)]))
+    return (
+        file for path in given for file in (image_files(path) if path.is_dir() else [str(path)])
+    )

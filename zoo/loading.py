@@ -121,7 +121,9 @@ def _registered(name: str, tag: str) -> tuple[Path, str]:
 def _ways_to_get_weights(name: str) -> str:
     ways = [f"use one that has them ({listing(list_models(pretrained=True))})"]
     if twin := TORCHVISION_TWINS.get(name):
-        ways.append(f"convert torchvision's float weights (prom fit --weights {twin} --data FOLDER)")
+        ways.append(
+            f"convert torchvision's float weights (prom fit --weights {twin} --data FOLDER)"
+        )
     ways += [
         f"train it (prom fit --model {name} --data FOLDER)",
         f"load someone's from the Hub (namespace='owner', or ${NAMESPACE_VARIABLE})",
@@ -136,7 +138,7 @@ def _from_checkpoint(path: Path) -> nn.Module:
     if not stored:
         raise PROMError(
             f"{path} is not a checkpoint of ImageClassifier. For a state dict, use prom fit --model "
-            "NAME --weights FILE; for your own module, load it and call save_packed on its network."
+            "NAME --weights FILE; for your own module, call save_packed on its network."
         )
     if not stored.get("architecture"):
         raise PROMError(

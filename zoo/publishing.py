@@ -67,7 +67,9 @@ def publish(
     folder = Path(dry_run).expanduser()
     for name, content in files.items():
         if (folder / name).exists() and (folder / name).read_bytes() != content:
-            raise PROMError(f"{folder / name} already exists. Choose another folder for the dry run.")
+            raise PROMError(
+                f"{folder / name} already exists. Choose another folder for the dry run."
+            )
     for name, content in files.items():
         write_atomically(folder / name, content)
     return Published(str(folder), None, sha256)

@@ -21,9 +21,7 @@ def run_folder(out: str | None, name: str, resume: bool) -> Path:
     if out is not None:
         folder = Path(out).expanduser()
         if _holds_a_run(folder) and not resume:
-            raise PROMError(
-                f"{folder} already holds a run. Add --resume to continue it, or choose another --out."
-            )
+            raise PROMError(f"{folder} already holds a run. Add --resume, or choose another --out.")
         return folder
     name = re.sub(r"[^\w.-]+", "-", name).strip("-.")
     folders = (Path("runs", name if n == 1 else f"{name}-{n}") for n in itertools.count(1))
@@ -40,7 +38,9 @@ def final_checkpoint(folder: Path) -> Path:
 
 def checkpointers(folder: Path, validates: bool) -> list[ModelCheckpoint]:
     best = ModelCheckpoint(folder, "best", "val/top1", mode="max", enable_version_counter=False)
-    last = ModelCheckpoint(folder, "last", enable_version_counter=False, save_on_train_epoch_end=True)
+    last = ModelCheckpoint(
+        folder, "last", enable_version_counter=False, save_on_train_epoch_end=True
+    )
     return [best, last] if validates else [last]
 
 
@@ -57,7 +57,7 @@ def split_batch(total: int, most_per_device: int, devices: int) -> tuple[int, in
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
-    """Lightning writes to the system's temporary folder and then copies, which a kill can cut short."""
+    """Lightning copies from the system's temporary folder, which a kill can cut short."""
 
     def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
         buffer = io.BytesIO()

@@ -64,7 +64,9 @@ def _from_library(name: str, num_classes: int) -> nn.Module:
     check_name(name)
     library, _, short = name.partition("/")
     try:
-        model, settings = (_from_timm if library == "timm" else _from_torchvision)(short, num_classes)
+        model, settings = (_from_timm if library == "timm" else _from_torchvision)(
+            short, num_classes
+        )
     except (OSError, RuntimeError) as error:
         raise PROMError(
             f"Cannot get the weights of {name}: {error}. Check the name and the connection, or "
@@ -77,7 +79,9 @@ def _from_library(name: str, num_classes: int) -> nn.Module:
 
 
 def _from_timm(name: str, num_classes: int) -> tuple[nn.Module, Any]:
-    model = import_extra("timm", "timm").create_model(name, pretrained=True, num_classes=num_classes)
+    model = import_extra("timm", "timm").create_model(
+        name, pretrained=True, num_classes=num_classes
+    )
     config = model.pretrained_cfg
     return model, (config["input_size"][-1], config["mean"], config["std"])
 
@@ -101,20 +105,28 @@ def _plain_state_dict(path: Path) -> dict[str, Tensor] | None:
             raise PROMError(f"Cannot load {path}: {error}. Download it again.") from error
     content = read_torch_file(path)
     if not isinstance(content, dict):
-        raise PROMError(f"{path} holds no state dict. Save one with torch.save(model.state_dict()).")
+        raise PROMError(
+            f"{path} holds no state dict. Save one with torch.save(model.state_dict())."
+        )
     if CHECKPOINT_KEY in content:
         return None
     return content.get("state_dict") or content.get("model") or content
 
 
-def _from_state_dict(name: str, state: dict[str, Tensor], path: Path, num_classes: int) -> nn.Module:
+def _from_state_dict(
+    name: str, state: dict[str, Tensor], path: Path, num_classes: int
+) -> nn.Module:
     model = build(name, num_classes)
     if any(key.endswith(RULE_KEY) for key in state):
         convert(model)
     # Wrappers such as DDP or a LightningModule put their own name before every key.
     first = next(iter(model.state_dict()))
-    prefix = min((key.removesuffix(first) for key in state if key.endswith(first)), key=len, default="")
-    state = {key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)}
+    prefix = min(
+        (key.removesuffix(first) for key in state if key.endswith(first)), key=len, default=""
+    )
+    state = {
+        key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)
+    }
 
     head = next(key for key, module in model.named_modules() if module is find_head(model))
     state |= {key: value for key, value in model.state_dict().items() if key.startswith(f"{head}.")}
@@ -124,6 +136,8 @@ def _from_state_dict(name: str, state: dict[str, Tensor], path: Path, num_classe
         detail = str(error).splitlines()[1].strip()
         raise PROMError(f"{path} does not fit {name}: {detail} Check --model.") from error
     if wrong := [*result.missing_keys, *result.unexpected_keys]:
-        raise PROMError(f"{path} does not fit {name}: {listing(wrong)} are in only one. Check --model.")
+        raise PROMError(
+            f"{path} does not fit {name}: {listing(wrong)} are in only one. Check --model."
+        )
     attach(model, Description(architecture=name, base=path.name))
     return model

@@ -13,7 +13,7 @@ from lightning_prom.callback.resume import ExactResume
 from lightning_prom.callback.shares import ShareMeter
 from lightning_prom.callback.summary import summarize
 from lightning_prom.callback.warming import WarmStarter
-from lightning_prom.conversion import Scheme
+from lightning_prom.conversion import Scheme, check_scheme
 from lightning_prom.errors import PROMError, check_number, warn
 from lightning_prom.inspection import is_resnet
 from lightning_prom.layers import RULE_KEY, is_converted
@@ -46,8 +46,7 @@ class PROMCallback(ExactResume):
         warm_start: bool | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(scheme, Scheme | None):
-            raise PROMError(f"scheme must be a lightning_prom.Scheme, not {scheme!r}.")
+        check_scheme(scheme)
         if not isinstance(warm_start, bool | None):
             raise PROMError(f"warm_start must be True, False or None, not {warm_start!r}.")
         if isinstance(weight_decay_reset, float):
@@ -77,7 +76,9 @@ class PROMCallback(ExactResume):
             stage == "fit" and not converted_beforehand
         ):
             frozen = set(converting.frozen_helpers(pl_module).values())
-            line = converting.line_to_add(pl_module, self.scheme, frozen).replace("self", "module", 1)
+            line = converting.line_to_add(pl_module, self.scheme, frozen).replace(
+                "self", "module", 1
+            )
             raise PROMError(
                 "This strategy runs callbacks only in its child processes, so your module would "
                 f"stay float. Add `{line}` before fit, or use strategy='ddp'."

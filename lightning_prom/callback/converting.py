@@ -59,7 +59,7 @@ def frozen_helpers(module: LightningModule) -> dict[str, nn.Module]:
 
 
 def networks_of(module: LightningModule, skip: set[nn.Module]) -> list[nn.Module]:
-    """The outermost parts that can be called: the children, unless layers sit in the module itself."""
+    """The outermost callable parts: the children, unless layers sit in the module itself."""
 
     def parts(parent: nn.Module) -> list[nn.Module]:
         found = []
@@ -108,7 +108,9 @@ def _from_the_top(module: LightningModule, patterns: Sequence[str]) -> list[str]
     result = []
     for pattern in patterns:
         inside = [f"{glob.escape(name)}.{pattern}" for name, _ in module.named_children()]
-        matching = [candidate for candidate in (pattern, *inside) if modules_named(module, candidate)]
+        matching = [
+            candidate for candidate in (pattern, *inside) if modules_named(module, candidate)
+        ]
         result += [pattern] if pattern in matching or not matching else matching
     return result
 
@@ -122,5 +124,7 @@ class _LoadingHint:
 
     def __call__(self, module: nn.Module, state: dict[str, Any], prefix: str, _: Any) -> None:
         name, layer = next(quantized_layers(module))
-        advice = f"these weights are quantized; add `{self.line}` where the module builds its layers"
+        advice = (
+            f"these weights are quantized; add `{self.line}` where the module builds its layers"
+        )
         state[f"{prefix}{name}.{HINT_KEY}: {advice}"] = layer.weight.new_zeros(())

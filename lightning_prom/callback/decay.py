@@ -8,7 +8,7 @@ _ORIGINAL = "weight_decay_before_reset"  # in a parameter group, so that checkpo
 
 
 def is_past(trainer: Trainer, point: float | int) -> bool | None:
-    """Whether a step (int) or a share of the run (float) is reached; None if it has no known end."""
+    """Whether a step (int) or a share of the run (float) is reached; None for an endless run."""
     if isinstance(point, int):
         return trainer.global_step >= point
     # Whichever limit comes first ends the run.

@@ -10,7 +10,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 
 
 class ExactResume(Callback):
-    """After a checkpoint from an epoch's end, shuffling, augmentation and dropout go on as before."""
+    """From an epoch's end, shuffling, augmentation and dropout go on as they would have."""
 
     def __init__(self) -> None:
         self._saved_random: dict[str, Any] | None = None
@@ -30,14 +30,15 @@ class ExactResume(Callback):
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         state, self._saved_random = self._saved_random, None
-        if state is None or not trainer.fit_loop.restarting:
+        if state is None or trainer.ckpt_path is None:
             return
         random.setstate(state["python"])
         np.random.set_state(state["numpy"])
         torch.set_rng_state(state["torch"].cpu())
         if state["cuda"] is not None and pl_module.device.type == "cuda":
             torch.cuda.set_rng_state(state["cuda"].cpu())
-        restart_batches(trainer)  # Lightning has already drawn this epoch's order
+        if trainer.fit_loop.is_resuming or trainer.fit_loop.epoch_loop.restarting:
+            restart_batches(trainer)  # Lightning has drawn this epoch's order already
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         self._saved_random = None  # resumed in mid-epoch, where the order cannot be replayed

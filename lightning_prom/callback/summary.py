@@ -12,7 +12,9 @@ from lightning_prom.layers import PReLU, QuantLayer
 from lightning_prom.preprocessing import Preprocessing
 
 
-def summarize(module: LightningModule, networks: list[nn.Module], frozen: Iterable[str]) -> list[str]:
+def summarize(
+    module: LightningModule, networks: list[nn.Module], frozen: Iterable[str]
+) -> list[str]:
     parts = {part for network in networks for part in network.modules()}
     rules = [part.rule for part in parts if isinstance(part, QuantLayer)]
     ternary = sum(rule.is_ternary for rule in rules)

@@ -32,7 +32,9 @@ class WarmStarter:
         fresh = {network for network in networks if not is_converted(network)}
         self._cannot_tell = bool(fresh) and all(is_trained(network) is None for network in fresh)
         for network in networks:
-            if network in fresh and (self._wanted or (self._wanted is None and is_trained(network))):
+            if network in fresh and (
+                self._wanted or (self._wanted is None and is_trained(network))
+            ):
                 self._pending[network] = copy.deepcopy(network)
             elif self._wanted:
                 self._pending.setdefault(network, None)
@@ -67,7 +69,7 @@ class WarmStarter:
                 calls,
                 forward=lambda net, call: net(*call[0], **call[1]),
                 progress=trainer.is_global_zero and trainer.progress_bar_callback is not None,
-                reference=twin.to(module.device) if twin is not None else None,
+                reference=twin.to(next(network.parameters())) if twin is not None else None,
             )
             if trainer.world_size > 1:
                 for tensor in (*network.parameters(), *network.buffers()):
@@ -105,7 +107,9 @@ def _first_calls(trainer: Trainer, module: LightningModule, network: nn.Module) 
                 break
             except _Called as called:
                 args, kwargs = called.args
-            except Exception:  # the real step will report it, if it is more than a lack of gradients
+            except (
+                Exception
+            ):  # the real step will report it, if it is more than a lack of gradients
                 break
             calls.append((args, kwargs))
             images += next((len(a) for a in (*args, *kwargs.values()) if isinstance(a, Tensor)), 8)

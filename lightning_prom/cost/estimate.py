@@ -26,7 +26,7 @@ def estimate_cost(model: nn.Module, input_size: Sequence[int] = (3, 224, 224)) -
     An output with K inputs costs K − 1 additions, and K multiplications unless its weights are
     ternary. Memory traffic and element-wise work are left out.
     """
-    if not isinstance(input_size, tuple | list) or not all(
+    if not (isinstance(input_size, tuple | list) and input_size) or not all(
         isinstance(side, int) and 1 <= side <= MAX_INPUT_SIDE for side in input_size
     ):
         raise PROMError(
@@ -51,7 +51,9 @@ def estimate_cost(model: nn.Module, input_size: Sequence[int] = (3, 224, 224)) -
         if isinstance(module, QuantLayer):
             format, codes = "ternary" if module.rule.is_ternary else "int8", partial(_codes, module)
         weights, fan_in = shape.numel() if is_new else 0, shape[1:].numel()
-        layers.append(LayerCost(name, _kind(shape, groups), format, weights, outputs, fan_in, codes))
+        layers.append(
+            LayerCost(name, _kind(shape, groups), format, weights, outputs, fan_in, codes)
+        )
 
     counted = {layer.name for layer in layers}
     return CostReport(
@@ -132,7 +134,9 @@ def _twin(model: nn.Module, device: str) -> nn.Module:
             nn.Module.__init__(twin)
             twin._parameters = {name: moved(p) for name, p in module._parameters.items()}
             twin._buffers = {name: moved(b) for name, b in module._buffers.items()}
-            twin._modules = {name: m if m is None else twin_of(m) for name, m in module._modules.items()}
+            twin._modules = {
+                name: m if m is None else twin_of(m) for name, m in module._modules.items()
+            }
             twin.training = False
         return twins[module]
 
@@ -140,7 +144,7 @@ def _twin(model: nn.Module, device: str) -> nn.Module:
 
 
 class _OutputCounter(TorchFunctionMode):
-    """Watches the functions rather than the modules, so that a layer's own forward is counted too."""
+    """Watches functions rather than modules, so that a layer's own forward is counted too."""
 
     def __init__(self) -> None:
         self.outputs: Counter[tuple[str, torch.Size, int]] = Counter()

@@ -50,7 +50,9 @@ def pareto_figure(points: Sequence[Point]) -> Figure:
             own, colour = [point for point in points if point.series == name], f"C{index}"
             xs, ys = [getattr(point, field) for point in own], [point.top1 for point in own]
             fill = "white" if own[0].from_paper else colour
-            axes.plot(xs, ys, "o", color=colour, markerfacecolor=fill, label=_as_text(name), zorder=3)
+            axes.plot(
+                xs, ys, "o", color=colour, markerfacecolor=fill, label=_as_text(name), zorder=3
+            )
             for line in {point.line for point in own if point.line}:
                 joined = sorted((getattr(p, field), p.top1) for p in own if p.line == line)
                 axes.plot(*zip(*joined, strict=True), color=colour, linewidth=0.8, alpha=0.6)
@@ -63,7 +65,9 @@ def pareto_figure(points: Sequence[Point]) -> Figure:
         axes.xaxis.set_minor_formatter(NullFormatter())
         axes.margins(0.12)
         axes.grid(alpha=0.25)
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+    figure.legend(
+        *axes.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
+    )
     return _tidied(figure)
 
 

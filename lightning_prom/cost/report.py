@@ -69,7 +69,7 @@ class LayerCost:
 
     @cached_property
     def _signs(self) -> Tensor | None:
-        """Counts per output channel. The only figure that reads weights, so it waits until asked."""
+        """Counts per output channel. The only figure that reads weights, so it is lazy."""
         if self._codes is None:
             return None
         codes = self._codes().flatten(1)
@@ -81,7 +81,9 @@ class LayerCost:
         if node not in _NODES:
             raise PROMError(f"Energies are known for 45 and 7 nm, not for {node!r}.")
         prices = FORMATS[self.format]
-        return additions * prices.add_fj[node] / 1e9, multiplications * prices.multiply_fj[node] / 1e9
+        return additions * prices.add_fj[node] / 1e9, multiplications * prices.multiply_fj[
+            node
+        ] / 1e9
 
 
 @dataclass(frozen=True)

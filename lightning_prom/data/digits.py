@@ -1,4 +1,4 @@
-"""scikit-learn's 1,797 handwritten digits as an image folder, for trying things without a download."""
+"""scikit-learn's 1,797 handwritten digits as an image folder, which needs no download."""
 
 from pathlib import Path
 

@@ -55,7 +55,10 @@ def existing_folder(path: PathLike) -> Path:
 
 
 def find_split(root: Path, names: Sequence[str]) -> Path | None:
-    """The first subfolder with one of these names, in any case, that holds classes."""
+    """The first subfolder with one of these names, in any case, that holds classes.
+
+    One that holds only images is a class itself, such as the vehicle, or an unlabelled test set.
+    """
     folders = {folder.name.lower(): folder for folder in _subfolders(root)}
     found = (folders[name] for name in names if name in folders)
     return next((folder for folder in found if _is_labelled(folder)), None)
@@ -104,7 +107,7 @@ def labelled_files(split: Path, indices: dict[str, int]) -> Iterator[tuple[str, 
 
 
 def held_out(name: str, count: int, share: float, seed: int) -> set[int]:
-    """Which of a class's images go to validation. A share in between leaves each side at least one."""
+    """Which of a class's images go to validation. Between 0 and 1, each side gets some."""
     size = min(max(round(count * share), 1), count - 1) if 0 < share < 1 else int(count * share)
     return set(random.Random(f"{seed}/{name}").sample(range(count), size))
 

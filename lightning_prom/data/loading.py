@@ -29,12 +29,13 @@ class Images(Dataset[Item]):
         to_pixels: Callable[[Image], Tensor],
         preprocessing: Preprocessing,
         training: bool,
+        reported: set[str],
     ) -> None:
         self.samples = samples
         self.to_pixels = to_pixels
         self.preprocessing = preprocessing
         self.training = training
-        self.reported: set[str] = set()
+        self.reported = reported
 
     def __len__(self) -> int:
         return len(self.samples)

@@ -70,6 +70,7 @@ class ImageFolderDataModule(LightningDataModule):
         self.num_workers = num_workers
         self.val_fraction = val_fraction
         self.seed = seed
+        self._reported: set[str] = set()
 
         self._train_folder = folders.find_split(self.root, folders.TRAIN_NAMES)
         self._val_folder = folders.find_split(self.root, folders.VAL_NAMES)
@@ -148,7 +149,13 @@ class ImageFolderDataModule(LightningDataModule):
 
     def _loader(self, samples: Samples, training: bool, **options: Any) -> ImageLoader:
         steps = self._augmentations() if training else self.preprocessing.framing()
-        images = Images(samples, v2.Compose([*steps, v2.PILToTensor()]), self.preprocessing, training)
+        images = Images(
+            samples,
+            v2.Compose([*steps, v2.PILToTensor()]),
+            self.preprocessing,
+            training,
+            self._reported,
+        )
         if not training and self.trainer and 1 < self._ranks <= len(images):
             options["sampler"] = UnpaddedSampler(images, self._ranks, self.trainer.global_rank)
         return ImageLoader(

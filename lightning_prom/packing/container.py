@@ -24,7 +24,11 @@ def serialize(tensors: dict[str, Tensor], metadata: dict[str, Any]) -> bytes:
         name: tensor.detach().to("cpu", memory_format=torch.contiguous_format, copy=True)
         for name, tensor in tensors.items()
     }
-    seals = {"format_version": FORMAT_VERSION, "sha256": _digest(tensors), "metadata_sha256": _BLANK}
+    seals = {
+        "format_version": FORMAT_VERSION,
+        "sha256": _digest(tensors),
+        "metadata_sha256": _BLANK,
+    }
     text = json.dumps(seals | metadata, separators=(",", ":"), allow_nan=False)
     text = text.replace(_BLANK, hashlib.sha256(text.encode()).hexdigest(), 1)
     content = safetensors.torch.save(tensors, {METADATA_KEY: text})
@@ -66,7 +70,9 @@ def _verified(text: str | None) -> dict[str, Any]:
         raise PROMError("it is a safetensors file, but not one that save_packed wrote")
     metadata = json.loads(text)
     if (version := metadata["format_version"]) != FORMAT_VERSION:
-        raise NewerFormat(f"it has format version {version}, and this release reads {FORMAT_VERSION}")
+        raise NewerFormat(
+            f"it has format version {version}, and this release reads {FORMAT_VERSION}"
+        )
     claimed = metadata["metadata_sha256"]
     if hashlib.sha256(text.replace(claimed, _BLANK, 1).encode()).hexdigest() != claimed:
         raise PROMError("its metadata does not match its SHA-256, so it is damaged or was altered")

@@ -50,10 +50,14 @@ def pack(model: nn.Module, description: Description) -> bytes:
     layers, tensors = _layers(model), _plain_tensors(model)
     for name, layer in layers.items():
         codes, scale = layer.quantized_weight()
-        tensors[f"{name}codes"] = pack_trits(codes) if layer.rule.is_ternary else codes.to(torch.int8)
+        tensors[f"{name}codes"] = (
+            pack_trits(codes) if layer.rule.is_ternary else codes.to(torch.int8)
+        )
         tensors[f"{name}scale"] = scale.flatten().float()
     if broken := [name for name, tensor in tensors.items() if tensor.isnan().any()]:
-        raise PROMError(f"{listing(broken)} hold NaN, so training diverged. Lower the learning rate.")
+        raise PROMError(
+            f"{listing(broken)} hold NaN, so training diverged. Lower the learning rate."
+        )
 
     description = replace(description, architecture=identify(model, description.architecture))
     metadata = {
@@ -97,7 +101,9 @@ def load_packed(path: PathLike, model: nn.Module | None = None) -> nn.Module:
     except PROMError as error:
         raise PROMError(f"Cannot load {path}: {str(error).rstrip('.')}. {remedy}.") from error
     except (KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:
-        raise PROMError(f"Cannot load {path}: its metadata is malformed ({error!r}). {remedy}.") from error
+        raise PROMError(
+            f"Cannot load {path}: its metadata is malformed ({error!r}). {remedy}."
+        ) from error
 
     if model is not None:
         target = uncompiled(model)
@@ -158,7 +164,9 @@ def _state_for(model: nn.Module, tensors: dict[str, Tensor], layouts: Any) -> di
         _check_shape(name, list(tensor.shape), list(plain[name].shape))
     for name, layer in layers.items():
         _check_shape(f"{name}weight", layouts[name[:-1]], _layout(layer))
-        state[f"{name}weight"] = _weight(name, layer, tensors[f"{name}codes"], tensors[f"{name}scale"])
+        state[f"{name}weight"] = _weight(
+            name, layer, tensors[f"{name}codes"], tensors[f"{name}scale"]
+        )
     return state
 
 

@@ -4,9 +4,9 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+from lightning_prom.cost.plots import as_png, pareto_figure
 from lightning_prom.data.folders import existing_folder
 from lightning_prom.errors import PROMError, listing
-from lightning_prom.cost.plots import as_png, pareto_figure
 from lightning_prom.files import write_atomically
 from zoo import hub
 from zoo.building import Build

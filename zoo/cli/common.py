@@ -22,7 +22,9 @@ class Parser(argparse.ArgumentParser):
     """Reports a mistake in one line. Options may be spelt with - or _."""
 
     def __init__(self, command: str, epilog: str | None = None) -> None:
-        super().__init__(f"prom {command}", None, f"{COMMANDS[command]}.", epilog, allow_abbrev=False)
+        super().__init__(
+            f"prom {command}", None, f"{COMMANDS[command]}.", epilog, allow_abbrev=False
+        )
 
     def read(self, arguments: Sequence[str]) -> argparse.Namespace:
         options, unknown = self.read_known(arguments)
@@ -51,7 +53,9 @@ def free_path(path: str, force: bool) -> Path:
     """A path to write to, without losing a file that is there."""
     target = Path(path).expanduser()
     if target.exists() and not force:
-        raise PROMError(f"{target} already exists. Add --force to replace it, or choose another name.")
+        raise PROMError(
+            f"{target} already exists. Add --force to replace it, or choose another name."
+        )
     return target
 
 

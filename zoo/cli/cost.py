@@ -9,7 +9,15 @@ from lightning_prom.cost.formats import UNIFORM_FORMATS
 from lightning_prom.cost.plots import as_png, cost_figure, pareto_figure
 from lightning_prom.errors import PROMError, listing
 from lightning_prom.files import write_atomically
-from zoo.cli.common import MODEL_HELP, Parser, free_path, positive, print_table, printable, write_csv
+from zoo.cli.common import (
+    MODEL_HELP,
+    Parser,
+    free_path,
+    positive,
+    print_table,
+    printable,
+    write_csv,
+)
 from zoo.comparing import Priced, accuracy_points, price
 from zoo.registry import list_models
 
@@ -102,7 +110,8 @@ def _print_csv(models: Sequence[Priced]) -> None:
         columns = list(figures["layers"][0])
         totals = {"as it is": figures} | figures["formats"]
         rows = figures["layers"] + [
-            {**values, "name": "total", "kind": "", "format": name} for name, values in totals.items()
+            {**values, "name": "total", "kind": "", "format": name}
+            for name, values in totals.items()
         ]
         write_csv([("model", *columns)] * (index == 0))
         write_csv((model.name, *(row[column] for column in columns)) for row in rows)

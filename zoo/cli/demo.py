@@ -26,6 +26,8 @@ def run(arguments: Sequence[str]) -> None:
         # The last epoch rather than the best, which the held-out digits would have chosen.
         save_packed(load(folder / runs.LAST), packed)
         result = Predictor(packed).validate(digits)
-        print(f"\nThe packed model gets {result.top1:.1%} of {result.images} held-out digits right.\n")
+        print(
+            f"\nThe packed model gets {result.top1:.1%} of {result.images} held-out digits right.\n"
+        )
         print_cost(price(str(packed)))
         print(f"\nPacked file: {packed} ({packed.stat().st_size / 1e6:.2f} MB)")

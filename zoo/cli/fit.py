@@ -1,5 +1,6 @@
 """prom fit"""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -95,7 +96,9 @@ class _FitOptions(LightningCLI):
 
         skip = {"model", "num_classes", "teacher", "distillation"}
         parser.add_class_arguments(ImageClassifier, "model", skip=skip, instantiate=False)
-        parser.add_argument("--model.name", type=str | None, help="A variant to train from scratch.")
+        parser.add_argument(
+            "--model.name", type=str | None, help="A variant to train from scratch."
+        )
 
         skip = {"root", *_FROM_THE_WEIGHTS}
         parser.add_class_arguments(ImageFolderDataModule, "data", skip=skip, instantiate=False)
@@ -129,7 +132,9 @@ class _FitCLI(_FitOptions):
         self.folder = runs.run_folder(config.out, _run_name(name, config), config.resume)
 
         classes = ImageFolderDataModule(data["root"]).classes
-        network, self.origin = starting_point(name, config.weights, classes, config.zero_init_residual)
+        network, self.origin = starting_point(
+            name, config.weights, classes, config.zero_init_residual
+        )
         if config.float and is_converted(network):
             raise PROMError(f"{config.weights} is already ternary. For --float, use --model NAME.")
         description = describe(network).renamed(None, config.license)
@@ -173,7 +178,9 @@ class _FitCLI(_FitOptions):
         size, batches = runs.split_batch(total, self.datamodule.batch_size, devices)
         self.datamodule.batch_size, self.trainer.accumulate_grad_batches = size, batches
         if (reached := size * batches * devices) != total:
-            warn(f"{devices} devices cannot share {total} images evenly, so a step takes {reached}.")
+            warn(
+                f"{devices} devices cannot share {total} images evenly, so a step takes {reached}."
+            )
 
 
 class _EpochLine(Callback):
@@ -194,8 +201,11 @@ def _gist(error: ArgumentError) -> str:
     if not (expected and given):
         return " ".join(lines)
     key = lines[0].removeprefix("Parser key ").rstrip(":")
-    kinds = " or ".join(kind.removeprefix("Expected ") for kind in expected if "NoneType" not in kind)
-    return f"{key} takes {kinds.replace('<class ', '').replace('>', '').replace('typing.', '')}, not '{given[0]}'"
+    kinds = " or ".join(
+        kind.removeprefix("Expected ") for kind in expected if "NoneType" not in kind
+    )
+    kinds = re.sub(r"<class '|'>|typing\.", "", kinds)
+    return f"{key} takes {kinds}, not '{given[0]}'"
 
 
 def _run_name(model: str | None, config: Any) -> str:

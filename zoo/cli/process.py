@@ -41,7 +41,7 @@ def tuned_and_quiet() -> Iterator[None]:
 
 
 def keep_freed_memory() -> None:
-    """glibc returns large blocks to the system, and each training step pays to fault them in again."""
+    """glibc returns large blocks to the system, and each step pays to fault them in again."""
     if platform.libc_ver()[0] == "glibc":
         for option in (_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD):
             ctypes.CDLL(None).mallopt(option, 2**31 - 1)
