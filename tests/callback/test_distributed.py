@@ -1,0 +1,59 @@
+import torch
+
+from lightning_prom import convert
+from tests.support import TinyNet, dataset, python
+
+DDP = """
+import torch
+from lightning_prom import ImageClassifier, ImageFolderDataModule, PROMCallback
+from tests.support import TinyNet, loader, trained, trainer
+
+class Counting(ImageClassifier):
+    def on_validation_epoch_end(self):
+        self.counted = int(self._scores["images"].sum_value)
+        super().on_validation_epoch_end()
+
+torch.manual_seed(0)
+module = Counting(trained(TinyNet()), lr=0.01)
+run = trainer(PROMCallback(), strategy="ddp", devices=2)
+run.fit(module, ImageFolderDataModule(sys.argv[1], 8, 4))
+counts = [module.counted]
+[result] = run.validate(module, loader(9), verbose=False)
+state = {name: value.detach() for name, value in module.model.named_parameters()}
+torch.save((state, [*counts, module.counted]), f"rank{run.global_rank}.pt")
+if run.is_global_zero:
+    torch.save((module.model.state_dict(), result), "result.pt")
+run.strategy.barrier()
+"""
+
+SPAWN = """
+import pytest, torch
+from lightning_prom import ImageClassifier, PROMCallback, convert
+from tests.support import TinyNet, loader, trainer
+
+if __name__ == "__main__":
+    with pytest.raises(Exception, match=r"lightning_prom.convert\\(module\\)"):
+        run = trainer(PROMCallback(), strategy="ddp_fork", devices=2)
+        run.fit(ImageClassifier(TinyNet()), loader())
+    module = convert(ImageClassifier(TinyNet()))
+    trainer(PROMCallback(), strategy="ddp_spawn", devices=2).fit(module, loader())
+    print("slope", module.model.features[2].weight.item())
+"""
+
+
+def test_ddp_ranks_agree_and_count_each_validation_image_once(photos):
+    output = python(DDP, photos)
+    (first, first_counts), (second, second_counts) = (torch.load(f"rank{n}.pt") for n in (0, 1))
+    assert all(torch.equal(first[name], second[name]) for name in first)
+    assert first["features.2.weight"] != 0
+    assert (first_counts, second_counts) == ([5, 5], [4, 4])
+    assert output.count("warm start") == 1
+
+    (state, result), model = torch.load("result.pt"), convert(TinyNet()).eval()
+    model.load_state_dict(state)
+    images, labels = dataset(9)[:]
+    assert abs(result["val/loss"] - torch.nn.functional.cross_entropy(model(images), labels)) < 1e-5
+
+
+def test_spawning_trains_a_converted_model_and_refuses_a_float_one():
+    assert float(python(SPAWN).split("slope")[-1]) != 0.25

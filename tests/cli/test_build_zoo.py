@@ -1,0 +1,57 @@
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import torch
+
+import zoo
+from tests.support import QUICK_FIT, SMALLEST
+
+ONE_OF_EACH_FAMILY = [SMALLEST, "prom-regnetx-400mf", "prom-resnext50-32x4d"]
+
+
+def arguments(photos, names):
+    only = [word for name in names for word in ("--only", name)]
+    return ["build-zoo", "--data", str(photos), *only, *QUICK_FIT, "--model.lr", "0.001"]
+
+
+def test_variants_are_published_past_a_failure_and_load_back(prom, photos, hub):
+    command = [*arguments(photos, ONE_OF_EACH_FAMILY), "--publish", "someone"]
+    hub.failures["regnetx-400mf/commit"] = 500
+    status, _, errors = prom(*command)
+    assert status == 2
+    assert "prom-regnetx-400mf failed" in errors
+
+    hub.failures.clear()
+    finished = {
+        path: path.stat().st_mtime_ns for path in Path("runs").rglob("*.*t*") if path.is_file()
+    }
+    status, output, _ = prom(*command)
+    assert status == 0
+    assert all(path.stat().st_mtime_ns == written for path, written in finished.items())
+    assert Path("runs/zoo/pareto.png").exists()
+    images = torch.randn(4, 3, 32, 32)
+    for name in ONE_OF_EACH_FAMILY:
+        assert len(hub.repos[f"someone/{name}"]) == 2  # its creation and one commit
+        assert f"{hub.url}/someone/{name}" in output
+        expected = zoo.load(f"runs/zoo/{name}/best.ckpt")(images)
+        assert (
+            zoo.load(name, namespace="someone")(images) - expected
+        ).norm() < 0.05 * expected.norm()
+
+
+def test_a_killed_build_resumes(prom, photos):
+    command, last = (
+        [*arguments(photos, [SMALLEST]), "--epochs", "4"],
+        Path("runs/zoo", SMALLEST, "last.ckpt"),
+    )
+    build = subprocess.Popen([sys.executable, "-m", "zoo", *command], stdout=subprocess.PIPE)
+    while not last.exists() and build.poll() is None:
+        time.sleep(0.02)
+    build.kill()
+    build.communicate()  # returns once the training process, which shares the pipe, has gone too
+    assert torch.load(last, weights_only=True)["epoch"] < 3
+    assert prom(*command)[0] == 0
+    assert torch.load(last, weights_only=True)["epoch"] == 3
+    assert zoo.load(last.parent).info.accuracy is not None

@@ -1,0 +1,143 @@
+import csv
+import io
+import json
+import sys
+from pathlib import Path
+
+import onnxruntime
+import pytest
+import torch
+from PIL import Image
+
+import zoo
+from lightning_prom import save_packed
+from tests.support import SMALLEST, python
+from zoo.cli import COMMANDS
+
+STARTER = "prom-mobilenetv2-1.5"
+
+
+def test_help_imports_nothing_heavy():
+    output = python("from zoo.cli import main\nmain(['--help'])\nprint('torch' in sys.modules)")
+    assert all(command in output for command in COMMANDS)
+    assert output.endswith("False\n")
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_every_command_has_help(prom, capsys, command):
+    with pytest.raises(SystemExit) as ending:
+        prom(command, "--help")
+    assert ending.value.code == 0
+    assert f"prom {command}" in capsys.readouterr().out
+
+
+def test_predict_gives_the_models_own_probabilities_in_every_format(prom, photos):
+    model, path = zoo.load(STARTER), photos / "val/red/0.png"
+    expected = model(model.info.transform()(Image.open(path))[None]).softmax(1)[0]
+    label = model.info.labels[expected.argmax()]
+    assert prom("predict", STARTER, path, "--no-engine")[1].startswith(f"{path}: {label} ")
+
+    results = json.loads(
+        prom("predict", STARTER, photos / "val", "--format", "json", "--top", 1)[1]
+    )
+    [guess] = next(result["predictions"] for result in results if result["path"] == str(path))
+    assert len(results) == 9
+    assert guess["probability"] == pytest.approx(expected.max().item(), abs=0.03)
+
+
+def test_users_text_stays_text_and_broken_files_are_skipped(prom, photos):
+    labels = ["=1+1", "[red]\x1b[2J", 'a,"b"']
+    save_packed(zoo.load(SMALLEST, 3, pretrained=False), "[bold]m.safetensors", labels=labels)
+    Path("broken.jpg").touch()
+    arguments = ("predict", "[bold]m.safetensors", "broken.jpg", photos / "val/red/0.png")
+    _, output, errors = prom(*arguments, "--format", "csv")
+    assert {row["label"] for row in csv.DictReader(io.StringIO(output))} == {
+        *("'=1+1", r"[red]\x1b[2J", 'a,"b"')
+    }
+    assert "broken.jpg" in errors
+    assert "\x1b" not in prom(*arguments)[1]
+    assert "[bold]m.safetensors" in prom("cost", "[bold]m.safetensors")[1]
+
+
+def test_cost_as_a_table_json_and_csv(prom):
+    name = "prom-mobilenetv2-1.0"
+    row = next(line for line in prom("cost", name, "--layers")[1].splitlines() if "PROM" in line)
+    assert (row.split()[3], row.split()[-2]) == ("1.95", "3.6×")  # both as in the paper
+    report = json.loads(prom("cost", name, "--format", "json")[1])
+    rows = list(csv.DictReader(io.StringIO(prom("cost", name, "--format", "csv")[1])))
+    energies = [float(row["energy_uj_7nm"]) for row in rows]
+    assert len(report["layers"]) == 53
+    assert sum(energies[:53]) == pytest.approx(energies[53]) == report["energy_uj_7nm"]
+
+
+@pytest.mark.parametrize(
+    "models", [[f"{STARTER}:tinyimagenet"], ["prom-regnet*", f"{STARTER}:tinyimagenet"]]
+)
+def test_plots_are_drawn_and_replaced_only_when_forced(prom, models):
+    Path("plot.png").write_text("mine")
+    assert "--force" in prom("cost", *models, "--plot", "plot.png")[2]
+    assert Path("plot.png").read_text() == "mine"
+    assert prom("cost", *models, "--plot", "plot.png", "--force")[0] == 0
+    assert len(Image.open("plot.png").getcolors(10**6)) > 100
+
+
+def test_export_writes_onnx_and_spares_existing_files(prom):
+    assert prom("export", STARTER, "model.onnx")[0] == 0
+    session = onnxruntime.InferenceSession("model.onnx")
+    images = {session.get_inputs()[0].name: torch.zeros(2, 3, 64, 64).numpy()}
+    assert session.run(None, images)[0].shape == (2, 200)
+    assert "already exists" in prom("export", STARTER, "model.onnx")[2]
+
+
+def test_list_marks_what_has_weights_and_whose_figures_are_whose(prom):
+    output = prom("list", "prom-mobilenetv2-*")[1]
+    assert [line.split()[1] for line in output.splitlines() if f"{STARTER} " in line] == [
+        "tinyimagenet"
+    ]
+    assert "Paper's" in output
+    assert "regnet" not in output
+    assert "ablation-6" in prom("list", "--recipes")[1].split()
+
+
+def test_publish(prom, hub):
+    assert (
+        "Nothing was uploaded" in prom("publish", STARTER, "someone/model", "--dry-run", "out")[1]
+    )
+    assert not hub.requests
+    assert "non-commercial" in Path("out/README.md").read_text()
+    output = prom("publish", STARTER, "someone/model")[1]
+    assert hub.files("someone/model")[0] in output
+
+
+def test_the_demo_ends_with_the_cost_and_a_packed_file(prom):
+    status, output, _ = prom("demo", "--trainer.max_steps", 2, "--data.image_size", 16)
+    assert status == 0
+    assert "Less energy" in output
+    assert "Packed file: runs/demo/model.safetensors" in output
+    assert zoo.load("runs/demo").info.labels == list("0123456789")
+
+
+def test_a_missing_extra_is_named(prom, monkeypatch):
+    monkeypatch.setitem(sys.modules, "sklearn.datasets", None)
+    assert "pip install 'lightning-prom[demo]'" in prom("demo")[2]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (("fitt",), "Did you mean 'fit'?"),
+        (("predict", STARTER, "absent.jpg"), "no file or folder absent.jpg"),
+        (("predict", STARTER, "."), "no readable image"),
+        (("predict", STARTER, ".", "--tpo", 1), "Did you mean '--top'?"),
+        (("validate", STARTER), "--data"),
+        (("cost", SMALLEST, "--image-size", 10**6), "at most 8192"),
+        (("export", STARTER, "model.pt"), ".safetensors or .onnx"),
+        (("list", "resnet"), "No variant matches"),
+        (("build-zoo", "--data", ".", "--epoch", 1), "Did you mean 'epochs'?"),
+    ],
+)
+def test_bad_input_gets_one_line(prom, arguments, message):
+    status, output, errors = prom(*arguments)
+    assert (status, output) == (2, "")
+    assert errors.splitlines()[-1].startswith("error: ")
+    assert message in errors.splitlines()[-1]

@@ -1,0 +1,143 @@
+import copy
+import pickle
+
+import pytest
+import torch
+import torch.nn.functional as F
+import torchvision
+from torch import nn
+
+from lightning_prom import PROMError, PROMWarning, Scheme, convert, estimate_cost
+from lightning_prom.conversion import scheme_of
+from tests.support import TinyNet, rules, same_state, trained
+
+
+def prelus(model):
+    return [module for module in model.modules() if isinstance(module, nn.PReLU)]
+
+
+@pytest.mark.parametrize(
+    ("scheme", "expected"),
+    [
+        (None, ["int8", "ternary", "int8", "ternary", "int8"]),
+        (Scheme(ternary_grouped=True), ["int8", "ternary", "ternary", "ternary", "int8"]),
+        (Scheme(per_channel=False), ["int8", "ternary-per-tensor"] * 2 + ["int8"]),
+        (Scheme(ternary_linear=["classifier"]), ["int8", "ternary", "int8", "ternary", "ternary"]),
+        (Scheme(exclude=["classifier.*", "features.[02]"]), ["ternary", "int8", "ternary"]),
+        (Scheme(prelu=False), ["int8", "ternary", "int8", "ternary", "int8"]),
+    ],
+)
+def test_each_layer_gets_the_rule_of_its_scheme(scheme, expected):
+    model = convert(TinyNet(), scheme)
+    assert list(rules(model).values()) == expected
+    assert repr(convert(TinyNet(), scheme_of(model))) == repr(model)
+
+
+def test_conversion_is_in_place_and_keeps_parameters_keys_modes_and_hooks():
+    model = TinyNet().double().eval()
+    model.features[3].train()
+    parameters, keys, calls = set(model.parameters()), set(model.state_dict()), []
+    model.features[0].register_forward_hook(lambda *_: calls.append(1))
+    assert convert(model) is model
+    assert parameters < set(model.parameters())
+    assert keys < set(model.state_dict())
+    assert [name for name, module in model.named_modules() if module.training] == ["features.3"]
+    assert {parameter.dtype for parameter in model.parameters()} == {torch.float64}
+    model(torch.randn(2, 3, 8, 8).double())
+    assert calls == [1]
+
+
+def test_converting_again_changes_nothing_but_new_layers():
+    scheme = Scheme(prelu=False, exclude=["features.0"])
+    model = convert(TinyNet(), scheme)
+    before = copy.deepcopy(model)
+    assert same_state(convert(convert(model), scheme), before)
+    model.classifier[1] = nn.Linear(12, 7)
+    assert rules(convert(model)) == rules(before)
+    assert not prelus(model)
+
+
+def test_another_scheme_is_refused_for_a_converted_model():
+    with pytest.raises(PROMError, match=r"features\.6.* another Scheme"):
+        convert(convert(TinyNet()), Scheme(ternary_grouped=True))
+
+
+def test_prelu_follows_the_family_unless_forced():
+    assert [prelu.weight.item() for prelu in prelus(convert(TinyNet()))] == [0.25] * 3
+    assert [prelu.weight.item() for prelu in prelus(convert(trained(TinyNet())))] == [0] * 3
+    assert not prelus(convert(torchvision.models.resnet18()))
+    forced = convert(torchvision.models.resnet18(), Scheme(prelu=True))
+    assert len(prelus(forced)) == 9
+
+
+def test_float_weights_load_into_a_converted_model_but_not_the_reverse():
+    original, converted = TinyNet(), convert(TinyNet())
+    converted.load_state_dict(original.state_dict())
+    assert torch.equal(converted.features[3].weight, original.features[3].weight)
+    without_slopes = convert(TinyNet(), Scheme(prelu=False))
+    with pytest.raises(RuntimeError, match="prom_rule"):
+        original.load_state_dict(without_slopes.state_dict())
+    with pytest.raises(PROMError, match="ternary-per-tensor in the state dict"):
+        converted.load_state_dict(convert(TinyNet(), Scheme(per_channel=False)).state_dict())
+
+
+def test_a_converted_model_pickles():
+    model, images = convert(TinyNet()).eval(), torch.randn(2, 3, 8, 8)
+    assert torch.equal(pickle.loads(pickle.dumps(model))(images), model(images))
+
+
+class Doubled(nn.Conv2d):
+    def forward(self, input):
+        return 2 * super().forward(input)
+
+
+class Pointwise(nn.Conv2d):
+    def __init__(self, channels):
+        super().__init__(channels, channels, 1)
+
+
+class Unusual(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.plain, self.own = Pointwise(4), Doubled(4, 4, 1)
+        self.normed = nn.utils.parametrizations.weight_norm(nn.Conv2d(4, 4, 1))
+        self.borrowed = nn.Linear(4, 4)
+        self.attention = nn.MultiheadAttention(4, 2)
+
+    def forward(self, images):
+        images = images.to(self.plain.weight.dtype)
+        tokens = self.normed(self.own(self.plain(images))).flatten(2).transpose(1, 2)
+        tokens = F.linear(tokens, self.borrowed.weight)
+        return self.attention(tokens, tokens, tokens)[0]
+
+
+def test_layers_with_behaviour_of_their_own_stay_float_and_are_named():
+    with pytest.warns(PROMWarning, match="'own'.*'normed'.*'borrowed'.*'attention.out_proj'"):
+        model = convert(Unusual())
+    assert rules(model) == {"plain": "ternary"}
+    report = estimate_cost(model, (4, 3, 3))
+    formats = {layer.name: layer.format for layer in report.layers}
+    assert formats == {"plain": "ternary"} | dict.fromkeys(["own", "normed", "borrowed"], "float16")
+    assert report.uncounted == ("attention", "attention.out_proj")
+
+
+@pytest.mark.parametrize(
+    ("action", "message"),
+    [
+        (lambda: convert(TinyNet(), Scheme(exclude=["clasifier"])), "Did you mean 'classifier'"),
+        (lambda: convert(TinyNet(), Scheme(exclude=["*"])), "nothing to convert"),
+        (lambda: convert(nn.Sequential(nn.ReLU())), "nothing to convert"),
+        (lambda: convert(TinyNet(), Scheme(ternary_linear=["features"])), "no Linear"),
+        (lambda: convert(TinyNet(), {"prelu": False}), "must be a lightning_prom.Scheme"),
+        (lambda: Scheme(exclude="fc"), r"write exclude=\['fc'\]"),
+        (lambda: Scheme(prelu="no"), "True or False"),
+    ],
+)
+def test_mistakes_are_named(action, message):
+    with pytest.raises(PROMError, match=message):
+        action()
+
+
+def test_a_conversion_without_ternary_layers_warns():
+    with pytest.warns(PROMWarning, match="ternary_linear"):
+        convert(nn.Sequential(nn.Conv2d(3, 4, 3), nn.Linear(4, 4)))

@@ -1,0 +1,181 @@
+import json
+import os
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import huggingface_hub
+import pytest
+import torch
+from huggingface_hub import ModelCard
+from markdown_it import MarkdownIt
+from PIL import Image
+
+import zoo
+from lightning_prom import PROMError
+from lightning_prom.description import Description
+from lightning_prom.info import attach
+from lightning_prom.preprocessing import Preprocessing
+from tests.mock_hub import TOKEN
+from tests.support import CLASSES, SMALLEST
+from zoo import registry
+
+REPO = f"someone/{SMALLEST}"
+
+
+def network(labels=CLASSES, **facts):
+    model = zoo.load(SMALLEST, len(labels), pretrained=False)
+    facts = {"data": "Colours", "accuracy": 0.75, "license": "mit"} | facts
+    attach(model, Description(labels=labels, preprocessing=Preprocessing(32, 32), **facts))
+    return model
+
+
+def same_head(one, other):
+    return torch.equal(one.classifier[1].bias, other.classifier[1].bias)
+
+
+def cached(name):
+    return next(Path(os.environ["HF_HUB_CACHE"]).glob(f"*/snapshots/*/{name}"))
+
+
+@pytest.fixture
+def offline(monkeypatch):
+    return lambda: monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_OFFLINE", True)
+
+
+def test_one_commit_holds_everything_and_loads_back(hub, monkeypatch):
+    model = network()
+    result = zoo.publish(model, REPO)
+    _, files = hub.files(REPO)
+    assert list(hub.repos[REPO])[1:] == [result.revision]
+    assert set(files) == {"model.safetensors", "config.json", "README.md", "cost.png"}
+    assert result.sha256 in hub.large_files
+    assert same_head(zoo.load(REPO), model)
+    assert same_head(zoo.load(SMALLEST, namespace="someone"), model)
+    monkeypatch.setenv("PROM_NAMESPACE", "someone")
+    assert zoo.load(SMALLEST).info.labels == CLASSES
+
+    zoo.publish(model, REPO, dry_run="preview")
+    assert {path.name: path.read_bytes() for path in Path("preview").iterdir()} == files
+    with pytest.raises(PROMError, match="already exists"):
+        zoo.publish(network(), REPO, dry_run="preview")
+
+
+def test_the_card_has_the_hubs_metadata_and_a_snippet_that_runs(hub, capsys):
+    zoo.publish(network(), REPO)
+    card = ModelCard(hub.files(REPO)[1]["README.md"].decode())
+    data = card.data
+    assert (data.library_name, data.pipeline_tag) == ("lightning-prom", "image-classification")
+    assert (data.license, data.datasets, data.eval_results[0].metric_value) == (
+        "mit",
+        ["colours"],
+        0.75,
+    )
+    Image.new("RGB", (50, 40)).save("photo.jpg")
+    exec(re.search(r"```python\n(.*?)```", card.text, re.DOTALL)[1])
+    assert capsys.readouterr().out.strip() in CLASSES
+
+
+def test_users_text_stays_text_in_the_card():
+    labels = ["<script>alert(1)</script>", "a|b", "[x](http://e.org)", "**b** `c` $x$", "{{ 7*7 }}"]
+    note = "---\nlicense: other\n---\n# Heading <img src=x>"
+    model = network(labels, data="x: [1\n---\n| <b>", license="mine: {")
+    zoo.publish(model, REPO, description=note, dry_run="out")
+    card = ModelCard.load("out/README.md")
+    assert (card.data.license, card.data.license_name) == ("other", "mine")
+    tokens = MarkdownIt().enable("table").parse(card.text)
+    inline = [child for token in tokens for child in token.children or []]
+    assert {child.type for child in inline} == {"text", "image"}
+    shown = "".join(child.content for child in inline)
+    assert all(text in shown for text in [*labels, " ".join(note.split())])
+    assert sum(token.type == "heading_open" for token in tokens) == 3
+    assert json.loads(Path("out/config.json").read_text())["labels"] == labels
+
+
+def test_a_pinned_revision_outlives_later_commits_and_needs_no_request(hub, monkeypatch):
+    first = network()
+    pin = zoo.publish(first, REPO)
+    zoo.publish(network(), REPO)
+    weights = registry.Weights(
+        tag="colours", sha256=pin.sha256, data="Colours", image_size=32, accuracy=0.75,
+        license="mit", repo=REPO, revision=pin.revision,
+    )  # fmt: skip
+    variant = registry.VARIANTS[SMALLEST]
+    monkeypatch.setitem(registry.VARIANTS, SMALLEST, replace(variant, weights=(weights,)))
+    assert same_head(zoo.load(f"{REPO}@{pin.revision}"), first)
+    assert not same_head(zoo.load(REPO), first)
+    hub.requests.clear()
+    assert same_head(zoo.load(SMALLEST), first)
+    assert not hub.requests
+
+    altered = (replace(weights, sha256="0" * 64),)
+    monkeypatch.setitem(registry.VARIANTS, SMALLEST, replace(variant, weights=altered))
+    with pytest.raises(PROMError, match="does not match the SHA-256"):
+        zoo.load(SMALLEST)
+
+
+@pytest.mark.parametrize("how", ["by choice", "no connection"])
+def test_offline_the_cache_serves_or_the_error_comes_at_once(hub, offline, how):
+    model = network()
+    zoo.publish(model, REPO)
+    zoo.load(REPO)
+    hub.requests.clear()
+    offline() if how == "by choice" else hub.failures.update({"/": None})
+    assert same_head(zoo.load(REPO), model)
+    with pytest.raises(PROMError, match=r"someone/other.*not in the cache"):
+        zoo.load("someone/other")
+    assert len(hub.requests) == (0 if how == "by choice" else 2)  # one probe each, and no retry
+
+
+@pytest.mark.parametrize("name", ["model.safetensors", "config.json"])
+def test_a_damaged_cache_is_fetched_again_or_reported(hub, offline, name):
+    model = network()
+    zoo.publish(model, REPO)
+    zoo.load(REPO)
+    cached(name).write_bytes(cached(name).read_bytes()[:-3])
+    assert same_head(zoo.load(REPO), model)
+    cached(name).write_bytes(b"")
+    offline()
+    with pytest.raises(PROMError, match=re.escape(str(cached(name)))):
+        zoo.load(REPO)
+
+
+@pytest.mark.parametrize("step", ["/lfs/", "/commit/"])
+def test_an_interrupted_upload_leaves_the_earlier_version(hub, monkeypatch, step):
+    monkeypatch.setattr("time.sleep", lambda _: None)  # the client's pauses between retries
+    earlier, later = network(), network()
+    zoo.publish(earlier, REPO)
+    hub.failures[step] = None
+    with pytest.raises(PROMError, match="try again"):
+        zoo.publish(later, REPO)
+    assert same_head(zoo.load(REPO), earlier)
+    hub.failures.clear()
+    zoo.publish(later, REPO)
+    assert same_head(zoo.load(REPO), later)
+
+
+def test_refusals_are_explained_without_the_token(hub, monkeypatch):
+    def refusal(repo=REPO, **options):
+        with pytest.raises(PROMError) as error:
+            zoo.publish(model, repo, **options)
+        assert "hf_" not in str(error.value)
+        return str(error.value)
+
+    model = network()
+    assert "no permission" in refusal("others/model")
+    assert "rejected the token" in refusal(token="hf_wrong")
+    assert "owner/name" in refusal("model")
+    hub.failures["/create"] = 429
+    assert "rate limit" in refusal()
+    monkeypatch.delenv("HF_TOKEN")
+    assert "hf auth login" in refusal()
+    stored = [path for path in Path(os.environ["HF_HOME"]).rglob("*") if path.is_file()]
+    assert not any(TOKEN.encode() in path.read_bytes() for path in stored)
+
+
+def test_a_missing_repo_or_revision_is_named(hub):
+    zoo.publish(network(), REPO)
+    with pytest.raises(PROMError, match=r"someone/absent.*no such repo"):
+        zoo.load("someone/absent")
+    with pytest.raises(PROMError, match="no such revision"):
+        zoo.load(f"{REPO}@v9")

@@ -1,0 +1,119 @@
+import json
+from pathlib import Path
+
+import pytest
+import torch
+from PIL import Image
+
+import zoo
+from lightning_prom import (
+    ImageClassifier,
+    ImageFolderDataModule,
+    PROMCallback,
+    PROMError,
+    load_packed,
+    save_packed,
+)
+from lightning_prom.architectures import VARIANTS as ARCHITECTURES
+from tests.support import CLASSES, SMALLEST, TinyNet, UserModule, loader, rules, trainer
+from zoo.registry import VARIANTS
+
+STARTER = "prom-mobilenetv2-1.5"
+
+
+def test_listing():
+    assert zoo.list_models() == list(ARCHITECTURES)
+    assert zoo.list_models("prom-regnet*mf") == ["prom-regnetx-400mf", "prom-regnetx-800mf"]
+    assert STARTER in zoo.list_models(pretrained=True)
+
+
+@pytest.mark.parametrize("name", zoo.list_models(pretrained=True))
+def test_bundled_weights_load_offline_and_agree_with_the_registry(name, hub, caplog):
+    caplog.set_level("INFO")
+    model, weights = zoo.load(name), VARIANTS[name].weights[0]
+    info = model.info
+    assert (info.accuracy, info.data, info.license) == (
+        weights.accuracy,
+        weights.data,
+        weights.license,
+    )
+    assert (len(info.labels), info.labels[0], info.input_size) == (200, "goldfish", (3, 64, 64))
+    assert info.size_mb < VARIANTS[name].paper.size_mb
+    assert model(info.transform()(Image.new("L", (90, 70)))[None]).shape == (1, 200)
+    assert not any(module.training for module in model.modules())
+    assert f"{name}:{weights.tag}" in caplog.text
+    assert not hub.requests
+
+
+def test_a_variant_without_weights_lists_the_ways_to_get_some():
+    with pytest.raises(
+        PROMError, match=r"torchvision/resnext50_32x4d.*namespace.*pretrained=False"
+    ):
+        zoo.load("prom-resnext50-32x4d")
+    fresh = zoo.load(SMALLEST, pretrained=False)
+    assert len(rules(fresh)) == 53
+    assert (fresh.info.labels, fresh.info.accuracy, fresh.info.data) == (None, None, None)
+
+
+def swap_by_hand(model):
+    model.classifier[1] = torch.nn.Linear(1920, 200)
+    return model
+
+
+def train_by_hand(model):
+    model(torch.randn(2, 3, 32, 32)).square().sum().backward()
+    torch.optim.SGD(model.parameters(), lr=1e-3).step()
+    return model
+
+
+def train_in_a_users_module(model):
+    trainer(PROMCallback(), max_steps=1).fit(UserModule(model), loader())
+    return model
+
+
+@pytest.mark.parametrize(
+    "change",
+    [lambda _: zoo.load(STARTER, 200), swap_by_hand, train_by_hand, train_in_a_users_module],
+)
+def test_old_labels_and_accuracy_are_not_reported_saved_or_published(change):
+    model = change(zoo.load(STARTER))
+    zoo.publish(model, "someone/model", dry_run="out")
+    for info in (model.info, load_packed(save_packed(model, "model.safetensors")).info):
+        assert (info.labels, info.accuracy, info.data) == (None, None, None)
+        assert info.license == VARIANTS[STARTER].weights[0].license
+    assert not any(b"goldfish" in path.read_bytes() for path in Path("out").iterdir())
+    assert "model-index" not in Path("out/README.md").read_text()
+    assert json.loads(Path("out/config.json").read_text())["base"] == f"{STARTER}:tinyimagenet"
+
+
+def test_casts_and_inference_keep_them():
+    model = zoo.load(STARTER).to(memory_format=torch.channels_last)
+    accuracy = model.info.accuracy
+    model(torch.randn(2, 3, 32, 32))
+    assert model.half().info.accuracy == accuracy is not None
+
+
+def test_fine_tuning_brings_the_new_labels_and_accuracy(photos):
+    data = ImageFolderDataModule(photos, 32, 8)
+    model, run = zoo.load(STARTER, data.num_classes), trainer(PROMCallback(), max_epochs=3)
+    run.fit(ImageClassifier(model), data)
+    info = zoo.load(save_packed(model, "folder/model.safetensors").parent).info
+    assert (info.labels, info.data, info.input_size) == (CLASSES, "photos", (3, 32, 32))
+    assert info.accuracy == pytest.approx(run.callback_metrics["val/top1"].item(), abs=1e-6)
+
+
+def test_mistakes_are_named_without_a_request(hub):
+    torch.save(TinyNet().state_dict(), "state.pt")
+    torch.save(TinyNet(), "pickled.pt")
+    cases = {
+        "prom-mobilenetv2-15": "Did you mean 'prom-mobilenetv2-1.5'",
+        f"{STARTER}:imagenet": "Did you mean 'tinyimagenet'",
+        "runs/best.ckpt": "no file runs/best.ckpt",
+        ".": "holds no model.safetensors",
+        "state.pt": "--model NAME --weights FILE",
+        "pickled.pt": "not safe to read",
+    }
+    for source, message in cases.items():
+        with pytest.raises(PROMError, match=message):
+            zoo.load(source)
+    assert not hub.requests
