@@ -44,7 +44,7 @@ def index(root: Path) -> None:
         in_worker = private_megabytes(worker)
     del batches
     print(
-        f"{len(loader.dataset):,} files: indexed in {seconds:.1f} s of CPU time and {memory:.0f} MB; "
+        f"{len(loader.dataset):,} files: indexed in {seconds:.1f} s (CPU) and {memory:.0f} MB; "
         f"a worker owns {in_worker:.0f} MB"
     )
 

@@ -23,7 +23,7 @@ BATCH, SIDE, CLASSES = 64, 64, 200
 
 
 def with_brevitas(model: nn.Module) -> nn.Module:
-    """2-bit pointwise weights, and int8 for other weights and all inputs; per channel, as in PROM."""
+    """2-bit pointwise weights, and int8 for all other weights and all inputs."""
     from brevitas import nn as qnn
     from brevitas.quant import Int8ActPerTensorFloat, Int8WeightPerChannelFloat
 
@@ -93,7 +93,7 @@ def main() -> None:
     keep_freed_memory()
     print(f"{torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads")
     print(
-        "| Width | Float | PROM | Brevitas | PROM / float | Brevitas / PROM | Memory, PROM / float |"
+        "| Width | Float | PROM | Brevitas | PROM / float | Brevitas / PROM | Peak memory |"
     )
     print("|---|---|---|---|---|---|---|")
     for width in widths:

@@ -102,7 +102,7 @@ class ImageClassifier(LightningModule):
             self._resize_head(data.num_classes)
         self._architecture = identify(self.model, describe(self.model).architecture)
         if self._architecture:  # much faster, but an unknown network might call view() on it
-            self.model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+            self.model.to(memory_format=torch.channels_last)
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         settings = self.hparams
@@ -139,7 +139,7 @@ class ImageClassifier(LightningModule):
     def on_fit_start(self) -> None:
         wake_pretrained(self)
         for teacher in self._teachers:
-            teacher.to(self.device, self.dtype)
+            teacher.to(next(self.parameters()))
         self._data_facts = _facts_of(self._datamodule())
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:

@@ -25,7 +25,7 @@ class QuantLayer(nn.Module):
 
     rule: Rule
     weight: Tensor
-    bias: Tensor | None
+    bias: Any  # a tensor or None, which Linear's own annotation denies
     _image_dims: int  # of an input without a batch axis
 
     def quantized_weight(self) -> tuple[Tensor, Tensor]:

@@ -5,28 +5,32 @@ from torch import Tensor, nn
 from torchmetrics import SumMetric
 from torchmetrics.functional.classification import multiclass_accuracy
 
+_NAMES = ("images", "loss", "top1", "top5")
 
-class Scores(nn.ModuleDict):
+
+class Scores(nn.Module):
     """Means over images, and over processes. With fewer than five classes, top-5 is 1."""
 
     def __init__(self) -> None:
+        super().__init__()
         # MeanMetric either hides a NaN loss or, with that turned off, ignores its weights.
-        names = ("images", "loss", "top1", "top5")
-        super().__init__({name: SumMetric(nan_strategy="disable") for name in names})
+        self.sums = {name: SumMetric(nan_strategy="disable") for name in _NAMES}
+        for name, metric in self.sums.items():
+            self.add_module(name, metric)
 
     def add(self, logits: Tensor, labels: Tensor) -> None:
         logits = logits.float()
         count, classes = logits.shape
-        self["images"].update(count)
-        self["loss"].update(F.cross_entropy(logits, labels, reduction="sum"))
+        self.sums["images"].update(count)
+        self.sums["loss"].update(F.cross_entropy(logits, labels, reduction="sum"))
         for name, k in (("top1", 1), ("top5", min(5, classes))):
             share = multiclass_accuracy(logits, labels, classes, "micro", k, validate_args=False)
-            self[name].update((share * count).round())
+            self.sums[name].update((share * count).round())
 
     def finish(self) -> dict[str, Tensor]:
         """The means, after which counting starts anew."""
-        sums = {name: metric.compute() for name, metric in self.items()}
-        for metric in self.values():
+        sums = {name: metric.compute() for name, metric in self.sums.items()}
+        for metric in self.sums.values():
             metric.reset()
         images = sums.pop("images")
         return {name: total / images for name, total in sums.items()}

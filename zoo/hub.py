@@ -5,6 +5,7 @@ import json
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import huggingface_hub as hf
 from huggingface_hub import constants, errors
@@ -65,10 +66,9 @@ def check_token(token: str | None) -> None:
         )
 
 
-def _fetch(repo: str, revision: str | None, sha256: str | None, **mode: bool) -> tuple[Path, bool]:
+def _fetch(repo: str, revision: str | None, sha256: str | None, **mode: Any) -> tuple[Path, bool]:
     def get(name: str) -> Path:
-        options = {"revision": revision, "library_name": _LIBRARY, **mode}
-        return Path(hf.hf_hub_download(repo, name, **options))  # type: ignore[call-overload]
+        return Path(hf.hf_hub_download(repo, name, revision=revision, **mode))
 
     if sha256 is None:
         config = get(CONFIG_FILE)

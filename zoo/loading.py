@@ -137,8 +137,8 @@ def _from_checkpoint(path: Path) -> nn.Module:
     stored = checkpoint.get(CHECKPOINT_KEY) if isinstance(checkpoint, dict) else None
     if not stored:
         raise PROMError(
-            f"{path} is not a checkpoint of ImageClassifier. For a state dict, use prom fit --model "
-            "NAME --weights FILE; for your own module, call save_packed on its network."
+            f"{path} is not a checkpoint of ImageClassifier. For a state dict, use prom fit "
+            "--model NAME --weights FILE; for your own module, call save_packed on its network."
         )
     if not stored.get("architecture"):
         raise PROMError(

@@ -43,7 +43,7 @@ class Images(Dataset[Item]):
     def __getitem__(self, index: int) -> Item:
         # The smallest random crop has about a quarter of the side.
         enough = 4 * self.preprocessing.image_size if self.training else None
-        problems = []
+        problems: list[str] = []
         for offset in range(len(self) if self.training else 1):
             path, label = self.samples[(index + offset) % len(self)]
             try:

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, get_args
@@ -10,6 +10,7 @@ from typing import Any, Literal, get_args
 import torch
 from lightning.pytorch import LightningDataModule
 from lightning.pytorch.utilities import rank_zero_info
+from torch import Tensor
 from torchvision.transforms import InterpolationMode, v2
 
 from lightning_prom.data import folders
@@ -112,7 +113,7 @@ class ImageFolderDataModule(LightningDataModule):
         lone_image = per_rank > self.batch_size and per_rank % self.batch_size == 1
         return self._loader(samples, training=True, shuffle=True, drop_last=lone_image)
 
-    def val_dataloader(self) -> ImageLoader | list[ImageLoader]:
+    def val_dataloader(self) -> Iterable[tuple[Tensor, Tensor]]:
         return self._loader(self._val_samples, training=False) if self.has_validation else []
 
     test_dataloader = predict_dataloader = val_dataloader

@@ -10,7 +10,7 @@ from tests.support import TinyNet, loader, trained, trainer
 
 class Counting(ImageClassifier):
     def on_validation_epoch_end(self):
-        self.counted = int(self._scores["images"].sum_value)
+        self.counted = int(self._scores.sums["images"].sum_value)
         super().on_validation_epoch_end()
 
 torch.manual_seed(0)
