@@ -5,8 +5,8 @@
 
 A last-bit difference can tip an activation to the next code, and later layers spread that. So the
 drift of a runner, its mean |logit − PyTorch's float32 logit|, is held against the drift of PyTorch
-itself in float64. The exit status is 1 if a runner drifts more than twice as far, or if its accuracy
-on a whole validation set is more than 0.3 points from PyTorch's.
+itself in float64. The exit status is 1 if a runner drifts more than twice as far, or if its
+accuracy on a whole validation set is more than 0.3 points from PyTorch's.
 """
 
 import argparse

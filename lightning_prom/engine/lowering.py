@@ -14,7 +14,8 @@ from torch import Tensor, fx, nn
 
 from lightning_prom.engine.fusion import Chain, Fuser
 from lightning_prom.engine.operations import convolution, has_kernel
-from lightning_prom.engine.program import Program, Runtime
+from lightning_prom.engine.program import Program
+from lightning_prom.engine.runtime import Runtime
 from lightning_prom.layers import PReLU, QuantLayer
 
 _NO_EFFECT_IN_EVAL = (nn.Identity, nn.Dropout, nn.Dropout2d)

@@ -1,12 +1,8 @@
 """Hands operations to the C library, and runs them on the images of a batch."""
 
 import itertools
-import weakref
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Hashable, Sequence
 from ctypes import c_int32
-from typing import Any, NoReturn
 
 import numpy as np
 import torch
@@ -15,66 +11,10 @@ from torch import Tensor, nn
 from lightning_prom.engine import native
 from lightning_prom.engine.native import Kind, Status
 from lightning_prom.engine.operations import Convolution, MaxPool, Operation
-from lightning_prom.errors import PROMError, listing
+from lightning_prom.engine.runtime import Runtime
+from lightning_prom.errors import PROMError
 
 _LONGEST_AXIS = 2**24  # leaves the C code's int32 sizes ample room for padding
-
-
-class Runtime:
-    """What an engine's programs share: kernels, and a workspace for each image in progress."""
-
-    def __init__(self, kernels: str | None, threads: int) -> None:
-        available = native.available_kernels()
-        self.name = next(iter(available)) if kernels is None else kernels
-        if self.name not in available:
-            remedy = f"Choose from {listing(available)}." if available else native.NOT_BUILT
-            raise PROMError(f"There are no {kernels!r} kernels for this CPU. {remedy}")
-        self.kernels = available[self.name]
-        self.threads = threads
-        self.slots = 0  # the most that any program needs
-        self._idle: list[int] = []
-
-    def pack(self, operation: Convolution) -> int:
-        """The address of a new layer, which lives as long as this runtime."""
-        outputs, group_inputs = operation.weights.shape[:2]
-        per_channel = [
-            torch.as_tensor(values, dtype=torch.float32).expand(outputs).contiguous()
-            for values in (operation.scale, operation.bias, operation.slope)
-        ]
-        description = native.Convolution(
-            group_inputs * operation.groups,
-            outputs,
-            operation.groups,
-            operation.rows,
-            operation.columns,
-            *(tensor.data_ptr() for tensor in (operation.weights, *per_channel)),
-            operation.ceiling,
-        )
-        library = native.library()
-        return self._own(library.prom_layer_new(self.kernels, description), library.prom_layer_free)
-
-    @contextmanager
-    def workspace(self) -> Iterator[int]:
-        """A workspace that no other thread uses meanwhile. `pop` and `append` are atomic."""
-        try:
-            workspace = self._idle.pop()
-        except IndexError:
-            library = native.library()
-            address = library.prom_workspace_new(self.kernels, self.slots)
-            workspace = self._own(address, library.prom_workspace_free)
-        try:
-            yield workspace
-        finally:
-            self._idle.append(workspace)
-
-    def _own(self, address: int | None, free: Callable[[int], None]) -> int:
-        if address is None:
-            raise MemoryError("The engine ran out of memory.")
-        weakref.finalize(self, free, address).atexit = False  # a daemon thread may still run
-        return address
-
-    def __getstate__(self) -> NoReturn:
-        raise PROMError("An Engine cannot be copied or pickled. Build another from the model.")
 
 
 class Program(nn.Module):
@@ -103,11 +43,7 @@ class Program(nn.Module):
         images = list(zip(*map(self._as_array, inputs), strict=True))
         if not images:
             raise PROMError(f"Layer '{self.names[0]}' got an empty batch, which Engine cannot run.")
-        if (threads := min(self.runtime.threads, len(images))) == 1:
-            results = [self._run(image) for image in images]
-        else:
-            with ThreadPoolExecutor(threads) as pool:
-                results = list(pool.map(self._run, images))
+        results = self.runtime.map(self._run, images)
         return [torch.from_numpy(np.stack(output)) for output in zip(*results, strict=True)]
 
     def _as_array(self, batch: Tensor) -> np.ndarray:
@@ -171,7 +107,9 @@ def assign_slots(
     return slots
 
 
-def _translate(operation: Operation, slots: dict[Hashable, int], runtime: Runtime) -> Any:
+def _translate(
+    operation: Operation, slots: dict[Hashable, int], runtime: Runtime
+) -> native.Operation:
     if isinstance(operation, Convolution):
         kind, layer = Kind.CONVOLVE, runtime.pack(operation)
     else:

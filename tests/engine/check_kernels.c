@@ -31,7 +31,8 @@ static int places(int n, Window w) { return (n + w.before + w.after - span(w)) /
 static float *whole_numbers(int count, int largest, bool extreme) {
     float *values = malloc(count * sizeof(float));
     const int sign = between(0, 1) ? 1 : -1;
-    for (int i = 0; i < count; i++) values[i] = extreme ? sign * largest : between(-largest, largest);
+    for (int i = 0; i < count; i++)
+        values[i] = extreme ? sign * largest : between(-largest, largest);
     values[between(0, count - 1)] = sign * largest;
     return values;
 }
@@ -114,7 +115,8 @@ static float *plain_convolution(Convolution c, const float *image, Shape in, Sha
 static float *plain_max_pool(const float *image, Shape in, Shape out) {
     float *result = filled(size_of(out), -INFINITY);
     for (int i = 0; i < size_of(in); i++) {
-        const int channel = i / in.width / in.height, y = i / in.width % in.height, x = i % in.width;
+        const int channel = i / in.width / in.height;
+        const int y = i / in.width % in.height, x = i % in.width;
         for (int row = y / 2; row <= (y + 1) / 2 && row < out.height; row++)
             for (int column = x / 2; column <= (x + 1) / 2 && column < out.width; column++) {
                 float *best = &result[(channel * out.height + row) * out.width + column];
@@ -137,7 +139,8 @@ static bool run(Workspace *workspace, Operation operation) {
 static bool convolve(const Kernels *kernels, Workspace *workspace, Convolution c, int source,
                      int residual, int target) {
     Layer *layer = prom_layer_new(kernels, &c);
-    const bool ran = run(workspace, (Operation){CONVOLVE, source, residual, target, .layer = layer});
+    const Operation operation = {CONVOLVE, source, residual, target, layer, POINT, POINT};
+    const bool ran = run(workspace, operation);
     prom_layer_free(layer);
     release(c);
     return ran;
@@ -162,10 +165,11 @@ static bool pools_agree(Workspace *workspace, int slot, Shape in, const float *i
         means[i / area] += image[i] / area;
         peak = fmaxf(peak, fabsf(image[i]));
     }
-    const bool agree = run(workspace, (Operation){MAX_POOL, slot, NO_SLOT, POOLED, NULL, window, window}) &&
-                       holds(workspace, POOLED, out, maxima, 0) &&
-                       run(workspace, (Operation){AVERAGE, slot, NO_SLOT, MEAN, .layer = NULL}) &&
-                       holds(workspace, MEAN, (Shape){in.channels, 1, 1}, means, 1e-4f * peak);
+    const bool agree =
+        run(workspace, (Operation){MAX_POOL, slot, NO_SLOT, POOLED, NULL, window, window}) &&
+        holds(workspace, POOLED, out, maxima, 0) &&
+        run(workspace, (Operation){AVERAGE, slot, NO_SLOT, MEAN, NULL, POINT, POINT}) &&
+        holds(workspace, MEAN, (Shape){in.channels, 1, 1}, means, 1e-4f * peak);
     free(maxima), free(means);
     return agree;
 }
@@ -185,9 +189,11 @@ static bool case_passes(const Kernels *kernels) {
     prom_bind(workspace, IMAGE, image, &in);
     if (residual) prom_bind(workspace, RESIDUAL, residual, &out);
     /* Half of the time, the input is another layer's output rather than the caller's image. */
-    bool ok = between(0, 1) || convolve(kernels, workspace, identity(c.inputs), IMAGE, NO_SLOT, IMAGE);
+    bool ok = true;
+    if (between(0, 1)) ok = convolve(kernels, workspace, identity(c.inputs), IMAGE, NO_SLOT, IMAGE);
     ok &= convolve(kernels, workspace, c, IMAGE, residual ? RESIDUAL : NO_SLOT, target);
-    ok = ok && holds(workspace, target, out, expected, 0) && pools_agree(workspace, target, out, expected);
+    ok = ok && holds(workspace, target, out, expected, 0) &&
+         pools_agree(workspace, target, out, expected);
     /* The next layer's codes show whether the peak and the rounding are right. */
     round_to_codes(expected, size_of(out));
     ok = ok && convolve(kernels, workspace, identity(c.outputs), target, NO_SLOT, target) &&

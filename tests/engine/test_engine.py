@@ -3,6 +3,8 @@
 import copy
 import gc
 import importlib.util
+import multiprocessing
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -43,6 +45,18 @@ def test_threads_can_share_an_engine():
     expected = [engine(batch) for batch in batches]
     with ThreadPoolExecutor(4) as pool:
         assert all(map(torch.equal, pool.map(engine, batches), expected))
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_an_engine_that_has_used_its_threads_works_in_a_forked_process():
+    engine = Engine(small_network(), threads=2)
+    expected = engine(BATCH).tolist()
+    child = multiprocessing.get_context("fork").Process(
+        target=lambda: sys.exit(engine(BATCH).tolist() != expected), daemon=True
+    )
+    child.start()
+    child.join(timeout=60)
+    assert child.exitcode == 0
 
 
 def test_the_engine_and_the_model_are_independent():

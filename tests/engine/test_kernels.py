@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 
 from lightning_prom.engine.native import available_kernels
 from lightning_prom.engine.operations import Convolution, Window
-from lightning_prom.engine.program import Program, Runtime
+from lightning_prom.engine.program import Program
+from lightning_prom.engine.runtime import Runtime
 from lightning_prom.quantizers import int8
 
 pytestmark = pytest.mark.parametrize("kernels", available_kernels())

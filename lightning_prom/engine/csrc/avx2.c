@@ -35,7 +35,8 @@ INLINE ints narrow_dot(ints halves, words codes, words weights) {
  * code keeps both factors within 127, so that a pair of products is exact. */
 INLINE ints dot(ints sums, words codes, words weights) {
     const __m256i signed_codes = _mm256_sign_epi8((__m256i)codes, (__m256i)weights);
-    return sums + widen((ints)_mm256_maddubs_epi16(_mm256_abs_epi8((__m256i)weights), signed_codes));
+    const __m256i magnitudes = _mm256_abs_epi8((__m256i)weights);
+    return sums + widen((ints)_mm256_maddubs_epi16(magnitudes, signed_codes));
 }
 
 INLINE floats multiply_add(floats a, floats b, floats c) { return _mm256_fmadd_ps(a, b, c); }

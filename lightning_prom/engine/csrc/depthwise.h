@@ -10,8 +10,8 @@ typedef struct {
     int lines, width, stride;
 } Filter;
 
-/* Takes in `count` rows of a plane, from row `first` on. Those outside it are padding. `line` starts
- * at the plane's first column, and `older` is the second line or NULL. */
+/* Takes in `count` rows of a plane, from row `first` on. Those outside it are padding.
+ * `line` starts at the plane's first column, and `older` is the second line or NULL. */
 INLINE void push_rows(Encoder encoder, const floats *plane, Shape shape, int first, int count,
                       words *line, words *older) {
     const size_t width = shape.width;
@@ -75,12 +75,15 @@ INLINE float depthwise_planes(const Layer *layer, const Tensor *source, float ga
 
 KERNEL float depthwise(const Layer *layer, const Tensor *source, float gain, void *lines,
                        const Output *output) {
-    const Filter f = {divide_up(layer->rows.size, WORD), layer->columns.size, layer->columns.stride};
-    if (f.lines != 1 || f.width != 3)
-        return depthwise_planes(layer, source, gain, lines, output, f, GENERAL);
-    if (ending_of(layer, output) != PLAIN || f.stride > 2)
-        return depthwise_planes(layer, source, gain, lines, output, (Filter){1, 3, f.stride}, GENERAL);
-    if (f.stride == 2)
+    const int stride = layer->columns.stride;
+    const Filter any = {divide_up(layer->rows.size, WORD), layer->columns.size, stride};
+    if (any.lines != 1 || any.width != 3)
+        return depthwise_planes(layer, source, gain, lines, output, any, GENERAL);
+    if (ending_of(layer, output) != PLAIN || stride > 2) {
+        const Filter small = {1, 3, stride};
+        return depthwise_planes(layer, source, gain, lines, output, small, GENERAL);
+    }
+    if (stride == 2)
         return depthwise_planes(layer, source, gain, lines, output, (Filter){1, 3, 2}, PLAIN);
     return depthwise_planes(layer, source, gain, lines, output, (Filter){1, 3, 1}, PLAIN);
 }

@@ -15,11 +15,6 @@ INLINE words to_code(Encoder encoder, floats values) {
     return (words)(values * encoder.gain + encoder.shift);
 }
 
-INLINE void encode_pixels(Encoder encoder, const floats *from, size_t count, uint8_t *to) {
-    _Pragma("GCC unroll 4")
-    for (size_t i = 0; i < count; i++) store_bytes(to + i * LANES, to_code(encoder, from[i]));
-}
-
 /* Up to LANES pixels of up to four channels of a CHW image, as one word each. */
 INLINE void encode_words(Encoder encoder, const float *from, size_t channel_size, int channels,
                          size_t count, uint8_t *to) {
@@ -34,7 +29,9 @@ INLINE void encode_run(Encoder encoder, const Tensor *source, size_t plane, size
                        size_t count, uint8_t *to) {
     const size_t size = area(source->shape);
     if (!source->chw) {
-        encode_pixels(encoder, (const floats *)source->planes.data + plane * size + pixel, count, to);
+        const floats *from = (const floats *)source->planes.data + plane * size + pixel;
+#pragma GCC unroll 4
+        for (size_t i = 0; i < count; i++) store_bytes(to + i * LANES, to_code(encoder, from[i]));
         return;
     }
     const float *from = source->chw + plane * WORD * size + pixel;
@@ -56,7 +53,7 @@ KERNEL void encode(const Layer *layer, const Tensor *source, float gain, const C
         }
         memset(to, layer->zero, codes->plane_size);
         to += rows.before * codes->row_size + columns.before * codes->pixel_size;
-        for (size_t y = 0; y < (size_t)shape.height; y++)
-            encode_run(encoder, source, plane, y * shape.width, shape.width, to + y * codes->row_size);
+        for (size_t y = 0; y < (size_t)shape.height; y++, to += codes->row_size)
+            encode_run(encoder, source, plane, y * shape.width, shape.width, to);
     }
 }

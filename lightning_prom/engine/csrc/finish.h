@@ -1,4 +1,4 @@
-/* From sums to floats: scales, batch norm, residual, activation and the running peak in one pass. */
+/* From sums to floats: scales, batch norm, residual, activation and the running peak, at once. */
 #include <math.h>
 
 /* Magnitudes order as their bits do, with NaN above infinity, so an integer maximum keeps NaN. */

@@ -23,10 +23,9 @@
 #define widen(halves) (halves)
 #endif
 
+/* Each uses those above it. */
 #include "finish.h"
-
 #include "encode.h"
-
 #include "convolve.h"
 #include "depthwise.h"
 #include "pool.h"

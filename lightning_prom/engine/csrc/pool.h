@@ -14,7 +14,8 @@ INLINE Span covered(int place, Window window, int length) {
 INLINE floats window_maximum(const floats *plane, size_t width, Span rows, Span columns) {
     floats best = plane[rows.start * width + columns.start];
     for (int y = rows.start; y < rows.end; y++)
-        for (int x = columns.start; x < columns.end; x++) best = maximum(best, plane[y * width + x]);
+        for (int x = columns.start; x < columns.end; x++)
+            best = maximum(best, plane[y * width + x]);
     return best;
 }
 

@@ -206,7 +206,9 @@ static Status pool(Workspace *workspace, const Operation *operation) {
 
 Status prom_run(Workspace *workspace, const Operation *program, int32_t count, int32_t *failed) {
     for (int32_t i = 0; i < count; i++) {
-        const Status status = (program[i].kind == CONVOLVE ? convolve : pool)(workspace, &program[i]);
+        const Operation *operation = &program[i];
+        const Status status = operation->kind == CONVOLVE ? convolve(workspace, operation)
+                                                          : pool(workspace, operation);
         if (status != OK) {
             *failed = i;
             return status;
