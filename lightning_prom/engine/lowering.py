@@ -8,6 +8,7 @@ inside a module that cannot be traced, gets a Program of its own.
 import itertools
 import operator
 from collections.abc import Iterator
+from typing import Any
 
 import torch.nn.functional as F
 from torch import Tensor, fx, nn
@@ -19,6 +20,7 @@ from lightning_prom.engine.runtime import Runtime
 from lightning_prom.layers import PReLU, QuantLayer
 
 _NO_EFFECT_IN_EVAL = (nn.Identity, nn.Dropout, nn.Dropout2d)
+_TIMM_NORM = ("timm.layers.norm_act", "BatchNormAct2d")
 
 
 def lower(network: nn.Module, runtime: Runtime) -> tuple[nn.Module, tuple[str, ...]]:
@@ -26,6 +28,9 @@ def lower(network: nn.Module, runtime: Runtime) -> tuple[nn.Module, tuple[str, .
 
     The result reuses and changes the modules of `network`, which must be in eval mode.
     """
+    for module in list(network.modules()):
+        if (type(module).__module__, type(module).__name__) == _TIMM_NORM:
+            _NormThenActivation.adopt(module)
     # Inside a container, the network is called as users call it: with its hooks and its defaults.
     root = nn.Sequential(network)
     names = {module: name or type(network).__name__ for name, module in network.named_modules()}
@@ -63,6 +68,25 @@ def lower(network: nn.Module, runtime: Runtime) -> tuple[nn.Module, tuple[str, .
 
 def _is_customized(module: nn.Module) -> bool:
     return bool(module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module))
+
+
+class _NormThenActivation(nn.Module):
+    """timm joins these in one module, whose trace hides the batch norm from fusion."""
+
+    norm: nn.Module
+    drop: nn.Module
+    act: nn.Module
+
+    @classmethod
+    def adopt(cls, module: Any) -> None:
+        norm = nn.BatchNorm2d(
+            module.num_features, module.eps, None, module.affine, module.track_running_stats
+        )
+        norm.load_state_dict(module.state_dict(), strict=False)  # without the activation's state
+        module.__class__, module.norm = cls, norm.train(module.training)
+
+    def forward(self, input: Tensor) -> Tensor:
+        return self.act(self.drop(self.norm(input)))
 
 
 class _Tracer(fx.Tracer):

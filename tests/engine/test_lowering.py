@@ -1,6 +1,7 @@
 """Whatever a network holds, the engine computes what PyTorch does, and says who runs what."""
 
 import pytest
+import timm
 import torch
 import torch.nn.functional as F
 import torchvision
@@ -63,6 +64,11 @@ def test_convolution_options_are_kept(options):
 def test_every_scheme_runs_in_c(scheme):
     block = torchvision.models.mobilenetv2.InvertedResidual(6, 6, stride=1, expand_ratio=3)
     check(ready(nn.Sequential(nn.Conv2d(6, 6, 1), block), scheme))
+
+
+def test_timms_joint_norm_and_activation_runs_in_c():
+    blocks = [timm.layers.ConvNormAct(6, 6, size, groups=size) for size in (3, 1)]
+    check(ready(nn.Sequential(*blocks)))
 
 
 def per_channel_prelu():

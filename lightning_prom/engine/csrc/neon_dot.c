@@ -30,8 +30,10 @@ static bool supported(void) {
 #endif
 }
 
+/* Older versions of Clang have the intrinsic only if the whole file may use the extension. */
 INLINE ints dot(ints sums, words codes, words weights) {
-    return vdotq_s32(sums, (int8x16_t)codes, (int8x16_t)weights);
+    __asm__("sdot %0.4s, %1.16b, %2.16b" : "+w"(sums) : "w"(codes), "w"(weights));
+    return sums;
 }
 
 INLINE floats multiply_add(floats a, floats b, floats c) { return vfmaq_f32(c, a, b); }

@@ -5,8 +5,13 @@
 
 #define INLINE static inline __attribute__((always_inline)) TARGET
 #define KERNEL static TARGET
+
 /* A loop that disappears, since `count` is a constant after inlining. */
+#if defined(__clang__)
+#define EACH(i, count) _Pragma("clang loop unroll(full)") for (int i = 0; i < (count); i++)
+#else
 #define EACH(i, count) _Pragma("GCC unroll 16") for (int i = 0; i < (count); i++)
+#endif
 
 typedef float floats __attribute__((vector_size(LANES * 4)));
 typedef int32_t ints __attribute__((vector_size(LANES * 4)));
