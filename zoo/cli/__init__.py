@@ -19,6 +19,8 @@ COMMANDS = {
     "build-zoo": "Train, pack and publish many variants",
 }
 
+_MODULES = {"build-zoo": "build_zoo", "list": "list_models"}  # zoo.cli.list would hide the builtin
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     command, *arguments = list(sys.argv[1:] if argv is None else argv) or ["--help"]
@@ -37,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         from zoo.cli.process import tuned_and_quiet
 
         with tuned_and_quiet():
-            module = importlib.import_module(f"zoo.cli.{command.replace('-', '_')}")
+            module = importlib.import_module(f"zoo.cli.{_MODULES.get(command, command)}")
             return module.run(arguments) or 0
     except KeyboardInterrupt:
         return 130

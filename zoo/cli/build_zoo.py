@@ -12,7 +12,7 @@ from zoo import hub
 from zoo.building import Build
 from zoo.cli.common import Parser, print_table
 from zoo.cli.fit import check_options
-from zoo.cli.list import matching
+from zoo.cli.list_models import matching
 from zoo.comparing import accuracy_points, price
 
 
