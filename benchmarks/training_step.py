@@ -92,9 +92,7 @@ def main() -> None:
         }
     keep_freed_memory()
     print(f"{torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads")
-    print(
-        "| Width | Float | PROM | Brevitas | PROM / float | Brevitas / PROM | Peak memory |"
-    )
+    print("| Width | Float | PROM | Brevitas | PROM / float | Brevitas / PROM | Peak memory |")
     print("|---|---|---|---|---|---|---|")
     for width in widths:
         base, prom, brevitas = median_seconds(width, rounds).values()

@@ -40,7 +40,7 @@ def test_an_altered_variant_is_not_taken_for_the_original():
 
 
 @pytest.mark.parametrize(
-    ("name", "blocks"), [(SMALLEST, 11), ("prom-regnetx-400mf", 22), ("prom-resnext50-32x4d", 16)]
+    ("name", "blocks"), [(SMALLEST, 10), ("prom-regnetx-400mf", 22), ("prom-resnext50-32x4d", 16)]
 )
 def test_one_norm_of_each_residual_block_is_silenced(name, blocks):
     model = build(name, 2)

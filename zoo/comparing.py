@@ -35,23 +35,22 @@ def accuracy_points(models: Sequence[Priced]) -> list[Point]:
     points = [
         Point(
             series,
-            variant.name.removeprefix("prom-"),
+            *_family_and_member(variant.name),
             figures.top1,
             figures.energy_uj_7nm,
             figures.size_mb,
             from_paper=True,
-            line=variant.name[:11],  # the family
         )
         for variant in variants
         for series, figures in (
-            ("The paper's PROM, on ImageNet", variant.paper),
-            ("The paper's float16, on ImageNet", variant.paper_float16),
+            ("PROM on ImageNet, from the paper", variant.paper),
+            ("float16 on ImageNet, from the paper", variant.paper_float16),
         )
     ]
     return points + [
         Point(
-            f"Measured on {model.facts.data or 'its own data'}",
-            (model.facts.architecture or model.name).removeprefix("prom-"),
+            f"measured on {model.facts.data or 'its own data'}",
+            *_family_and_member(model.facts.architecture or model.name),
             100 * model.facts.accuracy,
             model.report.energy_uj_7nm,
             model.report.size_mb,
@@ -59,3 +58,10 @@ def accuracy_points(models: Sequence[Priced]) -> list[Point]:
         for model in models
         if model.facts.accuracy is not None
     ]
+
+
+def _family_and_member(name: str) -> tuple[str, str]:
+    for family in ("MobileNetV2", "RegNetX", "ResNeXt"):
+        if name.startswith(prefix := f"prom-{family.lower()}"):
+            return family, name.removeprefix(prefix).lstrip("-")
+    return "Other", name

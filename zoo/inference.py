@@ -113,6 +113,5 @@ def _files_in(paths: Iterable[PathLike]) -> Iterator[str]:
     given = [Path(path).expanduser() for path in paths]
     if missing := [path for path in given if not path.exists()]:
         raise PROMError(f"There is no file or folder {missing[0]}. Check the path.")
-    return (
-        file for path in given for file in (image_files(path) if path.is_dir() else [str(path)])
-    )
+    for path in given:
+        yield from image_files(path, sort_at_most=50_000) if path.is_dir() else [str(path)]

@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -11,19 +11,20 @@ from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter, StrMe
 from lightning_prom.cost.report import CostReport
 
 _BLUE, _ORANGE, _GREY = "#2a6fb0", "#e08a1e", "#c4c8cc"
+_MARKERS = "os^Dv"
 _KINDS = ("pointwise", "depthwise", "grouped", "dense", "linear")
 
 
 class Point(NamedTuple):
-    """A model in the accuracy plots. Points of one series share a legend entry."""
+    """A model in the accuracy plots. Its series gives the colour, and its family the marker."""
 
     series: str
+    family: str
     label: str
     top1: float  # percent
     energy_uj_7nm: float
     size_mb: float
     from_paper: bool = False
-    line: str | None = None  # points of one series and line are joined
 
 
 def cost_figure(report: CostReport, title: str) -> Figure:
@@ -42,32 +43,33 @@ def cost_figure(report: CostReport, title: str) -> Figure:
 
 def pareto_figure(points: Sequence[Point]) -> Figure:
     """Accuracy against energy and against size. The paper's points are hollow."""
-    figure = Figure(figsize=(11, 5), layout="constrained")
+    figure = Figure(figsize=(12, 5.5), layout="constrained")
     series = list(dict.fromkeys(point.series for point in points))
-    axis_names = {"energy_uj_7nm": "Estimated energy at 7 nm (µJ)", "size_mb": "Size (MB)"}
-    for axes, (field, axis_name) in zip(figure.subplots(1, 2), axis_names.items(), strict=True):
-        for index, name in enumerate(series):
-            own, colour = [point for point in points if point.series == name], f"C{index}"
-            xs, ys = [getattr(point, field) for point in own], [point.top1 for point in own]
-            fill = "white" if own[0].from_paper else colour
-            axes.plot(
-                xs, ys, "o", color=colour, markerfacecolor=fill, label=_as_text(name), zorder=3
-            )
-            for line in {point.line for point in own if point.line}:
-                joined = sorted((getattr(p, field), p.top1) for p in own if p.line == line)
-                axes.plot(*zip(*joined, strict=True), color=colour, linewidth=0.8, alpha=0.6)
-            for point, x, y in zip(own, xs, ys, strict=True):
-                text = _as_text(point.label)
-                axes.annotate(text, (x, y), (5, -8), textcoords="offset points", fontsize=7)
-        axes.set(xscale="log", xlabel=axis_name, ylabel="Top-1 accuracy (%)")
-        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if field != "size_mb" else (1, 2, 5)))
+    families = list(dict.fromkeys(point.family for point in points))
+    by_energy, by_size = figure.subplots(1, 2)
+    for name, family in dict.fromkeys((point.series, point.family) for point in points):
+        own = [point for point in points if (point.series, point.family) == (name, family)]
+        colour, rank = f"C{series.index(name)}", families.index(family)
+        style = {
+            "color": colour,
+            "marker": _MARKERS[rank % len(_MARKERS)],
+            "markerfacecolor": "white" if own[0].from_paper else colour,
+            "label": _as_text(f"{family}: {name}"),
+        }
+        _draw_line(by_energy, [(p.energy_uj_7nm, p.top1, p.label) for p in own], style, rank == 0)
+        _draw_line(by_size, [(p.size_mb, p.top1, p.label) for p in own], style, rank == 0)
+    for axes, name, ticks in (
+        (by_energy, "Estimated energy at 7 nm (µJ)", (1, 3)),
+        (by_size, "Size (MB)", (1, 2, 5)),
+    ):
+        axes.set(xscale="log", xlabel=name, ylabel="Top-1 accuracy (%)")
+        axes.xaxis.set_major_locator(LogLocator(subs=ticks))
         axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
         axes.xaxis.set_minor_formatter(NullFormatter())
-        axes.margins(0.12)
+        axes.margins(0.1)
         axes.grid(alpha=0.25)
-    figure.legend(
-        *axes.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
-    )
+    entries = by_energy.get_legend_handles_labels()
+    figure.legend(*entries, loc="outside lower center", ncols=3, frameon=False, fontsize=9)
     return _tidied(figure)
 
 
@@ -77,9 +79,23 @@ def as_png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
+def _draw_line(
+    axes: Axes, points: list[tuple[float, float, str]], style: dict[str, Any], label_left: bool
+) -> None:
+    xs, ys, labels = zip(*sorted(points), strict=True)
+    axes.plot(xs, ys, linewidth=0.8, **style)
+    offset, side = ((-5, 3), "right") if label_left else ((6, -7), "left")
+    for x, y, label in zip(xs, ys, labels, strict=True):
+        axes.annotate(_as_text(label), (x, y), offset, textcoords="offset points", ha=side, size=7)
+
+
+def _own_name(report: CostReport) -> str:
+    return "PROM" if report.is_quantized else "as it is"
+
+
 def _energy_by_kind(axes: Axes, report: CostReport) -> None:
     kinds = [kind for kind in _KINDS if any(layer.kind == kind for layer in report.layers)]
-    versions = (("as float16", report.priced_as("float16"), _GREY), ("as it is", report, _BLUE))
+    versions = (("float16", report.priced_as("float16"), _GREY), (_own_name(report), report, _BLUE))
     for offset, (name, version, colour) in zip((-0.2, 0.2), versions, strict=True):
         energies = [
             sum(layer.energy_uj_7nm for layer in version.layers if layer.kind == kind)
@@ -87,7 +103,7 @@ def _energy_by_kind(axes: Axes, report: CostReport) -> None:
         ]
         places = [index + offset for index in range(len(kinds))]
         bars = axes.bar(places, energies, 0.4, color=colour, label=name)
-        axes.bar_label(bars, fmt=_three_digits, fontsize=8)
+        axes.bar_label(bars, fmt=_short, fontsize=8)
     axes.set_xticks(range(len(kinds)), kinds)
     axes.set(title="Energy by layer type", ylabel="Estimated µJ at 7 nm")
     axes.legend(frameon=False)
@@ -95,7 +111,7 @@ def _energy_by_kind(axes: Axes, report: CostReport) -> None:
 
 def _energy_by_format(axes: Axes, report: CostReport) -> None:
     versions = {name: report.priced_as(name) for name in ("float16", "int8", "int4", "int2")}
-    versions["as it is"] = report
+    versions[_own_name(report)] = report
     for part, (name, colour) in enumerate((("additions", _BLUE), ("multiplications", _ORANGE))):
         energies = [
             sum(layer.energy_split(7)[part] for layer in version.layers)
@@ -103,7 +119,7 @@ def _energy_by_format(axes: Axes, report: CostReport) -> None:
         ]
         places = [index + 0.4 * part - 0.2 for index in range(len(versions))]
         bars = axes.bar(places, energies, 0.4, color=colour, label=name)
-        axes.bar_label(bars, fmt=_three_digits, fontsize=8)
+        axes.bar_label(bars, fmt=_short, fontsize=8)
     axes.set_xticks(range(len(versions)), list(versions))
     axes.set(title="Additions against multiplications", ylabel="Estimated µJ at 7 nm")
     axes.legend(frameon=False)
@@ -128,8 +144,8 @@ def _tidied(figure: Figure) -> Figure:
     return figure
 
 
-def _three_digits(value: float) -> str:
-    return f"{value:.3g}" if value < 100 else f"{value:,.0f}"
+def _short(value: float) -> str:
+    return f"{value:.2g}" if value < 10 else f"{value:,.0f}"
 
 
 def _as_text(text: str) -> str:

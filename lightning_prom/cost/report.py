@@ -97,6 +97,10 @@ class CostReport:
     uncounted: tuple[str, ...]  # layers with weights whose operations are not in the totals
 
     @property
+    def is_quantized(self) -> bool:
+        return any(not layer.format.startswith("float") for layer in self.layers)
+
+    @property
     def additions(self) -> int:
         return sum(layer.additions for layer in self.layers)
 

@@ -69,28 +69,33 @@ def class_folders(split: Path) -> dict[str, Path]:
     folders = {
         unicodedata.normalize("NFC", os.fsencode(folder.name).decode(errors="replace")): folder
         for folder in _subfolders(split)  # NFC, since macOS stores accents decomposed
-        if any(image_files(folder))
+        if _has_images(folder)
     }
     return dict(sorted(folders.items()))
 
 
-def image_files(folder: PathLike, _above: frozenset[str] = frozenset()) -> Iterator[str]:
-    """Every image below a folder, in a fixed order."""
+def image_files(
+    folder: PathLike, sort_at_most: int | None = None, _above: frozenset[str] = frozenset()
+) -> Iterator[str]:
+    """Every image below a folder, sorted. `sort_at_most` trades order for bounded memory."""
     real = os.path.realpath(folder)
     if real in _above:  # a link back to a parent
         return
     files, folders = [], []
     with os.scandir(folder) as entries:
         for entry in entries:
-            if not _is_junk(entry.name):
-                if entry.is_dir():
-                    folders.append(entry.name)
-                elif entry.name.lower().endswith(EXTENSIONS):
-                    files.append(entry.name)
-    prefix = f"{os.fspath(folder).rstrip(os.sep)}{os.sep}"
-    yield from (prefix + name for name in sorted(files))
-    for name in sorted(folders):
-        yield from image_files(prefix + name, _above | {real})
+            if _is_junk(entry.name):
+                continue
+            if entry.is_dir():
+                folders.append(entry.path)
+            elif entry.name.lower().endswith(EXTENSIONS):
+                files.append(entry.path)
+            if len(files) == sort_at_most:
+                yield from sorted(files)
+                files = []
+    yield from sorted(files)
+    for subfolder in sorted(folders):
+        yield from image_files(subfolder, sort_at_most, _above | {real})
 
 
 def labelled_files(split: Path, indices: dict[str, int]) -> Iterator[tuple[str, list[str]]]:
@@ -133,8 +138,12 @@ def _tab_separated(path: Path) -> list[list[str]]:
     return [line.split("\t") for line in lines if "\t" in line]
 
 
+def _has_images(folder: Path) -> bool:
+    return any(image_files(folder, sort_at_most=1))
+
+
 def _is_labelled(split: Path) -> bool:
-    return any(any(image_files(folder)) for folder in _subfolders(split))
+    return any(_has_images(folder) for folder in _subfolders(split))
 
 
 def _subfolders(folder: Path) -> list[Path]:

@@ -1,6 +1,7 @@
 """ImageFolderDataModule."""
 
 import math
+import multiprocessing
 import os
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -181,8 +182,10 @@ class ImageFolderDataModule(LightningDataModule):
         return steps
 
     def _spare_cores(self) -> int:
-        """None on a small machine, or where workers start slowly and need a __main__ guard."""
-        if not hasattr(os, "sched_getaffinity"):
+        """0 on a small machine, or where workers start slowly and need a __main__ guard."""
+        default = multiprocessing.get_all_start_methods()[0]
+        forks = (multiprocessing.get_start_method(allow_none=True) or default) == "fork"
+        if not (forks and hasattr(os, "sched_getaffinity")):
             return 0
         cores = len(os.sched_getaffinity(0)) // (self.trainer.num_devices if self.trainer else 1)
         return min(cores - 1, 8) if cores > 2 else 0

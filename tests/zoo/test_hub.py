@@ -31,7 +31,7 @@ def network(labels=CLASSES, **facts):
 
 
 def same_head(one, other):
-    return torch.equal(one.classifier[1].bias, other.classifier[1].bias)
+    return torch.equal(*(model.classifier[1].quantized_weight()[0] for model in (one, other)))
 
 
 def cached(name):

@@ -65,13 +65,12 @@ def print_cost(model: Priced, layers: bool = False) -> None:
         )
         print_table(header, rows, text_columns=3)
 
-    is_prom = any(layer.format in ("ternary", "int8") for layer in report.layers)
     versions = {name: report.priced_as(name) for name in UNIFORM_FORMATS}
-    versions |= {"PROM": report} if is_prom else {}
+    versions |= {"PROM": report} if report.is_quantized else {}
     header = ("Format", "Multiplies", "MB", "µJ, 45 nm", "µJ, 7 nm", "Smaller", "Less energy")
     print_table(header, (_row(name, v, half) for name, v in versions.items()), _title(model))
     print("Savings are against float16, at 7 nm. Energy is an estimate from operation counts.")
-    if is_prom:
+    if report.is_quantized:
         skipping = (report.energy_uj_skipping_zeros(node) for node in (45, 7))
         print("Skipping zero weights: {:.3g} µJ at 45 nm, {:.3g} µJ at 7 nm.".format(*skipping))
     if report.uncounted:

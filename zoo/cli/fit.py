@@ -195,17 +195,15 @@ class _EpochLine(Callback):
 
 def _gist(error: ArgumentError) -> str:
     """jsonargparse lists every type that it tried, over many lines."""
-    lines = [line.strip(" -") for line in str(error).splitlines()]
-    expected = [line.partition(". Got")[0] for line in lines if line.startswith("Expected")]
-    given = [line.partition("Got value: ")[2] for line in lines if "Got value: " in line]
-    if not (expected and given):
-        return " ".join(lines)
-    key = lines[0].removeprefix("Parser key ").rstrip(":")
-    kinds = " or ".join(
-        kind.removeprefix("Expected ") for kind in expected if "NoneType" not in kind
+    key = re.match(r'Parser key "(.+?)"', str(error))
+    given = re.search(r"(?:Got|Given) value: (.*)", str(error))
+    kinds = re.findall(
+        r"Expected (?:an? )?(?!.*NoneType)(.*?)(?:\. Got.*)?$", str(error), re.MULTILINE
     )
-    kinds = re.sub(r"<class '|'>|typing\.", "", kinds)
-    return f"{key} takes {kinds}, not '{given[0]}'"
+    if not (key and given and kinds):
+        return str(error)
+    expected = re.sub(r"<class '|'>|typing\.(Literal)?", "", " or ".join(kinds))
+    return f"{key[1]} takes {expected}, not '{given[1]}'"
 
 
 def _run_name(model: str | None, config: Any) -> str:
