@@ -3,16 +3,16 @@
     python benchmarks/inference.py [VARIANT ...] [--cache FOLDER]
 
 The peers run the same architecture with its original ReLU. Weights are random, which does not
-affect speed. Runners take turns, so that a busy moment on the machine hits them all alike.
-Memory is measured on Linux only.
+affect speed. Runners take turns, and each one's fastest call counts, because other work on the
+machine can only add time. Memory is measured on Linux only.
 """
 
 import argparse
 import ctypes
 import gc
+import math
 import multiprocessing
 import platform
-import statistics
 import tempfile
 import time
 from collections.abc import Callable
@@ -38,6 +38,7 @@ VARIANTS = [
     "prom-resnext50-32x4d",
 ]
 SIZE = (3, 224, 224)
+TURN_SECONDS = 0.1
 PYTORCH, ENGINE, PEER = "PyTorch float32", "Engine", "ONNX Runtime static int8"
 ONNX_FILES = {
     "ONNX Runtime float32": "float.onnx",
@@ -105,17 +106,16 @@ def load(runner: str, folder: Path, threads: int = 1) -> Runner:
 
 
 def milliseconds(runners: dict[str, Runner], batch: int, rounds: int) -> dict[str, float]:
-    """Each runner's median time. A turn starts with an untimed call, which warms the cache."""
+    """Each runner's fastest call."""
     images = torch.randn(batch, *SIZE)
-    times: dict[str, list[float]] = {name: [] for name in runners}
+    best = dict.fromkeys(runners, math.inf)
     for _ in range(rounds):
         for name, run in runners.items():
-            run(images)
-            turn_ends = time.perf_counter() + 0.06
+            turn_ends = time.perf_counter() + TURN_SECONDS
             while (start := time.perf_counter()) < turn_ends:
                 run(images)
-                times[name].append(1000 * (time.perf_counter() - start))
-    return {name: statistics.median(values) for name, values in times.items()}
+                best[name] = min(best[name], 1000 * (time.perf_counter() - start))
+    return best
 
 
 def peak_megabytes(runner: str, folder: Path) -> float:
@@ -126,6 +126,7 @@ def peak_megabytes(runner: str, folder: Path) -> float:
 
     torch.set_num_threads(1)
     images = torch.randn(1, *SIZE)
+    ctypes.CDLL(None).malloc_trim(0)
     baseline = status("RssAnon:")
     run = load(runner, folder)
     gc.collect()
@@ -152,7 +153,7 @@ def scaling(folder: Path, rounds: int) -> dict[str, str]:
 
 def memory(folder: Path, rounds: int) -> dict[str, str]:
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["__main__"])
+    context.set_forkserver_preload(["lightning_prom", "onnxruntime.quantization"])
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
         return {
             f"{name}, peak MB": f"{pool.submit(peak_megabytes, name, folder).result():.0f}"
@@ -170,7 +171,7 @@ def main() -> None:
     parser.add_argument("variants", nargs="*", default=VARIANTS)
     parser.add_argument("--cache", type=Path, help="keep the prepared models in this folder")
     parser.add_argument("--measure", nargs="*", choices=MEASURES, default=list(MEASURES))
-    parser.add_argument("--rounds", type=int, default=7, help="how many turns each runner gets")
+    parser.add_argument("--rounds", type=int, default=12, help="how many turns each runner gets")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
 
