@@ -12,13 +12,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from lightning_prom.engine.snapshot import snapshot
 from lightning_prom.errors import PROMError, import_extra
 from lightning_prom.files import PathLike, write_atomically
 from lightning_prom.info import describe
 from lightning_prom.layers import PReLU, QuantLayer
 from lightning_prom.preprocessing import Preprocessing
 from lightning_prom.quantizers import int8
+from lightning_prom.snapshot import snapshot
 
 _OPSET = 17
 

@@ -19,7 +19,7 @@ LAYERS = [
     ["lightning_prom.__init__"],
     [f"lightning_prom.{name}" for name in ("callback", "classifier", "data", "modes")],
     [f"lightning_prom.{name}" for name in ("engine", "onnx", "packing", "warmstart")],
-    ["lightning_prom.info"],
+    ["lightning_prom.info", "lightning_prom.snapshot"],
     ["lightning_prom.cost"],
     ["lightning_prom.architectures"],
     ["lightning_prom.conversion"],

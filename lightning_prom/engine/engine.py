@@ -6,8 +6,8 @@ from torch import Tensor, nn
 from lightning_prom.engine import native
 from lightning_prom.engine.lowering import lower
 from lightning_prom.engine.runtime import Runtime
-from lightning_prom.engine.snapshot import snapshot
 from lightning_prom.errors import PROMError, warn
+from lightning_prom.snapshot import snapshot
 
 
 class Engine:
