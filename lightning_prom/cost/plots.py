@@ -82,10 +82,10 @@ def as_png(figure: Figure) -> bytes:
 def _draw_line(
     axes: Axes, points: list[tuple[float, float, str]], style: dict[str, Any], label_left: bool
 ) -> None:
-    xs, ys, labels = zip(*sorted(points), strict=True)
-    axes.plot(xs, ys, linewidth=0.8, **style)
+    points = sorted(points)
+    axes.plot([x for x, _, _ in points], [y for _, y, _ in points], linewidth=0.8, **style)
     offset, side = ((-5, 3), "right") if label_left else ((6, -7), "left")
-    for x, y, label in zip(xs, ys, labels, strict=True):
+    for x, y, label in points if len(points) <= 3 else (points[0], points[-1]):
         axes.annotate(_as_text(label), (x, y), offset, textcoords="offset points", ha=side, size=7)
 
 
