@@ -55,9 +55,10 @@ def fit(
     network: nn.Module,
     data: ImageFolderDataModule,
     epochs: int,
-    lr: float,
     callbacks: list[Callback],
     bfloat16: bool = False,
+    optimizer: str = "adamw",
+    lr: float = 5e-4,
 ) -> float:
     """Train in place, and return the last epoch's top-1 in percent."""
     trainer = Trainer(
@@ -73,18 +74,19 @@ def fit(
         enable_model_summary=False,
     )
     network = network.to(memory_format=torch.channels_last)
-    trainer.fit(ImageClassifier(network, lr=lr), datamodule=data)
+    trainer.fit(ImageClassifier(network, optimizer=optimizer, lr=lr), datamodule=data)
     return 100 * trainer.callback_metrics["val/top1"].item()
 
 
 def float_network(name: str, data: ImageFolderDataModule, cache: Path | None) -> nn.Module:
-    """A small network after 10 epochs from scratch."""
+    """A small network after 6 epochs from scratch."""
     seed_everything(0, verbose=False)
     network = build(f"torchvision/{name}", data.num_classes)
     if cache and (cache / f"{name}.pth").exists():
         network.load_state_dict(torch.load(cache / f"{name}.pth"))
         return network
-    fit(network, data, epochs=10, lr=2e-3, callbacks=[])
+    top1 = fit(network, data, epochs=6, callbacks=[], optimizer="muon", lr=2e-3)
+    print(f"{name}, trained in float: {top1:.1f}", flush=True)
     if cache:
         cache.mkdir(parents=True, exist_ok=True)
         torch.save(network.state_dict(), cache / f"{name}.pth")
@@ -101,9 +103,9 @@ def fine_tune(
     if small is None:  # its head is new, so there is no accuracy at the start
         network = timm.create_model(PRETRAINED, pretrained=True, num_classes=data.num_classes)
         device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-        top1 = fit(network, data, epochs, 5e-4, callbacks, has_fast_bfloat16(device))
+        top1 = fit(network, data, epochs, callbacks, has_fast_bfloat16(device))
     else:
-        top1 = fit(copy.deepcopy(small), data, epochs, 5e-4, [*callbacks, at_start])
+        top1 = fit(copy.deepcopy(small), data, epochs, [*callbacks, at_start])
     return Result(at_start.top1, top1, time.process_time() - began)
 
 
