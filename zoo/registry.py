@@ -48,7 +48,18 @@ class Variant:
         return estimate_cost(skeleton(self.name, 1000, Scheme()))
 
 
-_WEIGHTS: dict[str, tuple[Weights, ...]] = {}
+_WEIGHTS: dict[str, tuple[Weights, ...]] = {
+    "prom-mobilenetv2-1.5": (
+        Weights(
+            tag="tinyimagenet",
+            sha256="5b9b80abad08b8a38590f81e048fcdefc7536b67de251a1bd455192469ebdcc6",
+            data="Tiny-ImageNet",
+            image_size=64,
+            accuracy=0.4032,
+            license=IMAGENET_TERMS,
+        ),
+    ),
+}
 
 # PaperFigures for PROM, then for the float16 baseline
 _PAPER = {

@@ -1,4 +1,4 @@
-# The bundled weights: the standard 200-class Tiny-ImageNet, in about 100 minutes on one CPU thread.
+# The run behind the bundled weights, on the standard 200-class Tiny-ImageNet.
 starter:
   model: {name: prom-mobilenetv2-1.5, optimizer: muon, lr: 4.0e-3, weight_decay: 0.05, warmup_epochs: 0.2}
   data: {image_size: 64, batch_size: 64, augmentation: light}
