@@ -16,6 +16,7 @@ _OF_NO_USE_HERE = (
     "The '.*_dataloader' does not have many workers",
     "The number of training batches",
     "Checkpoint directory .* exists",
+    "`ModelCheckpoint.*could not find the monitored key",  # max_steps ended it before a validation
     "It is recommended to use `self.log",
     "Using `DistributedSampler` with the dataloaders",
     "Total length of `list` across ranks is zero",
