@@ -21,3 +21,25 @@ def latent_weights(codes: Tensor, scale: Tensor, rule: Rule) -> Tensor:
     dims = tuple(range(1 if rule is Rule.TERNARY else 0, codes.ndim))
     share = codes.abs().mean(dims, keepdim=True)
     return codes * (scale / torch.where(share > 0, share, 1))
+
+
+def spread(weight: Tensor, rule: Rule) -> Tensor:
+    """Scatter ternary weights that `latent_weights` made; return any others as they are.
+
+    They all lie far from the rounding thresholds, so that training would flip almost none. The
+    scattered ones have the same codes and scale, and are the same in every process.
+    """
+    codes, scale = rule.quantize(weight)
+    centres = latent_weights(codes, scale, rule)
+    if not (rule.is_ternary and torch.allclose(weight.to(centres), centres, rtol=1e-4, atol=0)):
+        return weight
+    signs = codes.reshape(scale.numel(), -1)  # a row for each scale; below, in units of the scale
+    used = signs.abs()
+    noise = torch.rand(signs.shape, generator=torch.Generator().manual_seed(0), device="cpu")
+    noise = noise.to(signs)
+    zeros = (noise - 0.5) * 0.98 * (1 - used) * used.amax(1, keepdim=True)
+    # The others start just past the threshold, and share what is left of a mean of 1.
+    left = (1 - zeros.abs() - 0.51 * used).sum(1, keepdim=True)
+    portions = (noise + 1e-3) * used
+    others = signs * (0.51 + left * portions / portions.sum(1, keepdim=True).clamp(min=1e-3))
+    return ((zeros + others).view(codes.shape) * scale).to(weight.dtype)

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from lightning_prom.latent import latent_weights
+from lightning_prom.latent import latent_weights, spread
 from lightning_prom.quantizers import Rule, codes_and_scale, int8, rounded, ternary
 
 matrices = arrays(
@@ -60,6 +60,14 @@ def test_latent_weights_requantize_to_their_codes_and_scale(values, rule):
     codes_again, scale_again = rule.quantize(latent_weights(codes, scale, rule))
     assert torch.equal(codes_again, codes)
     assert torch.allclose(scale_again, scale, rtol=1e-6, atol=0)
+
+
+@given(matrices, st.sampled_from(Rule))
+def test_spreading_keeps_codes_and_scale(values, rule):
+    codes, scale = rule.quantize(torch.from_numpy(values))
+    codes_again, scale_again = rule.quantize(spread(latent_weights(codes, scale, rule), rule))
+    assert torch.equal(codes_again, codes)
+    assert torch.allclose(scale_again, scale, rtol=1e-5, atol=0)
 
 
 @pytest.mark.parametrize("rule", Rule)

@@ -11,7 +11,7 @@ from lightning.pytorch.tuner import Tuner
 from torch import nn
 from torch.utils.data import DataLoader
 
-from lightning_prom import PROMCallback, convert
+from lightning_prom import PROMCallback, convert, load_packed, save_packed
 from tests.support import TinyNet, UserModule, dataset, loader, trained, trainer
 
 
@@ -60,6 +60,15 @@ def test_other_networks_start_as_they_are(capsys, network, options):
     trainer(PROMCallback(**options), first).fit(module, loader())
     assert torch.equal(first.module.net.features[3].weight, weight)
     assert "warm start" not in capsys.readouterr().out
+
+
+def test_weights_from_a_packed_file_are_brought_near_the_thresholds():
+    network = load_packed(save_packed(trained(convert(TinyNet())), "packed"), TinyNet())
+    (codes, scale), first = network.features[9].quantized_weight(), AtFirstBatch()
+    trainer(PROMCallback(), first).fit(UserModule(network), loader())
+    layer = first.module.net.features[9]
+    assert torch.equal(layer.quantized_weight()[0], codes)
+    assert (((layer.weight / scale).abs() - 0.5).abs() < 0.1).float().mean() > 0.05
 
 
 def test_a_resume_starts_from_its_checkpoint():
