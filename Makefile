@@ -19,7 +19,7 @@ lint: $(INSTALLED)
 test-install: $(INSTALLED)
 	$(BIN)/python tests/check_install.py
 
-$(INSTALLED): pyproject.toml setup.py $(wildcard lightning_prom/engine/csrc/*)
+$(INSTALLED): pyproject.toml setup.py $(wildcard lightning_prom/runtime/csrc/*)
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@

@@ -1,7 +1,7 @@
 # Checks of the engine's C code that need more than pytest.
 
-CSRC := lightning_prom/engine/csrc
-CHECK := tests/engine/check_kernels.c
+CSRC := lightning_prom/runtime/csrc
+CHECK := tests/runtime/check_kernels.c
 ENGINE_CFLAGS := -std=gnu11 -ffp-contract=off -Wall -Wextra -Werror -I$(CSRC)
 ARM_CC ?= aarch64-linux-gnu-gcc
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
@@ -22,10 +22,10 @@ test-sanitize: $(INSTALLED)
 	rm -rf $(SANITIZED) && mkdir -p $(SANITIZED)
 	cp -r lightning_prom zoo tests pyproject.toml $(SANITIZED)
 	$(CC) $(ENGINE_CFLAGS) $(SANITIZERS) -O1 -g1 -fPIC -shared $(CSRC)/*.c -lm \
-		-o $(SANITIZED)/lightning_prom/engine/_native.abi3.so
+		-o $(SANITIZED)/lightning_prom/runtime/_native.abi3.so
 	$(CC) $(ENGINE_CFLAGS) $(SANITIZERS) -O1 -g1 $(CHECK) \
-		$(SANITIZED)/lightning_prom/engine/_native.abi3.so -lm -o $(SANITIZED)/check
+		$(SANITIZED)/lightning_prom/runtime/_native.abi3.so -lm -o $(SANITIZED)/check
 	$(SANITIZED)/check
 	cd $(SANITIZED) && ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
-		$(abspath $(BIN))/python -m pytest -q --capture=sys tests/engine
+		$(abspath $(BIN))/python -m pytest -q --capture=sys tests/export/engine

@@ -4,12 +4,12 @@ from pathlib import Path
 
 from setuptools import Extension, setup
 
-SOURCES = Path("lightning_prom/engine/csrc")
+SOURCES = Path("lightning_prom/runtime/csrc")
 
 setup(
     ext_modules=[
         Extension(
-            "lightning_prom.engine._native",
+            "lightning_prom.runtime._native",
             sources=sorted(path.as_posix() for path in SOURCES.glob("*.c")),
             depends=sorted(path.as_posix() for path in SOURCES.glob("*.h")),
             # Fusing a multiply and an add on its own, the compiler would round unlike PyTorch.

@@ -22,9 +22,9 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, Subset
 
 from lightning_prom import Engine, ImageFolderDataModule, convert, export_onnx, load_packed
-from lightning_prom.architectures import VARIANTS, build
-from lightning_prom.info import describe
-from lightning_prom.preprocessing import Preprocessing
+from lightning_prom.models.architectures import VARIANTS, build
+from lightning_prom.models.info import describe
+from lightning_prom.models.preprocessing import Preprocessing
 
 FLOAT32, FLOAT64, ENGINE, ONNX = "PyTorch float32", "PyTorch float64", "Engine", "ONNX Runtime"
 MOST_DRIFT, MOST_POINTS = 2, 0.3

@@ -25,11 +25,11 @@ import torch
 from onnxruntime import quantization
 from torch import Tensor, nn
 
-from lightning_prom.architectures import build
 from lightning_prom.conversion import convert
-from lightning_prom.engine import Engine
-from lightning_prom.engine.native import available_kernels
-from lightning_prom.onnx import export_onnx
+from lightning_prom.export.engine import Engine
+from lightning_prom.export.onnx import export_onnx
+from lightning_prom.models.architectures import build
+from lightning_prom.runtime.native import available_kernels
 
 VARIANTS = [
     "prom-mobilenetv2-1.0",
@@ -153,7 +153,7 @@ def scaling(folder: Path, rounds: int) -> dict[str, str]:
 
 def memory(folder: Path, rounds: int) -> dict[str, str]:
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["lightning_prom", "onnxruntime.quantization"])
+    context.set_forkserver_preload(["lightning_prom.export.engine", "onnxruntime.quantization"])
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
         return {
             f"{name}, peak MB": f"{pool.submit(peak_megabytes, name, folder).result():.0f}"

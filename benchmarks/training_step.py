@@ -16,7 +16,7 @@ import torch.nn.functional as F
 from torch import nn
 
 from lightning_prom import convert
-from lightning_prom.architectures import build
+from lightning_prom.models.architectures import build
 from zoo.cli.process import keep_freed_memory
 
 BATCH, SIDE, CLASSES = 64, 64, 200

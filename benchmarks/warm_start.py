@@ -20,8 +20,8 @@ from lightning.pytorch import Callback, LightningModule, Trainer, seed_everythin
 from torch import nn
 
 from lightning_prom import ImageClassifier, ImageFolderDataModule, PROMCallback
-from lightning_prom.architectures import build
-from lightning_prom.hardware import has_fast_bfloat16
+from lightning_prom.models.architectures import build
+from lightning_prom.training.hardware import has_fast_bfloat16
 
 PRETRAINED = "resnet50.a1_in1k"
 NETWORKS = [PRETRAINED, "mobilenet_v2", "regnet_x_400mf"]

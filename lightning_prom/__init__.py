@@ -1,28 +1,49 @@
-"""Make a CNN ternary: 1×1 convolutions get weights in {−1, 0, 1}, and all else int8."""
+"""Make a CNN ternary: 1×1 convolutions get weights in {−1, 0, 1}, and other layers int8 weights.
 
-from lightning_prom.callback import PROMCallback
-from lightning_prom.classifier import ImageClassifier
-from lightning_prom.conversion import Scheme, convert
-from lightning_prom.cost import estimate_cost
-from lightning_prom.data import ImageFolderDataModule
-from lightning_prom.engine import Engine
-from lightning_prom.errors import PROMError, PROMWarning
-from lightning_prom.onnx import export_onnx
-from lightning_prom.packing import load_packed, save_packed
-from lightning_prom.warmstart import warm_start
+The method is in three files: quantizers.py, layers.py and conversion.py.
+"""
 
-__all__ = [
-    "Engine",
-    "ImageClassifier",
-    "ImageFolderDataModule",
-    "PROMCallback",
-    "PROMError",
-    "PROMWarning",
-    "Scheme",
-    "convert",
-    "estimate_cost",
-    "export_onnx",
-    "load_packed",
-    "save_packed",
-    "warm_start",
-]
+import importlib
+from typing import TYPE_CHECKING, Any
+
+# PyTorch and Lightning take seconds to import, so each name is imported on first use.
+_HOMES = {
+    "Engine": "export.engine",
+    "ImageClassifier": "training.classifier",
+    "ImageFolderDataModule": "training.data",
+    "PROMCallback": "training.callback",
+    "PROMError": "errors",
+    "PROMWarning": "errors",
+    "Scheme": "conversion",
+    "convert": "conversion",
+    "estimate_cost": "cost",
+    "export_onnx": "export.onnx",
+    "load_packed": "export.packing",
+    "save_packed": "export.packing",
+    "warm_start": "transfer.warmstart",
+}
+
+if TYPE_CHECKING:
+    from lightning_prom.conversion import Scheme as Scheme
+    from lightning_prom.conversion import convert as convert
+    from lightning_prom.cost import estimate_cost as estimate_cost
+    from lightning_prom.errors import PROMError as PROMError
+    from lightning_prom.errors import PROMWarning as PROMWarning
+    from lightning_prom.export.engine import Engine as Engine
+    from lightning_prom.export.onnx import export_onnx as export_onnx
+    from lightning_prom.export.packing import load_packed as load_packed
+    from lightning_prom.export.packing import save_packed as save_packed
+    from lightning_prom.training.callback import PROMCallback as PROMCallback
+    from lightning_prom.training.classifier import ImageClassifier as ImageClassifier
+    from lightning_prom.training.data import ImageFolderDataModule as ImageFolderDataModule
+    from lightning_prom.transfer.warmstart import warm_start as warm_start
+else:
+    __all__ = list(_HOMES)
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *_HOMES})

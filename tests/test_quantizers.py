@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from lightning_prom.latent import latent_weights, spread
+from lightning_prom.models.latent import latent_weights, spread
 from lightning_prom.quantizers import Rule, codes_and_scale, int8, rounded, ternary
 
 matrices = arrays(

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from lightning_prom.errors import PROMError
+from lightning_prom.export.packing import pack
 from lightning_prom.files import sha256_of, write_atomically
-from lightning_prom.info import describe
-from lightning_prom.packing import pack
+from lightning_prom.models.info import describe
 from zoo import hub, runs
 from zoo.inference import with_measured_accuracy
 from zoo.loading import load

@@ -5,7 +5,7 @@ import re
 from huggingface_hub import EvalResult, ModelCardData
 
 from lightning_prom.cost import CostReport
-from lightning_prom.description import Description
+from lightning_prom.models.description import Description
 from zoo.registry import IMAGENET_TERMS
 
 PLOT_FILE = "cost.png"

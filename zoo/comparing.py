@@ -6,9 +6,9 @@ from typing import NamedTuple
 from lightning_prom import estimate_cost
 from lightning_prom.cost import CostReport
 from lightning_prom.cost.plots import Point
-from lightning_prom.description import Description
-from lightning_prom.info import describe
-from lightning_prom.preprocessing import Preprocessing
+from lightning_prom.models.description import Description
+from lightning_prom.models.info import describe
+from lightning_prom.models.preprocessing import Preprocessing
 from zoo.loading import load
 from zoo.registry import VARIANTS
 

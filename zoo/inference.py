@@ -11,16 +11,16 @@ import torch
 from torch import Tensor, nn
 
 from lightning_prom import Engine, ImageFolderDataModule
-from lightning_prom.architectures import head_size
-from lightning_prom.data.folders import VAL_NAMES, image_files
-from lightning_prom.description import Description
 from lightning_prom.errors import PROMError, warn
+from lightning_prom.export.packing import pack
 from lightning_prom.files import PathLike, write_atomically
-from lightning_prom.images import UnreadableImage, read_image
-from lightning_prom.info import describe
-from lightning_prom.metrics import Scores
-from lightning_prom.packing import pack
-from lightning_prom.preprocessing import Preprocessing
+from lightning_prom.models.architectures import head_size
+from lightning_prom.models.description import Description
+from lightning_prom.models.info import describe
+from lightning_prom.models.preprocessing import Preprocessing
+from lightning_prom.runtime.images import UnreadableImage, read_image
+from lightning_prom.training.data.folders import VAL_NAMES, image_files
+from lightning_prom.training.metrics import Scores
 from zoo.loading import is_checkpoint, load, locate
 
 

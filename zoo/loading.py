@@ -11,12 +11,12 @@ import torch
 from torch import nn
 
 from lightning_prom import ImageClassifier, convert, load_packed
-from lightning_prom.architectures import TORCHVISION_TWINS, build, replace_head
-from lightning_prom.classifier import CHECKPOINT_KEY
-from lightning_prom.description import Description
 from lightning_prom.errors import PROMError, check_choice, listing, suggest
 from lightning_prom.files import PathLike, sha256_of
-from lightning_prom.info import attach, describe
+from lightning_prom.models.architectures import TORCHVISION_TWINS, build, replace_head
+from lightning_prom.models.description import Description
+from lightning_prom.models.info import attach, describe
+from lightning_prom.training.classifier import CHECKPOINT_KEY
 from zoo import hub, runs
 from zoo.registry import VARIANTS, list_models
 

@@ -9,13 +9,13 @@ from typing import NamedTuple
 from torch import nn
 
 from lightning_prom import ImageClassifier, estimate_cost
-from lightning_prom.architectures import identify
 from lightning_prom.cost.plots import as_png, cost_figure
 from lightning_prom.errors import PROMError
+from lightning_prom.export.packing import pack
 from lightning_prom.files import PathLike, write_atomically
-from lightning_prom.info import describe
-from lightning_prom.packing import pack
-from lightning_prom.preprocessing import Preprocessing
+from lightning_prom.models.architectures import identify
+from lightning_prom.models.info import describe
+from lightning_prom.models.preprocessing import Preprocessing
 from zoo import hub
 from zoo.card import PLOT_FILE, model_card
 from zoo.loading import load

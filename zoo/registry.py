@@ -5,9 +5,9 @@ from fnmatch import fnmatchcase
 from functools import cached_property
 from typing import NamedTuple
 
-from lightning_prom.architectures import skeleton
 from lightning_prom.conversion import Scheme
 from lightning_prom.cost import CostReport, estimate_cost
+from lightning_prom.models.architectures import skeleton
 
 IMAGENET_TERMS = "imagenet-non-commercial-research"
 

@@ -8,20 +8,20 @@ import torchvision
 from torch import Tensor, nn
 
 from lightning_prom import convert
-from lightning_prom.architectures import (
+from lightning_prom.errors import PROMError, import_extra, listing
+from lightning_prom.export.packing.container import is_packed
+from lightning_prom.layers import RULE_KEY
+from lightning_prom.models.architectures import (
     build,
     check_name,
     find_head,
     replace_head,
     silence_residual_branches,
 )
-from lightning_prom.classifier import CHECKPOINT_KEY
-from lightning_prom.description import Description
-from lightning_prom.errors import PROMError, import_extra, listing
-from lightning_prom.info import attach, describe
-from lightning_prom.layers import RULE_KEY
-from lightning_prom.packing.container import is_packed
-from lightning_prom.preprocessing import Preprocessing
+from lightning_prom.models.description import Description
+from lightning_prom.models.info import attach, describe
+from lightning_prom.models.preprocessing import Preprocessing
+from lightning_prom.training.classifier import CHECKPOINT_KEY
 from zoo.loading import is_checkpoint, load, read_torch_file
 from zoo.registry import list_models
 

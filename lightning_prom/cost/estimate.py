@@ -14,7 +14,7 @@ from lightning_prom.cost.report import CostReport, LayerCost
 from lightning_prom.errors import PROMError
 from lightning_prom.inspection import uncompiled
 from lightning_prom.layers import QuantLayer, is_converted
-from lightning_prom.preprocessing import MAX_INPUT_SIDE
+from lightning_prom.models.preprocessing import MAX_INPUT_SIDE
 
 _COUNTED = (F.conv1d, F.conv2d, F.conv3d, F.linear)
 _SHAPE_KEEPING = (F.batch_norm, F.prelu, F.relu, F.hardtanh)

@@ -13,9 +13,9 @@ from PIL import Image
 
 import zoo
 from lightning_prom import PROMError
-from lightning_prom.description import Description
-from lightning_prom.info import attach
-from lightning_prom.preprocessing import Preprocessing
+from lightning_prom.models.description import Description
+from lightning_prom.models.info import attach
+from lightning_prom.models.preprocessing import Preprocessing
 from tests.mock_hub import TOKEN
 from tests.support import CLASSES, SMALLEST
 from zoo import registry

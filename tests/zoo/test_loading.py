@@ -14,7 +14,7 @@ from lightning_prom import (
     load_packed,
     save_packed,
 )
-from lightning_prom.architectures import VARIANTS as ARCHITECTURES
+from lightning_prom.models.architectures import VARIANTS as ARCHITECTURES
 from tests.support import CLASSES, SMALLEST, TinyNet, UserModule, loader, rules, trainer
 from zoo.registry import VARIANTS
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from lightning_prom.cost.plots import as_png, pareto_figure
-from lightning_prom.data.folders import existing_folder
 from lightning_prom.errors import PROMError, listing
 from lightning_prom.files import write_atomically
+from lightning_prom.training.data.folders import existing_folder
 from zoo import hub
 from zoo.building import Build
 from zoo.cli.common import Parser, print_table

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from lightning_prom import save_packed
-from lightning_prom.data.digits import write_digits
+from lightning_prom.training.data.digits import write_digits
 from zoo import hub, runs
 from zoo.cli.common import Parser, free_path
 from zoo.cli.cost import print_cost

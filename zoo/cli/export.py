@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 from lightning_prom import export_onnx
 from lightning_prom.errors import PROMError
+from lightning_prom.export.packing import pack
 from lightning_prom.files import write_atomically
-from lightning_prom.info import attach, describe
-from lightning_prom.packing import pack
+from lightning_prom.models.info import attach, describe
 from zoo.cli.common import MODEL_HELP, Parser, free_path
 from zoo.inference import with_measured_accuracy
 from zoo.loading import load

@@ -12,12 +12,12 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
 
 from lightning_prom import ImageClassifier, ImageFolderDataModule, PROMCallback, Scheme
-from lightning_prom.callback.resume import ExactResume
 from lightning_prom.errors import PROMError, check_number, warn
-from lightning_prom.hardware import has_fast_bfloat16
-from lightning_prom.info import attach, describe
 from lightning_prom.layers import is_converted
-from lightning_prom.preprocessing import Preprocessing
+from lightning_prom.models.info import attach, describe
+from lightning_prom.models.preprocessing import Preprocessing
+from lightning_prom.training.callback.resume import ExactResume
+from lightning_prom.training.hardware import has_fast_bfloat16
 from zoo import runs
 from zoo.cli.settings import as_options
 from zoo.starting import starting_point

@@ -1,0 +1,99 @@
+"""What the programs of one engine share: kernels, C memory and threads."""
+
+import os
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import NoReturn, TypeVar
+
+import torch
+
+from lightning_prom.errors import PROMError, listing
+from lightning_prom.export.engine.operations import Convolution
+from lightning_prom.runtime import native
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class Runtime:
+    """`kernels` is a name, or None for the fastest. C memory lives as long as the runtime."""
+
+    def __init__(self, kernels: str | None, threads: int) -> None:
+        available = native.available_kernels()
+        self.name = next(iter(available)) if kernels is None else kernels
+        if self.name not in available:
+            remedy = f"Choose from {listing(available)}." if available else native.NOT_BUILT
+            raise PROMError(f"There are no {kernels!r} kernels for this CPU. {remedy}")
+        self.kernels = available[self.name]
+        self.threads = threads
+        self.slots = 0  # the most that any program needs
+        self._idle: list[int] = []
+        self._pools: dict[int, ThreadPoolExecutor] = {}  # by process, since a fork has no threads
+
+    def pack(self, operation: Convolution) -> int:
+        """The address of a new layer."""
+        outputs, group_inputs = operation.weights.shape[:2]
+        per_channel = [
+            torch.as_tensor(values, dtype=torch.float32).expand(outputs).contiguous()
+            for values in (operation.scale, operation.bias, operation.slope)
+        ]
+        description = native.Convolution(
+            group_inputs * operation.groups,
+            outputs,
+            operation.groups,
+            operation.rows,
+            operation.columns,
+            *(tensor.data_ptr() for tensor in (operation.weights, *per_channel)),
+            operation.ceiling,
+        )
+        library = native.library()
+        return self._own(library.prom_layer_new(self.kernels, description), library.prom_layer_free)
+
+    @contextmanager
+    def workspace(self) -> Iterator[int]:
+        """A workspace that no other thread uses meanwhile. `pop` and `append` are atomic."""
+        try:
+            workspace = self._idle.pop()
+        except IndexError:
+            library = native.library()
+            address = library.prom_workspace_new(self.kernels, self.slots)
+            workspace = self._own(address, library.prom_workspace_free)
+        try:
+            yield workspace
+        finally:
+            self._idle.append(workspace)
+
+    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        """The caller works too, and whichever thread is free takes the next item."""
+        queue, results = enumerate(items), {}
+
+        def work() -> None:
+            for index, item in queue:
+                results[index] = function(item)
+
+        workers = [self._pool().submit(work) for _ in range(min(self.threads, len(items)) - 1)]
+        try:
+            work()
+        finally:
+            for _ in queue:  # after an error or Ctrl-C, leave the workers nothing more to do
+                pass
+        for worker in workers:
+            if not worker.cancel():  # it may still be waiting behind another caller's work
+                worker.result()
+        return [results[index] for index in range(len(items))]
+
+    def _pool(self) -> ThreadPoolExecutor:
+        if (process := os.getpid()) not in self._pools:
+            self._pools[process] = ThreadPoolExecutor(self.threads - 1, "prom-engine")
+        return self._pools[process]
+
+    def _own(self, address: int | None, free: Callable[[int], None]) -> int:
+        if address is None:
+            raise MemoryError("The engine ran out of memory.")
+        weakref.finalize(self, free, address).atexit = False  # a daemon thread may still run
+        return address
+
+    def __getstate__(self) -> NoReturn:
+        raise PROMError("An Engine cannot be copied or pickled. Build another from the model.")

@@ -1,0 +1,1 @@
+"""Names ↔ networks, and what is known about a model."""

@@ -1,0 +1,1 @@
+"""What runs without PyTorch: reading photos, and the C kernels."""

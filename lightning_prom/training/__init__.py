@@ -1,0 +1,1 @@
+"""The callback, the classifier, data, optimizers and metrics. Only this knows Lightning."""

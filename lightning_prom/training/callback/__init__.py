@@ -1,0 +1,5 @@
+"""PROMCallback, and the parts of its job."""
+
+from lightning_prom.training.callback.callback import PROMCallback
+
+__all__ = ["PROMCallback"]

@@ -1,0 +1,53 @@
+"""What the callback prints at the start of a run."""
+
+from collections.abc import Iterable
+
+from lightning.pytorch import LightningModule
+from torch import Tensor, nn
+
+from lightning_prom.cost import estimate_cost
+from lightning_prom.errors import PROMError, listing
+from lightning_prom.layers import PReLU, QuantLayer
+from lightning_prom.models.info import describe
+from lightning_prom.models.preprocessing import Preprocessing
+
+
+def summarize(
+    module: LightningModule, networks: list[nn.Module], frozen: Iterable[str]
+) -> list[str]:
+    parts = {part for network in networks for part in network.modules()}
+    rules = [part.rule for part in parts if isinstance(part, QuantLayer)]
+    ternary = sum(rule.is_ternary for rule in rules)
+    slopes = sum(isinstance(part, PReLU) for part in parts)
+    lines = [f"{ternary} ternary layers, {len(rules) - ternary} int8 layers, {slopes} PReLUs"]
+
+    frozen = list(frozen)
+    left = [f"{name} (frozen)" for name in frozen] + [
+        name
+        for name, part in module.named_modules()
+        if isinstance(part, nn.modules.conv._ConvNd | nn.Linear)
+        and not isinstance(part, QuantLayer)
+        and name.partition(".")[0] not in frozen
+    ]
+    if left:
+        lines.append(f"left in float: {listing(left)}")
+    return [*lines, _cost(module, networks)]
+
+
+def _cost(module: LightningModule, networks: list[nn.Module]) -> str:
+    network = networks[0] if len(networks) == 1 else module
+    try:
+        return str(estimate_cost(network, _input_size(module, network)))
+    except PROMError:
+        return "for the size and the energy, set example_input_array or call estimate_cost"
+
+
+def _input_size(module: LightningModule, network: nn.Module) -> tuple[int, ...]:
+    if isinstance(module.example_input_array, Tensor):
+        return tuple(module.example_input_array.shape[1:])
+    data = getattr(module.trainer, "datamodule", None)
+    preprocessing = getattr(data, "preprocessing", None) or describe(network).preprocessing
+    if isinstance(preprocessing, Preprocessing):
+        return preprocessing.input_size
+    channels = next((m.in_channels for m in network.modules() if isinstance(m, nn.Conv2d)), 3)
+    return (channels, 224, 224)

@@ -1,0 +1,92 @@
+"""Decode images into batches, and get past the files that cannot be read."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import torch
+from PIL.Image import Image
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
+
+from lightning_prom.errors import PROMError, warn
+from lightning_prom.models.preprocessing import Preprocessing
+from lightning_prom.runtime.images import UnreadableImage, read_image
+from lightning_prom.training.data.folders import Samples
+
+
+class Item(NamedTuple):
+    pixels: Tensor | None
+    label: int
+    problems: list[str]
+
+
+class Images(Dataset[Item]):
+    """In training the next readable image stands in for a broken one, so that batches stay full."""
+
+    def __init__(
+        self,
+        samples: Samples,
+        to_pixels: Callable[[Image], Tensor],
+        preprocessing: Preprocessing,
+        training: bool,
+        reported: set[str],
+    ) -> None:
+        self.samples = samples
+        self.to_pixels = to_pixels
+        self.preprocessing = preprocessing
+        self.training = training
+        self.reported = reported
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+    def __getitem__(self, index: int) -> Item:
+        # The smallest random crop has about a quarter of the side.
+        enough = 4 * self.preprocessing.image_size if self.training else None
+        problems: list[str] = []
+        for offset in range(len(self) if self.training else 1):
+            path, label = self.samples[(index + offset) % len(self)]
+            try:
+                return Item(self.to_pixels(read_image(path, enough)), label, problems)
+            except UnreadableImage as error:
+                problems.append(str(error))
+        return Item(None, -1, problems)
+
+    def collate(self, items: list[Item]) -> tuple[Tensor, Tensor, list[str]]:
+        pixels = [item.pixels for item in items if item.pixels is not None]
+        images = torch.stack(pixels) if pixels else torch.empty(0, *self.preprocessing.input_size)
+        labels = torch.tensor([item.label for item in items if item.pixels is not None]).long()
+        problems = [problem for item in items for problem in item.problems]
+        return self.preprocessing.normalize(images), labels, problems
+
+
+class ImageLoader(DataLoader[Item]):
+    """Yields (images, labels), and warns once of each broken file, in the main process."""
+
+    dataset: Images
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:  # type: ignore[override]
+        batch: Any
+        for batch in super().__iter__():
+            images, labels, problems = batch
+            if self.dataset.training and not len(labels):
+                raise PROMError(f"No training image can be read: {problems[0]}.")
+            for problem in problems:
+                if problem not in self.dataset.reported:
+                    self.dataset.reported.add(problem)
+                    warn(f"Skipped an image: {problem}.")
+            yield images, labels
+
+
+class UnpaddedSampler(DistributedSampler[int]):
+    """Gives each image to one rank. The stock sampler repeats some to make the shares equal."""
+
+    def __init__(self, dataset: Images, ranks: int, rank: int) -> None:
+        super().__init__(dataset, ranks, rank, shuffle=False)
+        self._share = range(rank, len(dataset), ranks)
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._share)
+
+    def __len__(self) -> int:
+        return len(self._share)

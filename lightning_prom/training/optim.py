@@ -1,0 +1,107 @@
+"""Optimizers and learning-rate schedules by name."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from lightning_prom.training.hardware import has_fast_bfloat16
+
+OptimizerName = Literal["adamw", "sgd", "muon"]
+ScheduleName = Literal["cosine", "step", "exponential", "constant"]
+
+
+def make_optimizer(
+    name: OptimizerName, model: nn.Module, lr: float, weight_decay: float, decay_all: bool
+) -> torch.optim.Optimizer:
+    """One group for the kernels and matrices, and one for biases, norms and slopes."""
+    parameters = list(model.parameters())
+    groups: list[dict[str, Any]] = [
+        {"params": [p for p in parameters if p.ndim > 1], "weight_decay": weight_decay},
+        {
+            "params": [p for p in parameters if p.ndim <= 1],
+            "weight_decay": weight_decay if decay_all else 0.0,
+        },
+    ]
+    groups = [group for group in groups if group["params"]]
+    if name == "sgd":
+        return torch.optim.SGD(groups, lr=lr, momentum=0.9)
+    if name == "muon":
+        return Muon(groups, lr=lr)
+    # Lightning cannot clip the gradients of a fused optimizer under the float16 scaler of a GPU.
+    return torch.optim.AdamW(groups, lr=lr, fused=all(p.is_cpu for p in parameters))
+
+
+def lr_factor(
+    step: int,
+    *,
+    schedule: ScheduleName,
+    total_steps: float,
+    steps_per_epoch: float,
+    warmup_steps: float,
+    gamma: float,
+    step_epochs: int,
+) -> float:
+    """The learning rate at an optimizer step, as a share of its peak."""
+    if step < warmup_steps:
+        return 0.1 + 0.9 * step / warmup_steps
+    epoch = (step - warmup_steps) // steps_per_epoch
+    if schedule == "cosine":
+        progress = (step - warmup_steps) / max(total_steps - warmup_steps, 1)
+        return (1 + math.cos(math.pi * min(progress, 1))) / 2
+    if schedule == "step":
+        return gamma ** (epoch // step_epochs)
+    return gamma**epoch if schedule == "exponential" else 1.0
+
+
+class Muon(torch.optim.AdamW):
+    """Muon for 1×1 convolutions and AdamW for the rest, at one learning rate.
+
+    Muon steps along the orthogonalized momentum. `torch.optim.Muon` takes matrices only, so it
+    can serve neither convolutions nor the rest of a network.
+    """
+
+    momentum = 0.95
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        with torch.enable_grad():
+            loss = closure() if closure else None
+        stepped = [
+            (weight, weight.grad, group)
+            for group in self.param_groups
+            for weight in group["params"]
+            if weight.grad is not None and weight.shape[2:] == (1, 1)
+        ]
+        for weight, grad, group in stepped:
+            self._step_pointwise(weight, grad, group["lr"], group["weight_decay"])
+            weight.grad = None  # hides it from AdamW
+        super().step()
+        for weight, grad, _ in stepped:
+            weight.grad = grad
+        return loss
+
+    @torch.no_grad()
+    def _step_pointwise(self, weight: Tensor, grad: Tensor, lr: float, decay: float) -> None:
+        state = self.state[weight]
+        if not state:  # AdamW expects a step count in every state that it loads
+            state.update(step=torch.zeros(()), velocity=torch.zeros_like(weight))
+        velocity = state["velocity"].lerp_(grad, 1 - self.momentum)
+        direction = _orthogonalized(grad.lerp(velocity, self.momentum).flatten(1))
+        size = 0.2 * math.sqrt(max(direction.shape))  # about that of an AdamW step
+        weight.mul_(1 - lr * decay).add_(direction.reshape(weight.shape), alpha=-lr * size)
+
+
+def _orthogonalized(matrix: Tensor) -> Tensor:
+    """Five Newton-Schulz steps, which bring every singular value near 1."""
+    if matrix.shape[0] > matrix.shape[1]:
+        return _orthogonalized(matrix.T).T
+    matrix = (matrix / matrix.norm().clamp(min=1e-7)).contiguous()
+    if has_fast_bfloat16(matrix.device):
+        matrix = matrix.bfloat16()
+    for _ in range(5):
+        gram = matrix @ matrix.T
+        polynomial = torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315)
+        matrix = torch.addmm(matrix, polynomial, matrix, beta=3.4445)
+    return matrix

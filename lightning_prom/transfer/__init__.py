@@ -1,0 +1,1 @@
+"""Trained weights → good ternary weights."""

@@ -1,0 +1,155 @@
+"""Fit one quantized layer, so that its inputs give the outputs of its float twin.
+
+The inputs already carry the errors of earlier layers, so the fit also undoes part of those. A
+ternary layer is regressed on its inputs. An int8 layer has far more inputs and little error of its
+own, so it is regressed on its own outputs, and the mixture found is folded into its weights.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
+
+from lightning_prom.layers import QuantLayer
+from lightning_prom.models.latent import latent_weights
+from lightning_prom.quantizers import Rule, int8, rounded
+from lightning_prom.transfer.warmstart.rounding import ternarize
+
+_SAMPLES = 16384  # pixels for each call of a layer, drawn from all the images
+_MOST_MIXED = 2048  # a mixture's cost is cubic in the outputs
+# The pull towards the float weights, relative to the inputs' variance.
+_DAMPING = 0.02
+_DAMPING_IF_SCARCE = 0.2  # added when there are only as many samples as unknowns
+
+
+class Offset(NamedTuple):
+    """A tensor that can take up a constant error in a layer's output."""
+
+    tensor: Tensor
+    original: Tensor
+    sign: int
+
+    @classmethod
+    def of(cls, layer: QuantLayer, norm: _BatchNorm | None) -> Self | None:
+        if layer.bias is not None:
+            return cls(layer.bias, layer.bias.clone(), -1)
+        if norm is not None and norm.running_mean is not None:
+            return cls(norm.running_mean, norm.running_mean.clone(), +1)
+        return None
+
+
+class Regression:
+    """The samples seen by one weight tensor, and the fit to them."""
+
+    def __init__(self, layer: QuantLayer, twin: Any, offset: Offset | None) -> None:
+        self._layer, self._offset = layer, offset
+        self._dtype = torch.promote_types(layer.weight.dtype, torch.float32)
+        self._float_weight: Tensor = twin.weight
+        self._groups: int = getattr(layer, "groups", 1)
+        if not layer.rule.is_ternary and len(layer.weight) > _MOST_MIXED * self._groups:
+            self._groups = len(layer.weight)
+        self._samples: list[tuple[Tensor, Tensor]] = []
+        self._random = torch.Generator().manual_seed(0)
+
+    def observe(
+        self, layer: QuantLayer, twin: Any, inputs: list[Tensor], outputs: list[Tensor]
+    ) -> None:
+        """Sample each batch's input to the layer, and the twin's output at the same pixels."""
+        for input, output in zip(inputs, outputs, strict=True):
+            if input.ndim == layer._image_dims:
+                input, output = input[None], output[None]
+            if not input.numel():
+                continue
+            x = self._regressors(layer, rounded(input.to(self._dtype), int8))
+            y = _channels_last(layer, output)
+            pixels = y.shape[:-1]
+            if x.shape[: len(pixels)] != pixels:  # as when a detector's two copies disagree
+                continue
+            picks = torch.randperm(pixels.numel(), generator=self._random, device="cpu")
+            index = torch.unravel_index(picks[: _SAMPLES // len(inputs)].to(x.device), pixels)
+            x, y = x[index].flatten(1), y[index].to(self._dtype)
+            if twin.bias is not None:
+                y -= twin.bias
+            finite = (x.sum(1) + y.sum(1)).isfinite()
+            if finite.any():
+                self._samples.append((x[finite], y[finite]))
+
+    def forget(self) -> None:
+        self._samples.clear()
+
+    def solve(self) -> None:
+        """Write the weights, and the offset, that suit the samples so far."""
+        if not self._samples:
+            return
+        # Samples are [groups, pixels, channels], and weights [groups, inputs, outputs].
+        x, y = (
+            torch.cat(side).unflatten(1, (self._groups, -1)).transpose(0, 1).contiguous()
+            for side in zip(*self._samples, strict=True)
+        )
+        x_mean, y_mean = x.mean(1, keepdim=True), y.mean(1, keepdim=True)
+        if self._offset is not None:
+            x, y = x.sub_(x_mean), y.sub_(y_mean)
+
+        rule, shape = self._layer.rule, self._float_weight.shape
+        weight = self._float_weight.to(self._dtype).flatten(1).unflatten(0, (self._groups, -1)).mT
+        fitted = _regress(x, y, weight if rule.is_ternary else _identity(x), rule)
+        if rule.is_ternary:
+            weight = fitted.mT.reshape(shape)
+            scale = weight.abs().amax(tuple(range(rule is Rule.TERNARY, weight.ndim)), keepdim=True)
+            self._layer.weight.copy_(latent_weights(weight.sign(), scale, rule))
+        else:
+            self._layer.weight.copy_((weight @ fitted).mT.reshape(shape))
+        if self._offset is not None:
+            excess = (x_mean @ fitted - y_mean).flatten()
+            self._offset.tensor.copy_(self._offset.original + self._offset.sign * excess)
+
+    def _regressors(self, layer: QuantLayer, input: Tensor) -> Tensor:
+        """For each output pixel, the values from which it is to be predicted."""
+        if not layer.rule.is_ternary:
+            weight = self._float_weight.to(self._dtype)
+            return _channels_last(layer, layer._apply_weight(input, weight, None))
+        return _patches(layer, input) if isinstance(layer, nn.Conv2d) else input
+
+
+def _regress(x: Tensor, y: Tensor, prior: Tensor, rule: Rule) -> Tensor:
+    """A matrix m with x @ m ≈ y, near `prior` where x says little, and ternary if the rule is."""
+    samples, unknowns = x.shape[1:]
+    covariance = x.mT @ x / samples
+    variance = covariance.diagonal(dim1=1, dim2=2)[..., None]
+    typical = variance.mean(1, keepdim=True)
+    if not rule.is_ternary:  # outputs that a batch norm has yet to scale differ by any factor
+        typical = variance + 1e-3 * typical
+    # As if there were further samples of white noise, for which the prior is exact.
+    damping = (_DAMPING + _DAMPING_IF_SCARCE * unknowns / samples) * typical + 1e-10
+    covariance = covariance + damping * _identity(x)
+    correlation = x.mT @ y / samples + damping * prior
+    fitted = torch.cholesky_solve(correlation, torch.linalg.cholesky(covariance))
+    if rule.is_ternary:
+        fitted = torch.mul(*ternarize(fitted, covariance, per_channel=rule is Rule.TERNARY))
+
+    # Least squares shrinks what it cannot predict. Over many layers, the signal would fade.
+    wanted = y.square().mean(1, keepdim=True) + (damping * prior.square()).sum(1, keepdim=True)
+    got = (fitted * (covariance @ fitted)).sum(1, keepdim=True)
+    if rule is Rule.TERNARY_PER_TENSOR:
+        wanted, got = wanted.sum(), got.sum()
+    return fitted * (wanted / got).sqrt().nan_to_num(1).clamp(0.5, 2)
+
+
+def _patches(conv: nn.Conv2d, input: Tensor) -> Tensor:
+    """A view of what the kernel covers: [image, row, column, channel, kernel row, column]."""
+    if any(padding := conv._reversed_padding_repeated_twice):
+        input = F.pad(input, padding, conv.padding_mode.replace("zeros", "constant"))
+    windows = zip(conv.kernel_size, conv.stride, conv.dilation, strict=True)
+    for axis, (size, stride, dilation) in enumerate(windows, start=2):
+        input = input.unfold(axis, dilation * (size - 1) + 1, stride)[..., ::dilation]
+    return input.movedim(1, 3)
+
+
+def _channels_last(layer: QuantLayer, output: Tensor) -> Tensor:
+    return output.movedim(1, -1) if isinstance(layer, nn.Conv2d) else output
+
+
+def _identity(x: Tensor) -> Tensor:
+    return torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)

@@ -1,5 +1,0 @@
-"""Float weights → good ternary weights, fitted layer by layer to a few images."""
-
-from lightning_prom.warmstart.fit import fit_codes, warm_start
-
-__all__ = ["fit_codes", "warm_start"]

@@ -1,0 +1,149 @@
+import json
+import sys
+
+import onnx
+import onnxruntime
+import pytest
+import torch
+from torch import nn
+
+from lightning_prom import PROMError, Scheme
+from lightning_prom.export.onnx import export_onnx
+from lightning_prom.layers import quantized_layers
+from lightning_prom.models.description import Description
+from lightning_prom.models.info import attach
+from lightning_prom.models.preprocessing import Preprocessing
+from tests.export.engine.support import (
+    CONVOLUTION_OPTIONS,
+    assert_agrees,
+    drift,
+    images,
+    ready,
+    small_network,
+    variant_case,
+)
+
+SIZE = (3, 17, 22)
+pytestmark = pytest.mark.filterwarnings("error", "ignore:Using padding='same'")
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "model.onnx"
+
+
+def run(path, batch):
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = 1
+    session = onnxruntime.InferenceSession(path, options)
+    return torch.from_numpy(session.run(["logits"], {"images": batch.numpy()})[0])
+
+
+def check(model, path, size):
+    batch = images(5, *size)
+    assert_agrees(run(export_onnx(model, path, size), batch), model(batch))
+
+
+def input_shape(path):
+    axes = onnx.load(path).graph.input[0].type.tensor_type.shape.dim
+    return [axis.dim_param or axis.dim_value for axis in axes]
+
+
+@pytest.mark.parametrize("name", ["prom-mobilenetv2-0.75", "prom-regnetx-400mf"])
+def test_variants_drift_at_most_twice_as_far_as_float64(name, path):
+    model, batch, logits, float64_drift = variant_case(name)
+    export_onnx(model, path, batch.shape[1:])
+    assert drift(run(path, batch), logits) <= 2 * float64_drift
+
+
+def test_the_graph_has_standard_operators_and_the_weights_only_as_int8(path):
+    model = small_network()
+    exported = onnx.load(export_onnx(model, path, SIZE))
+    onnx.checker.check_model(exported, full_check=True)
+    assert {node.domain for node in exported.graph.node} == {""}
+    arrays = [onnx.numpy_helper.to_array(tensor) for tensor in exported.graph.initializer]
+    stored = [array.tolist() for array in arrays if array.dtype == "int8"]
+    assert stored == [layer.quantized_weight()[0].tolist() for _, layer in quantized_layers(model)]
+    assert max(array.size for array in arrays if array.dtype != "int8") == 20  # one per channel
+
+
+def test_each_image_has_its_own_scale_in_a_batch_of_any_size(path):
+    model, batch = small_network(), images(7, *SIZE)
+    batch[0], batch[-1] = 0, 1000 * batch[-1]
+    export_onnx(model, path, SIZE)
+    assert_agrees(run(path, batch), model(batch))
+    assert_agrees(torch.cat([run(path, image[None]) for image in batch]), run(path, batch))
+
+
+@pytest.mark.parametrize("options", CONVOLUTION_OPTIONS, ids=str)
+def test_convolution_options_are_kept(options, path):
+    check(ready(nn.Conv2d(6, 12, **options)), path, (6, 9, 11))
+
+
+def test_float_parts_and_a_forward_of_the_users_own_are_exported(path):
+    class Custom(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.stem = nn.Conv2d(3, 8, 3, padding="same", dilation=2)
+            self.mix, self.head = nn.Linear(8, 8), nn.Linear(8, 4)
+
+        def forward(self, x, features_only=False):
+            x = self.mix(nn.functional.silu(self.stem(x)).movedim(1, -1))
+            x = x.view(x.size(0), -1, 8).mean(1)
+            return x if features_only else self.head(x)
+
+    check(ready(Custom(), Scheme(exclude=["stem"], ternary_linear=["mix"])), path, (3, 6, 5))
+
+
+def test_a_half_precision_model_in_training_is_exported_in_eval_and_left_as_it_is(path):
+    model, batch = small_network().half().train(), images(5, *SIZE)
+    keys = list(model.state_dict())
+    export_onnx(model, path, SIZE)
+    assert model.training and model[0].weight.dtype == torch.float16
+    assert list(model.state_dict()) == keys
+    assert_agrees(run(path, batch), model.float().eval()(batch))
+
+
+def test_labels_and_preprocessing_go_into_the_metadata_and_set_the_size(path):
+    model, labels = small_network(), ("a", 'b"', "ü", "d,e", "<f>", "g\n", "=h")
+    preprocessing = Preprocessing(image_size=20, resize=24, mean=(0.5, 0.5, 0.25))
+    attach(model, Description(labels=labels, preprocessing=preprocessing))
+    entries = onnx.load(export_onnx(model, path)).metadata_props
+    metadata = {entry.key: json.loads(entry.value) for entry in entries}
+    assert tuple(metadata["labels"]) == labels
+    assert Preprocessing(**metadata["preprocessing"]) == preprocessing
+    assert input_shape(path) == ["batch", 3, 20, 20]
+
+
+def test_a_model_without_a_description_gets_224_pixels_and_no_metadata(path):
+    assert not onnx.load(export_onnx(small_network(), path)).metadata_props
+    assert input_shape(path) == ["batch", 3, 224, 224]
+
+
+class Unexportable(nn.Module):
+    def forward(self, x):
+        return torch.special.bessel_j0(x)
+
+
+@pytest.mark.parametrize(
+    ("model", "size", "message"),
+    [
+        (small_network(), 224, r"must be \(C, H, W\)"),
+        (small_network(), (1, 3, 8, 8), r"must be \(C, H, W\)"),
+        (small_network(), (3, 0, 8), r"must be \(C, H, W\)"),
+        (small_network(), (1, 8, 8), r"cannot take images of size \(1, 8, 8\)"),
+        (small_network(Unexportable()), SIZE, "(?s)standard ONNX operators.*bessel_j0"),
+        (nn.Conv2d(3, 3, 1), SIZE, "no quantized layer"),
+    ],
+)
+def test_a_failure_gives_its_reason_and_keeps_the_earlier_file(model, size, message, path):
+    path.write_bytes(b"earlier")
+    with pytest.raises(PROMError, match=message):
+        export_onnx(model, path, size)
+    assert path.read_bytes() == b"earlier"
+
+
+def test_a_missing_extra_is_named(monkeypatch, path):
+    monkeypatch.setitem(sys.modules, "onnx", None)
+    with pytest.raises(PROMError, match=r"lightning-prom\[onnx\]"):
+        export_onnx(small_network(), path)

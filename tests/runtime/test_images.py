@@ -1,0 +1,110 @@
+import struct
+import zlib
+
+import numpy as np
+import pytest
+from PIL import Image, ImageCms
+
+from lightning_prom.runtime.images import UnreadableImage, read_image
+from tests.support import python
+
+
+def solid(mode, colour):
+    return Image.new(mode, (16, 8), colour)
+
+
+def see_through_palette():
+    image = solid("P", 1)
+    image.putpalette([0, 0, 0, 255, 0, 0])
+    image.info["transparency"] = 1
+    return image
+
+
+@pytest.mark.parametrize(
+    ("image", "suffix", "expected"),
+    [
+        (solid("L", 90), "jpg", (90, 90, 90)),
+        (solid("1", 1), "bmp", (255, 255, 255)),
+        (solid("CMYK", (0, 255, 255, 0)), "jpg", (255, 0, 0)),
+        (solid("CMYK", (255, 0, 0, 0)), "tif", (0, 255, 255)),
+        (solid("RGBA", (0, 0, 0, 0)), "png", (255, 255, 255)),
+        (solid("RGBA", (255, 0, 0, 128)), "webp", (255, 127, 127)),
+        (solid("LA", (0, 128)), "png", (127, 127, 127)),
+        (see_through_palette(), "png", (255, 255, 255)),
+        (solid("RGB", (0, 0, 255)).quantize(), "gif", (0, 0, 255)),
+        (solid("I;16", 32896), "png", (128, 128, 128)),
+        (solid("I;16B", 32896), "tif", (128, 128, 128)),
+        (solid("F", 0.5), "tif", (128, 128, 128)),
+        (solid("LAB", (137, 128, 128)), "tif", (128, 128, 128)),
+    ],
+    ids=lambda value: getattr(value, "mode", None),
+)
+def test_every_mode_becomes_what_a_viewer_shows(image, suffix, expected):
+    image.save(f"image.{suffix}")
+    result = read_image(f"image.{suffix}")
+    assert result.mode == "RGB"
+    assert result.getpixel((3, 3)) == pytest.approx(expected, abs=3)
+
+
+def test_a_rotated_photo_is_turned_upright():
+    image, exif = solid("RGB", "black"), Image.Exif()
+    image.paste("white", (0, 0, 8, 8))  # the left half, which a quarter turn puts on top
+    exif[0x0112] = 6
+    image.save("photo.jpg", exif=exif)
+    upright = np.asarray(read_image("photo.jpg"))
+    assert upright.shape == (16, 8, 3)
+    assert upright[:6].min() > 240 > 15 > upright[10:].max()
+
+
+def test_a_colour_profile_is_applied_and_a_broken_one_ignored():
+    srgb = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    swapped = srgb.replace(b"rXYZ", b"tmp_").replace(b"bXYZ", b"rXYZ").replace(b"tmp_", b"bXYZ")
+    for profile, expected in ((swapped, (0, 0, 255)), (b"broken", (255, 0, 0))):
+        solid("RGB", "red").save("image.png", icc_profile=profile)
+        assert read_image("image.png").getpixel((0, 0)) == pytest.approx(expected, abs=3)
+
+
+def test_only_picture_formats_are_opened(tmp_path):
+    solid("RGB", "red").save("image.jpg", format="EPS")  # decoding it would run Ghostscript
+    with pytest.raises(UnreadableImage, match=r"image\.jpg is empty, or not in a format"):
+        read_image("image.jpg")
+
+
+LIMITS = """
+import resource, pytest, torch
+from lightning_prom import PROMError, estimate_cost, load_packed
+from lightning_prom.runtime.images import read_image
+from lightning_prom.models.preprocessing import Preprocessing
+from tests.support import TinyNet
+
+mapped = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (mapped + 400_000_000,) * 2)
+assert read_image("phone.jpg").size == (2040, 1530)
+assert Preprocessing().transform()(read_image("strip.png")).shape == (3, 224, 224)
+for refused in (
+    lambda: read_image("bomb.png"),
+    lambda: read_image("bomb.jpg"),
+    lambda: load_packed("header.safetensors"),
+    lambda: estimate_cost(TinyNet(), (3, 100_000, 100_000)),
+):
+    with pytest.raises(PROMError, match="pixels|limit|at most"):
+        refused()
+print("within the cap")
+"""
+
+
+def test_limits_hold_under_a_memory_cap(tmp_path):
+    if not (tmp_path / "/proc/self/statm").exists():
+        pytest.skip("needs Linux")
+    Image.new("L", (16320, 12240)).save("phone.jpg")  # 200 megapixels
+    Image.new("L", (60_000, 1)).save("strip.png")
+    solid("L", 0).save("bomb.png")
+    png = bytearray((tmp_path / "bomb.png").read_bytes())
+    png[16:24] = struct.pack(">II", 60_000, 60_000)
+    png[29:33] = struct.pack(">I", zlib.crc32(png[12:29]))
+    (tmp_path / "bomb.png").write_bytes(png)
+    jpeg = (tmp_path / "phone.jpg").read_bytes()
+    size, huge = struct.pack(">HH", 12240, 16320), struct.pack(">HH", 60_000, 60_000)
+    (tmp_path / "bomb.jpg").write_bytes(jpeg.replace(size, huge, 1))
+    (tmp_path / "header.safetensors").write_bytes(struct.pack("<Q", 2**40) + b"{}")
+    assert "within the cap" in python(LIMITS)
