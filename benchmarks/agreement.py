@@ -22,7 +22,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, Subset
 
 from lightning_prom import Engine, ImageFolderDataModule, convert, export_onnx, load_packed
-from lightning_prom.models.architectures import VARIANTS, build
+from lightning_prom.models.architectures import BUILDERS, build
 from lightning_prom.models.info import describe
 from lightning_prom.models.preprocessing import Preprocessing
 
@@ -91,7 +91,7 @@ def variants(names: list[str]) -> bool:
     """With random weights, and batch-norm statistics taken from random images of 64 px."""
     print(f"| | Drift of float64 | {ENGINE} | {ONNX} |\n|---|---:|---:|---:|")
     agree = True
-    for name in names or VARIANTS:
+    for name in names or BUILDERS:
         torch.manual_seed(0)
         model = convert(build(name))
         for module in model.modules():

@@ -4,7 +4,10 @@ The method is in three files: quantizers.py, layers.py and conversion.py.
 """
 
 import importlib
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+__path__.append(str(Path(__file__).with_name("_old_paths")))  # for models pickled by 0.1.0
 
 # PyTorch and Lightning take seconds to import, so each name is imported on first use.
 _HOMES = {

@@ -5,7 +5,7 @@ the codes and are float32 (float64 for float64 input). Ties round to even.
 """
 
 from collections.abc import Callable
-from enum import StrEnum
+from enum import Enum
 from typing import Any
 
 import torch
@@ -45,12 +45,15 @@ def int8(values: Tensor) -> tuple[Tensor, Tensor]:
     return (values * (torch.full_like(peak, 127) / peak)).round_(), peak / 127
 
 
-class Rule(StrEnum):
+class Rule(str, Enum):  # noqa: UP042, since Python 3.10 has no StrEnum
     """How a layer rounds its weights. Stored data relies on these values and on their order."""
 
     INT8 = "int8"
     TERNARY = "ternary"
     TERNARY_PER_TENSOR = "ternary-per-tensor"
+
+    def __str__(self) -> str:
+        return self.value
 
     @property
     def is_ternary(self) -> bool:

@@ -1,5 +1,4 @@
 import copy
-import pickle
 
 import pytest
 import torch
@@ -9,7 +8,7 @@ from torch import nn
 
 from lightning_prom import PROMError, PROMWarning, Scheme, convert, estimate_cost
 from lightning_prom.conversion import scheme_of
-from tests.support import TinyNet, rules, same_state, trained
+from tests.support import TinyNet, python, rules, same_state, trained
 
 
 def prelus(model):
@@ -81,9 +80,15 @@ def test_float_weights_load_into_a_converted_model_but_not_the_reverse():
         converted.load_state_dict(convert(TinyNet(), Scheme(per_channel=False)).state_dict())
 
 
-def test_a_converted_model_pickles():
+def test_a_converted_model_is_unpickled_by_another_process():
     model, images = convert(TinyNet()).eval(), torch.randn(2, 3, 8, 8)
-    assert torch.equal(pickle.loads(pickle.dumps(model))(images), model(images))
+    torch.save((model, images), "model.pt")
+    python("""
+import torch
+model, images = torch.load("model.pt", weights_only=False)
+torch.save(model(images), "logits.pt")
+""")
+    torch.testing.assert_close(torch.load("logits.pt"), model(images))
 
 
 class Doubled(nn.Conv2d):

@@ -8,25 +8,24 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import ROOT, write_photos
+import lightning_prom
+from tests.support import ROOT, python, write_photos
 
 SOURCES = [path for package in ("lightning_prom", "zoo") for path in (ROOT / package).rglob("*.py")]
 
 # A module imports only from its own layer and from those after it.
 LAYERS = [
-    ["zoo.__main__", "zoo.cli"],
-    ["zoo"],
-    ["lightning_prom.__init__"],
-    ["lightning_prom.training"],
-    ["lightning_prom.transfer"],
-    ["lightning_prom.export"],
-    ["lightning_prom.cost", "lightning_prom.models"],
-    ["lightning_prom.conversion"],
-    ["lightning_prom.inspection"],
-    ["lightning_prom.layers"],
-    ["lightning_prom"],
+    "zoo.__main__",
+    "zoo.cli",
+    "zoo",
+    *(
+        f"lightning_prom.{name}"
+        for name in (
+            *("__init__", "_old_paths", "training", "transfer", "export", "models", "cost"),
+            *("conversion", "inspection", "layers", "quantizers", "runtime", "files", "errors"),
+        )
+    ),
 ]
-KNOW_LIGHTNING = 3
 
 
 def name_of(path):
@@ -35,20 +34,60 @@ def name_of(path):
 
 def layer_of(module):
     module = f"{module}.__init__" if module == "lightning_prom" else module
-    for index, prefixes in enumerate(LAYERS):
-        if any(f"{module}.".startswith(f"{prefix}.") for prefix in prefixes):
-            return index
-    return KNOW_LIGHTNING if module.split(".")[0] == "lightning" else len(LAYERS)
+    return next(i for i, layer in enumerate(LAYERS) if f"{module}.".startswith(f"{layer}."))
+
+
+def imports():
+    """Every (module, what it imports), inside functions too."""
+    for path in SOURCES:
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                assert not node.level, f"{path} has a relative import"
+                yield name_of(path), node.module
+            elif isinstance(node, ast.Import):
+                yield from ((name_of(path), alias.name) for alias in node.names)
+
+
+def importers_of(*packages):
+    return {module for module, imported in imports() if imported.split(".")[0] in packages}
+
+
+def test_the_package_lists_its_layers_and_nothing_else():
+    found = {".".join(name_of(path).split(".")[:2]) for path in SOURCES}
+    assert {name for name in found if not name.startswith("zoo")} == set(LAYERS[3:])
 
 
 def test_imports_point_one_way():
-    upward = []
-    for path in SOURCES:
-        for node in ast.walk(ast.parse(path.read_text())):
-            modules = [node.module] if isinstance(node, ast.ImportFrom) else []
-            modules += [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-            upward += [(path, m) for m in modules if layer_of(m) < layer_of(name_of(path))]
-    assert not upward
+    ours = [pair for pair in imports() if pair[1].split(".")[0] in ("lightning_prom", "zoo")]
+    assert [(module, other) for module, other in ours if layer_of(other) < layer_of(module)] == []
+
+
+def test_only_training_knows_lightning():
+    importers = importers_of("lightning", "pytorch_lightning", "lightning_fabric", "torchmetrics")
+    assert {m for m in importers if not m.startswith(("lightning_prom.training.", "zoo."))} == set()
+
+
+def test_the_runtime_and_all_below_it_never_import_torch():
+    runtime = layer_of("lightning_prom.runtime")
+    assert {m for m in importers_of("torch", "torchvision") if layer_of(m) >= runtime} == set()
+
+
+def test_importing_the_package_loads_nothing_heavy():
+    script = "import lightning_prom\nprint({'torch', 'numpy', 'lightning'} & set(sys.modules))"
+    assert python(script) == "set()\n"
+
+
+def test_type_checkers_and_dir_see_every_public_name():
+    tree = ast.parse(Path(lightning_prom.__file__).read_text())
+    declared = {
+        alias.name: getattr(importlib.import_module(node.module), alias.name)
+        for node in ast.walk(tree)
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("lightning_prom")
+        for alias in node.names
+    }
+    assert declared == {name: getattr(lightning_prom, name) for name in lightning_prom.__all__}
+    assert set(declared) < set(dir(lightning_prom))
+    assert not hasattr(lightning_prom, "covert")
 
 
 @pytest.mark.parametrize("path", [p for p in SOURCES if ">>>" in p.read_text()], ids=name_of)

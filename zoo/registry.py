@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from lightning_prom.conversion import Scheme
 from lightning_prom.cost import CostReport, estimate_cost
-from lightning_prom.models.architectures import skeleton
+from lightning_prom.models.architectures import BUILDERS, skeleton
 
 IMAGENET_TERMS = "imagenet-non-commercial-research"
 
@@ -77,8 +77,10 @@ _PAPER = {
 }
 
 VARIANTS = {
-    name: Variant(name, PaperFigures(*prom), PaperFigures(*float16), _WEIGHTS.get(name, ()))
-    for name, (prom, float16) in _PAPER.items()
+    name: Variant(
+        name, PaperFigures(*_PAPER[name][0]), PaperFigures(*_PAPER[name][1]), _WEIGHTS.get(name, ())
+    )
+    for name in BUILDERS
 }
 
 

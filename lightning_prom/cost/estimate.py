@@ -14,8 +14,8 @@ from lightning_prom.cost.report import CostReport, LayerCost
 from lightning_prom.errors import PROMError
 from lightning_prom.inspection import uncompiled
 from lightning_prom.layers import QuantLayer, is_converted
-from lightning_prom.models.preprocessing import MAX_INPUT_SIDE
 
+_LONGEST_SIDE = 8192
 _COUNTED = (F.conv1d, F.conv2d, F.conv3d, F.linear)
 _SHAPE_KEEPING = (F.batch_norm, F.prelu, F.relu, F.hardtanh)
 
@@ -27,10 +27,10 @@ def estimate_cost(model: nn.Module, input_size: Sequence[int] = (3, 224, 224)) -
     ternary. Memory traffic and element-wise work are left out.
     """
     if not (isinstance(input_size, tuple | list) and input_size) or not all(
-        isinstance(side, int) and 1 <= side <= MAX_INPUT_SIDE for side in input_size
+        isinstance(side, int) and 1 <= side <= _LONGEST_SIDE for side in input_size
     ):
         raise PROMError(
-            f"input_size must be like (3, 224, 224), each at most {MAX_INPUT_SIDE}, "
+            f"input_size must be like (3, 224, 224), each at most {_LONGEST_SIDE}, "
             f"not {input_size!r}."
         )
     model = uncompiled(model)

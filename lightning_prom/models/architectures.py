@@ -13,7 +13,7 @@ from lightning_prom.conversion import Scheme, apply_scheme, scheme_of
 from lightning_prom.errors import PROMError, check_choice, check_number, import_extra
 from lightning_prom.inspection import uncompiled
 
-VARIANTS: dict[str, tuple[str, dict[str, float]]] = {
+BUILDERS: dict[str, tuple[str, dict[str, float]]] = {
     **{
         f"prom-mobilenetv2-{width}": ("mobilenet_v2", {"width_mult": width})
         for width in (0.75, 1.0, 1.25, 1.5, 1.75, 2.0)
@@ -28,7 +28,7 @@ VARIANTS: dict[str, tuple[str, dict[str, float]]] = {
 
 TORCHVISION_TWINS = {
     name: f"torchvision/{builder}"
-    for name, (builder, arguments) in VARIANTS.items()
+    for name, (builder, arguments) in BUILDERS.items()
     if arguments.get("width_mult", 1) == 1
 }
 """The variants for which torchvision has float weights."""
@@ -43,7 +43,7 @@ def build(name: str, num_classes: int = 1000) -> nn.Module:
     library, _, short = name.partition("/")
     if library == "timm":
         return import_extra("timm", "timm").create_model(short, num_classes=num_classes)
-    builder, arguments = VARIANTS.get(name, (short, {}))
+    builder, arguments = BUILDERS.get(name, (short, {}))
     return torchvision.models.get_model(builder, num_classes=num_classes, **arguments)
 
 
@@ -54,14 +54,14 @@ def check_name(name: str) -> None:
     elif library == "torchvision":
         valid = torchvision.models.list_models(torchvision.models)
     else:
-        library, valid, short = "PROM", list(VARIANTS), name
+        library, valid, short = "PROM", list(BUILDERS), name
     check_choice(f"{library} model", short, valid)
 
 
 def skeleton(name: str, num_classes: int, scheme: Scheme | None) -> nn.Module:
     """A network whose weights are yet to be filled in. Quick, and draws no random numbers."""
     # Other networks may sample until a value is in range, which without the fills never ends.
-    shortcut = _SkipRandomFills() if name in VARIANTS else contextlib.nullcontext()
+    shortcut = _SkipRandomFills() if name in BUILDERS else contextlib.nullcontext()
     with torch.random.fork_rng(devices=[]), shortcut:
         model = build(name, num_classes)
     if scheme is not None:
@@ -74,7 +74,7 @@ def identify(model: nn.Module, hint: str | None = None) -> str | None:
     model = uncompiled(model)
     family = _FAMILIES.get(type(model).__name__)
     candidates = [hint] if hint else []
-    candidates += [name for name in VARIANTS if family and name.startswith(family)]
+    candidates += [name for name in BUILDERS if family and name.startswith(family)]
     if not candidates or (outputs := head_size(model)) is None:
         return None
     for name in candidates:

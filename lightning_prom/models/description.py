@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields, replace
-from typing import Any, Self
+from typing import Any
 
 from lightning_prom.errors import PROMError
 from lightning_prom.models.preprocessing import Preprocessing
@@ -36,7 +36,7 @@ class Description:
             if share is not None and not 0 <= share <= 1:
                 raise PROMError(f"An accuracy is a fraction from 0 to 1, not {share}.")
 
-    def after_training(self, same_head: bool) -> Self:
+    def after_training(self, same_head: bool) -> "Description":
         """What still holds once the weights have changed. The licence binds derived weights too."""
         changed = replace(
             self,
@@ -48,7 +48,7 @@ class Description:
         )
         return changed if same_head else replace(changed, classes=None, labels=None)
 
-    def renamed(self, data: str | None, license: str | None) -> Self:
+    def renamed(self, data: str | None, license: str | None) -> "Description":
         """With another name for the data and another licence, where given."""
         return replace(self, data=data or self.data, license=license or self.license)
 
@@ -56,7 +56,7 @@ class Description:
         return asdict(self)
 
     @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> Self:
+    def from_dict(cls, stored: dict[str, Any]) -> "Description":
         values = {field.name: stored.get(field.name) for field in fields(cls)}
         if values["preprocessing"] is not None:
             values["preprocessing"] = Preprocessing(**values["preprocessing"])

@@ -1,6 +1,7 @@
-"""`model.info`: a network's description, which lapses by itself when the weights change."""
+"""`model.info`: a network's Description, kept true as the network's weights change."""
 
-from collections.abc import Callable, Iterable, Sequence
+import hashlib
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -13,21 +14,29 @@ from lightning_prom.models.description import Description
 from lightning_prom.models.preprocessing import Preprocessing
 
 _ATTRIBUTE = "_prom_info"
-_SAMPLES_PER_TENSOR = 64
+_CASTS = (torch.float32, torch.float16, torch.bfloat16)
 
 
 class ModelInfo:
-    """What is known about a model's present weights. What is not known is None."""
+    """A live view of a model's Description, with its cost. What is not known is None.
+
+    Every field of the Description can be read here, such as `architecture`, `data`, `accuracy`
+    and `license`. Those that depend on the weights turn to None when the weights change.
+    """
 
     def __init__(self, model: nn.Module, description: Description) -> None:
         self._model = model
         self._description = description
-        self._head_samples = _samples(_head_tensors(model))
-        self._all_samples = _samples(_all_tensors(model))
+        self._whole = [_Fingerprint(tensor) for tensor in _all_tensors(model)]
+        self._head = [_Fingerprint(tensor) for tensor in _head_tensors(model)]
 
-    @property
-    def architecture(self) -> str | None:
-        return self._description.architecture
+    def __getattr__(self, name: str) -> Any:
+        if name not in Description.__dataclass_fields__:
+            raise AttributeError(f"model.info has no attribute {name!r}")
+        return getattr(self._current(), name)
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *Description.__dataclass_fields__})
 
     @property
     def labels(self) -> list[str] | None:
@@ -45,20 +54,6 @@ class ModelInfo:
         return self._preprocessing().transform()
 
     @property
-    def data(self) -> str | None:
-        """What the weights were last trained on."""
-        return self._current().data
-
-    @property
-    def accuracy(self) -> float | None:
-        """Measured top-1 on the validation images of `data`, as a fraction."""
-        return self._current().accuracy
-
-    @property
-    def license(self) -> str | None:
-        return self._description.license
-
-    @property
     def size_mb(self) -> float:
         return self._cost().size_mb
 
@@ -73,20 +68,20 @@ class ModelInfo:
         return self._cost().energy_uj_7nm
 
     def __repr__(self) -> str:
-        labels = self.labels
+        now, labels = self._current(), self.labels
         return (
-            f"ModelInfo(architecture={self.architecture!r}, input_size={self.input_size}, "
-            f"labels={f'<{len(labels)} names>' if labels else None}, data={self.data!r}, "
-            f"accuracy={self.accuracy}, license={self.license!r})"
+            f"ModelInfo(architecture={now.architecture!r}, input_size={self.input_size}, "
+            f"labels={f'<{len(labels)} names>' if labels else None}, data={now.data!r}, "
+            f"accuracy={now.accuracy}, license={now.license!r})"
         )
 
     def _current(self) -> Description:
-        if _match(self._all_samples, _all_tensors(self._model)):
+        if _match(self._whole, _all_tensors(self._model)):
             return self._description
         return self._description.after_training(self._same_head())
 
     def _same_head(self) -> bool:
-        return _match(self._head_samples, _head_tensors(self._model))
+        return _match(self._head, _head_tensors(self._model))
 
     def _preprocessing(self) -> Preprocessing:
         return self._description.preprocessing or Preprocessing()
@@ -122,19 +117,28 @@ def _all_tensors(model: nn.Module) -> list[Tensor]:
     return [*model.parameters(), *model.buffers()]
 
 
-def _samples(tensors: Iterable[Tensor]) -> list[tuple[torch.Size, Tensor]]:
-    """A few values of each tensor. Unlike a hash, they can be compared after a cast or a move."""
-    return [
-        (
-            t.shape,
-            t.detach().flatten()[:: t.numel() // _SAMPLES_PER_TENSOR + 1].to("cpu", copy=True),
-        )
-        for t in tensors
-    ]
+class _Fingerprint:
+    """Hashes of all of a tensor's values, one for each dtype that it may be cast to."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        dtypes = {tensor.dtype, *(_CASTS if tensor.is_floating_point() else ())}
+        self.shape = tensor.shape
+        self.hashes = {_hash(tensor, dtype) for dtype in dtypes}
+
+    def matches(self, tensor: Tensor) -> bool:
+        return tensor.shape == self.shape and _hash(tensor, tensor.dtype) in self.hashes
 
 
-def _match(before: Sequence[tuple[torch.Size, Tensor]], tensors: Sequence[Tensor]) -> bool:
-    return len(before) == len(tensors) and all(
-        old_shape == shape and torch.equal(old.to(new.dtype), new)
-        for (old_shape, old), (shape, new) in zip(before, _samples(tensors), strict=True)
+def _hash(tensor: Tensor, dtype: torch.dtype) -> bytes:
+    if tensor.is_meta:
+        return b""
+    dtype = torch.float32 if dtype is torch.float64 else dtype  # so that double() changes nothing
+    values = tensor.detach().to("cpu", dtype).flatten().contiguous()
+    return hashlib.sha256(values.view(torch.uint8).numpy().data).digest()
+
+
+def _match(fingerprints: Sequence[_Fingerprint], tensors: Sequence[Tensor]) -> bool:
+    return len(fingerprints) == len(tensors) and all(
+        fingerprint.matches(tensor)
+        for fingerprint, tensor in zip(fingerprints, tensors, strict=True)
     )

@@ -24,15 +24,14 @@ def latent_weights(codes: Tensor, scale: Tensor, rule: Rule) -> Tensor:
 
 
 def spread(weight: Tensor, rule: Rule) -> Tensor:
-    """Scatter ternary weights that `latent_weights` made; return any others as they are.
+    """Other weights with the same codes and scale, scattered between the rounding thresholds.
 
-    They all lie far from the rounding thresholds, so that training would flip almost none. The
-    scattered ones have the same codes and scale, and are the same in every process.
+    Ternary weights from `latent_weights` all lie far from the thresholds, so that training would
+    flip almost none. The result is the same in every process. Int8 weights stay as they are.
     """
-    codes, scale = rule.quantize(weight)
-    centres = latent_weights(codes, scale, rule)
-    if not (rule.is_ternary and torch.allclose(weight.to(centres), centres, rtol=1e-4, atol=0)):
+    if not rule.is_ternary:
         return weight
+    codes, scale = rule.quantize(weight)
     signs = codes.reshape(scale.numel(), -1)  # a row for each scale; below, in units of the scale
     used = signs.abs()
     noise = torch.rand(signs.shape, generator=torch.Generator().manual_seed(0), device="cpu")

@@ -6,7 +6,7 @@ import torchvision
 
 from lightning_prom import Scheme, convert, load_packed, save_packed, warm_start
 from lightning_prom.layers import quantized_layers
-from lightning_prom.models.architectures import VARIANTS, build, identify, silence_residual_branches
+from lightning_prom.models.architectures import BUILDERS, build, identify, silence_residual_branches
 from tests.support import SMALLEST, rules
 
 
@@ -18,7 +18,7 @@ def take_a_step(model):
     assert not all(map(torch.equal, before, model.parameters()))
 
 
-@pytest.mark.parametrize("name", VARIANTS)
+@pytest.mark.parametrize("name", BUILDERS)
 def test_every_variant_takes_a_training_step(name):
     model = convert(build(name, 5))
     take_a_step(model)

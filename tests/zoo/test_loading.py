@@ -14,7 +14,7 @@ from lightning_prom import (
     load_packed,
     save_packed,
 )
-from lightning_prom.models.architectures import VARIANTS as ARCHITECTURES
+from lightning_prom.models.architectures import BUILDERS
 from tests.support import CLASSES, SMALLEST, TinyNet, UserModule, loader, rules, trainer
 from zoo.registry import VARIANTS
 
@@ -22,7 +22,7 @@ STARTER = "prom-mobilenetv2-1.5"
 
 
 def test_listing():
-    assert zoo.list_models() == list(ARCHITECTURES)
+    assert zoo.list_models() == list(BUILDERS)
     assert zoo.list_models("prom-regnet*mf") == ["prom-regnetx-400mf", "prom-regnetx-800mf"]
     assert STARTER in zoo.list_models(pretrained=True)
 

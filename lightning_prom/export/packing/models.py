@@ -20,7 +20,7 @@ from lightning_prom.layers import HINT_KEY, RULE_KEY, QuantLayer
 from lightning_prom.models.architectures import head_size, identify, skeleton
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import attach, describe
-from lightning_prom.models.latent import latent_weights
+from lightning_prom.models.latent import latent_weights, spread
 from lightning_prom.models.preprocessing import Preprocessing
 
 MAX_CLASSES = 200_000  # for a network that rebuilds itself
@@ -177,7 +177,8 @@ def _weight(name: str, layer: QuantLayer, codes: Tensor, scale: Tensor) -> Tenso
     _check_shape(f"{name}codes", (codes.dtype, list(codes.shape)), (torch.int8, list(shape)))
     if scale.shape not in ((1,), shape[:1]) or not (scale.isfinite() & (scale > 0)).all():
         raise PROMError(f"{name}scale is not one positive number for each output channel")
-    return latent_weights(codes, scale.float().view(-1, *[1] * (len(shape) - 1)), layer.rule)
+    scale = scale.float().view(-1, *[1] * (len(shape) - 1))
+    return spread(latent_weights(codes, scale, layer.rule), layer.rule)
 
 
 def _check_shape(name: str, stored: object, needed: object) -> None:

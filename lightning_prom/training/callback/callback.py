@@ -11,8 +11,7 @@ from torch import nn
 from lightning_prom.conversion import Scheme, check_scheme
 from lightning_prom.errors import PROMError, check_number, warn
 from lightning_prom.inspection import is_resnet
-from lightning_prom.layers import RULE_KEY, is_converted, quantized_layers
-from lightning_prom.models.latent import spread
+from lightning_prom.layers import RULE_KEY, is_converted
 from lightning_prom.training.callback import converting, decay
 from lightning_prom.training.callback.resume import ExactResume
 from lightning_prom.training.callback.shares import ShareMeter
@@ -107,9 +106,6 @@ class PROMCallback(ExactResume):
         if line := self._warm_starter.announce(resumed=trainer.global_step > 0):
             lines.append(line)
         pl_module.print("\n".join(f"PROM: {line}" for line in lines))
-        for _, layer in quantized_layers(pl_module):
-            if layer.weight.requires_grad:  # only those from a packed file change
-                layer.weight.detach().copy_(spread(layer.weight.detach(), layer.rule))
         self._warm_starter.run(trainer, pl_module)
         self._meter = ShareMeter(pl_module)
         self._logged_step = trainer.global_step

@@ -3,7 +3,7 @@
 import math
 from collections import Counter, defaultdict
 from contextlib import ExitStack
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -22,7 +22,7 @@ class NormStatistics(ExitStack):
         self.norms = _adjustable_norms(model)
         self._seen: dict[_BatchNorm, list[tuple[int, Tensor, Tensor]]] = defaultdict(list)
 
-    def __enter__(self) -> Self:
+    def __enter__(self) -> "NormStatistics":
         for norm in self.norms:
             self.enter_context(norm.register_forward_pre_hook(self._note))
         return self

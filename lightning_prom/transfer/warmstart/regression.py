@@ -5,7 +5,7 @@ ternary layer is regressed on its inputs. An int8 layer has far more inputs and 
 own, so it is regressed on its own outputs, and the mixture found is folded into its weights.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -32,7 +32,7 @@ class Offset(NamedTuple):
     sign: int
 
     @classmethod
-    def of(cls, layer: QuantLayer, norm: _BatchNorm | None) -> Self | None:
+    def of(cls, layer: QuantLayer, norm: _BatchNorm | None) -> "Offset | None":
         if layer.bias is not None:
             return cls(layer.bias, layer.bias.clone(), -1)
         if norm is not None and norm.running_mean is not None:

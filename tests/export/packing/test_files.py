@@ -72,6 +72,13 @@ def test_a_loaded_model_trains_on():
     assert run.callback_metrics["val/top1"] > 0.9
 
 
+def test_small_steps_of_a_plain_loop_flip_a_loaded_models_codes():
+    layer = load_packed(save_packed(convert(TinyNet()), PATH), TinyNet()).features[9]
+    codes, scale = layer.quantized_weight()
+    layer.weight.data += 0.2 * scale * torch.randn_like(codes).sign()
+    assert (layer.quantized_weight()[0] != codes).float().mean() > 0.05
+
+
 def test_a_compiled_model_saves_as_itself():
     model = convert(TinyNet())
     assert (

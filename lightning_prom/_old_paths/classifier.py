@@ -1,0 +1,1 @@
+from lightning_prom.training.classifier import ImageClassifier as ImageClassifier

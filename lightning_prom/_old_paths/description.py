@@ -1,0 +1,1 @@
+from lightning_prom.models.description import Description as Description

@@ -1,0 +1,1 @@
+from lightning_prom.training.metrics import Scores as Scores

@@ -1,0 +1,1 @@
+from lightning_prom.models.preprocessing import Preprocessing as Preprocessing
