@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 from PIL import Image, ImageCms
 
+from lightning_prom import PROMWarning
+from lightning_prom.runtime import images
 from lightning_prom.runtime.images import UnreadableImage, read_image
 from tests.support import python
 
@@ -70,6 +72,41 @@ def test_only_picture_formats_are_opened(tmp_path):
         read_image("image.jpg")
 
 
+def test_a_deep_picture_that_looks_black_gets_one_warning_or_its_range():
+    solid("I;16", 2048).save("scan.png")
+    with pytest.warns(PROMWarning, match="range of values") as caught:
+        assert read_image("scan.png").getpixel((0, 0)) == read_image("scan.png").getpixel((0, 0))
+    assert len(caught) == 1
+    assert read_image("scan.png", value_range=(0, 4095)).getpixel((0, 0)) == (128, 128, 128)
+
+
+@pytest.mark.parametrize("mode", ["RGB", "RGBA", "P", "I;16"])
+def test_a_huge_picture_is_reduced_in_strips_to_the_same_picture(monkeypatch, mode):
+    noise = np.random.default_rng(0).integers(0, 256, (50, 40, 4), dtype=np.uint8)
+    deep = Image.fromarray(noise[..., 0] * np.uint16(257))
+    exif = Image.Exif()
+    exif[0x0112] = 5  # rows and columns are swapped
+    (deep if mode == "I;16" else Image.fromarray(noise).convert(mode)).save("big.png", exif=exif)
+    whole = read_image("big.png")
+    for name, pixels in {"_HUGE": 1000, "_REDUCED": 250, "_STRIP": 300}.items():
+        monkeypatch.setattr(images, name, pixels)
+    assert whole.size == (50, 40)
+    assert np.array_equal(read_image("big.png"), whole.reduce(3))
+
+
+def test_heic_is_read_with_its_extra():
+    pillow_heif = pytest.importorskip("pillow_heif")
+    pillow_heif.from_pillow(solid("RGB", "red")).save("photo.heic")  # this registers no opener
+    assert read_image("photo.heic").getpixel((3, 3)) == pytest.approx((255, 0, 0), abs=5)
+
+
+def test_heic_without_its_extra_names_it(tmp_path, monkeypatch):
+    monkeypatch.setattr(images, "_reads_heif", lambda: False)
+    (tmp_path / "photo.HEIC").write_bytes(b"unknown to Pillow")
+    with pytest.raises(UnreadableImage, match=r"lightning-prom\[heic\]"):
+        read_image("photo.HEIC")
+
+
 LIMITS = """
 import resource, pytest, torch
 from lightning_prom import PROMError, estimate_cost, load_packed
@@ -80,6 +117,7 @@ from tests.support import TinyNet
 mapped = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (mapped + 400_000_000,) * 2)
 assert read_image("phone.jpg").size == (2040, 1530)
+assert read_image("scan.png").size == (3250, 3250)
 assert Preprocessing().transform()(read_image("strip.png")).shape == (3, 224, 224)
 for refused in (
     lambda: read_image("bomb.png"),
@@ -97,6 +135,7 @@ def test_limits_hold_under_a_memory_cap(tmp_path):
     if not (tmp_path / "/proc/self/statm").exists():
         pytest.skip("needs Linux")
     Image.new("L", (16320, 12240)).save("phone.jpg")  # 200 megapixels
+    Image.new("L", (13_000, 13_000)).save("scan.png", transparency=1, compress_level=1)
     Image.new("L", (60_000, 1)).save("strip.png")
     solid("L", 0).save("bomb.png")
     png = bytearray((tmp_path / "bomb.png").read_bytes())

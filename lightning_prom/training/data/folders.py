@@ -4,15 +4,17 @@ import os
 import random
 import unicodedata
 from array import array
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 
-from lightning_prom.errors import PROMError, listing, suggest
-from lightning_prom.files import PathLike, read_text
+from lightning_prom.errors import PROMError, listing, suggest, warn
+from lightning_prom.files import PathLike
 from lightning_prom.runtime.images import EXTENSIONS
+from lightning_prom.training.data.tables import annotated_files
 
 TRAIN_NAMES = ("train", "training")
 VAL_NAMES = ("val", "valid", "validation", "test")
+TEST_NAMES = ("test", "testing")
 
 _JUNK = {"__macosx", "@eadir", "$recycle.bin", "system volume information", "lost+found"}
 
@@ -54,61 +56,94 @@ def existing_folder(path: PathLike) -> Path:
     raise PROMError(f"There is no folder {folder}. {hint}")
 
 
+def named_folders(root: Path, names: Sequence[str]) -> list[Path]:
+    """The subfolders with these names, in any case."""
+    folders = {folder.name.lower(): folder for folder in _subfolders(root)}
+    return [folders[name] for name in names if name in folders]
+
+
 def find_split(root: Path, names: Sequence[str]) -> Path | None:
-    """The first subfolder with one of these names, in any case, that holds classes.
+    """The first subfolder with one of these names that holds classes.
 
     One that holds only images is a class itself, such as the vehicle, or an unlabelled test set.
     """
-    folders = {folder.name.lower(): folder for folder in _subfolders(root)}
-    found = (folders[name] for name in names if name in folders)
-    return next((folder for folder in found if _is_labelled(folder)), None)
+    return next((folder for folder in named_folders(root, names) if _is_labelled(folder)), None)
 
 
-def class_folders(split: Path) -> dict[str, Path]:
-    """The subfolders that hold images, by class name, sorted."""
-    folders = {
-        unicodedata.normalize("NFC", os.fsencode(folder.name).decode(errors="replace")): folder
-        for folder in _subfolders(split)  # NFC, since macOS stores accents decomposed
-        if _has_images(folder)
-    }
-    return dict(sorted(folders.items()))
+def class_folders(split: Path, splits: Collection[Path] = ()) -> dict[str, Path]:
+    """The subfolders that hold images of their own, by class name, sorted."""
+    everyone = _real_subfolders([split, *splits])
+    owners: dict[Path, Path] = {}
+    for folder in sorted(_subfolders(split), key=Path.is_symlink):
+        real = folder.resolve()
+        if real not in everyone:  # a link to a whole split
+            continue
+        if real in owners:
+            warn(f"{folder} is a link to the class {owners[real].name}, so it is left out.")
+        elif _has_images(folder, everyone - {real}):
+            owners[real] = folder
+    # NFC, since macOS stores accents decomposed.
+    names = (os.fsencode(folder.name).decode(errors="replace") for folder in owners.values())
+    names = (unicodedata.normalize("NFC", name) for name in names)
+    return dict(sorted(zip(names, owners.values(), strict=True)))
 
 
 def image_files(
-    folder: PathLike, sort_at_most: int | None = None, _above: frozenset[str] = frozenset()
+    folder: PathLike, sort_at_most: int | None = None, others: Collection[Path] = ()
 ) -> Iterator[str]:
-    """Every image below a folder, sorted. `sort_at_most` trades order for bounded memory."""
-    real = os.path.realpath(folder)
-    if real in _above:  # a link back to a parent
-        return
-    files, folders = [], []
-    with os.scandir(folder) as entries:
-        for entry in entries:
-            if _is_junk(entry.name):
-                continue
-            if entry.is_dir():
-                folders.append(entry.path)
-            elif entry.name.lower().endswith(EXTENSIONS):
-                files.append(entry.path)
-            if len(files) == sort_at_most:
-                yield from sorted(files)
-                files = []
-    yield from sorted(files)
-    for subfolder in sorted(folders):
-        yield from image_files(subfolder, sort_at_most, _above | {real})
+    """Every image below a folder, sorted. `sort_at_most` trades order for bounded memory.
+
+    Links to folders are followed, but no folder is read twice, and a link is passed over if it
+    leads above `folder`, or into or above one of the resolved paths in `others`.
+    """
+    top = Path(folder).absolute()
+    seen: set[str] = set()
+
+    def is_ours(link: str) -> bool:
+        target = Path(link).resolve()
+        return not _leads_above(target, top) and not any(
+            target.is_relative_to(other) or other.is_relative_to(target) for other in others
+        )
+
+    pending = [os.fspath(folder)]
+    while pending:
+        current = pending.pop()
+        if (real := os.path.realpath(current)) in seen:
+            continue
+        seen.add(real)
+        files, folders = [], []
+        with os.scandir(current) as entries:
+            for entry in entries:
+                if _is_junk(entry.name):
+                    continue
+                if entry.is_symlink() and os.path.isdir(entry.path):  # noqa: PTH112
+                    folders += [entry.path] if is_ours(entry.path) else []
+                elif entry.is_dir(follow_symlinks=False):
+                    folders.append(entry.path)
+                elif entry.name.lower().endswith(EXTENSIONS):
+                    files.append(entry.path)
+                if len(files) == sort_at_most:
+                    yield from sorted(files)
+                    files = []
+        yield from sorted(files)
+        pending += sorted(folders, reverse=True)
 
 
-def labelled_files(split: Path, indices: dict[str, int]) -> Iterator[tuple[str, list[str]]]:
+def labelled_files(
+    split: Path, indices: dict[str, int], splits: Collection[Path] = ()
+) -> Iterator[tuple[str, list[str]]]:
     """Each class of a split with its files. A class that is not in `indices` is an error."""
-    annotated = _annotated_files(split)
-    folders = {} if annotated else class_folders(split)
+    annotated = annotated_files(split)
+    folders = {} if annotated else class_folders(split, splits)
     if unknown := [name for name in annotated or folders if name not in indices]:
         raise PROMError(
             f"{split} has classes that the model is not trained on: {listing(unknown)}. "
             f"Remove or rename them. {suggest(unknown[0], indices)}"
         )
     yield from annotated.items()
-    yield from ((name, list(image_files(folder))) for name, folder in folders.items())
+    everyone = _real_subfolders([split, *splits])
+    for name, folder in folders.items():
+        yield name, list(image_files(folder, others=everyone - {folder.resolve()}))
 
 
 def held_out(name: str, count: int, share: float, seed: int) -> set[int]:
@@ -117,38 +152,38 @@ def held_out(name: str, count: int, share: float, seed: int) -> set[int]:
     return set(random.Random(f"{seed}/{name}").sample(range(count), size))
 
 
-def readable_names(root: Path) -> dict[str, str]:
-    """From ImageNet's `words.txt`, whose lines are a folder name, a tab and a list of synonyms."""
-    return {
-        row[0]: row[1].split(",")[0].strip() for row in _tab_separated(root / "words.txt") if row[1]
-    }
-
-
-def _annotated_files(split: Path) -> dict[str, list[str]]:
-    """Tiny-ImageNet keeps its validation images in one folder, and their classes in a table."""
-    files: dict[str, list[str]] = {}
-    for name, label, *_ in _tab_separated(split / "val_annotations.txt"):
-        if (path := split / "images" / name).exists():
-            files.setdefault(label, []).append(str(path))
-    return files
-
-
-def _tab_separated(path: Path) -> list[list[str]]:
-    lines = read_text(path).splitlines() if path.is_file() else []
-    return [line.split("\t") for line in lines if "\t" in line]
-
-
-def _has_images(folder: Path) -> bool:
-    return any(image_files(folder, sort_at_most=1))
+def _has_images(folder: Path, others: Collection[Path] = ()) -> bool:
+    return any(image_files(folder, 1, others))
 
 
 def _is_labelled(split: Path) -> bool:
-    return any(_has_images(folder) for folder in _subfolders(split))
+    beside = _real_subfolders([split.parent]) - {split.resolve()}
+    inside = (f for f in _subfolders(split) if f.resolve() not in beside)
+    return any(_has_images(folder) for folder in inside)
 
 
 def _subfolders(folder: Path) -> list[Path]:
+    """But for links that loop back to this folder or to one above it."""
     entries = sorted(folder.iterdir()) if folder.is_dir() else []
-    return [entry for entry in entries if not _is_junk(entry.name) and entry.is_dir()]
+    return [
+        entry
+        for entry in entries
+        if not _is_junk(entry.name)
+        and entry.is_dir()
+        and not (entry.is_symlink() and _leads_above(entry.resolve(), entry.absolute()))
+    ]
+
+
+def _real_subfolders(folders: Iterable[Path]) -> set[Path]:
+    real = {folder.resolve() for folder in folders}
+    return {inner.resolve() for folder in real for inner in _subfolders(folder)} - real
+
+
+def _leads_above(target: Path, path: Path) -> bool:
+    """Whether the target holds the path, by the way that it is written or where it really is."""
+    return target in path.resolve().parents or any(
+        parent.resolve().is_relative_to(target) for parent in path.parents
+    )
 
 
 def _is_junk(name: str) -> bool:

@@ -1,5 +1,6 @@
 """Decode images into batches, and get past the files that cannot be read."""
 
+import os
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -42,12 +43,13 @@ class Images(Dataset[Item]):
 
     def __getitem__(self, index: int) -> Item:
         # The smallest random crop has about a quarter of the side.
-        enough = 4 * self.preprocessing.image_size if self.training else None
+        enough = 4 * max(self.preprocessing.input_size[1:]) if self.training else None
         problems: list[str] = []
         for offset in range(len(self) if self.training else 1):
             path, label = self.samples[(index + offset) % len(self)]
             try:
-                return Item(self.to_pixels(read_image(path, enough)), label, problems)
+                image = read_image(path, enough, self.preprocessing.value_range)
+                return Item(self.to_pixels(image), label, problems)
             except UnreadableImage as error:
                 problems.append(str(error))
         return Item(None, -1, problems)
@@ -90,3 +92,16 @@ class UnpaddedSampler(DistributedSampler[int]):
 
     def __len__(self) -> int:
         return len(self._share)
+
+
+def spare_cores(processes: int, on_cpu: bool) -> int:
+    """Workers for one of the training processes on this machine: its other cores, up to 8."""
+    total = os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else total
+    granted = os.environ.get("SLURM_CPUS_PER_TASK", "")
+    is_one_of_srun = "SLURM_LOCALID" in os.environ and os.environ.get("SLURM_NTASKS", "1") != "1"
+    if granted.isdigit():
+        cores = min(cores, int(granted))
+    if not (is_one_of_srun and cores < total):  # or srun has shared the cores out already
+        cores //= processes
+    return 0 if on_cpu and cores <= 2 else min(max(cores - 1, 0), 8)

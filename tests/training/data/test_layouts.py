@@ -1,0 +1,115 @@
+"""Test splits, links between folders, and files of labels."""
+
+import pytest
+import torch
+
+from lightning_prom import ImageClassifier, ImageFolderDataModule, PROMWarning
+from lightning_prom.training.data.folders import image_files
+from tests.support import CLASSES, TinyNet, trainer, write_photos
+
+
+def labels(loader):
+    return torch.cat([labels for _, labels in loader]).tolist()
+
+
+@pytest.mark.parametrize("name", ["test", "Testing"])
+def test_testing_scores_the_test_folder(tmp_path, name):
+    write_photos(tmp_path / "train", 2)
+    write_photos(tmp_path / "val", 1)
+    write_photos(tmp_path / name, 2, ["red"])
+    network, data = TinyNet(), ImageFolderDataModule(tmp_path, 8)
+    network.classifier[1].bias.data = torch.tensor([0.0, 0.0, 99.0])  # it always says red
+    module = ImageClassifier(network)
+    assert trainer().test(module, data, verbose=False)[0]["test/top1"] == 1
+    assert trainer().validate(module, data, verbose=False)[0]["val/top1"] == pytest.approx(1 / 3)
+    assert data.splits.source("test") == str(tmp_path / name)
+    assert labels(data.evaluation_loader("train")) == [0, 0, 1, 1, 2, 2]
+
+
+@pytest.mark.parametrize("unlabelled", ["test", "test/images"])
+def test_a_test_folder_without_labels_gives_way_to_validation(tmp_path, unlabelled):
+    write_photos(tmp_path / "train", 2)
+    write_photos(tmp_path / "val", 1)
+    write_photos(tmp_path, 5, [unlabelled])
+    with pytest.warns(PROMWarning, match="test has no class folders"):
+        assert labels(ImageFolderDataModule(tmp_path, 8).test_dataloader()) == [0, 1, 2]
+
+
+@pytest.mark.parametrize(
+    ("link", "target"),
+    [
+        ("train/blue/link", "train"),
+        ("train/blue/link", "."),
+        ("train/blue/link", ".."),
+        ("train/blue/link", "train/red"),
+        ("train/blue/link", "val"),
+        ("train/blue/link", "val/blue"),
+        ("train/blue/link", "train/blue/link"),
+        ("train/link", "train"),
+        ("train/link", "."),
+        ("train/link", "val"),
+    ],
+)
+def test_a_link_gives_no_image_a_second_label(tmp_path, link, target):
+    root = tmp_path / "data"
+    write_photos(root / "train", 2)
+    write_photos(root / "val", 1)
+    (root / link).symlink_to(root / target)
+    data = ImageFolderDataModule(root, 8)
+    assert data.classes == CLASSES
+    assert labels(data.evaluation_loader("train")) == [0, 0, 1, 1, 2, 2]
+    assert len(list(image_files(root))) == 9
+
+
+def test_links_to_folders_elsewhere_are_followed_once(tmp_path):
+    pool, root = write_photos(tmp_path / "pool", 2), tmp_path / "data"
+    (root / "blue").mkdir(parents=True)
+    for name in ("first", "second"):
+        (root / "blue" / name).symlink_to(pool / "blue")
+    for name in ("red", "scarlet"):
+        (root / name).symlink_to(pool / "red")
+    with pytest.warns(PROMWarning, match="scarlet is a link to the class red"):
+        data = ImageFolderDataModule(root, 8, val_fraction=0)
+        assert labels(data.evaluation_loader("train")) == [0, 0, 1, 1]
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "{}\t{}, a synonym",
+        "{} {}, a synonym",
+        "{}    {}",
+        "{} \t {}\tmore",
+        '"{}"\t"{}, a synonym"',
+        "'{}': '{}',",
+        '"{}","{}"',
+        "{},{}",
+        "{} = “{}”",
+    ],
+)
+@pytest.mark.parametrize(("case", "name"), [(str, "words.txt"), (str.upper, "Words.TXT")])
+def test_labels_are_read_as_people_write_them(tmp_path, line, case, name):
+    wanted = {"n01": "gold fish", "sea": "jack-o'-lantern", "sea lion": "Otariinae"}
+    write_photos(tmp_path, 1, wanted)
+    text = "\r\n".join(line.format(case(key), label) for key, label in wanted.items())
+    (tmp_path / name).write_text(text, encoding="utf-8-sig")
+    assert ImageFolderDataModule(tmp_path, 8).labels == list(wanted.values())
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("a\tant\nbee\n", "no label for b,"), ("a\tant\nb\tbee\nb\tbat", "both 'bee' and 'bat'")],
+)
+def test_labels_that_cannot_be_used_are_named(tmp_path, text, message):
+    write_photos(tmp_path, 1, ["a", "b"])
+    (tmp_path / "words.txt").write_text(text)
+    with pytest.warns(PROMWarning, match=message):
+        assert ImageFolderDataModule(tmp_path, 8).labels[0] == "ant"
+
+
+def test_annotations_may_use_spaces_and_a_missing_file_is_named(tmp_path):
+    write_photos(tmp_path / "train", 1)
+    write_photos(tmp_path / "val", 1, ["images"])
+    (tmp_path / "val" / "val_annotations.txt").write_text("0.png red 0 0\ngone.png blue 0 0\n")
+    with pytest.warns(PROMWarning, match=r"gone\.png"):
+        assert labels(ImageFolderDataModule(tmp_path, 8).val_dataloader()) == [2]
