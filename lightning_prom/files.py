@@ -1,14 +1,25 @@
 """Read text as people save it, and write so that a crash never costs the earlier version."""
 
+import contextlib
+import errno
 import hashlib
 import json
 import os
 import secrets
+import sys
+import time
 from pathlib import Path
+from typing import BinaryIO
 
 from lightning_prom.errors import PROMError
 
+if sys.platform != "win32":
+    import fcntl
+
 PathLike = str | os.PathLike[str]
+
+_DRAFTS = f".{'[0-9a-f]' * 12}.part"
+_SECONDS_TO_LOCK = 60
 
 
 def write_atomically(path: PathLike, content: bytes | memoryview) -> Path:
@@ -18,18 +29,24 @@ def write_atomically(path: PathLike, content: bytes | memoryview) -> Path:
     draft = target.with_name(f".{secrets.token_hex(6)}.part")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
+        _remove_abandoned_drafts(target.parent)
         try:
             with draft.open("xb") as file:
+                with contextlib.suppress(OSError):  # some network drives have no locks
+                    _lock(file)
                 file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
-            draft.replace(target)
+                if sys.platform == "win32":  # it cannot rename an open file
+                    file.close()
+                draft.replace(target)
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:
+        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
         raise WriteError(
             f"Cannot write {path}: {error.strerror or error}. Nothing was changed; "
-            "free some space or choose another path."
+            f"{'free some space or ' * is_full}choose another path."
         ) from error
     return path
 
@@ -39,8 +56,11 @@ class WriteError(PROMError, OSError):
 
 
 def sha256_of(path: Path) -> str:
+    digest = hashlib.sha256()
     with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+        while block := file.read(1 << 20):
+            digest.update(block)
+    return digest.hexdigest()
 
 
 def read_text(path: PathLike) -> str:
@@ -55,3 +75,20 @@ def read_text(path: PathLike) -> str:
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         raise PROMError(f"Line {line} of {path} is not UTF-8. Save the file as UTF-8.") from error
+
+
+def _remove_abandoned_drafts(folder: Path) -> None:
+    """A writer locks its draft before the first byte, and a killed writer's lock is released."""
+    for draft in folder.glob(_DRAFTS):
+        with contextlib.suppress(OSError):
+            status = draft.stat()
+            if status.st_size or time.time() - status.st_mtime > _SECONDS_TO_LOCK:
+                with draft.open("r+b") as file:
+                    _lock(file)
+                draft.unlink()
+
+
+def _lock(file: BinaryIO) -> None:
+    """Raises OSError if another writer has it. Windows needs no lock, as open files stay."""
+    if sys.platform != "win32":
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
