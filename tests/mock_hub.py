@@ -11,6 +11,7 @@ import yaml
 
 TOKEN = "hf_mockWriteToken"
 OWNER = "someone"
+LICENSES = {"apache-2.0", "mit", "cc-by-nc-4.0", "unknown", "other"}  # some of the Hub's list
 
 
 class MockHub(ThreadingHTTPServer):
@@ -24,12 +25,32 @@ class MockHub(ThreadingHTTPServer):
         self.repos = {}  # id -> {commit hash -> {path -> content}}, the oldest first
         self.large_files = {}
         self.requests = []
+        self.private_by_default = False
+        self.private = {}  # id -> bool
+        self.refusals = {}  # part of a path -> (status, reason, error code)
         self.failures = {}  # part of a path -> a status, or None to drop the connection
 
     def files(self, repo, revision="main"):
         commits = self.repos[repo]
         revision = next(reversed(commits)) if revision == "main" else revision
         return revision, commits.get(revision)
+
+
+def card_faults(card, files=None):
+    """What breaks the rules of the Hub's pages on licences and on model cards."""
+    data = yaml.safe_load(card.split("\n---\n")[0])
+    if data.get("license", "unknown") not in LICENSES:
+        yield '"license" must be one of the listed ids'
+    if data.get("license") == "other":
+        if not re.fullmatch(r"[a-z0-9.-]+", data.get("license_name", "")):
+            yield '"license_name" fails to match the required pattern'
+        link = data.get("license_link", "")
+        is_file = link in ("LICENSE", "LICENSE.md") and (files is None or link in files)
+        if not (is_file or link.startswith("https://")):
+            yield '"license_link" must be a URL or a licence file in the repo'
+    for name in data.get("datasets", []):
+        if not re.fullmatch(r"([\w.-]{1,96}/)?[\w.-]{1,96}", name, re.ASCII):
+            yield f'"datasets" holds {name}, which is not the id of a data set'
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -43,6 +64,10 @@ class Handler(BaseHTTPRequestHandler):
         for part, status in hub.failures.items():
             if part in path:
                 return status and self.reply(status, {"error": self.headers["Authorization"]})
+        for part, (status, reason, code) in hub.refusals.items():
+            if part in path:
+                headers = {"X_Error_Message": reason, "X_Error_Code": code}
+                return self.reply(status, {"error": reason}, **headers)
         for pattern, needs_token, handler in ROUTES:
             if match := re.fullmatch(pattern, path):
                 if needs_token and self.headers["Authorization"] != f"Bearer {TOKEN}":
@@ -67,12 +92,16 @@ class Handler(BaseHTTPRequestHandler):
         if request["organization"] != OWNER:
             return self.reply(403, {"error": "You don't have the rights to create a model here"})
         status = 409 if repo in self.server.repos else 200
+        chosen = {"private": True, "public": False}.get(request.get("visibility"))
+        private = request.get("private", chosen)  # as older clients say it
+        default = self.server.private_by_default
+        self.server.private.setdefault(repo, default if private is None else private)
         self.server.repos.setdefault(repo, {"0" * 40: {}})
         return self.reply(status, {"url": f"{self.server.url}/{repo}"})
 
     def validate_yaml(self):
-        yaml.safe_load(json.loads(self.body)["content"].split("\n---\n")[0])
-        self.reply(200, {"errors": [], "warnings": []})
+        errors = [{"message": fault} for fault in card_faults(json.loads(self.body)["content"])]
+        self.reply(400 if errors else 200, {"errors": errors, "warnings": []})
 
     def preupload(self, _):
         files = [
@@ -107,9 +136,12 @@ class Handler(BaseHTTPRequestHandler):
                 files[line["value"]["path"]] = base64.b64decode(line["value"]["content"])
             elif line["key"] == "lfsFile":
                 files[line["value"]["path"]] = self.server.large_files[line["value"]["oid"]]
+        if faults := [*card_faults(files["README.md"].decode(), files)]:
+            return self.reply(400, {"error": faults})
         oid = hashlib.sha1(parent.encode() + self.body).hexdigest()
         self.server.repos[repo][oid] = files
-        self.reply(200, {"commitOid": oid, "commitUrl": f"{self.server.url}/{repo}/commit/{oid}"})
+        url = f"{self.server.url}/{repo}/commit/{oid}"
+        return self.reply(200, {"commitOid": oid, "commitUrl": url})
 
     def resolve(self, repo, revision, name):
         if repo not in self.server.repos:

@@ -30,7 +30,7 @@ class Build:
     namespace: str | None
     dataset: str | None
     license: str | None
-    private: bool
+    private: bool | None
 
     def packed(self, name: str) -> Path:
         """Train, evaluate and pack, unless that is done."""

@@ -1,21 +1,28 @@
 """The model card."""
 
 import re
+from importlib.resources import files
 
 from huggingface_hub import EvalResult, ModelCardData
 
 from lightning_prom.cost import CostReport
 from lightning_prom.models.description import Description
+from zoo import hub
 from zoo.registry import IMAGENET_TERMS
 
-PLOT_FILE = "cost.png"
+PLOT_FILE, LICENSE_FILE = "cost.png", "LICENSE"
 
-# The Hub rejects a licence id that it does not know, so all others go under "other".
+# The Hub rejects a licence id that it does not know. All others go under "other", which its rules
+# ask to come with a name and a link.
 _HUB_LICENSES = (
-    *("apache-2.0", "mit", "bsd-2-clause", "bsd-3-clause", "gpl-3.0", "agpl-3.0", "mpl-2.0"),
-    *("cc0-1.0", "cc-by-4.0", "cc-by-sa-4.0", "cc-by-nc-4.0", "cc-by-nc-sa-4.0", "openrail"),
-    *("other", "unknown"),
+    *("apache-2.0", "mit", "isc", "unlicense", "zlib", "mpl-2.0", "openrail", "unknown"),
+    *("bsd", "bsd-2-clause", "bsd-3-clause", "bsd-3-clause-clear"),
+    *("gpl", "gpl-2.0", "gpl-3.0", "agpl-3.0", "lgpl", "lgpl-2.1", "lgpl-3.0"),
+    *("cc0-1.0", "cc-by-2.0", "cc-by-3.0", "cc-by-4.0", "cc-by-sa-3.0", "cc-by-sa-4.0"),
+    *("cc-by-nc-2.0", "cc-by-nc-3.0", "cc-by-nc-4.0", "cc-by-nc-sa-3.0", "cc-by-nc-sa-4.0"),
+    *("cc-by-nd-4.0", "cc-by-nc-nd-4.0"),
 )
+_LONGEST_ID = 96
 _MOST_LABELS = 50
 
 _USAGE = """\
@@ -43,9 +50,10 @@ def model_card(repo: str, facts: Description, cost: CostReport, file_bytes: int,
         f"---\n{_metadata(repo, facts).to_yaml()}\n---",
         f"# {_text(repo.partition('/')[2])}",
         _text(note),
-        "An image classifier whose 1×1 convolutions have weights in {−1, 0, 1}, with all else in "
-        "int8. It was made with lightning-prom, which implements the PROM method of Meiner, "
-        "Mehnert and Condurache. These are not the weights of their paper.",
+        "An image classifier whose 1×1 convolutions have weights in {−1, 0, 1}. Its other "
+        "convolutions and its linear layers are int8, while norms and biases stay float. It was "
+        "made with lightning-prom, which implements the PROM method of Meiner, Mehnert and "
+        "Condurache. These are not the weights of their paper.",
         "These weights derive from ImageNet images, so ImageNet's terms apply: non-commercial "
         "research and education only." * (facts.license == IMAGENET_TERMS),
         _table(facts, cost, file_bytes),
@@ -59,15 +67,28 @@ def model_card(repo: str, facts: Description, cost: CostReport, file_bytes: int,
     return "\n\n".join(section for section in sections if section) + "\n"
 
 
+def license_text(license: str | None) -> str | None:
+    """What the card's licence link leads to. A licence that the Hub knows needs no file."""
+    if license == IMAGENET_TERMS:
+        return files("zoo").joinpath("weights/TERMS.txt").read_text("utf-8")
+    if _hub_license(license) != "other":
+        return None
+    return f"These weights are under the following terms.\n\n{license}\n"
+
+
+def _hub_license(license: str | None) -> str:
+    name = "-".join((license or "unknown").lower().split())
+    return name if name in _HUB_LICENSES else "other"
+
+
 def _metadata(repo: str, facts: Description) -> ModelCardData:
-    license = (facts.license or "unknown").lower()
-    known = license in _HUB_LICENSES
-    dataset = _slug(facts.data or "unknown")
+    license, data = _hub_license(facts.license), facts.data or "unknown"
+    dataset = data if hub.is_repo_id(data) else _slug(data)
     results = [
         EvalResult(
             task_type="image-classification",
             dataset_type=dataset,
-            dataset_name=" ".join((facts.data or "unknown").split()),
+            dataset_name=" ".join(data.split()),
             dataset_split="validation",
             metric_type="accuracy",
             metric_name=name,
@@ -81,9 +102,9 @@ def _metadata(repo: str, facts: Description) -> ModelCardData:
         pipeline_tag="image-classification",
         tags=["image-classification", "ternary", "quantized", "prom"],
         datasets=[dataset] if facts.data else None,
-        license=license if known else "other",
-        license_name=None if known else _slug(license),
-        license_link="https://image-net.org/download.php" if license == IMAGENET_TERMS else None,
+        license=license,
+        license_name=_slug(facts.license or "") if license == "other" else None,
+        license_link=LICENSE_FILE if license == "other" else None,
         model_name=repo.partition("/")[2],
         eval_results=results or None,
     )
@@ -119,10 +140,12 @@ def _labels(facts: Description) -> str:
 
 def _text(text: str) -> str:
     """One line in which nothing is Markdown, HTML or a formula."""
-    line = " ".join("".join(c if c.isprintable() else " " for c in text).split())
+    line = re.sub(r"[\x00-\x20\x7f-\x9f\u2028-\u202e\ud800-\udfff]+", " ", text).strip()
     special = r"[\\`*_\[\]<>|#~&$!{}@]|^[-+=]|(?<=\d)[.)](?= )|:(?=\S)|(?<=www)\."
     return re.sub(special, lambda match: f"&#{ord(match[0])};", line)
 
 
 def _slug(text: str) -> str:
-    return re.sub(r"[^a-z0-9./]+", "-", text.lower()).strip("-./") or "unknown"
+    """Fits the Hub's patterns for the name of a licence and for that of a data set."""
+    words = re.findall(r"[a-z0-9]+(?:\.[0-9]+)*", text.lower())
+    return "-".join(words)[:_LONGEST_ID].strip("-.") or "unknown"

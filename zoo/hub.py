@@ -1,6 +1,7 @@
 """Download from the Hugging Face Hub and upload to it, with errors that say what to do."""
 
 import contextlib
+import errno
 import json
 import re
 from collections.abc import Iterator
@@ -37,7 +38,9 @@ def download(repo: str, revision: str | None = None, sha256: str | None = None) 
     return path
 
 
-def upload(repo: str, files: dict[str, bytes], token: str | None, private: bool) -> hf.CommitInfo:
+def upload(
+    repo: str, files: dict[str, bytes], token: str | None, private: bool | None
+) -> hf.CommitInfo:
     """One commit, so that an interruption leaves the repo as it was."""
     api = hf.HfApi(token=token, library_name=_LIBRARY)
     with _explained(f"publish to {repo}", secret=token or hf.get_token()):
@@ -46,13 +49,26 @@ def upload(repo: str, files: dict[str, bytes], token: str | None, private: bool)
         return api.create_commit(repo, additions, commit_message="Publish the packed model")
 
 
-def check_repo_id(repo: str) -> None:
+def commit_holding(repo: str, sha256: str, token: str | None) -> str | None:
+    """The repo's newest commit, if its packed file has this SHA-256."""
+    with _explained(f"look at {repo}", secret=token or hf.get_token()):
+        try:
+            found = hf.get_hf_file_metadata(hf.hf_hub_url(repo, WEIGHTS_FILE), token=token)
+        except (errors.RepositoryNotFoundError, errors.EntryNotFoundError):
+            return None
+    return found.commit_hash if found.etag == sha256 else None  # a large file's ETag is its hash
+
+
+def is_repo_id(repo: str) -> bool:
     try:
         validate_repo_id(repo)
-        valid = repo.count("/") == 1
     except errors.HFValidationError:
-        valid = False
-    if not valid:
+        return False
+    return repo.count("/") == 1
+
+
+def check_repo_id(repo: str) -> None:
+    if not is_repo_id(repo):
         raise PROMError(
             f"'{repo}' is not a repo id. Write owner/name, in letters, digits, - . and _."
         )
@@ -87,7 +103,7 @@ def _fetch(repo: str, revision: str | None, sha256: str | None, **mode: Any) -> 
 
 def _is_reachable(repo: str, revision: str | None, cached: bool) -> bool:
     """One request without retries. The client's own download retries for half a minute."""
-    if constants.is_offline_mode():
+    if constants.HF_HUB_OFFLINE:
         return False
     try:
         hf.get_hf_file_metadata(hf.hf_hub_url(repo, WEIGHTS_FILE, revision=revision))
@@ -95,7 +111,7 @@ def _is_reachable(repo: str, revision: str | None, cached: bool) -> bool:
         if not cached or error.response.status_code < 429:
             raise
         return False
-    except errors.HTTPError:  # no connection
+    except (errors.HTTPError, OSError):  # no connection
         return False
     return True
 
@@ -113,8 +129,24 @@ def _explained(action: str, secret: str | None = None) -> Iterator[None]:
 
 
 def _cause(error: BaseException) -> str:
+    if isinstance(error, errors.HfHubHTTPError):
+        reason = " ".join((error.server_message or "").split())
+        return _refusal(error) + f' The Hub says: "{reason}"' * bool(reason)
+    if isinstance(error.__cause__, errors.HfHubHTTPError):  # transfers wrap their errors
+        return _cause(error.__cause__)
     if isinstance(error, errors.LocalEntryNotFoundError):
         return "it is not in the cache and the Hub is out of reach. Load it once while online."
+    reason = str(error.__cause__ or error).rstrip(".")
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EACCES):
+        return f"{reason}. Make room in {constants.HF_HUB_CACHE}, or set HF_HOME to another place."
+    if isinstance(error, ValueError):  # the client's report of a card or a file that was refused
+        return str(error)
+    return f"{reason}. Check the connection and try again."
+
+
+def _refusal(error: errors.HfHubHTTPError) -> str:
+    if isinstance(error, errors.GatedRepoError):
+        return "the repo is gated. Ask for access on its page, then run `hf auth login`."
     if isinstance(error, errors.RevisionNotFoundError):
         return "the repo has no such revision. Check what follows the @."
     if isinstance(error, errors.EntryNotFoundError):
@@ -124,14 +156,10 @@ def _cause(error: BaseException) -> str:
             "there is no such repo or local path, or your token gives no access to it. "
             "Check the name, and run `hf auth login` for a private repo."
         )
-    if isinstance(error, errors.HfHubHTTPError):
-        known = {
-            401: "the Hub rejected the token. Run `hf auth login`, or set HF_TOKEN.",
-            403: "the token has no permission. Use a write token of the repo's owner.",
-            429: "the Hub's rate limit is reached. Wait a few minutes and try again.",
-        }
-        status = error.response.status_code
-        return known.get(status, f"the Hub answered {status}. Try again later.")
-    if isinstance(error.__cause__, errors.HTTPError):  # large uploads wrap their errors
-        return _cause(error.__cause__)
-    return f"{str(error).rstrip('.')}. Check the connection and try again."
+    known = {
+        401: "the Hub rejected the token. Run `hf auth login`, or set HF_TOKEN.",
+        403: "the token has no permission to do this, or the account has reached a limit.",
+        429: "the Hub's rate limit is reached. Wait a few minutes and try again.",
+    }
+    status = error.response.status_code
+    return known.get(status, f"the Hub answered {status}." + " Try again later." * (status >= 500))

@@ -3,6 +3,7 @@
 import logging
 import os
 import re
+import zipfile
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,7 @@ NAMESPACE_VARIABLE = "PROM_NAMESPACE"
 
 _REPO = re.compile(r"\w[\w.-]*/\w[\w.-]*(@.+)?")
 _FILE_SUFFIXES = (".ckpt", ".safetensors", ".pt", ".pth", ".onnx")
+_ZIP_START = b"PK\3\4"
 _log = logging.getLogger("lightning.pytorch.zoo")  # shown and silenced with Lightning's messages
 
 
@@ -52,6 +54,11 @@ def load(
         return model.eval()
 
     path, name = locate(source, namespace)
+    if path.suffix.lower() == ".onnx":
+        raise PROMError(
+            f"{path} is an ONNX file, which only prom predict and prom validate take. "
+            "Use the packed file or the checkpoint that it was exported from."
+        )
     model = _from_checkpoint(path) if is_checkpoint(path) else load_packed(path)
     attach(model, replace(describe(model), name=name))
     if num_classes is not None:
@@ -88,10 +95,18 @@ def locate(source: PathLike, namespace: str | None = None) -> tuple[Path, str | 
 def is_checkpoint(path: Path) -> bool:
     """Whether `torch.save` wrote it. That makes zip archives."""
     with path.open("rb") as file:
-        return file.read(4) == b"PK\3\4"
+        start = file.read(len(_ZIP_START))
+    return start == _ZIP_START or (path.suffix == ".ckpt" and _ZIP_START.startswith(start))
 
 
 def read_torch_file(path: Path) -> Any:
+    if is_checkpoint(path) and not zipfile.is_zipfile(path):  # a zip's index is at its end
+        best = path.with_name(runs.BEST)
+        has_spare = path.name == runs.LAST and best.exists()
+        raise PROMError(
+            f"{path} is cut off, as after an interrupted copy or a full disk. Copy it again"
+            + (f", or delete it to fall back on {best}." if has_spare else ".")
+        )
     try:
         return torch.load(path, "cpu", weights_only=True)
     except Exception as error:  # the unpickler and the zip reader raise many kinds

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -14,11 +15,13 @@ from lightning_prom.errors import PROMError
 from lightning_prom.export.packing import pack
 from lightning_prom.files import PathLike, write_atomically
 from lightning_prom.models.architectures import identify
+from lightning_prom.models.description import Description
 from lightning_prom.models.info import describe
 from lightning_prom.models.preprocessing import Preprocessing
 from zoo import hub
-from zoo.card import PLOT_FILE, model_card
+from zoo.card import LICENSE_FILE, PLOT_FILE, license_text, model_card
 from zoo.loading import load
+from zoo.registry import VARIANTS, Weights
 
 
 class Published(NamedTuple):
@@ -34,7 +37,7 @@ def publish(
     description: str = "",
     dataset: str | None = None,
     license: str | None = None,
-    private: bool = False,
+    private: bool | None = None,
     token: str | None = None,
     dry_run: PathLike | None = None,
 ) -> Published:
@@ -46,7 +49,7 @@ def publish(
         description: Plain text for the top of the card.
         dataset: The training data's name, in place of its folder's.
         license: In place of the one that the weights carry.
-        private: For a repo that is created now.
+        private: For a repo that is created now. None leaves it to the owner's default on the Hub.
         token: By default that of `hf auth login` or $HF_TOKEN.
         dry_run: Write the files to this folder instead. It must not hold them already.
     """
@@ -75,11 +78,51 @@ def publish(
     return Published(str(folder), None, sha256)
 
 
+class Pinned(NamedTuple):
+    variant: str
+    weights: Weights  # the registry's entry, pointing at the repo
+    is_new: bool  # False if the repo held these weights already
+
+
+def publish_all(
+    owner: str,
+    *,
+    private: bool | None = None,
+    token: str | None = None,
+    dry_run: PathLike | None = None,
+) -> Iterator[Pinned]:
+    """Publish every set of weights in the registry that its repo does not hold yet.
+
+    A variant's best set goes to owner/VARIANT, where `zoo.load(namespace=owner)` looks, and any
+    other to owner/VARIANT-TAG. A dry run writes a folder for each repo, and asks the Hub nothing.
+    """
+    if not hub.is_repo_id(f"{owner}/name"):
+        raise PROMError(f"'{owner}' is not an owner. Give the name of a user or an organization.")
+    if dry_run is None:
+        hub.check_token(token)
+    for variant in VARIANTS.values():
+        for rank, weights in enumerate(variant.weights):
+            name = f"{variant.name}-{weights.tag}" if rank else variant.name
+            repo, model = f"{owner}/{name}", load(f"{variant.name}:{weights.tag}")
+            sha256 = hashlib.sha256(pack(model, _facts(model, None, None))).hexdigest()
+            revision = hub.commit_holding(repo, sha256, token) if dry_run is None else None
+            if is_new := revision is None:
+                folder = None if dry_run is None else Path(dry_run, name)
+                result = publish(model, repo, private=private, token=token, dry_run=folder)
+                revision = result.revision
+            entry = replace(weights, sha256=sha256, repo=repo, revision=revision)
+            yield Pinned(variant.name, entry, is_new)
+
+
+def _facts(model: nn.Module, dataset: str | None, license: str | None) -> Description:
+    facts = describe(model).renamed(dataset, license)
+    return replace(facts, architecture=identify(model, facts.architecture))
+
+
 def _files(
     model: nn.Module, repo: str, note: str, dataset: str | None, license: str | None
 ) -> dict[str, bytes]:
-    facts = describe(model).renamed(dataset, license)
-    facts = replace(facts, architecture=identify(model, facts.architecture))
+    facts = _facts(model, dataset, license)
     packed = pack(model, facts)
     cost = estimate_cost(model, (facts.preprocessing or Preprocessing()).input_size)
     config = {
@@ -89,7 +132,9 @@ def _files(
         "energy_uj_7nm": cost.energy_uj_7nm,
         **replace(facts, name=None).to_dict(),
     }
+    terms = license_text(facts.license)
     return {
+        **({LICENSE_FILE: terms.encode()} if terms else {}),
         hub.WEIGHTS_FILE: packed,
         hub.CONFIG_FILE: json.dumps(config, indent=2).encode() + b"\n",
         "README.md": model_card(repo, facts, cost, len(packed), note).encode(),

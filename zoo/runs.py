@@ -1,34 +1,80 @@
 """A training run: its folder, its checkpoints, and how its batch is spread over devices."""
 
+import contextlib
 import io
 import itertools
+import os
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import filelock
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.utilities import rank_zero_only
 
 from lightning_prom.errors import PROMError
 from lightning_prom.files import write_atomically
 
 BEST, LAST = "best.ckpt", "last.ckpt"
+LOGS, CONFIG = "logs", "config.yaml"
 
 
 def run_folder(out: str | None, name: str, resume: bool) -> Path:
     """The folder asked for; or else the first free one under runs/, or the latest to resume."""
     if out is not None:
         folder = Path(out).expanduser()
-        if _holds_a_run(folder) and not resume:
+        if holds_a_run(folder) and not resume:
             raise PROMError(f"{folder} already holds a run. Add --resume, or choose another --out.")
         return folder
-    name = re.sub(r"[^\w.-]+", "-", name).strip("-.")
-    folders = (Path("runs", name if n == 1 else f"{name}-{n}") for n in itertools.count(1))
-    latest = None
-    while _holds_a_run(folder := next(folders)):
-        latest = folder
-    return latest if resume and latest else folder
+    if resume:
+        used = filter(holds_a_run, itertools.takewhile(Path.exists, _numbered(name)))
+        if latest := [*used][-1:]:
+            return latest[0]
+    return next(folder for folder in _numbered(name) if not holds_a_run(folder))
+
+
+@contextlib.contextmanager
+def claimed(out: str | None, name: str, resume: bool) -> Iterator[Path]:
+    """A folder as `run_folder` chooses it, which no other run can take until the block ends.
+
+    The system releases the lock if the process is killed. The other processes of a distributed
+    run take none, since only the first one writes.
+    """
+    chosen = run_folder(out, name, resume)
+    if not is_first_process():
+        yield chosen
+        return
+    is_fixed = out is not None or resume
+    for folder in [chosen] if is_fixed else _numbered(name):
+        if not is_fixed and holds_a_run(folder):
+            continue
+        with _locked(folder) as is_ours:
+            if is_ours and (resume or not holds_a_run(folder)):
+                yield folder
+                return
+    raise PROMError(f"Another run is using {chosen}. Wait for it, or choose another --out.")
+
+
+def is_first_process() -> bool:
+    return rank_zero_only.rank == 0 and os.environ.get("NODE_RANK", "0") == "0"
+
+
+def holds_a_run(folder: Path) -> bool:
+    return (folder / BEST).exists() or (folder / LAST).exists()
+
+
+def logged(folder: Path, name: str) -> list[Path]:
+    """The files of that name from the run's start and from each resumption, in order."""
+    paths = folder.glob(f"{LOGS}/version_*/{name}")
+    return sorted(paths, key=lambda path: (len(path.parent.name), path.parent.name))
+
+
+def latest_checkpoint(folder: Path) -> Path:
+    """The last checkpoint, or the best one if that is all there is."""
+    return folder / (LAST if (folder / LAST).exists() else BEST)
 
 
 def final_checkpoint(folder: Path) -> Path:
@@ -64,6 +110,31 @@ class AtomicCheckpointIO(TorchCheckpointIO):
         torch.save(checkpoint, buffer)
         write_atomically(path, buffer.getbuffer())
 
+    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        """Lightning would forget the best score of a run that was moved, and replace best.ckpt."""
+        checkpoint = super().load_checkpoint(path, *args, **kwargs)
+        folder = Path(path).parent.resolve()
+        for state in checkpoint.get("callbacks", {}).values():
+            name = Path(state.get("best_model_path") or "").name
+            if name in (BEST, LAST):
+                moved = str(folder / name)
+                scores = dict(zip([moved], state["best_k_models"].values(), strict=False))
+                state.update(dirpath=str(folder), best_model_path=moved, best_k_models=scores)
+                state["kth_best_model_path"] = moved if scores else ""
+        return checkpoint
 
-def _holds_a_run(folder: Path) -> bool:
-    return (folder / BEST).exists() or (folder / LAST).exists()
+
+def _numbered(name: str) -> Iterator[Path]:
+    name = re.sub(r"[^\w.-]+", "-", name).strip("-.")
+    return (Path("runs", name if n == 1 else f"{name}-{n}") for n in itertools.count(1))
+
+
+@contextlib.contextmanager
+def _locked(folder: Path) -> Iterator[bool]:
+    """Whether the lock was free. A process that holds it may take it again."""
+    (folder / LOGS).mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock((folder / LOGS / ".lock").resolve(), timeout=0, is_singleton=True)
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(filelock.Timeout):
+            stack.enter_context(lock)
+        yield lock.is_locked

@@ -12,7 +12,7 @@ from markdown_it import MarkdownIt
 from PIL import Image
 
 import zoo
-from lightning_prom import PROMError
+from lightning_prom import PROMError, save_packed
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import attach
 from lightning_prom.models.preprocessing import Preprocessing
@@ -171,6 +171,96 @@ def test_refusals_are_explained_without_the_token(hub, monkeypatch):
     assert "hf auth login" in refusal()
     stored = [path for path in Path(os.environ["HF_HOME"]).rglob("*") if path.is_file()]
     assert not any(TOKEN.encode() in path.read_bytes() for path in stored)
+
+
+@pytest.mark.parametrize(
+    ("flags", "default", "private"),
+    [
+        ((), True, True),
+        ((), False, False),
+        (["--public"], True, False),
+        (["--private"], False, True),
+    ],
+)
+def test_the_hubs_default_visibility_holds_unless_the_user_chooses(
+    hub, prom, flags, default, private
+):
+    hub.private_by_default = default
+    assert prom("publish", save_packed(network(), "model.safetensors"), REPO, *flags)[0] == 0
+    assert hub.private == {REPO: private}
+
+
+@pytest.mark.parametrize(
+    ("license", "dataset", "expected"),
+    [
+        ("Apache 2.0", "ILSVRC/imagenet_1k", ("apache-2.0", None, "ILSVRC/imagenet_1k")),
+        ("ACME R/D v1.2", "a/b/c d", ("other", "acme-r-d-v1.2", "a-b-c-d")),
+        ("other", "花", ("other", "other", "unknown")),
+        (registry.IMAGENET_TERMS, "x" * 200, ("other", registry.IMAGENET_TERMS, "x" * 96)),
+    ],
+)
+def test_licences_and_data_sets_follow_the_hubs_rules(hub, license, dataset, expected):
+    zoo.publish(network(), REPO, license=license, dataset=dataset)
+    _, files = hub.files(REPO)
+    data = ModelCard(files["README.md"].decode()).data
+    assert (data.license, data.license_name, *data.datasets) == expected
+    assert ("LICENSE" in files) == (data.license == "other")
+    assert zoo.load(REPO).info.license == license
+
+
+def test_a_card_that_the_hub_rejects_is_reported_with_the_rule(hub, monkeypatch):
+    monkeypatch.setattr("zoo.card._hub_license", lambda license: license)
+    with pytest.raises(PROMError, match='"license" must be one of'):
+        zoo.publish(network(license="mine"), REPO)
+
+
+@pytest.mark.parametrize(
+    ("step", "status"), [("/create", 400), ("/batch", 403), ("/lfs/", 413), ("/commit/", 400)]
+)
+def test_the_hubs_reason_for_refusing_an_upload_is_shown(hub, step, status):
+    hub.refusals[step] = (status, "Your storage quota is used up", "")
+    with pytest.raises(PROMError, match="Your storage quota is used up") as error:
+        zoo.publish(network(), REPO)
+    assert "again" not in str(error.value)
+
+
+def test_a_gated_repo_is_not_called_missing(hub):
+    hub.refusals["/resolve/"] = (403, "Your request is awaiting review", "GatedRepo")
+    with pytest.raises(PROMError, match=r"is gated.*awaiting review"):
+        zoo.load(REPO)
+
+
+def test_publishing_all_skips_what_is_there_and_prints_entries_that_pin(hub, prom, monkeypatch):
+    name = "prom-mobilenetv2-1.5"
+    variant = registry.VARIANTS[name]
+    [bundled] = [weights for weights in variant.weights if weights.tag == "tinyimagenet"]
+    small = network()
+    pin = zoo.publish(small, "someone/source")
+    newer = replace(
+        bundled, tag="new", sha256=pin.sha256, repo="someone/source", revision=pin.revision
+    )
+    monkeypatch.setattr("zoo.publishing.VARIANTS", {name: replace(variant, weights=(bundled,))})
+    hub.requests.clear()
+    assert "Nothing was uploaded" in prom("publish", "--all", "someone", "--dry-run")[1]
+    assert Path("preview", name, "model.safetensors").is_file()
+    assert not hub.requests
+
+    monkeypatch.setitem(registry.VARIANTS, name, replace(variant, weights=(newer, bundled)))
+    monkeypatch.setattr("zoo.publishing.VARIANTS", {name: registry.VARIANTS[name]})
+    hub.failures["tinyimagenet/commit"] = 500
+    assert prom("publish", "--all", "someone")[0] == 2
+    hub.failures.clear()
+    status, output, _ = prom("publish", "--all", "someone")
+    assert status == 0
+    assert f"Skipped {name}:new" in output
+    assert [len(hub.repos[f"someone/{name}{end}"]) for end in ("", "-tinyimagenet")] == [2, 2]
+    assert same_head(zoo.load(name, namespace="someone"), small)
+
+    expected = zoo.load(f"{name}:tinyimagenet")
+    entries = eval("{" + output.partition("\n\n")[2] + "}", vars(registry).copy())
+    monkeypatch.setitem(registry.VARIANTS, name, replace(variant, weights=entries[name]))
+    assert entries[name][1].repo == f"someone/{name}-tinyimagenet"
+    assert same_head(zoo.load(f"{name}:tinyimagenet"), expected)
 
 
 def test_a_missing_repo_or_revision_is_named(hub):

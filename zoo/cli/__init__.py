@@ -1,11 +1,14 @@
 """The `prom` command. This file imports nothing heavy, so that `prom --help` answers at once."""
 
-import difflib
+import errno
 import importlib
 import os
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
+
+from lightning_prom.errors import PROMError
+from zoo.cli.terminal import complain, nearest
 
 COMMANDS = {
     "demo": "Fine-tune a ternary network on handwritten digits, with no download",
@@ -33,8 +36,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(version("lightning-prom"))
         return 0
     if command not in COMMANDS:
-        nearest = difflib.get_close_matches(command, COMMANDS, n=1, cutoff=0)[0]
-        return _fail(f"There is no command '{command}'. Did you mean '{nearest}'?")
+        meant = nearest(command, COMMANDS)
+        hint = f"Did you mean '{meant}'?" if meant else "See `prom --help`."
+        return _fail(f"There is no command '{command}'. {hint}")
     try:
         from zoo.cli.process import tuned_and_quiet
 
@@ -49,11 +53,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if os.environ.get("PROM_DEBUG"):
             raise
-        if any(kind.__name__ in ("PROMError", "OSError") for kind in type(error).__mro__):
-            return _fail(str(error))
-        return _fail(f"{type(error).__name__}: {error} (PROM_DEBUG=1 shows where this came from)")
+        return _fail(_explained(error))
+
+
+def _explained(error: Exception) -> str:
+    if isinstance(error, PROMError):
+        return str(error)
+    if isinstance(error, OSError):
+        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        return f"The disk is full ({error}). Free some space." if is_full else str(error)
+    return f"{type(error).__name__}: {error} (PROM_DEBUG=1 shows where this came from)"
 
 
 def _fail(message: str) -> int:
-    print("error:", *message.split(), file=sys.stderr)
+    complain("error", message)
     return 2

@@ -10,7 +10,7 @@ from lightning_prom.files import write_atomically
 from lightning_prom.training.data.folders import existing_folder
 from zoo import hub
 from zoo.building import Build
-from zoo.cli.common import Parser, print_table
+from zoo.cli.common import Parser, add_visibility, print_table
 from zoo.cli.fit import check_options
 from zoo.cli.list_models import matching
 from zoo.comparing import accuracy_points, price
@@ -24,7 +24,7 @@ def run(arguments: Sequence[str]) -> None:
     parser.add_argument("--publish", metavar="OWNER", help="publish to OWNER/VARIANT on the Hub")
     parser.add_argument("--dataset", help="the training data's name, in place of its folder's")
     parser.add_argument("--license", help="the licence to record for the weights")
-    parser.add_argument("--private", action="store_true", help="for repos that are created now")
+    add_visibility(parser)
     options, fit_options = parser.read_known(arguments)
 
     # Whatever would fail for every variant should fail before the first one trains.

@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+import re
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -12,8 +13,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from lightning_prom.errors import PROMError, suggest
+from lightning_prom.errors import PROMError
 from zoo.cli import COMMANDS
+from zoo.cli.terminal import nearest, printable
 
 MODEL_HELP = "a variant, a Hub repo, a packed file, a checkpoint, or a run's folder"
 
@@ -27,26 +29,49 @@ class Parser(argparse.ArgumentParser):
         )
 
     def read(self, arguments: Sequence[str]) -> argparse.Namespace:
-        options, unknown = self.read_known(arguments)
+        """Options may stand between the other arguments."""
+        options, unknown = self.parse_known_intermixed_args([respelt(w, "-") for w in arguments])
         if unknown:
             self.error(f"'{unknown[0]}' is not expected", self._nearest(unknown[0]))
         return options
 
     def read_known(self, arguments: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
-        spelt = [_with_hyphens(word) for word in arguments]
+        spelt = [respelt(word, "-") for word in arguments]
         return self.parse_known_args(spelt)
 
     def error(self, message: str, hint: str | None = None) -> NoReturn:
         raise PROMError(f"{message}. {hint or f'See `{self.prog} --help`.'}")
 
     def _nearest(self, word: str) -> str | None:
-        return suggest(word, self._option_string_actions) if word.startswith("-") else None
+        names = {name.lstrip("-"): name for name in self._option_string_actions}
+        meant = nearest(word.lstrip("-"), names) if word.startswith("-") else None
+        return meant and f"Did you mean '{names[meant]}'?"
+
+
+def respelt(word: str, joint: str) -> str:
+    """An option with `joint` between the words of its name. Its value stays as it is.
+
+    >>> respelt("--batch_size=a_b", "-")
+    '--batch-size=a_b'
+    """
+    if not word.startswith("--"):
+        return word
+    name, equals, value = word[2:].partition("=")
+    return f"--{name.replace('_', '-').replace('-', joint)}{equals}{value}"
 
 
 def positive(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"'{text}' is not a positive whole number")
     return int(text)
+
+
+def add_visibility(parser: Parser) -> None:
+    """Sets `private`. With neither flag it is None, and the owner's default on the Hub holds."""
+    group = parser.add_mutually_exclusive_group()
+    for name, private in (("--private", True), ("--public", False)):
+        purpose = "for a repo that is created now"
+        group.add_argument(name, dest="private", action="store_const", const=private, help=purpose)
 
 
 def free_path(path: str, force: bool) -> Path:
@@ -79,19 +104,14 @@ def write_csv(rows: Iterable[Sequence[Any]]) -> None:
     """Text that a spreadsheet would run as a formula gets an apostrophe before it."""
     writer = csv.writer(sys.stdout, lineterminator="\n")
     for row in rows:
-        cells = [printable(cell) if isinstance(cell, str) else cell for cell in row]
-        writer.writerow(f"'{cell}" if _is_formula(cell) else cell for cell in cells)
+        cells = [_for_csv(cell) if isinstance(cell, str) else cell for cell in row]
+        writer.writerow(f"'{cell}" if is_formula(cell) else cell for cell in cells)
 
 
-def printable(text: str) -> str:
-    """Control characters, which could steer a terminal, become their escapes."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+def _for_csv(text: str) -> str:
+    """CSV can quote tabs and line feeds, so a path that holds them still opens."""
+    return re.sub(r"[^\t\n]+", lambda match: printable(match[0]), text)
 
 
-def _is_formula(cell: object) -> bool:
+def is_formula(cell: object) -> bool:
     return isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
-
-
-def _with_hyphens(word: str) -> str:
-    name, equals, value = word.partition("=")
-    return name.replace("_", "-") + equals + value if word.startswith("--") else word

@@ -15,9 +15,9 @@ from zoo.cli.common import (
     free_path,
     positive,
     print_table,
-    printable,
     write_csv,
 )
+from zoo.cli.terminal import say
 from zoo.comparing import Priced, accuracy_points, price
 from zoo.registry import list_models
 
@@ -48,7 +48,7 @@ def run(arguments: Sequence[str]) -> None:
     if plot:
         _draw(models, plot)
         if options.format == "table":
-            print(f"The plot is in {plot}.")
+            say(f"The plot is in {plot}.")
 
 
 def print_cost(model: Priced, layers: bool = False) -> None:
@@ -74,7 +74,7 @@ def print_cost(model: Priced, layers: bool = False) -> None:
         skipping = (report.energy_uj_skipping_zeros(node) for node in (45, 7))
         print("Skipping zero weights: {:.3g} µJ at 45 nm, {:.3g} µJ at 7 nm.".format(*skipping))
     if report.uncounted:
-        print(printable(f"Not counted: {listing(report.uncounted)}."))
+        say(f"Not counted: {listing(report.uncounted)}.")
 
 
 def _draw(models: Sequence[Priced], path: Path) -> None:

@@ -1,6 +1,7 @@
 """prom demo"""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 from lightning_prom import save_packed
 from lightning_prom.training.data.digits import write_digits
@@ -8,6 +9,7 @@ from zoo import hub, runs
 from zoo.cli.common import Parser, free_path
 from zoo.cli.cost import print_cost
 from zoo.cli.fit import check_options, fit
+from zoo.cli.terminal import say
 from zoo.comparing import price
 from zoo.inference import Predictor
 from zoo.loading import load
@@ -16,10 +18,14 @@ from zoo.loading import load
 def run(arguments: Sequence[str]) -> None:
     parser = Parser("demo", "Other options go to prom fit.")
     parser.add_argument("--out", help="the run's folder; by default a new one under runs/")
+    parser.add_argument("--resume", action="store_true", help="continue an interrupted demo")
     options, fit_options = parser.read_known(arguments)
     check_options(fit_options)
+    with runs.claimed(options.out, "demo", options.resume) as folder:
+        _demonstrate(folder, [*fit_options, f"--resume={options.resume}"])
 
-    folder = runs.run_folder(options.out, "demo", resume="--resume" in fit_options)
+
+def _demonstrate(folder: Path, fit_options: Sequence[str]) -> None:
     packed, digits = free_path(str(folder / hub.WEIGHTS_FILE), force=False), folder / "digits"
     write_digits(digits)
     if fit(["--recipe", "demo", "--data", str(digits), "--out", str(folder), *fit_options]):
@@ -30,4 +36,5 @@ def run(arguments: Sequence[str]) -> None:
             f"\nThe packed model gets {result.top1:.1%} of {result.images} held-out digits right.\n"
         )
         print_cost(price(str(packed)))
-        print(f"\nPacked file: {packed} ({packed.stat().st_size / 1e6:.2f} MB)")
+        print()
+        say(f"Packed file: {packed} ({packed.stat().st_size / 1e6:.2f} MB)")

@@ -8,6 +8,7 @@ from lightning_prom.export.packing import pack
 from lightning_prom.files import write_atomically
 from lightning_prom.models.info import attach, describe
 from zoo.cli.common import MODEL_HELP, Parser, free_path
+from zoo.cli.terminal import say
 from zoo.inference import with_measured_accuracy
 from zoo.loading import load
 
@@ -34,4 +35,4 @@ def run(arguments: Sequence[str]) -> None:
         export_onnx(model, path)
     else:
         write_atomically(path, pack(model, facts))
-    print(f"Wrote {path} ({path.stat().st_size / 1e6:.2f} MB).")
+    say(f"Wrote {path} ({path.stat().st_size / 1e6:.2f} MB).")

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from lightning_prom.errors import PROMError, suggest
 from zoo.cli.common import Parser, print_table
-from zoo.recipes import names as recipe_names
+from zoo.cli.recipes import names as recipe_names
 from zoo.registry import VARIANTS, Variant, list_models
 
 

@@ -2,9 +2,11 @@
 
 import itertools
 import json
+import os
 from collections.abc import Iterable, Sequence
 
-from zoo.cli.common import MODEL_HELP, Parser, positive, printable, write_csv
+from zoo.cli.common import MODEL_HELP, Parser, is_formula, positive, write_csv
+from zoo.cli.terminal import say
 from zoo.inference import Prediction, Predictor
 
 
@@ -26,16 +28,21 @@ def run(arguments: Sequence[str]) -> None:
 
 def _print_text(predictions: Iterable[Prediction]) -> None:
     for path, guesses in predictions:
-        print(printable(f"{path}: " + ", ".join(f"{label} {p:.1%}" for label, p in guesses)))
+        say(f"{path}: " + ", ".join(f"{label} {p:.1%}" for label, p in guesses))
 
 
 def _print_csv(predictions: Iterable[Prediction]) -> None:
     write_csv([("path", "rank", "label", "probability")])
     write_csv(
-        (path, rank, label, round(p, 6))
+        (_never_a_formula(path), rank, label, round(p, 6))
         for path, guesses in predictions
         for rank, (label, p) in enumerate(guesses, 1)
     )
+
+
+def _never_a_formula(path: str) -> str:
+    """The apostrophe that guards other text would break a path."""
+    return f"{os.curdir}{os.sep}{path}" if is_formula(path) else path
 
 
 def _print_json(predictions: Iterable[Prediction]) -> None:

@@ -2,17 +2,21 @@
 
 import contextlib
 import ctypes
+import importlib.util
 import logging
 import platform
-import sys
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
+
+from zoo.cli.terminal import complain, printable
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _LIGHTNING_LOGGERS = ("lightning.pytorch.utilities.rank_zero", "lightning.fabric.utilities.seed")
+# Lightning's advice to authors of scripts. Its warnings have no categories that would tell these
+# from the useful ones, and if one is reworded, it merely shows again.
 _OF_NO_USE_HERE = (
-    "LightningCLI's args parameter",
     "The '.*_dataloader' does not have many workers",
     "The number of training batches",
     "Checkpoint directory .* exists",
@@ -43,16 +47,24 @@ def tuned_and_quiet() -> Iterator[None]:
 
 def keep_freed_memory() -> None:
     """glibc returns large blocks to the system, and each step pays to fault them in again."""
-    if platform.libc_ver()[0] == "glibc":
-        for option in (_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD):
-            ctypes.CDLL(None).mallopt(option, 2**31 - 1)
+    if platform.libc_ver()[0] != "glibc":
+        return
+    mallopt, everything = ctypes.CDLL(None).mallopt, 2**31 - 1
+    # Before 2.35, glibc refuses so high a threshold. The second setting alone would then stop it
+    # from raising that threshold by itself, which is slower than doing nothing.
+    if mallopt(_M_MMAP_THRESHOLD, everything):
+        mallopt(_M_TRIM_THRESHOLD, everything)
 
 
 def _show_in_one_line(message: Warning | str, *_: Any, **__: Any) -> None:
-    print("warning:", *str(message).split(), file=sys.stderr)
+    complain("warning", message)
 
 
 def _is_worth_saying(record: logging.LogRecord) -> bool:
-    """Drops Lightning's hardware roll call and its tips."""
-    chatter = ("GPU available", "TPU available", "💡", "Seed set", "`Trainer", "Restor", "Using ")
-    return record.levelno > logging.INFO or not record.getMessage().startswith(chatter)
+    """Drops Lightning's own notes, such as its list of hardware, and keeps those of others."""
+    record.msg = "\n".join(map(printable, record.getMessage().split("\n")))
+    record.args = ()
+    lightning = importlib.util.find_spec("lightning")
+    homes = (lightning and lightning.submodule_search_locations) or []
+    is_lightnings = any(Path(record.pathname).is_relative_to(home) for home in homes)
+    return record.levelno > logging.INFO or not is_lightnings

@@ -1,77 +1,123 @@
-"""Turn recipes, config files and options into one list of options, with clear errors."""
+"""Combine recipes, config files and options into the checked settings of a run."""
 
 import json
-from collections.abc import Collection, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 
-import yaml
+from jsonargparse import ArgumentError, Namespace
 
-from lightning_prom.errors import PROMError, suggest
-from lightning_prom.files import read_text
-from zoo import recipes
+from lightning_prom.errors import PROMError
+from lightning_prom.files import PathLike
+from zoo.cli import recipes, schema
+from zoo.cli.config import Setting, read_config
+from zoo.cli.terminal import nearest
 
-_SHORTHANDS = {"model": "model.name", "data": "data.root", "epochs": "trainer.max_epochs"}
-_SWITCHES = ("float", "resume", "zero_init_residual", "fast_bfloat16")
-_MAX_CONFIG_CHARACTERS = 1_000_000
-
-
-def as_options(arguments: Sequence[str], known: Collection[str]) -> list[str]:
-    """Recipes come first, then config files, then options; a later setting wins."""
-    given = list(_pairs(arguments))
-    settings = [s for key, name in given if key == "recipe" for s in recipes.load(name).items()]
-    settings += [s for key, path in given if key in ("config", "c") for s in _read_config(path)]
-    settings += [(key, value) for key, value in given if key not in ("recipe", "config", "c")]
-    options = []
-    for key, value in settings:
-        key = _SHORTHANDS.get(key, key)
-        _check_known(key, known)
-        text = value if isinstance(value, str) else json.dumps(value, default=str)
-        options.append(f"--{key}={text}")
-    return options
+SHORTHANDS = {
+    "model": "model.name",
+    "data": "data.root",
+    "epochs": "trainer.max_epochs",
+    "batch_size": "data.batch_size",
+    "image_size": "data.image_size",
+    "lr": "model.lr",
+}
 
 
-def _pairs(arguments: Sequence[str]) -> Iterator[tuple[str, str]]:
-    rest = list(arguments)
-    while rest:
-        word = rest.pop(0)
-        if not word.startswith("-"):
-            raise PROMError(f"'{word}' needs an option before it, such as --model or --data.")
-        key, has_value, value = word.lstrip("-").partition("=")
-        key = key.replace("-", "_")
-        if not has_value and rest and not rest[0].startswith("--"):
-            value = rest.pop(0)
-        elif not has_value and key in _SWITCHES:
-            value = "true"
-        elif not has_value:
-            raise PROMError(f"--{key} needs a value, or is no option. {suggest(key, _SWITCHES)}")
-        yield key, value
+def from_recipe(name: str) -> list[Setting]:
+    return [Setting(key, value) for key, value in recipes.load(name).items()]
 
 
-def _read_config(path: str) -> list[tuple[str, Any]]:
-    text = read_text(path)
-    if len(text) > _MAX_CONFIG_CHARACTERS:
-        raise PROMError(f"{path} is too large for a config file. Check the path.")
-    try:
-        content = yaml.safe_load(text)
-    except yaml.YAMLError as error:
-        mark = getattr(error, "problem_mark", None)
-        where = f"Line {mark.line + 1} of {path}" if mark else path
-        raise PROMError(
-            f"{where} is not valid YAML: {getattr(error, 'problem', error)}. "
-            "Indent with spaces, and put Windows paths in single quotes."
-        ) from error
-    if not isinstance(content, dict):
-        raise PROMError(f"{path} must hold settings such as 'model: {{lr: 0.001}}'.")
-    settings = recipes.flatten(content)
-    recipe = settings.pop("recipe", None)
-    return [*(recipes.load(recipe).items() if recipe else ()), *settings.items()]
+def from_file(path: PathLike) -> list[Setting]:
+    """The settings of the recipe that the file names, and then its own."""
+    given = [s for s in read_config(path) if s.value is not None or s.key not in schema.SECTIONS]
+    inherited = [s for r in given if r.key == "recipe" and r.value for s in from_recipe(r.value)]
+    own: dict[str, Setting] = {}
+    for setting in in_full(s for s in given if s.key != "recipe"):
+        if own.setdefault(setting.key, setting) is not setting:
+            raise setting.error(f"{setting.key} is set a second time. Write it once.")
+    return [*inherited, *own.values()]
 
 
-def _check_known(key: str, known: Collection[str]) -> None:
-    parts = key.removesuffix("+").split(".")
-    if key in known or ".".join(parts[:2]) in known:  # what lies deeper, jsonargparse checks
+def in_full(settings: Iterable[Setting]) -> Iterator[Setting]:
+    """The settings under their long names."""
+    for setting in settings:
+        key = setting.key.replace("-", "_")
+        if key == "device":
+            yield from _for_device(setting)
+        else:
+            yield setting._replace(key=SHORTHANDS.get(key, key))
+
+
+def check_name(setting: Setting) -> None:
+    parts = setting.key.removesuffix("+").split(".")
+    if ".".join(parts[:2]) in (*schema.TYPES, *schema.SECTIONS):  # jsonargparse checks the rest
         return
-    same_ending = [name for name in known if name.endswith(f".{parts[-1]}")]
-    valid = [*known, *_SHORTHANDS, "recipe"]
-    hint = f"Did you mean '{same_ending[0]}'?" if same_ending else suggest(key, valid)
-    raise PROMError(f"There is no setting '{key}'. {hint}")
+    # A section's name is left out of the comparison, or all its settings would look alike.
+    valid = [*schema.TYPES, *SHORTHANDS, "device", "recipe"]
+    valid.sort(key=lambda key: key.split(".")[:-1] == parts[:-1])
+    by_ending = {key.rpartition(".")[2]: key for key in valid}
+    meant = nearest(parts[-1], by_ending)
+    hint = f"Did you mean '{by_ending[meant]}'?" if meant else "See `prom fit --help-all`."
+    raise setting.error(f"There is no setting '{setting.key}'. {hint}")
+
+
+def resolve(settings: Sequence[Setting], nested: Sequence[str] = ()) -> Namespace:
+    """The defaults, overridden by each setting in turn.
+
+    `nested` are options in jsonargparse's syntax that reach inside a setting, such as
+    --trainer.callbacks+=EarlyStopping --trainer.callbacks.monitor=val/loss.
+    """
+    for setting in settings:
+        check_name(setting)
+    texts = [s for s in settings if schema.TYPES.get(s.key) == str | None and _is_scalar(s)]
+    others = [s for s in settings if s not in texts]
+    try:
+        config = schema.parser().parse_args([*map(_as_option, others), *nested])
+    except ArgumentError as error:
+        raise _explained(others, error) from error
+    for setting in texts:  # jsonargparse would read "#1" as a YAML comment
+        config[setting.key] = setting.value
+    return config
+
+
+def as_yaml(config: Namespace) -> str:
+    return schema.parser().dump(config, skip_unset=False)
+
+
+def _for_device(setting: Setting) -> list[Setting]:
+    kind, _, index = str(setting.value).lower().partition(":")
+    if index and not (index.isdecimal() and kind in ("cuda", "gpu")):
+        raise setting.error(f"device takes cpu, cuda, cuda:N or mps, not '{setting.value}'.")
+    chosen = [Setting("trainer.accelerator", kind, setting.place)]
+    return [*chosen, Setting("trainer.devices", [int(index)], setting.place)] if index else chosen
+
+
+def _is_scalar(setting: Setting) -> bool:
+    return isinstance(setting.value, str | None)
+
+
+def _as_option(setting: Setting) -> str:
+    kind, value = schema.TYPES.get(setting.key), setting.value
+    if schema.is_list_of_text(kind) and value is None:
+        value = []
+    elif schema.is_list_of_text(kind) and isinstance(value, list):
+        value = [str(item) for item in value]
+    elif schema.is_list_of_text(kind) and isinstance(value, str) and not value.startswith("["):
+        value = [value]
+    elif isinstance(value, str):
+        value = next((c for c in schema.choices(kind) if c == value.lower()), value)
+    text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+    return f"--{setting.key}={text}"
+
+
+def _explained(settings: Sequence[Setting], error: ArgumentError) -> PROMError:
+    """jsonargparse does not say where a value came from, so try each setting by itself."""
+    for setting in settings:
+        with suppress(ArgumentError):
+            schema.parser().parse_args([_as_option(setting)], defaults=False)
+            continue
+        if setting.key in schema.TYPES and _is_scalar(setting):
+            given = "nothing" if setting.value is None else f"'{setting.value}'"
+            expected = schema.in_words(schema.TYPES[setting.key])
+            return setting.error(f"{setting.key} takes {expected}, not {given}.")
+        return setting.error(str(error))
+    return PROMError(f"{error}. See `prom fit --help-all`.")

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 import zoo
 from lightning_prom.conversion import scheme_of
 from tests.support import QUICK_FIT
-from zoo import recipes
+from zoo.cli import recipes
 from zoo.cli.fit import check_options
 from zoo.runs import split_batch
 

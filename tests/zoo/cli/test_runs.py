@@ -1,0 +1,127 @@
+import shutil
+from pathlib import Path
+
+import filelock
+import pytest
+import torch
+from PIL import Image
+
+import zoo
+from tests.support import QUICK_FIT, SMALLEST, write_photos
+from zoo import runs
+from zoo.cli import main
+from zoo.cli.curves import curves_figure, read_curves
+
+SETTINGS = ("--model", SMALLEST, *QUICK_FIT, "--lr", "0.002", "--scheme.exclude", "classifier.*")
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory, photos):
+    folder = tmp_path_factory.mktemp("finished") / "run"
+    assert main(["fit", *SETTINGS, "--data", str(photos), "--out", str(folder)]) == 0
+    return folder
+
+
+@pytest.fixture
+def run(finished):
+    return Path(shutil.copytree(finished, "run"))
+
+
+def last(run):
+    return torch.load(run / "last.ckpt", weights_only=True)
+
+
+def test_runs_that_start_together_never_share_a_folder(prom, photos):
+    taken = Path("runs", SMALLEST)
+    (taken / "logs").mkdir(parents=True)
+    command = ("fit", *SETTINGS, "--data", photos, "--trainer.max_steps", 1)
+    with filelock.FileLock(taken / "logs/.lock"):  # as another process holds it
+        assert "Another run is using" in prom(*command, "--out", taken)[2]
+        assert prom(*command)[0] == 0
+    assert not runs.holds_a_run(taken)
+    assert runs.holds_a_run(Path(f"{taken}-2"))
+
+
+def test_a_folder_is_locked_while_it_is_claimed():
+    with runs.claimed(None, "name", resume=False) as folder, pytest.raises(filelock.Timeout):
+        filelock.FileLock(folder / "logs/.lock").acquire(timeout=0)
+    with filelock.FileLock(folder / "logs/.lock", timeout=0) as lock:
+        assert lock.is_locked
+
+
+def test_resuming_needs_only_the_folder_and_the_curves_span_both_parts(prom, run):
+    status, output, errors = prom("fit", "--resume", run, "--epochs", 2)
+    assert (status, errors) == (0, "")
+    assert (last(run)["global_step"], last(run)["hyper_parameters"]["lr"]) == (6, 0.002)
+    assert zoo.load(run / "last.ckpt").info.input_size == (3, 32, 32)
+    assert list(read_curves(run)["val/top1"]) == [3, 6]
+    assert "run/logs/curves.png" in output
+    assert len(Image.open(run / "logs/curves.png").getcolors(10**6)) > 100
+
+
+def test_a_moved_run_remembers_its_best_score(prom, run):
+    checkpoint, best = last(run), (run / "best.ckpt").read_bytes()
+    [state] = [state for state in checkpoint["callbacks"].values() if state.get("monitor")]
+    state["best_k_models"] = dict.fromkeys(state["best_k_models"], torch.tensor(1.0))
+    torch.save(checkpoint, run / "last.ckpt")
+    assert prom("fit", "--resume", run, "--epochs", 2)[0] == 0
+    assert (run / "best.ckpt").read_bytes() == best
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (("--lr", 0.001), "model.lr was 0.002 and is now 0.001"),  # the default, but given
+        (("--image-size", 48), "data.image_size was 32 and is now 48"),
+        (("--scheme.exclude+=features.0",), "scheme.exclude was"),
+        (("--data", "."), "data.root was"),
+        (("--out", "other"), "Leave out --out"),
+    ],
+)
+def test_resuming_with_other_settings_is_refused(prom, run, change, message):
+    status, _, errors = prom("fit", "--resume", run, *change)
+    assert status == 2
+    assert message in errors
+    assert len(runs.logged(run, "config.yaml")) == 1
+
+
+def test_images_may_move_but_their_classes_may_not_change(prom, run, photos):
+    [config] = runs.logged(run, "config.yaml")
+    config.write_text(config.read_text().replace(str(photos), "gone"))
+    write_photos(Path("renamed"), 3, ["blue", "green", "rose"])
+    assert "(new: rose; missing: red)" in prom("fit", "--resume", run, "--data", "renamed")[2]
+    assert prom("fit", "--resume", run, "--data", photos)[0] == 0
+
+
+@pytest.mark.parametrize("length", [0, 100_000])
+def test_a_cut_off_checkpoint_is_named_and_the_advice_works(prom, run, length):
+    (run / "last.ckpt").write_bytes((run / "last.ckpt").read_bytes()[:length])
+    assert "run/last.ckpt is cut off" in prom("fit", "--resume", run)[2]
+    (run / "last.ckpt").unlink()
+    assert "from the checkpoint run/best.ckpt" in prom("fit", "--resume", run)[1]
+
+
+def test_patience_ends_a_run_that_does_not_improve(prom, photos):
+    Path("one/val").mkdir(parents=True)
+    Path("one/train").symlink_to(photos / "train")
+    for name in ("red", "green", "blue"):  # the same images in each class, so top-1 is always 1/3
+        shutil.copytree(photos / "val/red", f"one/val/{name}")
+    options = ("--data", "one", "--epochs", 9, "--patience", 1, "--trainer.limit_train_batches", 1)
+    assert prom("fit", *SETTINGS, *options, "--out", "run")[0] == 0
+    assert last(Path("run"))["epoch"] == 1
+
+
+def test_the_curves_show_what_was_logged_and_mark_the_reset():
+    header = "step,train/loss,val/top1,train/lr,train/weight_decay\n"
+    logs = {2: "0,3,,0.3,0.05\n1,2,0.5,0.2,0.05\n2,9,0.9,9,0.05\n3,", 10: "2,1,,0.1,0\n"}
+    for version, rows in logs.items():
+        Path(f"logs/version_{version}").mkdir(parents=True)
+        Path(f"logs/version_{version}/metrics.csv").write_text(header + rows)
+    figure = curves_figure(read_curves(Path()))
+    drawn = {line.get_gid(): line.get_xydata().tolist() for a in figure.axes for line in a.lines}
+    assert drawn == {
+        "train/loss": [[1, 3], [2, 2], [3, 1]],
+        "val/top1": [[2, 0.5]],
+        "train/lr": [[1, 0.3], [2, 0.2], [3, 0.1]],
+        "reset": [[3, 0], [3, 1]],
+    }

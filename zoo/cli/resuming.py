@@ -1,0 +1,86 @@
+"""Continue a run with the settings that it was started with."""
+
+from collections.abc import Collection
+from pathlib import Path
+
+from jsonargparse import Namespace
+
+from lightning_prom.errors import PROMError
+from zoo import runs
+from zoo.cli import schema, settings
+from zoo.cli.training import run_name
+
+# How long a run lasts, where it runs and what it prints
+_MAY_CHANGE = {
+    "data.num_workers",
+    "fast_bfloat16",
+    *(f"trainer.{name}" for name in ("max_epochs", "max_steps", "max_time")),
+    *(f"trainer.{name}" for name in ("min_epochs", "min_steps", "default_root_dir")),
+    *(f"trainer.{name}" for name in ("accelerator", "devices", "num_nodes", "strategy")),
+    *(f"trainer.{name}" for name in ("precision", "logger", "log_every_n_steps", "profiler")),
+    *(f"trainer.{name}" for name in ("enable_progress_bar", "enable_model_summary")),
+}
+
+
+def continued(config: Namespace, given: Collection[str]) -> Namespace:
+    """The saved settings with the changes that are allowed, and the run's folder as `resume`.
+
+    A bare --resume starts a new run if there is none, so that a job can always pass it.
+    """
+    folder = _folder_of(config)
+    if not runs.holds_a_run(folder):
+        if config.resume is not True:
+            raise PROMError(f"{folder} holds no checkpoint to resume from. Check the path.")
+        config.resume = False
+        return config
+    versions = runs.logged(folder, runs.CONFIG)
+    saved = settings.resolve(settings.from_file(versions[-1])) if versions else config.clone()
+    defaults, conflicts = settings.resolve([]), []
+    for key in schema.TYPES:
+        is_given = key in given or config[key] != defaults[key]
+        if not is_given or key in ("out", "resume") or _is_same(key, saved, config):
+            continue
+        if _may_change(key, saved):
+            saved[key] = config[key]
+        else:
+            conflicts.append(f"{key} was {saved[key]} and is now {config[key]}")
+    if conflicts:
+        raise PROMError(
+            f"Cannot resume {folder} with other settings: {'; '.join(conflicts)}. Use --resume "
+            f"{folder} alone to continue it, or --weights {folder} to start a new run from it."
+        )
+    saved.resume = str(folder)
+    return saved
+
+
+def _folder_of(config: Namespace) -> Path:
+    if config.resume is True:
+        if not (config.out or config.weights or config.model.name):
+            raise PROMError("Say which run to continue: --resume FOLDER.")
+        return runs.run_folder(config.out, run_name(config), resume=True)
+    folder = Path(config.resume).expanduser()
+    folder = folder.parent if folder.name == runs.LAST else folder
+    if config.out and _located(config.out) != folder.resolve():
+        raise PROMError(f"A run continues in its own folder, {folder}. Leave out --out.")
+    return folder
+
+
+def _is_same(key: str, saved: Namespace, config: Namespace) -> bool:
+    old, new = saved[key], config[key]
+    if key in ("data.root", "weights") and old and new:
+        return _located(old) == _located(new)
+    if key == "seed_everything" and new is True:  # the run saved the seed that it drew
+        return True
+    return old == new
+
+
+def _may_change(key: str, saved: Namespace) -> bool:
+    if key == "data.root":  # the images have moved; their classes are checked later
+        return not _located(saved[key]).exists()
+    if key == "data.batch_size":  # then it only divides up each step
+        return saved.total_batch_size is not None
+    return key in _MAY_CHANGE
+
+
+def _located(path: str) -> Path:
+    return Path(path).expanduser().resolve()
