@@ -8,16 +8,27 @@ from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.nn.modules.conv import _ConvNd
 
 from lightning_prom.errors import PROMError, listing, suggest, warn
-from lightning_prom.inspection import is_resnet, is_trained, unconvertible_layers
-from lightning_prom.layers import PReLU, QuantConv2d, QuantLayer, QuantLinear, is_converted
+from lightning_prom.inspection import any_trained, borrowed_layers, is_resnet
+from lightning_prom.layers import (
+    PReLU,
+    QuantConv2d,
+    QuantConv2dSame,
+    QuantLayer,
+    QuantLinear,
+    is_converted,
+)
 from lightning_prom.quantizers import Rule
 
 Model = TypeVar("Model", bound=nn.Module)
 
+_LAYERS = (nn.Conv2d, nn.Linear)
 _RELUS = (nn.ReLU, nn.ReLU6)
 _FRESH_SLOPE = 0.25
+_HARMLESS_OVERRIDES = {"__init__", "reset_parameters", "extra_repr"}
+_TIMM_SAME = ("timm.layers.conv2d_same", "Conv2dSame")
 _KEPT = "_prom_kept"  # marks a module that a conversion left as it was, so that the next does too
 
 
@@ -73,9 +84,13 @@ def convert(model: Model, scheme: Scheme | None = None) -> Model:
 
 
 def apply_scheme(
-    model: nn.Module, scheme: Scheme | None, skip: Iterable[nn.Module] = ()
+    model: nn.Module, scheme: Scheme | None, skip: Iterable[nn.Module] = (), *, stored: bool = False
 ) -> list[str]:
-    """Convert all but `skip`, and return warnings for the user. An error changes nothing."""
+    """Convert all but `skip`, and return warnings for the user. An error changes nothing.
+
+    A scheme that is `stored` came from `scheme_of`. It names every layer that stays float, so the
+    network need not be watched for others.
+    """
     if not isinstance(model, nn.Module):
         raise PROMError(f"Only a torch.nn.Module can be converted, not a {type(model).__name__}.")
     check_scheme(scheme)
@@ -87,7 +102,11 @@ def apply_scheme(
 
     excluded = _matching(model, scheme.exclude, "exclude")
     chosen = [module for module in undecided if module not in excluded]
-    unconvertible = unconvertible_layers(model)
+    unconvertible = {m: reason for m in chosen if (reason := _why_unconvertible(m))}
+    if not stored and any(isinstance(m, _LAYERS) and not isinstance(m, QuantLayer) for m in chosen):
+        for layer, user in borrowed_layers(model).items():
+            if not isinstance(layer, QuantLayer):
+                unconvertible[layer] = f"{type(user).__name__} reads its weight directly"
     rules = _choose_rules(model, [m for m in chosen if m not in unconvertible], scheme)
     if not rules and not again:
         raise PROMError(
@@ -151,6 +170,30 @@ def _is_decided(module: nn.Module) -> bool:
     return isinstance(module, QuantLayer | PReLU) or _KEPT in vars(module)
 
 
+def _quantized_class(layer: nn.Module) -> type[QuantLayer]:
+    if isinstance(layer, QuantLayer):
+        return type(layer)
+    if (type(layer).__module__, type(layer).__name__) == _TIMM_SAME:
+        return QuantConv2dSame
+    return QuantConv2d if isinstance(layer, nn.Conv2d) else QuantLinear
+
+
+def _why_unconvertible(module: nn.Module) -> str | None:
+    kind = type(module).__name__
+    if not isinstance(module, _LAYERS):
+        return f"PROM does not define {kind}" if isinstance(module, _ConvNd) else None
+    if isinstance(module, QuantLayer) or _quantized_class(module) is QuantConv2dSame:
+        return None
+    stock = nn.Conv2d if isinstance(module, nn.Conv2d) else nn.Linear
+    has_own_code = "forward" in vars(module) or any(
+        name not in _HARMLESS_OVERRIDES and (callable(value) or isinstance(value, property))
+        for cls in type(module).__mro__
+        if cls not in stock.__mro__
+        for name, value in vars(cls).items()
+    )
+    return f"{kind} has code of its own" if has_own_code else None
+
+
 def _matching(model: nn.Module, patterns: Sequence[str], field: str) -> set[nn.Module]:
     found: set[nn.Module] = set()
     for pattern in patterns:
@@ -201,18 +244,17 @@ def _refuse_changes(
 
 def _rewrite(modules: list[nn.Module], rules: dict[nn.Module, Rule], relus: set[nn.Module]) -> None:
     # Changing classes, where others swap modules, keeps hooks, shared layers and references.
-    leaves = nn.ModuleList(module for module in modules if not module._modules)
-    slope = 0.0 if is_trained(leaves) else _FRESH_SLOPE
-    neighbour = next(m.weight for m in modules if isinstance(m, nn.Conv2d | nn.Linear))
+    slope = 0.0 if any_trained(modules) else _FRESH_SLOPE
+    neighbour = next(m.weight for m in modules if isinstance(m, _LAYERS))
     for module in modules:
-        if isinstance(module, nn.Conv2d | nn.Linear):
+        if isinstance(module, _LAYERS):
             neighbour = module.weight
         if module in rules:
-            module.__class__ = QuantConv2d if isinstance(module, nn.Conv2d) else QuantLinear
+            module.__class__ = _quantized_class(module)
             vars(module)["rule"] = rules[module]
         elif module in relus:
             _make_prelu(module, slope, like=neighbour)
-        elif isinstance(module, (nn.modules.conv._ConvNd, nn.Linear, *_RELUS)):
+        elif isinstance(module, (_ConvNd, nn.Linear, *_RELUS)):
             vars(module)[_KEPT] = True
 
 

@@ -1,21 +1,41 @@
-"""What can be told about a network by looking at its modules, without running it."""
+"""What can be told about a network: from its modules, and by watching a copy of it run."""
 
-import dis
-from functools import cache
+import contextlib
+import copy
+import inspect
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from types import MethodType
+from typing import Any
 
-from torch import nn
-from torch.nn.modules.batchnorm import _BatchNorm
-from torch.nn.modules.conv import _ConvNd
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from lightning_prom.layers import QuantLayer
 
-_HARMLESS_OVERRIDES = {"__init__", "reset_parameters", "extra_repr"}
-_TENSOR_METADATA = {"dtype", "device", "shape", "size"}
+_IMAGE_SIDES = (224, 32, 28, 64, 96, 128, 256, 299, 384)  # tried in turn on an unknown network
+_SHAPE_KEEPING = (F.batch_norm, F.prelu, F.relu, F.hardtanh)
 
 
 def uncompiled(model: nn.Module) -> nn.Module:
     """The network itself, if this is `torch.compile`'s wrapper around one."""
     return getattr(model, "_orig_mod", model)
+
+
+def wholly_uncompiled(model: nn.Module) -> nn.Module:
+    """A network with the same layers, and no wrapper of `torch.compile` around any part."""
+    model = uncompiled(model)
+    children = {
+        name: m if m is None else wholly_uncompiled(m) for name, m in model._modules.items()
+    }
+    if children == model._modules:
+        return model
+    model = copy.copy(model)
+    model._modules = children
+    return model
 
 
 def is_resnet(module: nn.Module) -> bool:
@@ -27,58 +47,180 @@ def is_resnet(module: nn.Module) -> bool:
 
 
 def is_trained(model: nn.Module) -> bool | None:
-    """Whether batch norm has seen data, or None if there are no statistics to tell by."""
-    variances = [
-        module.running_var
-        for module in model.modules()
-        if isinstance(module, _BatchNorm) and module.running_var is not None
-    ]
-    return any(bool((variance != 1).any()) for variance in variances) if variances else None
+    """Whether the network's norms have left their first values, or None if it has no norms."""
+    return any_trained(model.modules())
 
 
-def unconvertible_layers(model: nn.Module) -> dict[nn.Module, str]:
-    """The convolutions and linear layers that must stay float, each with the reason."""
-    reasons: dict[nn.Module, str] = {}
+def any_trained(modules: Iterable[nn.Module]) -> bool | None:
+    signs = []
+    for module in modules:
+        variance, gain = getattr(module, "running_var", None), module._parameters.get("weight")
+        if isinstance(variance, Tensor):
+            signs.append((variance != 1).any())
+        elif gain is not None and _is_norm(module) and gain.squeeze().ndim == 1:
+            signs.append(gain.min() != gain.max())  # they start out all equal
+    return any(signs) if signs else None
+
+
+def _is_norm(module: nn.Module) -> bool:
+    return any("norm" in cls.__name__.lower() for cls in type(module).__mro__)
+
+
+class Watcher(TorchFunctionMode):
+    """Runs a float32 copy of a network, and sees every PyTorch function that it calls.
+
+    On the "meta" device the copy has shapes but no values, which makes it quick. It does not round,
+    and has none of the user's hooks.
+
+    Attributes:
+        running: The modules whose `forward` is under way, outermost first.
+        ran: The modules whose `forward` was called.
+        borrowed: For each layer whose weight was used outside it, the module that did so.
+    """
+
+    def __init__(self, model: nn.Module, device: str) -> None:
+        super().__init__()
+        self._twins: dict[nn.Module, nn.Module] = {}
+        self.running: list[nn.Module] = []
+        self.ran: set[nn.Module] = set()
+        self.borrowed: dict[nn.Module, nn.Module] = {}
+        self._device = device
+        self._tensors: dict[int, Tensor] = {}
+        self._twin = self._copy(model)
+        self._layers = {id(self._copy(m.weight)): m for m in _layers(model)}
+
+    def run(self, shapes: Sequence[Sequence[int]], training: bool = False) -> None:
+        """One pass, with an input of zeros for each shape."""
+        for twin in self._twins.values():
+            twin.training = training
+        inputs = [torch.zeros(*shape, device=self._device) for shape in shapes]
+        with torch.no_grad(), torch.random.fork_rng(devices=[]), warnings.catch_warnings(), self:
+            warnings.simplefilter("ignore")  # the real network will give them
+            self._twin(*inputs)
+
+    def weight_of(self, module: nn.Module) -> Tensor | None:
+        """The copy of a module's own weight."""
+        return self._twins[uncompiled(module)]._parameters.get("weight")
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if func in _SHAPE_KEEPING and args[0].is_meta:  # their meta kernels are slow Python
+            return args[0]
+        output = func(*args, **(kwargs or {}))
+        if self.running and _tensors_in(output):
+            user = self.running[-1]
+            for tensor in _values_read(func, args, kwargs or {}):
+                if id(tensor) in self._layers and tensor is not self.weight_of(user):
+                    self.borrowed[self._layers[id(tensor)]] = user
+        return output
+
+    def _forward(
+        self, module: nn.Module, forward: Callable[..., Any], *args: Any, **kw: Any
+    ) -> Any:
+        self.ran.add(module)
+        self.running.append(module)
+        try:
+            return forward(*args, **kw)
+        finally:
+            self.running.pop()
+
+    def _copy(self, value: Any) -> Any:
+        """Unlike deepcopy, this shares what it does not know, such as a lock or a data set."""
+        if isinstance(value, nn.Module):
+            value = uncompiled(value)
+            return self._twins[value] if value in self._twins else self._copy_module(value)
+        if isinstance(value, Tensor) and not nn.parameter.is_lazy(value):
+            if id(value) not in self._tensors:
+                dtype = torch.float32 if value.is_floating_point() else value.dtype
+                self._tensors[id(value)] = value.detach().to(self._device, dtype, copy=True)
+            return self._tensors[id(value)]
+        if isinstance(value, MethodType):
+            return MethodType(value.__func__, self._copy(value.__self__))
+        if type(value) in (list, tuple):
+            return type(value)(map(self._copy, value))
+        if type(value) is dict:
+            return {key: self._copy(item) for key, item in value.items()}
+        return value
+
+    def _copy_module(self, module: nn.Module) -> nn.Module:
+        twin = self._twins[module] = object.__new__(type(module))
+        nn.Module.__init__(twin)
+        state, stock = vars(twin), {*vars(twin), "_compiled_call_impl"}
+        state.update(self._copy({k: v for k, v in vars(module).items() if k not in stock}))
+        for name in ("_parameters", "_buffers", "_modules"):
+            state[name] = self._copy(dict(getattr(module, name)))
+        forward = twin.forward
+        if isinstance(twin, QuantLayer):
+            forward = partial(twin._apply_weight, weight=twin.weight, bias=None)
+        state["forward"] = partial(self._forward, module, forward)
+        return twin
+
+
+def borrowed_layers(model: nn.Module) -> dict[nn.Module, nn.Module]:
+    """The layers whose weight some other module computes with, each with that module.
+
+    Such a use would bypass the rounding. The input is guessed from the first layer. Parts that
+    this does not reach, as in a LightningModule without `forward`, are run on their own.
+    """
+    borrowed: dict[nn.Module, nn.Module] = {}
+    seen: set[nn.Module] = set()
     for module in model.modules():
-        for name, child in module.named_children():
-            if isinstance(child, nn.Conv2d | nn.Linear) and _reads_weight_of(module, name):
-                reasons[child] = f"{type(module).__name__} reads its weight directly"
-        if isinstance(module, QuantLayer):
+        # Outside training this takes a fused path, which it avoids while it is being watched.
+        if isinstance(module, nn.TransformerEncoderLayer):
+            borrowed |= dict.fromkeys((module.linear1, module.linear2), module)
+        if module in seen or not _may_borrow(module):
             continue
-        if isinstance(module, nn.Conv2d | nn.Linear):
-            if _has_own_behaviour(module):
-                reasons.setdefault(module, f"{type(module).__name__} has code of its own")
-        elif isinstance(module, _ConvNd):
-            reasons[module] = f"PROM does not define {type(module).__name__}"
-    return reasons
+        for device, shapes in _guesses(module):
+            with contextlib.suppress(Exception):  # a wrong guess can fail in any way
+                watcher = Watcher(module, device)
+                try:
+                    watcher.run(shapes)
+                    watcher.run(shapes, training=True)
+                finally:
+                    borrowed |= watcher.borrowed
+                seen |= watcher.ran
+                break
+    return borrowed
 
 
-def _has_own_behaviour(layer: nn.Module) -> bool:
-    stock = nn.Conv2d if isinstance(layer, nn.Conv2d) else nn.Linear
-    return "forward" in vars(layer) or any(
-        name not in _HARMLESS_OVERRIDES and (callable(value) or isinstance(value, property))
-        for cls in type(layer).__mro__
-        if cls not in stock.__mro__
-        for name, value in vars(cls).items()
-    )
+def _may_borrow(module: nn.Module) -> bool:
+    holds_layers = any(layer is not module for layer in _layers(module))
+    return holds_layers and type(module).forward not in (nn.Module.forward, nn.Sequential.forward)
 
 
-def _reads_weight_of(parent: nn.Module, child: str) -> bool:
-    return child in _weights_read_by(type(parent).forward)
+def _guesses(module: nn.Module) -> Iterator[tuple[str, list[tuple[int, ...]]]]:
+    """A device to run on, and a shape for each argument that `forward` needs."""
+    arguments = inspect.signature(module.forward).parameters.values()
+    count = sum(a.default is a.empty and a.kind <= a.POSITIONAL_OR_KEYWORD for a in arguments)
+    first, count = next(_layers(module)), max(count, 1)
+    if isinstance(first, nn.Conv2d):
+        shapes: list[tuple[int, ...]] = [(2, first.in_channels, n, n) for n in _IMAGE_SIDES]
+    else:
+        shapes = [(2, *middle, first.in_features) for middle in ((), (4,), (4, 4))]
+    for shape in dict.fromkeys([*shapes, (2, 3, 224, 224)]):
+        yield "meta", [shape] * count
+    yield "cpu", [shapes[1]] * count  # in case `forward` looks at values
 
 
-@cache
-def _weights_read_by(forward: object) -> set[str]:
-    """Every `name` for which the function evaluates `….name.weight`, other than for its shape."""
-    if not hasattr(forward, "__code__"):
-        return set()
-    loads = [
-        step.argval if step.opname in ("LOAD_ATTR", "LOAD_METHOD") else None
-        for step in dis.get_instructions(forward.__code__)
-        if step.opname != "EXTENDED_ARG"
-    ]
-    return {
-        owner
-        for owner, attribute, after in zip(loads, loads[1:], loads[2:], strict=False)
-        if owner and attribute == "weight" and after not in _TENSOR_METADATA
-    }
+def _layers(model: nn.Module) -> Iterator[nn.Conv2d | nn.Linear]:
+    """Those with a weight of their own, rather than one that is computed."""
+    for module in model.modules():
+        if isinstance(module, nn.Conv2d | nn.Linear) and "weight" in module._parameters:
+            yield module
+
+
+def _values_read(func: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> list[Tensor]:
+    """A call's tensors, without those that only lend it their shape, dtype or device."""
+    name = getattr(func, "__name__", "")
+    if name.startswith("new_") or name.endswith("_like"):
+        return _tensors_in(args[1:])
+    if name == "to" or name.endswith("_as"):
+        return _tensors_in(args[:1])
+    return _tensors_in([*args, *kwargs.values()])
+
+
+def _tensors_in(value: object) -> list[Tensor]:
+    if isinstance(value, list | tuple):
+        return [tensor for item in value for tensor in _tensors_in(item)]
+    return [value] if isinstance(value, Tensor) else []

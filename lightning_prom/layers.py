@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor, fx, nn
 
 from lightning_prom.errors import PROMError
 from lightning_prom.quantizers import Rule, codes_and_scale, int8, rounded
@@ -33,6 +33,8 @@ class QuantLayer(nn.Module):
         return self.rule.quantize(self.weight.detach())
 
     def forward(self, input: Tensor) -> Tensor:
+        if isinstance(input, fx.Proxy):
+            return _traced_as_one_call(self, input)
         if input.ndim == self._image_dims:
             return self.forward(input.unsqueeze(0)).squeeze(0)
         if self.training:
@@ -77,6 +79,10 @@ class QuantLayer(nn.Module):
 class QuantConv2d(QuantLayer, nn.Conv2d):
     _image_dims = 3
 
+    def padding_for(self, input: Tensor) -> list[int]:
+        """The pixels added at the left, right, top and bottom."""
+        return self._reversed_padding_repeated_twice
+
     def _apply_weight(self, input: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
         if self.training and input.is_cpu and 1 < self.groups == self.in_channels:
             return self._depthwise_on_cpu(input, weight, bias)
@@ -93,6 +99,22 @@ class QuantConv2d(QuantLayer, nn.Conv2d):
         return self._conv_forward(input, weight, bias)
 
 
+class QuantConv2dSame(QuantConv2d):
+    """Pads as TensorFlow's "SAME" does, to ⌈size / stride⌉ outputs. It was timm's Conv2dSame."""
+
+    def padding_for(self, input: Tensor) -> list[int]:
+        padding = []
+        for axis in (-1, -2):
+            size, stride = int(input.shape[axis]), self.stride[axis]
+            span = (self.kernel_size[axis] - 1) * self.dilation[axis] + 1
+            total = max(span - 1 - (size - 1) % stride, 0)
+            padding += [total // 2, total - total // 2]
+        return padding
+
+    def _apply_weight(self, input: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        return super()._apply_weight(F.pad(input, self.padding_for(input)), weight, bias)
+
+
 class QuantLinear(QuantLayer, nn.Linear):
     _image_dims = 1
 
@@ -104,6 +126,8 @@ class PReLU(nn.PReLU):
     """A PReLU with one slope, in the place of a ReLU or ReLU6."""
 
     def forward(self, input: Tensor) -> Tensor:
+        if isinstance(input, fx.Proxy):
+            return _traced_as_one_call(self, input)
         slope = self.weight.to(input.dtype)
         if input.is_cpu and input.requires_grad and not torch.compiler.is_compiling():
             return _CPUPReLU.apply(input, slope)
@@ -130,6 +154,16 @@ class _CPUPReLU(torch.autograd.Function):
             return grad * torch.where(input > 0, 1, slope), (grad * input.clamp(max=0)).sum()[None]
         grad_slope = input.clamp(max=0).mul_(grad).sum()[None]
         return torch.ops.aten.leaky_relu_backward(grad, input, slope.item(), False), grad_slope
+
+
+def _traced_as_one_call(layer: nn.Module, input: fx.Proxy) -> Any:
+    """torch.fx keeps only torch.nn's own layers whole, and cannot follow the branches in these."""
+    name = input.tracer.path_of_module(layer)  # type: ignore[attr-defined]
+    if layer._forward_hooks or layer._forward_pre_hooks:
+        raise PROMError(
+            f"torch.fx would run the hooks of '{name}' twice. Register them after tracing."
+        )
+    return input.tracer.create_proxy("call_module", name, (input,), {})
 
 
 def quantized_layers(model: nn.Module) -> Iterator[tuple[str, QuantLayer]]:

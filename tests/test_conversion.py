@@ -1,13 +1,15 @@
 import copy
 
 import pytest
+import timm
 import torch
 import torch.nn.functional as F
 import torchvision
 from torch import nn
 
-from lightning_prom import PROMError, PROMWarning, Scheme, convert, estimate_cost
+from lightning_prom import PROMError, PROMWarning, Scheme, convert, estimate_cost, save_packed
 from lightning_prom.conversion import scheme_of
+from lightning_prom.inspection import is_trained
 from tests.support import TinyNet, python, rules, same_state, trained
 
 
@@ -146,3 +148,74 @@ def test_mistakes_are_named(action, message):
 def test_a_conversion_without_ternary_layers_warns():
     with pytest.warns(PROMWarning, match="ternary_linear"):
         convert(nn.Sequential(nn.Conv2d(3, 4, 3), nn.Linear(4, 4)))
+
+
+class Borrower(nn.Module):
+    """`use(self, x)` stands between two ordinary layers."""
+
+    def __init__(self, use):
+        super().__init__()
+        self.first, self.pw, self.last = (nn.Conv2d(3, 3, 1) for _ in range(3))
+        self.use = use
+
+    def forward(self, images):
+        return self.last(self.use(self, self.first(images)))
+
+
+BORROWING = {
+    "through a name": lambda net, x: F.conv2d(x, (layer := net.pw).weight, layer.bias),
+    "through parameters": lambda net, x: F.conv2d(x, weight=next(net.pw.parameters())),
+    "as well as calling it": lambda net, x: F.conv2d(net.pw(x), net.pw.weight.transpose(0, 1)),
+    "only in training": lambda net, x: F.conv2d(x, net.pw.weight) if net.training else net.pw(x),
+    "after a look at values": lambda net, x: F.conv2d(x * x.max().item(), net.pw.weight),
+    "at one size only": lambda net, x: F.conv2d(x.view(len(x), 3, 28, 28), net.pw.weight),
+}
+
+
+@pytest.mark.parametrize("use", BORROWING.values(), ids=BORROWING)
+@pytest.mark.parametrize("holder", [lambda net: net, lambda net: nn.ModuleDict({"net": net})])
+def test_a_layer_whose_weight_is_used_outside_it_stays_float(use, holder):
+    network = Borrower(use)
+    with pytest.warns(PROMWarning, match="pw' .Borrower reads its weight directly"):
+        convert(holder(network))
+    assert list(rules(network)) == ["first", "last"]
+
+
+def test_a_weight_that_only_lends_its_dtype_or_shape_is_converted():
+    def use(net, x):
+        weight = net.pw.weight
+        return net.pw.forward(x.to(weight).type_as(weight) + weight.new_ones(weight.shape[0], 1, 1))
+
+    assert list(rules(convert(Borrower(use)))) == ["first", "pw", "last"]
+
+
+def test_a_use_that_conversion_could_not_see_is_priced_as_float_and_is_not_packed():
+    network = Borrower(lambda net, x: net.pw(x))
+    convert(network).use = BORROWING["through a name"]
+    formats = [layer.format for layer in estimate_cost(network).layers]
+    assert formats == ["ternary", "float16", "ternary"]
+    with pytest.raises(PROMError, match=r"exclude=\['pw'\]"):
+        save_packed(network, "model.safetensors")
+
+
+def test_a_transformer_layer_stays_float_since_its_fused_path_reads_the_weights():
+    network = nn.Sequential(nn.Conv2d(3, 8, 1), nn.TransformerEncoderLayer(8, 2, 8))
+    with pytest.warns(PROMWarning, match="out_proj.*linear1.*linear2"):
+        assert rules(convert(network)) == {"0": "ternary"}
+
+
+@pytest.mark.parametrize(
+    "norm",
+    [
+        torchvision.ops.FrozenBatchNorm2d,
+        timm.layers.BatchNormAct2d,
+        timm.layers.LayerNorm2d,
+        lambda channels: nn.GroupNorm(2, channels),
+    ],
+)
+def test_any_kind_of_norm_shows_that_a_network_is_trained(norm):
+    network = nn.Sequential(nn.Conv2d(3, 4, 1), norm(4), nn.ReLU())
+    assert is_trained(network) is False
+    getattr(network[1], "running_var", network[1].weight).data.uniform_(0.5, 2)
+    assert is_trained(network) is True
+    assert {prelu.weight.item() for prelu in prelus(convert(network))} == {0}

@@ -3,9 +3,11 @@ import copy
 import pytest
 import torch
 import torch.nn.functional as F
-from torch import nn
+from timm.layers import Conv2dSame
+from torch import fx, nn
+from torchvision.models.feature_extraction import create_feature_extractor
 
-from lightning_prom import convert, estimate_cost, load_packed, save_packed
+from lightning_prom import PROMError, convert, estimate_cost, load_packed, save_packed
 from lightning_prom.layers import PReLU
 from tests.support import TinyNet, trained
 
@@ -17,6 +19,7 @@ LAYERS = {
     "reflect": lambda: nn.Conv2d(4, 6, 3, padding=1, padding_mode="reflect", groups=2),
     "depthwise": lambda: nn.Conv2d(4, 8, 3, 2, 1, groups=4, bias=False),
     "kernel larger than the input": lambda: nn.Conv2d(4, 4, 9, padding=(4, 3), groups=4),
+    "TensorFlow's same": lambda: Conv2dSame(4, 4, (4, 3), 2, groups=4),
     "linear": lambda: nn.Linear(7, 5),
 }
 
@@ -117,3 +120,22 @@ def test_compiles_to_one_graph_that_matches_eager_mode(compile_first, training):
         logits = model(images)
         results.append([logits, *torch.autograd.grad(logits.square().sum(), model.parameters())])
     torch.testing.assert_close(*results)
+
+
+@pytest.mark.parametrize("training", [True, False])
+def test_fx_traces_a_converted_network_with_the_float_networks_node_names(training):
+    model, images = convert(TinyNet()), torch.randn(4, 3, 8, 8)
+    model.classifier[0].p = 0.0
+    traced = fx.symbolic_trace(model).train(training)
+    extractor = create_feature_extractor(model, ["features.3", "features.5"]).train(training)
+    model.train(training)
+    torch.testing.assert_close(traced(images), model(images))
+    expected = {f"features.{index}": model.features[: index + 1](images) for index in (3, 5)}
+    torch.testing.assert_close(extractor(images), expected)
+
+
+def test_tracing_refuses_to_double_a_layers_hooks():
+    model = convert(TinyNet())
+    model.features[3].register_forward_hook(lambda *args: 2 * args[2])
+    with pytest.raises(PROMError, match=r"features\.3.*after tracing"):
+        fx.symbolic_trace(model)

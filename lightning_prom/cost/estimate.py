@@ -8,16 +8,14 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
 from lightning_prom.cost.report import CostReport, LayerCost
 from lightning_prom.errors import PROMError
-from lightning_prom.inspection import uncompiled
+from lightning_prom.inspection import Watcher, uncompiled
 from lightning_prom.layers import QuantLayer, is_converted
 
 _LONGEST_SIDE = 8192
 _COUNTED = (F.conv1d, F.conv2d, F.conv3d, F.linear)
-_SHAPE_KEEPING = (F.batch_norm, F.prelu, F.relu, F.hardtanh)
 
 
 def estimate_cost(model: nn.Module, input_size: Sequence[int] = (3, 224, 224)) -> CostReport:
@@ -34,21 +32,22 @@ def estimate_cost(model: nn.Module, input_size: Sequence[int] = (3, 224, 224)) -
             f"not {input_size!r}."
         )
     model = uncompiled(model)
-    calls = _trace(model, input_size)
+    calls = _watch(model, input_size).outputs
+    names = {module: name for name, module in model.named_modules()}
     # Whatever stays float in a PROM network is priced as float16, as in the paper.
     half = is_converted(model) or any(p.element_size() == 2 for p in model.parameters())
     float_format = "float16" if half else "float32"
 
     layers: list[LayerCost] = []
     stored: set[Tensor] = set()
-    for (name, shape, groups), outputs in calls.items():
-        module = model.get_submodule(name)
+    for (module, ran_itself, shape, groups), outputs in calls.items():
+        name = names.get(module, type(module).__name__)
         weight = getattr(module, "weight", None)
         is_new = isinstance(weight, Tensor) and weight.shape == shape and weight not in stored
         if is_new and isinstance(weight, Tensor):
             stored.add(weight)
         format, codes = float_format, None
-        if isinstance(module, QuantLayer):
+        if isinstance(module, QuantLayer) and ran_itself:
             format, codes = "ternary" if module.rule.is_ternary else "int8", partial(_codes, module)
         weights, fan_in = shape.numel() if is_new else 0, shape[1:].numel()
         layers.append(
@@ -87,92 +86,38 @@ def _kind(shape: torch.Size, groups: int) -> str:
     return "dense" if groups == 1 else "depthwise" if shape[1] == 1 else "grouped"
 
 
-def _trace(model: nn.Module, input_size: Sequence[int]) -> Counter[tuple[str, torch.Size, int]]:
-    """The outputs of each (module name, weight shape, groups)."""
-    try:
-        return _run(model, input_size, "meta")
-    except Exception:  # a forward pass that looks at values needs real ones
+def _watch(model: nn.Module, input_size: Sequence[int]) -> "_OutputCounter":
+    for device in ("meta", "cpu"):  # a forward pass that looks at values needs real ones
+        counter = _OutputCounter(model, device)
         try:
-            return _run(model, input_size, "cpu")
+            counter.run([(1, *input_size)])
         except Exception as error:
-            raise PROMError(
-                f"{type(model).__name__} does not run on an input of size {tuple(input_size)}: "
-                f"{error}. Pass the input_size of one image, such as (3, 224, 224)."
-            ) from error
+            failure = error
+        else:
+            return counter
+    raise PROMError(
+        f"{type(model).__name__} does not run on an input of size {tuple(input_size)}: "
+        f"{failure}. Pass the input_size of one image, such as (3, 224, 224)."
+    ) from failure
 
 
-def _run(
-    model: nn.Module, input_size: Sequence[int], device: str
-) -> Counter[tuple[str, torch.Size, int]]:
-    twin = _twin(model, device)
-    counter = _OutputCounter()
-    for name, module in twin.named_modules():
-        module.register_forward_pre_hook(partial(counter.enter, name))
-        module.register_forward_hook(counter.leave)
-        if isinstance(module, QuantLayer):  # rounding changes no shape
-            vars(module)["forward"] = partial(module._apply_weight, weight=module.weight, bias=None)
-    with torch.no_grad(), torch.random.fork_rng(devices=[]), counter:
-        twin(torch.zeros(1, *input_size, device=device))
-    return counter.outputs
-
-
-def _twin(model: nn.Module, device: str) -> nn.Module:
-    """A float32 copy in eval mode, with modules of its own but no hooks of the user's."""
-    twins: dict[nn.Module, nn.Module] = {}
-
-    def moved(tensor: Any) -> Any:
-        if not isinstance(tensor, Tensor):
-            return tensor
-        dtype = torch.float32 if tensor.is_floating_point() else tensor.dtype
-        return tensor.detach().to(device, dtype, copy=True)
-
-    def twin_of(module: nn.Module) -> nn.Module:
-        if module not in twins:
-            twin = twins[module] = object.__new__(type(module))
-            vars(twin).update({key: moved(value) for key, value in vars(module).items()})
-            vars(twin).pop("_compiled_call_impl", None)
-            nn.Module.__init__(twin)
-            twin._parameters = {name: moved(p) for name, p in module._parameters.items()}
-            twin._buffers = {name: moved(b) for name, b in module._buffers.items()}
-            twin._modules = {
-                name: m if m is None else twin_of(m) for name, m in module._modules.items()
-            }
-            twin.training = False
-        return twins[module]
-
-    return twin_of(model)
-
-
-class _OutputCounter(TorchFunctionMode):
+class _OutputCounter(Watcher):
     """Watches functions rather than modules, so that a layer's own forward is counted too."""
 
-    def __init__(self) -> None:
-        self.outputs: Counter[tuple[str, torch.Size, int]] = Counter()
-        self._running: list[tuple[str, nn.Module]] = []
-
-    def enter(self, name: str, module: nn.Module, *_: Any) -> None:
-        self._running.append((name, module))
-
-    def leave(self, *_: Any) -> None:
-        self._running.pop()
+    def __init__(self, model: nn.Module, device: str) -> None:
+        super().__init__(model, device)
+        # By (the weight's owner, whether that made the call, the weight's shape, groups).
+        self.outputs: Counter[tuple[nn.Module, bool, torch.Size, int]] = Counter()
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        kwargs = kwargs or {}
-        if func in _SHAPE_KEEPING and args[0].is_meta:  # their meta kernels are slow Python
-            return args[0]
-        output = func(*args, **kwargs)
+        output = super().__torch_function__(func, types, args, kwargs)
         if func in _COUNTED:
             weight = args[1] if len(args) > 1 else kwargs["weight"]
-            groups = args[6] if len(args) > 6 else kwargs.get("groups", 1)
-            self.outputs[self._owner(weight), weight.shape, groups] += output.numel()
+            groups = args[6] if len(args) > 6 else (kwargs or {}).get("groups", 1)
+            caller = self.running[-1]
+            owners = (m for m in caller.modules() if self.weight_of(m) is weight)
+            owner = next(owners, caller)
+            self.outputs[owner, owner is caller, weight.shape, groups] += output.numel()
         return output
-
-    def _owner(self, weight: Tensor) -> str:
-        """The running module, or the child whose weight it has borrowed."""
-        name, module = self._running[-1]
-        for child_name, child in module.named_modules(prefix=name):
-            if child._parameters.get("weight") is weight:
-                return child_name
-        return name

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from lightning_prom.errors import PROMError
-from lightning_prom.inspection import uncompiled
+from lightning_prom.inspection import wholly_uncompiled
 from lightning_prom.layers import is_converted
 
 
@@ -22,7 +22,7 @@ def snapshot(model: nn.Module) -> nn.Module:
             f"{type(model).__name__} has no quantized layer. Train it with PROMCallback, "
             "or call convert(model) first."
         )
-    model = uncompiled(model)
+    model = wholly_uncompiled(model)
     # deepcopy refuses a tensor with a history, such as the weight that pruning leaves behind.
     copies: dict[int, Any] = {
         id(value): value.detach().clone()

@@ -1,6 +1,7 @@
 """Networks by name: the paper's 11 variants, and any classifier of torchvision or timm."""
 
 import contextlib
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,8 @@ from torch.overrides import TorchFunctionMode
 
 from lightning_prom.conversion import Scheme, apply_scheme, scheme_of
 from lightning_prom.errors import PROMError, check_choice, check_number, import_extra
-from lightning_prom.inspection import uncompiled
+from lightning_prom.inspection import wholly_uncompiled
+from lightning_prom.models.structure import same_structure
 
 BUILDERS: dict[str, tuple[str, dict[str, float]]] = {
     **{
@@ -34,6 +36,7 @@ TORCHVISION_TWINS = {
 """The variants for which torchvision has float weights."""
 
 _FAMILIES = {"MobileNetV2": "prom-mobilenetv2", "RegNet": "prom-regnetx", "ResNet": "prom-resnext"}
+_BUILT_AS = "_prom_architecture"
 
 
 def build(name: str, num_classes: int = 1000) -> nn.Module:
@@ -42,9 +45,14 @@ def build(name: str, num_classes: int = 1000) -> nn.Module:
     check_number("num_classes", num_classes, least=1, whole=True)
     library, _, short = name.partition("/")
     if library == "timm":
-        return import_extra("timm", "timm").create_model(short, num_classes=num_classes)
-    builder, arguments = BUILDERS.get(name, (short, {}))
-    return torchvision.models.get_model(builder, num_classes=num_classes, **arguments)
+        model = import_extra("timm", "timm").create_model(short, num_classes=num_classes)
+    else:
+        builder, arguments = BUILDERS.get(name, (short, {}))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The default weight initialization")  # of Inception
+            model = torchvision.models.get_model(builder, num_classes=num_classes, **arguments)
+    vars(model)[_BUILT_AS] = name
+    return model
 
 
 def check_name(name: str) -> None:
@@ -65,26 +73,33 @@ def skeleton(name: str, num_classes: int, scheme: Scheme | None) -> nn.Module:
     with torch.random.fork_rng(devices=[]), shortcut:
         model = build(name, num_classes)
     if scheme is not None:
-        apply_scheme(model, scheme)
+        apply_scheme(model, scheme, stored=True)
     return model
 
 
 def identify(model: nn.Module, hint: str | None = None) -> str | None:
     """The name under which `skeleton` rebuilds exactly this network, if there is one."""
-    model = uncompiled(model)
-    family = _FAMILIES.get(type(model).__name__)
-    candidates = [hint] if hint else []
-    candidates += [name for name in BUILDERS if family and name.startswith(family)]
-    if not candidates or (outputs := head_size(model)) is None:
+    model = wholly_uncompiled(model)
+    if (outputs := head_size(model)) is None:
         return None
-    for name in candidates:
+    for name in dict.fromkeys(filter(None, [hint, *_likely_names(model)])):
         try:
-            # The repr has every stride, padding and epsilon, which a state dict lacks.
-            if repr(skeleton(name, outputs, scheme_of(model))) == repr(model):
+            if same_structure(model, skeleton(name, outputs, scheme_of(model))):
                 return name
-        except PROMError:  # the scheme names layers that this candidate lacks
+        except PROMError:  # the name is unknown here, or the scheme names layers that it lacks
             continue
     return None
+
+
+def _likely_names(model: nn.Module) -> list[str]:
+    """The name that `build` or timm recorded, or else the variants of the network's class."""
+    if _BUILT_AS in vars(model):
+        return [vars(model)[_BUILT_AS]]
+    config = getattr(model, "pretrained_cfg", None)
+    if isinstance(config, dict) and "architecture" in config:
+        return [f"timm/{config['architecture']}"]
+    family = _FAMILIES.get(type(model).__name__)
+    return [name for name in BUILDERS if family and name.startswith(family)]
 
 
 def find_head(model: nn.Module) -> nn.Linear | nn.Conv2d | None:

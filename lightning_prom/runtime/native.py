@@ -13,6 +13,7 @@ NOT_BUILT = (
     "Install GCC or Clang, then reinstall it with pip's --force-reinstall --no-cache-dir."
 )
 NO_SLOT = -1
+SAME = -1  # as a window's padding
 
 Status = IntEnum("Status", "OK OUT_OF_MEMORY WRONG_SHAPE TOO_SMALL TOO_LARGE", start=0)
 Kind = IntEnum("Kind", "CONVOLVE MAX_POOL AVERAGE", start=0)

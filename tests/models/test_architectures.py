@@ -68,3 +68,32 @@ def test_other_networks_convert_train_pack_and_reload(name):
     images = torch.randn(2, 3, 33, 33)
     expected = model.eval()(images)
     assert (again(images) - expected).norm() <= 0.05 * expected.norm()
+
+
+def test_a_setting_that_no_repr_shows_tells_networks_apart():
+    model = build(SMALLEST, 3)
+    model.features[3].use_res_connect = False
+    assert identify(model) is None
+
+
+def compile_a_part(model):
+    model.blocks = torch.compile(model.blocks)
+    return model
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [lambda model: model, torch.compile, compile_a_part, timm.layers.convert_sync_batchnorm],
+)
+def test_a_timm_network_made_in_python_loads_by_name(wrap):
+    model = timm.create_model("test_efficientnet", num_classes=3, drop_rate=0.3, drop_path_rate=0.1)
+    images = torch.randn(2, 3, 33, 33)
+    expected = convert(model).eval()(images)
+    loaded = load_packed(save_packed(wrap(model), "model.safetensors"))
+    assert loaded.info.architecture == "timm/test_efficientnet"
+    assert (loaded(images) - expected).norm() <= 0.05 * expected.norm()
+
+
+def test_a_variant_with_synchronized_norms_keeps_its_name():
+    model = torch.nn.SyncBatchNorm.convert_sync_batchnorm(convert(build(SMALLEST, 3)))
+    assert identify(model) == SMALLEST

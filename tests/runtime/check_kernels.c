@@ -14,7 +14,7 @@
 
 enum { CASES = 1500 };
 enum { IMAGE, RESIDUAL, RESULT, POOLED, MEAN, SLOTS };
-static const Window POINT = {1, 1, 1, 0, 0};
+static const PromWindow POINT = {1, 1, 1, 0, 0};
 
 static uint64_t state;
 
@@ -23,9 +23,9 @@ static int between(int low, int high) {
     return low + (int)((state >> 33) % (high - low + 1));
 }
 
-static int size_of(Shape s) { return s.channels * s.height * s.width; }
-static int span(Window w) { return (w.size - 1) * w.dilation + 1; }
-static int places(int n, Window w) { return (n + w.before + w.after - span(w)) / w.stride + 1; }
+static int size_of(PromShape s) { return s.channels * s.height * s.width; }
+static int span(PromWindow w) { return (w.size - 1) * w.dilation + 1; }
+static int places(int n, PromWindow w) { return (n + w.before + w.after - span(w)) / w.stride + 1; }
 
 /* With `extreme`, every value is the largest, which is the worst case for a narrow sum. */
 static float *whole_numbers(int count, int largest, bool extreme) {
@@ -43,17 +43,17 @@ static float *filled(int count, float value) {
     return values;
 }
 
-static Window some_window(int size) {
+static PromWindow some_window(int size) {
     const int dilation = between(0, 5) ? 1 : 2;
-    return (Window){size, between(1, 3), dilation, between(0, size / 2 + !between(0, 5)),
-                    between(0, size / 2)};
+    return (PromWindow){size, between(1, 3), dilation, between(0, size / 2 + !between(0, 5)),
+                        between(0, size / 2)};
 }
 
-static Convolution some_convolution(bool extreme) {
+static PromConvolution some_convolution(bool extreme) {
     const int family = between(0, 3); /* pointwise, depthwise, grouped or dense */
     const int groups = family == 1 ? between(1, 40) : family == 2 ? between(2, 5) : 1;
     const int size = family == 0 ? 1 : between(0, 1) ? 3 : between(1, family == 1 ? 9 : 4);
-    Convolution c = {
+    PromConvolution c = {
         .inputs = groups * (family == 0 ? between(1, 600) : family == 1 ? 1 : between(1, 24)),
         .outputs = groups * (family == 1 ? 1 : between(1, family == 2 ? 24 : 70)),
         .groups = groups,
@@ -74,17 +74,26 @@ static Convolution some_convolution(bool extreme) {
 }
 
 /* A layer that passes codes on, scaled back. */
-static Convolution identity(int channels) {
+static PromConvolution identity(int channels) {
     int8_t *weights = memset(malloc(channels), 1, channels);
-    return (Convolution){channels, channels, channels, POINT, POINT, weights, filled(channels, 1),
-                         filled(channels, 0), filled(channels, 1), INFINITY};
+    return (PromConvolution){channels,
+                             channels,
+                             channels,
+                             POINT,
+                             POINT,
+                             weights,
+                             filled(channels, 1),
+                             filled(channels, 0),
+                             filled(channels, 1),
+                             INFINITY};
 }
 
-static void release(Convolution c) {
+static void release(PromConvolution c) {
     free((void *)c.weights), free((void *)c.scale), free((void *)c.bias), free((void *)c.slope);
 }
 
-static int64_t plain_sum(Convolution c, const float *image, Shape in, int output, int y, int x) {
+static int64_t plain_sum(PromConvolution c, const float *image, PromShape in, int output, int y,
+                         int x) {
     const int inputs = c.inputs / c.groups, first = output / (c.outputs / c.groups) * inputs;
     const int8_t *weight = c.weights + output * inputs * c.rows.size * c.columns.size;
     int64_t sum = 0;
@@ -99,7 +108,7 @@ static int64_t plain_sum(Convolution c, const float *image, Shape in, int output
     return sum;
 }
 
-static float *plain_convolution(Convolution c, const float *image, Shape in, Shape out,
+static float *plain_convolution(PromConvolution c, const float *image, PromShape in, PromShape out,
                                 const float *residual) {
     float *result = filled(size_of(out), 0);
     for (int i = 0; i < size_of(out); i++) {
@@ -112,7 +121,7 @@ static float *plain_convolution(Convolution c, const float *image, Shape in, Sha
 }
 
 /* Of 3×3 windows with a stride of 2 and a padding of 1. */
-static float *plain_max_pool(const float *image, Shape in, Shape out) {
+static float *plain_max_pool(const float *image, PromShape in, PromShape out) {
     float *result = filled(size_of(out), -INFINITY);
     for (int i = 0; i < size_of(in); i++) {
         const int channel = i / in.width / in.height;
@@ -132,21 +141,21 @@ static void round_to_codes(float *values, int count) {
     for (int i = 0; i < count; i++) values[i] = rintf(values[i] * (127 / peak)) * (peak / 127);
 }
 
-static bool run(Workspace *workspace, Operation operation) {
-    return prom_run(workspace, &operation, 1, &(int32_t){0}) == OK;
+static bool run(PromWorkspace *workspace, PromOperation operation) {
+    return prom_run(workspace, &operation, 1, &(int32_t){0}) == PROM_OK;
 }
 
-static bool convolve(const Kernels *kernels, Workspace *workspace, Convolution c, int source,
-                     int residual, int target) {
-    Layer *layer = prom_layer_new(kernels, &c);
-    const Operation operation = {CONVOLVE, source, residual, target, layer, POINT, POINT};
+static bool convolve(const PromKernels *kernels, PromWorkspace *workspace, PromConvolution c,
+                     int source, int residual, int target) {
+    PromLayer *layer = prom_layer_new(kernels, &c);
+    const PromOperation operation = {PROM_CONVOLVE, source, residual, target, layer, POINT, POINT};
     const bool ran = run(workspace, operation);
     prom_layer_free(layer);
     release(c);
     return ran;
 }
 
-static bool holds(const Workspace *workspace, int slot, Shape shape, const float *expected,
+static bool holds(const PromWorkspace *workspace, int slot, PromShape shape, const float *expected,
                   float tolerance) {
     if (memcmp(prom_shape(workspace, slot), &shape, sizeof shape)) return false;
     float *values = filled(size_of(shape), NAN);
@@ -157,46 +166,49 @@ static bool holds(const Workspace *workspace, int slot, Shape shape, const float
     return same;
 }
 
-static bool pools_agree(Workspace *workspace, int slot, Shape in, const float *image) {
-    const Window window = {3, 2, 1, 1, 1};
-    const Shape out = {in.channels, places(in.height, window), places(in.width, window)};
+static bool pools_agree(PromWorkspace *workspace, int slot, PromShape in, const float *image) {
+    const PromWindow window = {3, 2, 1, 1, 1};
+    const PromShape out = {in.channels, places(in.height, window), places(in.width, window)};
     float *maxima = plain_max_pool(image, in, out), *means = filled(in.channels, 0), peak = 0;
     for (int i = 0, area = in.height * in.width; i < size_of(in); i++) {
         means[i / area] += image[i] / area;
         peak = fmaxf(peak, fabsf(image[i]));
     }
     const bool agree =
-        run(workspace, (Operation){MAX_POOL, slot, NO_SLOT, POOLED, NULL, window, window}) &&
+        run(workspace,
+            (PromOperation){PROM_MAX_POOL, slot, PROM_NO_SLOT, POOLED, NULL, window, window}) &&
         holds(workspace, POOLED, out, maxima, 0) &&
-        run(workspace, (Operation){AVERAGE, slot, NO_SLOT, MEAN, NULL, POINT, POINT}) &&
-        holds(workspace, MEAN, (Shape){in.channels, 1, 1}, means, 1e-4f * peak);
+        run(workspace,
+            (PromOperation){PROM_AVERAGE, slot, PROM_NO_SLOT, MEAN, NULL, POINT, POINT}) &&
+        holds(workspace, MEAN, (PromShape){in.channels, 1, 1}, means, 1e-4f * peak);
     free(maxima), free(means);
     return agree;
 }
 
 /* A new workspace has buffers of exactly the size needed, so a sanitizer sees every overrun. */
-static bool case_passes(const Kernels *kernels) {
+static bool case_passes(const PromKernels *kernels) {
     const bool extreme = !between(0, 3);
-    const Convolution c = some_convolution(extreme);
-    const Shape in = {c.inputs, span(c.rows) + between(0, 6), span(c.columns) + between(0, 18)};
-    const Shape out = {c.outputs, places(in.height, c.rows), places(in.width, c.columns)};
+    const PromConvolution c = some_convolution(extreme);
+    const PromShape in = {c.inputs, span(c.rows) + between(0, 6), span(c.columns) + between(0, 18)};
+    const PromShape out = {c.outputs, places(in.height, c.rows), places(in.width, c.columns)};
     float *image = whole_numbers(size_of(in), 127, extreme);
     float *residual = between(0, 1) ? whole_numbers(size_of(out), 1000, false) : NULL;
     float *expected = plain_convolution(c, image, in, out, residual);
     const int target = between(IMAGE, RESULT);
 
-    Workspace *workspace = prom_workspace_new(kernels, SLOTS);
+    PromWorkspace *workspace = prom_workspace_new(kernels, SLOTS);
     prom_bind(workspace, IMAGE, image, &in);
     if (residual) prom_bind(workspace, RESIDUAL, residual, &out);
     /* Half of the time, the input is another layer's output rather than the caller's image. */
     bool ok = true;
-    if (between(0, 1)) ok = convolve(kernels, workspace, identity(c.inputs), IMAGE, NO_SLOT, IMAGE);
-    ok &= convolve(kernels, workspace, c, IMAGE, residual ? RESIDUAL : NO_SLOT, target);
+    if (between(0, 1))
+        ok = convolve(kernels, workspace, identity(c.inputs), IMAGE, PROM_NO_SLOT, IMAGE);
+    ok &= convolve(kernels, workspace, c, IMAGE, residual ? RESIDUAL : PROM_NO_SLOT, target);
     ok = ok && holds(workspace, target, out, expected, 0) &&
          pools_agree(workspace, target, out, expected);
     /* The next layer's codes show whether the peak and the rounding are right. */
     round_to_codes(expected, size_of(out));
-    ok = ok && convolve(kernels, workspace, identity(c.outputs), target, NO_SLOT, target) &&
+    ok = ok && convolve(kernels, workspace, identity(c.outputs), target, PROM_NO_SLOT, target) &&
          holds(workspace, target, out, expected, 0);
     prom_workspace_free(workspace);
     free(image), free(residual), free(expected);
@@ -205,7 +217,7 @@ static bool case_passes(const Kernels *kernels) {
 
 int main(int count, char **arguments) {
     bool found = count < 2;
-    const Kernels *kernels;
+    const PromKernels *kernels;
     for (int index = 0; (kernels = prom_kernels(index)); index++) {
         const char *name = prom_kernels_name(kernels);
         found = found || !strcmp(name, arguments[1]);

@@ -7,7 +7,9 @@ import pytest
 import torch
 import torch.nn.functional as F
 from sklearn.datasets import load_digits
+from timm.layers import Conv2dSame
 from torch import nn
+from torchvision.ops import FrozenBatchNorm2d
 
 from lightning_prom.conversion import Scheme, convert
 from lightning_prom.errors import PROMError, PROMWarning
@@ -93,6 +95,29 @@ def test_the_fit_beats_plain_rounding(trained, network, batches, digits, scheme)
     assert accuracy(trained, digits) > 0.95
     assert accuracy(network, digits) > max(0.88, accuracy(rounded, digits) + 0.2)
     assert error(network, trained, digits[2]) < error(rounded, trained, digits[2]) / 4
+
+
+def test_frozen_batch_norms_are_fitted_as_well_as_ordinary_ones(trained, network, batches, digits):
+    for block in network[:7]:
+        frozen = FrozenBatchNorm2d(block[1].num_features)
+        frozen.load_state_dict(block[1].state_dict())
+        block[1] = frozen
+    ordinary = warm_start(copy.deepcopy(trained), batches)
+    warm_start(network, batches)
+    assert error(network, trained, digits[2]) < 1.2 * error(ordinary, trained, digits[2])
+
+
+@pytest.mark.parametrize("converted_first", [False, True])
+def test_tensorflows_padding_is_fitted(converted_first):
+    exact = nn.Sequential(Conv2dSame(4, 8, 3, 2, groups=2), nn.Conv2d(8, 8, 1))
+    images, scheme = (
+        torch.randn(64, 1, 8, 8) + 0.2 * torch.randn(64, 4, 8, 8),
+        Scheme(ternary_grouped=True),
+    )
+    rounded = convert(copy.deepcopy(exact), scheme)
+    network = copy.deepcopy(rounded if converted_first else exact)
+    fit_codes(network, [images]) if converted_first else warm_start(network, [images], scheme)
+    assert error(network, exact, images) < 0.6 * error(rounded, exact, images)
 
 
 def test_the_result_is_an_ordinary_prom_model(trained, network, batches, digits):

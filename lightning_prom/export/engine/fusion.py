@@ -18,6 +18,9 @@ from torch.nn.modules.utils import _pair
 from lightning_prom.export.engine import operations
 from lightning_prom.export.engine.operations import Average, Convolution, Operation, Window
 from lightning_prom.layers import PReLU
+from lightning_prom.runtime.native import SAME
+
+_NORMS = (nn.BatchNorm2d, nn.SyncBatchNorm)
 
 
 class Axis(NamedTuple):
@@ -28,7 +31,8 @@ class Axis(NamedTuple):
 
     def after(self, window: Window) -> "Axis":
         span = (window.size - 1) * window.dilation + 1
-        gained = window.before + window.after - span + window.stride
+        padding = span - 1 if window.before == SAME else window.before + window.after
+        gained = padding - span + window.stride
         return Axis(self.shift + gained * self.divisor, self.divisor * window.stride)
 
 
@@ -105,8 +109,8 @@ class Fuser:
         )
 
     def _norm(self, operation: Operation, node: Node, layout: Layout) -> bool:
-        norm = self.modules.get(node)
-        if not isinstance(operation, Convolution) or type(norm) is not nn.BatchNorm2d:
+        norm: Any = self.modules.get(node)
+        if not isinstance(operation, Convolution) or type(norm) not in _NORMS:
             return False
         if norm.running_var is None or norm.training:  # it normalizes by the batch
             return False

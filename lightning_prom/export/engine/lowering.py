@@ -12,6 +12,7 @@ from typing import Any
 
 import torch.nn.functional as F
 from torch import Tensor, fx, nn
+from torchvision.ops import FrozenBatchNorm2d
 
 from lightning_prom.export.engine.fusion import Chain, Fuser
 from lightning_prom.export.engine.operations import convolution, has_kernel
@@ -20,7 +21,7 @@ from lightning_prom.export.engine.runtime import Runtime
 from lightning_prom.layers import PReLU, QuantLayer
 
 _NO_EFFECT_IN_EVAL = (nn.Identity, nn.Dropout, nn.Dropout2d)
-_TIMM_NORM = ("timm.layers.norm_act", "BatchNormAct2d")
+_TIMM_NORMS = ("BatchNormAct2d", "SyncBatchNormAct", "FrozenBatchNormAct2d")
 
 
 def lower(network: nn.Module, runtime: Runtime) -> tuple[nn.Module, tuple[str, ...]]:
@@ -29,8 +30,7 @@ def lower(network: nn.Module, runtime: Runtime) -> tuple[nn.Module, tuple[str, .
     The result reuses and changes the modules of `network`, which must be in eval mode.
     """
     for module in list(network.modules()):
-        if (type(module).__module__, type(module).__name__) == _TIMM_NORM:
-            _NormThenActivation.adopt(module)
+        _make_norm_plain(module)
     # Inside a container, the network is called as users call it: with its hooks and its defaults.
     root = nn.Sequential(network)
     names = {module: name or type(network).__name__ for name, module in network.named_modules()}
@@ -70,20 +70,30 @@ def _is_customized(module: nn.Module) -> bool:
     return bool(module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module))
 
 
+def _make_norm_plain(module: Any) -> None:
+    """Bring other libraries' batch norms into a form that is traced whole, and so can be fused."""
+    kind = type(module)
+    if kind is FrozenBatchNorm2d:
+        module.__class__ = nn.BatchNorm2d
+        vars(module).update(momentum=None, track_running_stats=True, num_batches_tracked=None)
+    elif kind.__module__ == "timm.layers.norm_act" and kind.__name__ in _TIMM_NORMS:
+        module.__class__, module.norm = _NormThenActivation, _plain_norm(module)
+
+
+def _plain_norm(module: Any) -> nn.BatchNorm2d:
+    affine, tracks = module.weight is not None, module.running_var is not None
+    channels = getattr(module, "num_features", None) or len(module.running_var)
+    norm = nn.BatchNorm2d(channels, module.eps, None, affine, tracks)
+    norm.load_state_dict(module.state_dict(), strict=False)  # without an activation's state
+    return norm.train(module.training).requires_grad_(False)
+
+
 class _NormThenActivation(nn.Module):
     """timm joins these in one module, whose trace hides the batch norm from fusion."""
 
     norm: nn.Module
     drop: nn.Module
     act: nn.Module
-
-    @classmethod
-    def adopt(cls, module: Any) -> None:
-        norm = nn.BatchNorm2d(
-            module.num_features, module.eps, None, module.affine, module.track_running_stats
-        )
-        norm.load_state_dict(module.state_dict(), strict=False)  # without the activation's state
-        module.__class__, module.norm = cls, norm.train(module.training)
 
     def forward(self, input: Tensor) -> Tensor:
         return self.act(self.drop(self.norm(input)))

@@ -9,13 +9,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.utils import _pair
 
-from lightning_prom.layers import QuantConv2d, QuantLayer, QuantLinear
+from lightning_prom.layers import QuantConv2d, QuantConv2dSame, QuantLayer, QuantLinear
+from lightning_prom.runtime.native import SAME
 
 _LARGEST_FAN_IN = 2**31 // (127 * 128)  # beyond it, an int32 sum could overflow
 
 
 class Window(NamedTuple):
-    """How a filter slides along one axis, with `before` and `after` pixels of padding."""
+    """How a filter slides along one axis, with `before` and `after` pixels of padding, or SAME."""
 
     size: int = 1
     stride: int = 1
@@ -78,7 +79,7 @@ def has_kernel(module: nn.Module) -> bool:
     """Whether `convolution` can describe a module. A subclass may compute something else."""
     return (
         isinstance(module, QuantLayer)
-        and type(module) in (QuantConv2d, QuantLinear)
+        and type(module) in (QuantConv2d, QuantConv2dSame, QuantLinear)
         and 0 < module.weight.numel() <= len(module.weight) * _LARGEST_FAN_IN
     )
 
@@ -99,6 +100,8 @@ def convolution(name: str, layer: QuantLayer, source: Hashable, result: Hashable
     )
     if isinstance(layer, nn.Conv2d):
         left, right, top, bottom = layer._reversed_padding_repeated_twice  # "same" spelled out
+        if isinstance(layer, QuantConv2dSame):
+            left = right = top = bottom = SAME
         padding = [(top, bottom), (left, right)] if layer.padding_mode == "zeros" else [(), ()]
         operation.rows, operation.columns = (
             Window(

@@ -1,5 +1,6 @@
 """Between a network and the tensors of its packed file."""
 
+import contextlib
 import copy
 import math
 from dataclasses import asdict, replace
@@ -15,8 +16,8 @@ from lightning_prom.errors import PROMError, check_number, listing
 from lightning_prom.export.packing import container
 from lightning_prom.export.packing.trits import pack_trits, unpack_trits
 from lightning_prom.files import PathLike, write_atomically
-from lightning_prom.inspection import uncompiled
-from lightning_prom.layers import HINT_KEY, RULE_KEY, QuantLayer
+from lightning_prom.inspection import Watcher, uncompiled, wholly_uncompiled
+from lightning_prom.layers import HINT_KEY, RULE_KEY, QuantLayer, quantized_layers
 from lightning_prom.models.architectures import head_size, identify, skeleton
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import attach, describe
@@ -41,7 +42,7 @@ def save_packed(model: nn.Module, path: PathLike, *, labels: list[str] | None = 
 
 def pack(model: nn.Module, description: Description) -> bytes:
     """The content of a packed file."""
-    model = uncompiled(model)
+    model = wholly_uncompiled(model)
     if (scheme := scheme_of(model)) is None:
         raise PROMError(
             "Only a PROM network can be packed, and this one is float. "
@@ -59,6 +60,7 @@ def pack(model: nn.Module, description: Description) -> bytes:
             f"{listing(broken)} hold NaN, so training diverged. Lower the learning rate."
         )
 
+    _refuse_bypassed_layers(model, description)
     description = replace(description, architecture=identify(model, description.architecture))
     metadata = {
         **replace(description, name=None).to_dict(),
@@ -85,8 +87,10 @@ def load_packed(path: PathLike, model: nn.Module | None = None) -> nn.Module:
         description, scheme = Description.from_dict(metadata), Scheme(**metadata["scheme"])
         if model is not None:
             remedy = "Pass the network that it was saved from"
-            target = copy.deepcopy(uncompiled(model))  # a rehearsal, in case they do not fit
-            apply_scheme(target, scheme)
+            # Early files keep torch.compile's wrappers around parts in their tensors' names.
+            unwrap = uncompiled if any("_orig_mod." in n for n in tensors) else wholly_uncompiled
+            target = copy.deepcopy(unwrap(model))  # a rehearsal, in case they do not fit
+            apply_scheme(target, scheme, stored=True)
         elif description.architecture is None:
             remedy = "Call load_packed(path, model=YourNetwork())"
             raise PROMError("its architecture is not one that can be built by name")
@@ -106,11 +110,12 @@ def load_packed(path: PathLike, model: nn.Module | None = None) -> nn.Module:
         ) from error
 
     if model is not None:
-        target = uncompiled(model)
-        apply_scheme(target, scheme)
+        target = unwrap(model)
+        apply_scheme(target, scheme, stored=True)
     target.load_state_dict(state)
-    attach(target, description)
-    return (target if model is None else model).eval()
+    loaded = target if model is None else model
+    attach(loaded, description)
+    return loaded.eval()
 
 
 def _layers(model: nn.Module) -> dict[str, QuantLayer]:
@@ -139,6 +144,18 @@ def _plain_tensors(model: nn.Module) -> dict[str, Tensor]:
     if others := [key for key, value in state.items() if not isinstance(value, Tensor)]:
         raise PROMError(f"A packed file holds only tensors, and {listing(others)} is not one.")
     return state
+
+
+def _refuse_bypassed_layers(model: nn.Module, description: Description) -> None:
+    """Conversion had to guess the input, and may have missed a direct use of a float weight."""
+    watcher = Watcher(model, "meta")
+    with contextlib.suppress(Exception):  # the input size is not always known here either
+        watcher.run([(1, *(description.preprocessing or Preprocessing()).input_size)])
+    if names := [name for name, layer in quantized_layers(model) if layer in watcher.borrowed]:
+        raise PROMError(
+            f"The network uses the float weights of {listing(names)} directly, and a packed file "
+            f"would lose them. Convert the float network with Scheme(exclude={names})."
+        )
 
 
 def _cost(model: nn.Module, description: Description) -> dict[str, Any]:

@@ -74,7 +74,7 @@ INLINE ints convolve_tile(Walk *walk, size_t start, ints peak, Form form, int pi
     return peak;
 }
 
-INLINE ints convolve_panel(const Layer *layer, const Panel *panel, const Codes *codes,
+INLINE ints convolve_panel(const PromLayer *layer, const Panel *panel, const Codes *codes,
                            const Output *output, ints peak, Form form, int planes) {
     form.planes = planes;
     const size_t count = area(output->shape), step_size = planes * sizeof(words);
@@ -97,7 +97,7 @@ INLINE ints convolve_panel(const Layer *layer, const Panel *panel, const Codes *
     return start < count ? convolve_tile(&walk, start, peak, form, 1) : peak;
 }
 
-INLINE float convolve_panels(const Layer *layer, const Codes *codes, const Output *output,
+INLINE float convolve_panels(const PromLayer *layer, const Codes *codes, const Output *output,
                              bool narrow, Ending ending) {
     const Form form = {.narrow = narrow, .ending = ending};
     ints peak = {0};
@@ -112,7 +112,7 @@ INLINE float convolve_panels(const Layer *layer, const Codes *codes, const Outpu
     return reduce_peak(peak);
 }
 
-INLINE float convolve_ending(const Layer *layer, const Codes *codes, const Output *output,
+INLINE float convolve_ending(const PromLayer *layer, const Codes *codes, const Output *output,
                              bool narrow) {
     switch (ending_of(layer, output)) {
     case PLAIN: return convolve_panels(layer, codes, output, narrow, PLAIN);
@@ -121,7 +121,7 @@ INLINE float convolve_ending(const Layer *layer, const Codes *codes, const Outpu
     }
 }
 
-KERNEL float convolve(const Layer *layer, const Codes *codes, const Output *output) {
+KERNEL float convolve(const PromLayer *layer, const Codes *codes, const Output *output) {
     return NARROW_STEPS && layer->narrow ? convolve_ending(layer, codes, output, true)
                                          : convolve_ending(layer, codes, output, false);
 }

@@ -12,7 +12,7 @@ typedef struct {
 
 /* Takes in `count` rows of a plane, from row `first` on. Those outside it are padding.
  * `line` starts at the plane's first column, and `older` is the second line or NULL. */
-INLINE void push_rows(Encoder encoder, const floats *plane, Shape shape, int first, int count,
+INLINE void push_rows(Encoder encoder, const floats *plane, PromShape shape, int first, int count,
                       words *line, words *older) {
     const size_t width = shape.width;
     if (count == 2 && !older && first >= 0 && first + 2 <= shape.height) { /* in a single pass */
@@ -33,11 +33,11 @@ INLINE void push_rows(Encoder encoder, const floats *plane, Shape shape, int fir
     }
 }
 
-INLINE float depthwise_planes(const Layer *layer, const Tensor *source, float gain, words *lines,
-                              const Output *output, Filter filter, Ending ending) {
+INLINE float depthwise_planes(const PromLayer *layer, const Tensor *source, float gain,
+                              words *lines, const Output *output, Filter filter, Ending ending) {
     const Encoder encoder = encoder_for(layer, gain);
-    const Shape in = source->shape, out = output->shape;
-    const Window rows = layer->rows;
+    const PromShape in = source->shape, out = output->shape;
+    const PromWindow rows = layer->rows;
     const size_t line_size = padded(in.width, layer->columns);
     words *const line = lines + layer->columns.before;
     words *const older = filter.lines == 2 ? line + line_size : NULL;
@@ -73,7 +73,7 @@ INLINE float depthwise_planes(const Layer *layer, const Tensor *source, float ga
     return reduce_peak(peak);
 }
 
-KERNEL float depthwise(const Layer *layer, const Tensor *source, float gain, void *lines,
+KERNEL float depthwise(const PromLayer *layer, const Tensor *source, float gain, void *lines,
                        const Output *output) {
     const int stride = layer->columns.stride;
     const Filter any = {divide_up(layer->rows.size, WORD), layer->columns.size, stride};

@@ -6,7 +6,7 @@ typedef struct {
 
 /* Floats near 1.5 × 2²³ are whole numbers, so adding that rounds, with ties to even, and leaves
  * the result in the low bits. Unlike a cast, this is also defined for NaN. */
-INLINE Encoder encoder_for(const Layer *layer, float gain) {
+INLINE Encoder encoder_for(const PromLayer *layer, float gain) {
     return (Encoder){splat(gain), splat(0x1.8p23f + layer->zero)};
 }
 
@@ -41,10 +41,10 @@ INLINE void encode_run(Encoder encoder, const Tensor *source, size_t plane, size
     if (count) encode_words(encoder, from, size, channels, count, to);
 }
 
-KERNEL void encode(const Layer *layer, const Tensor *source, float gain, const Codes *codes) {
+KERNEL void encode(const PromLayer *layer, const Tensor *source, float gain, const Codes *codes) {
     const Encoder encoder = encoder_for(layer, gain);
-    const Shape shape = source->shape;
-    const Window rows = layer->rows, columns = layer->columns;
+    const PromShape shape = source->shape;
+    const PromWindow rows = layer->rows, columns = layer->columns;
     for (size_t plane = 0; plane * codes->pixel_size < (size_t)shape.channels; plane++) {
         uint8_t *to = codes->bytes + plane * codes->plane_size;
         if (!(rows.before || rows.after || columns.before || columns.after)) {

@@ -8,57 +8,66 @@
 
 #include <stdint.h>
 
-typedef struct Kernels Kernels;
-typedef struct Layer Layer;
-typedef struct Workspace Workspace;
+typedef struct PromKernels PromKernels;
+typedef struct PromLayer PromLayer;
+typedef struct PromWorkspace PromWorkspace;
 
-typedef enum { OK, OUT_OF_MEMORY, WRONG_SHAPE, TOO_SMALL, TOO_LARGE } Status;
-typedef enum { CONVOLVE, MAX_POOL, AVERAGE } Kind;
-enum { NO_SLOT = -1 };
+typedef enum {
+    PROM_OK,
+    PROM_OUT_OF_MEMORY,
+    PROM_WRONG_SHAPE,
+    PROM_TOO_SMALL,
+    PROM_TOO_LARGE
+} PromStatus;
+typedef enum { PROM_CONVOLVE, PROM_MAX_POOL, PROM_AVERAGE } PromKind;
+enum { PROM_NO_SLOT = -1, PROM_SAME = -1 };
 
 typedef struct {
     int32_t channels, height, width;
-} Shape;
+} PromShape;
 
-/* How a filter slides along one axis, with `before` and `after` pixels of padding. */
+/* How a filter slides along one axis, with `before` and `after` pixels of padding. In a
+ * convolution both may be PROM_SAME: enough for ceil(length / stride) places,
+ * with the odd pixel last. */
 typedef struct {
     int32_t size, stride, dilation, before, after;
-} Window;
+} PromWindow;
 
 /* y = sums × the image's scale × scale + bias + residual;  y < 0 ? slope × y : min(y, ceiling) */
 typedef struct {
     int32_t inputs, outputs, groups;
-    Window rows, columns;
+    PromWindow rows, columns;
     const int8_t *weights;             /* in PyTorch's order, within ±127 */
     const float *scale, *bias, *slope; /* one of each per output */
     float ceiling;
-} Convolution;
+} PromConvolution;
 
 /* The target of a convolution may be its source or its residual. That of a pool may not. */
 typedef struct {
     int32_t kind, source, residual, target;
-    const Layer *layer;   /* of CONVOLVE */
-    Window rows, columns; /* of MAX_POOL */
-} Operation;
+    const PromLayer *layer;   /* of PROM_CONVOLVE */
+    PromWindow rows, columns; /* of PROM_MAX_POOL */
+} PromOperation;
 
 /* The kernels that this CPU can run, fastest first, and then NULL. */
-const Kernels *prom_kernels(int32_t index);
-const char *prom_kernels_name(const Kernels *kernels);
+const PromKernels *prom_kernels(int32_t index);
+const char *prom_kernels_name(const PromKernels *kernels);
 
-/* These return NULL when memory runs out. A layer keeps no pointer into its Convolution. */
-Layer *prom_layer_new(const Kernels *kernels, const Convolution *convolution);
-Workspace *prom_workspace_new(const Kernels *kernels, int32_t slots);
-void prom_layer_free(Layer *layer);
-void prom_workspace_free(Workspace *workspace);
+/* These return NULL when memory runs out. A layer keeps no pointer into its description. */
+PromLayer *prom_layer_new(const PromKernels *kernels, const PromConvolution *convolution);
+PromWorkspace *prom_workspace_new(const PromKernels *kernels, int32_t slots);
+void prom_layer_free(PromLayer *layer);
+void prom_workspace_free(PromWorkspace *workspace);
 
 /* Lends a slot an image in CHW order, which is only read, and must outlive the next run. */
-void prom_bind(Workspace *workspace, int32_t slot, const float *image, const Shape *shape);
+void prom_bind(PromWorkspace *workspace, int32_t slot, const float *image, const PromShape *shape);
 
 /* On an error, `failed` is the index of the operation at fault. */
-Status prom_run(Workspace *workspace, const Operation *program, int32_t count, int32_t *failed);
+PromStatus prom_run(PromWorkspace *workspace, const PromOperation *program, int32_t count,
+                    int32_t *failed);
 
 /* The shape of a slot, and the values in CHW order of one that a run wrote. */
-const Shape *prom_shape(const Workspace *workspace, int32_t slot);
-void prom_read(const Workspace *workspace, int32_t slot, float *image);
+const PromShape *prom_shape(const PromWorkspace *workspace, int32_t slot);
+void prom_read(const PromWorkspace *workspace, int32_t slot, float *image);
 
 #endif

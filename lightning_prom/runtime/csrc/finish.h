@@ -27,7 +27,7 @@ typedef struct {
     const floats *residual;
 } Plane;
 
-INLINE Plane output_plane(const Layer *layer, const Output *output, int index) {
+INLINE Plane output_plane(const PromLayer *layer, const Output *output, int index) {
     const size_t start = index * area(output->shape);
     return (Plane){
         .offset = ((const ints *)layer->offset)[index],
@@ -43,7 +43,7 @@ INLINE Plane output_plane(const Layer *layer, const Output *output, int index) {
 /* Nearly all layers have no ceiling and no slope above 1, and get loops that rely on it. */
 typedef enum { PLAIN, RESIDUAL, GENERAL } Ending;
 
-INLINE Ending ending_of(const Layer *layer, const Output *output) {
+INLINE Ending ending_of(const PromLayer *layer, const Output *output) {
     if (layer->steep || layer->ceiling != INFINITY) return GENERAL;
     return output->residual ? RESIDUAL : PLAIN;
 }

@@ -22,7 +22,7 @@ typedef struct {
 } Buffer;
 
 typedef struct {
-    Shape shape;
+    PromShape shape;
     float peak;       /* max |value|, or NaN if there is one */
     const float *chw; /* the values, while they are still the caller's */
     Buffer planes;    /* the values otherwise */
@@ -35,9 +35,9 @@ typedef struct {
     size_t first_weight;   /* of [step][plane][lane][byte] */
 } Panel;
 
-struct Layer {
+struct PromLayer {
     int inputs, outputs;
-    Window rows, columns;
+    PromWindow rows, columns;
     bool depthwise;
     bool narrow; /* sums may be kept in 16 bits for a while */
     int zero;    /* the byte that stands for the code 0 */
@@ -60,32 +60,34 @@ typedef struct {
 
 /* Where a convolution's sums go, and what is needed to turn them into floats. */
 typedef struct {
-    Shape shape;
+    PromShape shape;
     float *planes;
     const float *residual; /* or NULL */
     float image_scale;
 } Output;
 
 /* A function that returns a float returns the peak of what it wrote. */
-struct Kernels {
+struct PromKernels {
     const char *name;
     bool (*supported)(void);
     int lanes, panel_planes;
     bool narrow_ternary; /* ternary weights have a faster, 16-bit dot product */
     int wide_zero, narrow_zero;
     float (*peak)(const float *values, size_t count);
-    void (*encode)(const Layer *, const Tensor *, float gain, const Codes *);
-    float (*convolve)(const Layer *, const Codes *, const Output *);
-    float (*depthwise)(const Layer *, const Tensor *, float gain, void *lines, const Output *);
-    float (*max_pool)(const Tensor *, Window rows, Window columns, const Output *);
+    void (*encode)(const PromLayer *, const Tensor *, float gain, const Codes *);
+    float (*convolve)(const PromLayer *, const Codes *, const Output *);
+    float (*depthwise)(const PromLayer *, const Tensor *, float gain, void *lines, const Output *);
+    float (*max_pool)(const Tensor *, PromWindow rows, PromWindow columns, const Output *);
     float (*average)(const Tensor *, const Output *);
 };
 
-extern const Kernels prom_avx512_vnni, prom_avx2, prom_neon_dot, prom_portable;
+extern const PromKernels prom_avx512_vnni, prom_avx2, prom_neon_dot, prom_portable;
 
 static inline size_t divide_up(size_t n, size_t divisor) { return (n + divisor - 1) / divisor; }
-static inline size_t area(Shape shape) { return (size_t)shape.height * shape.width; }
-static inline size_t padded(int length, Window w) { return (size_t)length + w.before + w.after; }
+static inline size_t area(PromShape shape) { return (size_t)shape.height * shape.width; }
+static inline size_t padded(int length, PromWindow w) {
+    return (size_t)length + w.before + w.after;
+}
 static inline int smaller(int a, int b) { return a < b ? a : b; }
 
 /* Aligned for any vector, and of exactly this size, so that a sanitizer sees every overrun. */

@@ -30,7 +30,7 @@
 #include "depthwise.h"
 #include "pool.h"
 
-const Kernels KERNELS = {
+const PromKernels KERNELS = {
     .name = NAME,
     .supported = supported,
     .lanes = LANES,

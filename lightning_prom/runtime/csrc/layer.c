@@ -6,23 +6,23 @@ static void *zeros(size_t size) {
     return memory ? memset(memory, 0, size) : NULL;
 }
 
-static size_t fan_in(const Convolution *c) {
+static size_t fan_in(const PromConvolution *c) {
     return (size_t)(c->inputs / c->groups) * c->rows.size * c->columns.size;
 }
 
-static bool is_ternary(const Convolution *c) {
+static bool is_ternary(const PromConvolution *c) {
     for (size_t i = 0, count = c->outputs * fan_in(c); i < count; i++)
         if (abs(c->weights[i]) > 1) return false;
     return true;
 }
 
 /* The depthwise kernel may overwrite its input, so its output must not be the larger. */
-static bool suits_depthwise(Window w) {
+static bool suits_depthwise(PromWindow w) {
     return w.dilation == 1 && w.size <= LARGEST_DEPTHWISE && w.before + w.after < w.size;
 }
 
 /* [plane][line][column][lane][byte], with a column's taps from the bottom up. */
-static bool pack_depthwise(Layer *layer, const Convolution *c, int lanes) {
+static bool pack_depthwise(PromLayer *layer, const PromConvolution *c, int lanes) {
     const size_t height = c->rows.size, width = c->columns.size, lines = divide_up(height, WORD);
     layer->weights = zeros(divide_up(c->outputs, lanes) * lines * width * lanes * WORD);
     if (!layer->weights) return false;
@@ -38,7 +38,7 @@ static bool pack_depthwise(Layer *layer, const Convolution *c, int lanes) {
 
 /* A plane reads the inputs of every group that it overlaps, with zero weights where they are
  * another group's. So one kernel serves every number of groups. Returns the weights' size. */
-static size_t plan_panels(Layer *layer, const Convolution *c, const Kernels *kernels) {
+static size_t plan_panels(PromLayer *layer, const PromConvolution *c, const PromKernels *kernels) {
     const int lanes = kernels->lanes, taps = c->rows.size * c->columns.size;
     const int group_inputs = c->inputs / c->groups, group_outputs = c->outputs / c->groups;
     size_t size = 0;
@@ -59,7 +59,7 @@ static size_t plan_panels(Layer *layer, const Convolution *c, const Kernels *ker
     return size;
 }
 
-static void fill_panel(int8_t *weights, Panel panel, const Convolution *c, int lanes) {
+static void fill_panel(int8_t *weights, Panel panel, const PromConvolution *c, int lanes) {
     const int taps = c->rows.size * c->columns.size, group_inputs = c->inputs / c->groups;
     const int first_output = panel.first_plane * lanes, width = panel.planes * lanes;
     for (int column = 0; column < smaller(width, c->outputs - first_output); column++) {
@@ -74,7 +74,7 @@ static void fill_panel(int8_t *weights, Panel panel, const Convolution *c, int l
     }
 }
 
-static bool pack_panels(Layer *layer, const Convolution *c, const Kernels *kernels) {
+static bool pack_panels(PromLayer *layer, const PromConvolution *c, const PromKernels *kernels) {
     layer->panels = zeros(divide_up(c->outputs, kernels->lanes) * sizeof(Panel));
     if (!layer->panels) return false;
     layer->weights = zeros(plan_panels(layer, c, kernels));
@@ -85,7 +85,7 @@ static bool pack_panels(Layer *layer, const Convolution *c, const Kernels *kerne
 }
 
 /* The lanes past the last output get zeros, so they give zeros, and leave the peak alone. */
-static bool copy_channels(Layer *layer, const Convolution *c, int lanes) {
+static bool copy_channels(PromLayer *layer, const PromConvolution *c, int lanes) {
     const size_t size = divide_up(c->outputs, lanes) * lanes * sizeof(float), count = fan_in(c);
     if (!(layer->offset = zeros(size)) || !(layer->scale = zeros(size)) ||
         !(layer->bias = zeros(size)) || !(layer->slope = zeros(size)))
@@ -102,13 +102,13 @@ static bool copy_channels(Layer *layer, const Convolution *c, int lanes) {
     return true;
 }
 
-Layer *prom_layer_new(const Kernels *kernels, const Convolution *c) {
-    Layer *layer = malloc(sizeof(Layer));
+PromLayer *prom_layer_new(const PromKernels *kernels, const PromConvolution *c) {
+    PromLayer *layer = malloc(sizeof(PromLayer));
     if (!layer) return NULL;
     const bool depthwise = c->groups == c->inputs && c->groups == c->outputs &&
                            suits_depthwise(c->rows) && suits_depthwise(c->columns);
     const bool narrow = kernels->narrow_ternary && !depthwise && is_ternary(c);
-    *layer = (Layer){
+    *layer = (PromLayer){
         .inputs = c->inputs,
         .outputs = c->outputs,
         .rows = c->rows,
@@ -125,7 +125,7 @@ Layer *prom_layer_new(const Kernels *kernels, const Convolution *c) {
     return NULL;
 }
 
-void prom_layer_free(Layer *layer) {
+void prom_layer_free(PromLayer *layer) {
     free(layer->offset);
     free(layer->scale);
     free(layer->bias);

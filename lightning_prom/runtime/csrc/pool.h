@@ -5,7 +5,7 @@ typedef struct {
 } Span;
 
 /* The part of a window's place that is not padding. */
-INLINE Span covered(int place, Window window, int length) {
+INLINE Span covered(int place, PromWindow window, int length) {
     const int start = place * window.stride - window.before;
     return (Span){start < 0 ? 0 : start, smaller(start + window.size, length)};
 }
@@ -19,8 +19,9 @@ INLINE floats window_maximum(const floats *plane, size_t width, Span rows, Span 
     return best;
 }
 
-KERNEL float max_pool(const Tensor *source, Window rows, Window columns, const Output *output) {
-    const Shape in = source->shape, out = output->shape;
+KERNEL float max_pool(const Tensor *source, PromWindow rows, PromWindow columns,
+                      const Output *output) {
+    const PromShape in = source->shape, out = output->shape;
     const floats *from = source->planes.data;
     floats *to = (floats *)output->planes;
     ints peak = {0};
@@ -35,7 +36,7 @@ KERNEL float max_pool(const Tensor *source, Window rows, Window columns, const O
 }
 
 KERNEL float average(const Tensor *source, const Output *output) {
-    const Shape in = source->shape;
+    const PromShape in = source->shape;
     const floats *from = source->planes.data;
     floats *to = (floats *)output->planes;
     ints peak = {0};

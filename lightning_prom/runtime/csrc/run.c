@@ -5,15 +5,15 @@
 
 #define EPSILON 1e-5f /* as in quantizers.py */
 
-struct Workspace {
-    const Kernels *kernels;
+struct PromWorkspace {
+    const PromKernels *kernels;
     Buffer codes, tables;
     int slot_count;
     Tensor slots[];
 };
 
-const Kernels *prom_kernels(int32_t index) {
-    static const Kernels *const all[] = {
+const PromKernels *prom_kernels(int32_t index) {
+    static const PromKernels *const all[] = {
 #if defined(__x86_64__)
         &prom_avx512_vnni,
         &prom_avx2,
@@ -27,17 +27,17 @@ const Kernels *prom_kernels(int32_t index) {
     return NULL;
 }
 
-const char *prom_kernels_name(const Kernels *kernels) { return kernels->name; }
+const char *prom_kernels_name(const PromKernels *kernels) { return kernels->name; }
 
-Workspace *prom_workspace_new(const Kernels *kernels, int32_t slots) {
-    Workspace *workspace = calloc(1, sizeof(Workspace) + slots * sizeof(Tensor));
+PromWorkspace *prom_workspace_new(const PromKernels *kernels, int32_t slots) {
+    PromWorkspace *workspace = calloc(1, sizeof(PromWorkspace) + slots * sizeof(Tensor));
     if (!workspace) return NULL;
     workspace->kernels = kernels;
     workspace->slot_count = slots;
     return workspace;
 }
 
-void prom_workspace_free(Workspace *workspace) {
+void prom_workspace_free(PromWorkspace *workspace) {
     for (int i = 0; i < workspace->slot_count; i++) free(workspace->slots[i].planes.data);
     free(workspace->codes.data);
     free(workspace->tables.data);
@@ -54,27 +54,27 @@ static void *reserve(Buffer *buffer, size_t size) {
     return buffer->data;
 }
 
-static size_t planes_size(Shape shape, int lanes) {
+static size_t planes_size(PromShape shape, int lanes) {
     return divide_up(shape.channels, lanes) * area(shape) * lanes * sizeof(float);
 }
 
-static size_t channel_start(Shape shape, int channel, int lanes) {
+static size_t channel_start(PromShape shape, int channel, int lanes) {
     return channel / lanes * area(shape) * lanes + channel % lanes;
 }
 
-void prom_bind(Workspace *workspace, int32_t slot, const float *image, const Shape *shape) {
+void prom_bind(PromWorkspace *workspace, int32_t slot, const float *image, const PromShape *shape) {
     Tensor *tensor = &workspace->slots[slot];
     tensor->shape = *shape;
     tensor->chw = image;
     tensor->peak = workspace->kernels->peak(image, shape->channels * area(*shape));
 }
 
-const Shape *prom_shape(const Workspace *workspace, int32_t slot) {
+const PromShape *prom_shape(const PromWorkspace *workspace, int32_t slot) {
     return &workspace->slots[slot].shape;
 }
 
-void prom_read(const Workspace *workspace, int32_t slot, float *image) {
-    const Shape shape = workspace->slots[slot].shape;
+void prom_read(const PromWorkspace *workspace, int32_t slot, float *image) {
+    const PromShape shape = workspace->slots[slot].shape;
     const float *planes = workspace->slots[slot].planes.data;
     const int lanes = workspace->kernels->lanes;
     for (int channel = 0; channel < shape.channels; channel++) {
@@ -85,7 +85,7 @@ void prom_read(const Workspace *workspace, int32_t slot, float *image) {
 
 /* Copies a bound image into planes. Only `encode` can do without. */
 static bool make_planes(Tensor *tensor, int lanes) {
-    const Shape shape = tensor->shape;
+    const PromShape shape = tensor->shape;
     const float *image = tensor->chw;
     if (!image) return true;
     float *planes = reserve(&tensor->planes, planes_size(shape, lanes));
@@ -100,30 +100,39 @@ static bool make_planes(Tensor *tensor, int lanes) {
 }
 
 /* How many places a window has along an axis. */
-static int places(int length, Window w) {
+static int places(int length, PromWindow w) {
     const size_t span = (size_t)(w.size - 1) * w.dilation + 1;
     return length < 1 || padded(length, w) < span ? 0 : (padded(length, w) - span) / w.stride + 1;
 }
 
-static bool same(Shape a, Shape b) {
+static PromWindow resolved(PromWindow w, int length) {
+    if (w.before != PROM_SAME) return w;
+    const int64_t needed = (int64_t)(w.size - 1) * w.dilation - (length - 1) % w.stride;
+    const int32_t total = needed > 0 ? needed : 0;
+    w.before = total / 2;
+    w.after = total - w.before;
+    return w;
+}
+
+static bool same(PromShape a, PromShape b) {
     return a.channels == b.channels && a.height == b.height && a.width == b.width;
 }
 
 /* Makes room for a layer's input codes, and works out where each of its windows and steps is. */
-static Status lay_out(Workspace *workspace, const Layer *layer, const Tensor *source, Shape shape,
-                      Codes *codes) {
-    const Window rows = layer->rows, columns = layer->columns;
+static PromStatus lay_out(PromWorkspace *workspace, const PromLayer *layer, const Tensor *source,
+                          PromShape shape, Codes *codes) {
+    const PromWindow rows = layer->rows, columns = layer->columns;
     const size_t pixel_size = source->chw ? WORD : workspace->kernels->lanes;
     const size_t row_size = padded(source->shape.width, columns) * pixel_size;
     /* An odd number of cache lines, or the planes would all compete for the same cache sets. */
     const size_t lines = divide_up(padded(source->shape.height, rows) * row_size, CACHE_LINE) | 1;
     const size_t plane_size = lines * CACHE_LINE, planes = divide_up(layer->inputs, pixel_size);
     const size_t steps = planes * (pixel_size / WORD) * rows.size * columns.size;
-    if (plane_size > UINT32_MAX / planes) return TOO_LARGE;
+    if (plane_size > UINT32_MAX / planes) return PROM_TOO_LARGE;
 
     uint8_t *bytes = reserve(&workspace->codes, planes * plane_size);
     uint32_t *entry = reserve(&workspace->tables, (area(shape) + steps) * sizeof(uint32_t));
-    if (!bytes || !entry) return OUT_OF_MEMORY;
+    if (!bytes || !entry) return PROM_OUT_OF_MEMORY;
     *codes = (Codes){bytes, plane_size, row_size, pixel_size, entry, entry + area(shape)};
 
     const uint32_t down = rows.stride * row_size, right = columns.stride * pixel_size;
@@ -135,84 +144,88 @@ static Status lay_out(Workspace *workspace, const Layer *layer, const Tensor *so
                 for (size_t x = 0; x < (size_t)columns.size; x++)
                     *entry++ = plane * plane_size + y * rows.dilation * row_size +
                                x * columns.dilation * pixel_size + byte;
-    return OK;
+    return PROM_OK;
 }
 
-static Status convolve(Workspace *workspace, const Operation *operation) {
-    const Kernels *kernels = workspace->kernels;
-    const Layer *layer = operation->layer;
+static PromStatus convolve(PromWorkspace *workspace, const PromOperation *operation) {
+    const PromKernels *kernels = workspace->kernels;
     const int lanes = kernels->lanes;
     Tensor *source = &workspace->slots[operation->source];
     Tensor *target = &workspace->slots[operation->target];
-    const Shape shape = {layer->outputs, places(source->shape.height, layer->rows),
-                         places(source->shape.width, layer->columns)};
-    if (source->shape.channels != layer->inputs) return WRONG_SHAPE;
-    if (area(shape) == 0) return TOO_SMALL;
+    PromLayer sized = *operation->layer; /* a copy, since threads share the layer */
+    sized.rows = resolved(sized.rows, source->shape.height);
+    sized.columns = resolved(sized.columns, source->shape.width);
+    const PromLayer *layer = &sized;
+    const PromShape shape = {layer->outputs, places(source->shape.height, layer->rows),
+                             places(source->shape.width, layer->columns)};
+    if (source->shape.channels != layer->inputs) return PROM_WRONG_SHAPE;
+    if (area(shape) == 0) return PROM_TOO_SMALL;
 
     /* An image with an infinity or a NaN has no scale, and all its outputs are NaN. */
     const float peak = isfinite(source->peak) ? fmaxf(source->peak, EPSILON) : NAN;
     const float gain = 127 / peak;
     Output output = {.shape = shape, .image_scale = peak / 127};
-    if (operation->residual != NO_SLOT) {
+    if (operation->residual != PROM_NO_SLOT) {
         Tensor *residual = &workspace->slots[operation->residual];
-        if (!same(residual->shape, shape)) return WRONG_SHAPE;
-        if (!make_planes(residual, lanes)) return OUT_OF_MEMORY;
+        if (!same(residual->shape, shape)) return PROM_WRONG_SHAPE;
+        if (!make_planes(residual, lanes)) return PROM_OUT_OF_MEMORY;
         output.residual = residual->planes.data;
     }
 
     if (layer->depthwise) {
         const size_t line_size = padded(source->shape.width, layer->columns) * lanes * WORD;
         void *lines = reserve(&workspace->codes, divide_up(layer->rows.size, WORD) * line_size);
-        if (!lines || !make_planes(source, lanes)) return OUT_OF_MEMORY;
+        if (!lines || !make_planes(source, lanes)) return PROM_OUT_OF_MEMORY;
         output.planes = reserve(&target->planes, planes_size(shape, lanes));
-        if (!output.planes) return OUT_OF_MEMORY;
+        if (!output.planes) return PROM_OUT_OF_MEMORY;
         target->peak = kernels->depthwise(layer, source, gain, lines, &output);
     } else {
         Codes codes;
-        const Status status = lay_out(workspace, layer, source, shape, &codes);
-        if (status != OK) return status;
+        const PromStatus status = lay_out(workspace, layer, source, shape, &codes);
+        if (status != PROM_OK) return status;
         kernels->encode(layer, source, gain, &codes);
         /* Only now, since growing the target may free the source. */
         output.planes = reserve(&target->planes, planes_size(shape, lanes));
-        if (!output.planes) return OUT_OF_MEMORY;
+        if (!output.planes) return PROM_OUT_OF_MEMORY;
         target->peak = kernels->convolve(layer, &codes, &output);
     }
     target->shape = shape;
     target->chw = NULL;
-    return OK;
+    return PROM_OK;
 }
 
-static Status pool(Workspace *workspace, const Operation *operation) {
-    const Kernels *kernels = workspace->kernels;
+static PromStatus pool(PromWorkspace *workspace, const PromOperation *operation) {
+    const PromKernels *kernels = workspace->kernels;
     Tensor *source = &workspace->slots[operation->source];
     Tensor *target = &workspace->slots[operation->target];
-    Shape shape = {source->shape.channels, 1, 1};
-    if (operation->kind == MAX_POOL) {
+    PromShape shape = {source->shape.channels, 1, 1};
+    if (operation->kind == PROM_MAX_POOL) {
         shape.height = places(source->shape.height, operation->rows);
         shape.width = places(source->shape.width, operation->columns);
     }
-    if (area(shape) == 0) return TOO_SMALL;
+    if (area(shape) == 0) return PROM_TOO_SMALL;
 
     Output output = {.shape = shape};
     output.planes = reserve(&target->planes, planes_size(shape, kernels->lanes));
-    if (!output.planes || !make_planes(source, kernels->lanes)) return OUT_OF_MEMORY;
-    target->peak = operation->kind == MAX_POOL
+    if (!output.planes || !make_planes(source, kernels->lanes)) return PROM_OUT_OF_MEMORY;
+    target->peak = operation->kind == PROM_MAX_POOL
                        ? kernels->max_pool(source, operation->rows, operation->columns, &output)
                        : kernels->average(source, &output);
     target->shape = shape;
     target->chw = NULL;
-    return OK;
+    return PROM_OK;
 }
 
-Status prom_run(Workspace *workspace, const Operation *program, int32_t count, int32_t *failed) {
+PromStatus prom_run(PromWorkspace *workspace, const PromOperation *program, int32_t count,
+                    int32_t *failed) {
     for (int32_t i = 0; i < count; i++) {
-        const Operation *operation = &program[i];
-        const Status status = operation->kind == CONVOLVE ? convolve(workspace, operation)
+        const PromOperation *operation = &program[i];
+        const PromStatus status = operation->kind == PROM_CONVOLVE ? convolve(workspace, operation)
                                                           : pool(workspace, operation);
-        if (status != OK) {
+        if (status != PROM_OK) {
             *failed = i;
             return status;
         }
     }
-    return OK;
+    return PROM_OK;
 }

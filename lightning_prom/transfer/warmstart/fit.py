@@ -15,7 +15,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from lightning_prom.conversion import Model, Scheme, apply_scheme, convert
 from lightning_prom.errors import PROMError, warn
-from lightning_prom.layers import QuantConv2d, QuantLayer, is_converted, quantized_layers
+from lightning_prom.layers import QuantLayer, is_converted, quantized_layers
 from lightning_prom.transfer.warmstart.images import copied, keep_batches, keep_images, shortcoming
 from lightning_prom.transfer.warmstart.norms import NormStatistics, shrink
 from lightning_prom.transfer.warmstart.passes import in_step
@@ -170,8 +170,7 @@ def _copy(model: Model) -> Model:
 def _in_float(model: nn.Module) -> nn.Module:
     reference = _copy(model)
     for _, layer in quantized_layers(reference):
-        stock: type = nn.Conv2d if isinstance(layer, QuantConv2d) else nn.Linear
-        layer.__class__ = stock
+        vars(layer)["forward"] = partial(layer._apply_weight, weight=layer.weight, bias=layer.bias)
     return reference
 
 

@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from lightning_prom.layers import QuantLayer
+from lightning_prom.layers import QuantConv2d, QuantLayer
 from lightning_prom.models.latent import latent_weights
 from lightning_prom.quantizers import Rule, int8, rounded
 from lightning_prom.transfer.warmstart.rounding import ternarize
@@ -110,7 +110,7 @@ class Regression:
         if not layer.rule.is_ternary:
             weight = self._float_weight.to(self._dtype)
             return _channels_last(layer, layer._apply_weight(input, weight, None))
-        return _patches(layer, input) if isinstance(layer, nn.Conv2d) else input
+        return _patches(layer, input) if isinstance(layer, QuantConv2d) else input
 
 
 def _regress(x: Tensor, y: Tensor, prior: Tensor, rule: Rule) -> Tensor:
@@ -137,9 +137,9 @@ def _regress(x: Tensor, y: Tensor, prior: Tensor, rule: Rule) -> Tensor:
     return fitted * (wanted / got).sqrt().nan_to_num(1).clamp(0.5, 2)
 
 
-def _patches(conv: nn.Conv2d, input: Tensor) -> Tensor:
+def _patches(conv: QuantConv2d, input: Tensor) -> Tensor:
     """A view of what the kernel covers: [image, row, column, channel, kernel row, column]."""
-    if any(padding := conv._reversed_padding_repeated_twice):
+    if any(padding := conv.padding_for(input)):
         input = F.pad(input, padding, conv.padding_mode.replace("zeros", "constant"))
     windows = zip(conv.kernel_size, conv.stride, conv.dilation, strict=True)
     for axis, (size, stride, dilation) in enumerate(windows, start=2):

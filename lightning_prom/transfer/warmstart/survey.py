@@ -25,6 +25,11 @@ def survey(
             cleanup.enter_context(
                 network.get_submodule(name).register_forward_hook(hook, prepend=True)
             )
+        for name, norm in network.named_modules():
+            if _is_frozen_norm(norm):
+                hook = partial(watcher.note_frozen_norm, name)
+                cleanup.enter_context(norm.register_forward_pre_hook(hook))
+                cleanup.enter_context(norm.register_forward_hook(watcher.leave_frozen_norm))
         watcher.note_use(run(), reader=None)
     norms = {
         layer: norm
@@ -42,6 +47,7 @@ class _Watcher(TorchFunctionMode):
         self.calls: Counter[str] = Counter()
         self.readers: dict[str, set[str | None]] = defaultdict(set)
         self.sources: dict[str | None, set[str | None]] = defaultdict(set)
+        self._in_frozen_norm = False
         self._makers = WeakTensorKeyDictionary()
         self._norms = {
             id(module.running_mean): name
@@ -52,6 +58,14 @@ class _Watcher(TorchFunctionMode):
     def note_output(self, layer: str, _: nn.Module, args: object, output: Tensor) -> None:
         self.calls[layer] += 1
         self._makers[output] = layer
+
+    def note_frozen_norm(self, name: str, _: nn.Module, args: object) -> None:
+        """It computes with plain operations, which are not to count as other readers."""
+        self.note_use(args, reader=name)
+        self._in_frozen_norm = True
+
+    def leave_frozen_norm(self, *_: object) -> None:
+        self._in_frozen_norm = False
 
     def note_use(self, values: object, reader: str | None) -> None:
         for tensor in _tensors(values):
@@ -64,11 +78,18 @@ class _Watcher(TorchFunctionMode):
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         result = func(*args, **(kwargs or {}))
+        if self._in_frozen_norm:
+            return result
         if func is F.batch_norm:
             self.note_use(args[0], reader=self._norms.get(id(args[1])))
         elif _tensors(result) or func is Tensor.__setitem__:  # asking for a shape is no use
             self.note_use((args, kwargs), reader=None)
         return result
+
+
+def _is_frozen_norm(module: nn.Module) -> bool:
+    """As torchvision, timm and the detection libraries each define it."""
+    return "FrozenBatchNorm" in type(module).__name__ and hasattr(module, "running_mean")
 
 
 def _tensors(values: object) -> list[Tensor]:

@@ -71,6 +71,32 @@ def test_timms_joint_norm_and_activation_runs_in_c():
     check(ready(nn.Sequential(*blocks)))
 
 
+@pytest.mark.parametrize("norm", [nn.SyncBatchNorm, torchvision.ops.FrozenBatchNorm2d])
+def test_other_batch_norms_are_fused(norm):
+    model = ready(nn.Sequential(nn.Conv2d(6, 12, 1), norm(12), nn.ReLU()))
+    for tensor in model[1].state_dict().values():
+        tensor.copy_(torch.rand(tensor.shape) + 0.5)
+    check(model)
+
+
+@pytest.mark.parametrize("kernels", available_kernels())
+@pytest.mark.parametrize("groups", [1, 6])
+@pytest.mark.parametrize(
+    ("size", "stride", "dilation"), [(3, 2, 1), (5, 2, 1), (1, 2, 1), (2, 3, 1), ((4, 3), 1, 2)]
+)
+def test_tensorflows_padding_follows_each_images_size(size, stride, dilation, groups, kernels):
+    model = ready(timm.layers.Conv2dSame(6, 6, size, stride, dilation=dilation, groups=groups))
+    engine = Engine(model, kernels=kernels)
+    assert engine.in_pytorch == ()
+    for sides in ((8, 9), (9, 8), (1, 2), (7, 12)):
+        batch = images(5, 6, *sides)
+        assert_agrees(engine(batch), model(batch))
+
+
+def test_a_network_ported_from_tensorflow_runs_wholly_in_c():
+    assert Engine(ready(timm.create_model("tf_efficientnet_lite0"))).in_pytorch == ()
+
+
 def per_channel_prelu():
     module = nn.PReLU(12)
     module.weight.data = torch.linspace(-2, 2, 12)
