@@ -95,33 +95,37 @@ def _own_name(report: CostReport) -> str:
 
 def _energy_by_kind(axes: Axes, report: CostReport) -> None:
     kinds = [kind for kind in _KINDS if any(layer.kind == kind for layer in report.layers)]
-    versions = (("float16", report.priced_as("float16"), _GREY), (_own_name(report), report, _BLUE))
-    for offset, (name, version, colour) in zip((-0.2, 0.2), versions, strict=True):
-        energies = [
-            sum(layer.energy_uj_7nm for layer in version.layers if layer.kind == kind)
-            for kind in kinds
-        ]
-        places = [index + offset for index in range(len(kinds))]
-        bars = axes.bar(places, energies, 0.4, color=colour, label=name)
-        axes.bar_label(bars, fmt=_short, fontsize=8)
-    axes.set_xticks(range(len(kinds)), kinds)
-    axes.set(title="Energy by layer type", ylabel="Estimated µJ at 7 nm")
-    axes.legend(frameon=False)
+
+    def energies(version: CostReport) -> list[float]:
+        return [sum(c.energy_uj_7nm for c in version.layers if c.kind == kind) for kind in kinds]
+
+    half = ("float16", _GREY, energies(report.priced_as("float16")))
+    _paired_bars(axes, kinds, half, (_own_name(report), _BLUE, energies(report)))
+    axes.set_title("Energy by layer type")
 
 
 def _energy_by_format(axes: Axes, report: CostReport) -> None:
     versions = {name: report.priced_as(name) for name in ("float16", "int8", "int4", "int2")}
     versions[_own_name(report)] = report
-    for part, (name, colour) in enumerate((("additions", _BLUE), ("multiplications", _ORANGE))):
-        energies = [
-            sum(layer.energy_split(7)[part] for layer in version.layers)
-            for version in versions.values()
-        ]
-        places = [index + 0.4 * part - 0.2 for index in range(len(versions))]
-        bars = axes.bar(places, energies, 0.4, color=colour, label=name)
-        axes.bar_label(bars, fmt=_short, fontsize=8)
-    axes.set_xticks(range(len(versions)), list(versions))
-    axes.set(title="Additions against multiplications", ylabel="Estimated µJ at 7 nm")
+
+    def energies(part: int) -> list[float]:
+        return [sum(c.energy_split(7)[part] for c in v.layers) for v in versions.values()]
+
+    additions = ("additions", _BLUE, energies(0))
+    _paired_bars(axes, list(versions), additions, ("multiplications", _ORANGE, energies(1)))
+    axes.set_title("Additions against multiplications")
+
+
+def _paired_bars(axes: Axes, rows: list[str], *series: tuple[str, str, list[float]]) -> None:
+    """The bars lie flat, so that each figure has a line of its own however long it is."""
+    for offset, (name, colour, energies) in zip((-0.2, 0.2), series, strict=True):
+        places = [index + offset for index in range(len(rows))]
+        bars = axes.barh(places, energies, 0.4, color=colour, label=name)
+        axes.bar_label(bars, fmt=_short, fontsize=8, padding=2)
+    axes.set_yticks(range(len(rows)), rows)
+    axes.set_xlabel("Estimated µJ at 7 nm")
+    axes.invert_yaxis()
+    axes.margins(x=0.12)
     axes.legend(frameon=False)
 
 

@@ -4,9 +4,10 @@ import dataclasses
 import io
 import json
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -26,8 +27,9 @@ _OPSET = 17
 def export_onnx(model: nn.Module, path: PathLike, input_size: Sequence[int] | None = None) -> Path:
     """Write what `model.eval()` computes, with int8 weights and one scale per image.
 
-    The graph takes float32 "images" in batches of any size, and gives "logits". The model's labels
-    and preprocessing, if it has any, go into the metadata as JSON under those two keys.
+    The graph takes float32 "images" in batches of any size, and gives "logits", or the outputs
+    under their own names if `forward` returns a dict, a named tuple or a dataclass. The model's
+    labels and preprocessing, if it has any, go into the metadata as JSON under those two keys.
 
     Args:
         model: A converted or loaded network, on any device. It is left as it is.
@@ -39,11 +41,15 @@ def export_onnx(model: nn.Module, path: PathLike, input_size: Sequence[int] | No
     info = describe(model)
     if input_size is None:
         input_size = (info.preprocessing or Preprocessing()).input_size
-    example = _example(network, input_size)
+    example, outputs = _example(network, input_size)
     for module in list(network.modules()):
         _prepare(module)
 
-    exported = onnx.load_from_string(_trace(network, example))
+    flat = _FlatOutputs(network).eval()
+    try:
+        exported = onnx.load_from_string(_trace(flat, example, outputs))
+    except RuntimeError as error:
+        exported = _capture(flat, example, outputs, error)
     exported.producer_name, exported.producer_version = "lightning-prom", ""
     metadata = {
         "labels": info.labels,
@@ -53,20 +59,55 @@ def export_onnx(model: nn.Module, path: PathLike, input_size: Sequence[int] | No
     return write_atomically(path, exported.SerializeToString())
 
 
-def _example(network: nn.Module, size: Sequence[int]) -> Tensor:
-    """A batch that the network accepts. It has two images, since an axis of 1 may be squeezed."""
+def _example(network: nn.Module, size: Sequence[int]) -> tuple[Tensor, dict[str, Tensor]]:
+    """A batch and its outputs. It has two images, since an axis of 1 may be squeezed."""
     is_triple = isinstance(size, Sequence) and len(size) == 3
     if not is_triple or not all(type(length) is int and length > 0 for length in size):
         raise PROMError(f"input_size must be (C, H, W), such as (3, 224, 224), not {size!r}.")
     example = torch.zeros(2, *size)
     try:
-        network(example)
+        outputs = _named(network(example))
     except (RuntimeError, ValueError, AssertionError) as error:
         raise PROMError(
             f"{type(network).__name__} cannot take images of size {tuple(size)}: {error}\n"
             "Pass the input_size that it was built for."
         ) from error
-    return example
+    if not outputs:
+        raise PROMError(
+            f"{type(network).__name__} returns no tensor, so there is nothing to export."
+        )
+    return example, outputs
+
+
+def _named(output: Any, name: str = "") -> dict[str, Tensor]:
+    """Every tensor in an output. Those inside a part get names such as "features.0"."""
+    if isinstance(output, Tensor):
+        return {name or "logits": output}
+    if isinstance(output, Mapping):
+        parts = dict(output)
+    elif dataclasses.is_dataclass(output):
+        parts = {field.name: getattr(output, field.name) for field in dataclasses.fields(output)}
+    elif isinstance(output, list | tuple):
+        numbers = [n if name else f"output_{n}" if n else "logits" for n in range(len(output))]
+        parts = dict(zip(getattr(output, "_fields", numbers), output, strict=True))
+    else:
+        return {}
+    return {
+        inner: tensor
+        for key, part in parts.items()
+        for inner, tensor in _named(part, f"{name}.{key}" if name else str(key)).items()
+    }
+
+
+class _FlatOutputs(nn.Module):
+    """Gives the exporter only tensors, and lets `forward` keep its default arguments."""
+
+    def __init__(self, network: nn.Module) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, images: Tensor) -> tuple[Tensor, ...]:
+        return tuple(_named(self.network(images)).values())
 
 
 def _prepare(module: nn.Module) -> None:
@@ -95,27 +136,55 @@ def _forward_from_codes(layer: QuantLayer, input: Tensor) -> Tensor:
     return output if layer.bias is None else output + layer.bias.reshape(_per_channel(layer))
 
 
-def _trace(network: nn.Module, example: Tensor) -> bytes:
+def _trace(network: nn.Module, example: Tensor, outputs: dict[str, Tensor]) -> bytes:
+    """PyTorch's older exporter. It is quick, and needs no further package."""
+    batched = [name for name, tensor in outputs.items() if tensor.ndim]
     file = io.BytesIO()
-    try:
-        with warnings.catch_warnings():
-            # The exporter that replaces this one takes ten times as long, and another package.
-            warnings.simplefilter("ignore", DeprecationWarning)
-            warnings.filterwarnings("ignore", "Constant folding")  # about any Pad, and harmless
-            torch.onnx.export(
-                nn.Sequential(network).eval(),  # so that `forward` keeps its default arguments
-                (example,),
-                file,  # type: ignore[arg-type]
-                dynamo=False,
-                opset_version=_OPSET,
-                do_constant_folding=False,  # which would store the weights as floats
-                input_names=["images"],
-                output_names=["logits"],
-                dynamic_axes={"images": {0: "batch"}, "logits": {0: "batch"}},
-            )
-    except RuntimeError as error:
-        raise PROMError(
-            f"{type(network).__name__} cannot be written in standard ONNX operators. Replace the "
-            f"operation that PyTorch names here, or use Engine.\n{str(error).splitlines()[0]}"
-        ) from error
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        warnings.filterwarnings("ignore", "Constant folding")  # about any Pad, and harmless
+        # Our layers read only the height and width, which are fixed in the file.
+        warnings.filterwarnings("ignore", category=torch.jit.TracerWarning, module="lightning_prom")
+        torch.onnx.export(
+            network,
+            (example,),
+            file,  # type: ignore[arg-type]
+            dynamo=False,
+            opset_version=_OPSET,
+            do_constant_folding=False,  # which would store the weights as floats
+            input_names=["images"],
+            output_names=list(outputs),
+            dynamic_axes={name: {0: "batch"} for name in ("images", *batched)},
+        )
     return file.getvalue()
+
+
+def _capture(
+    network: _FlatOutputs, example: Tensor, outputs: dict[str, Tensor], refusal: Exception
+) -> Any:
+    """PyTorch's newer exporter. It is slower, but knows more operators and every shape."""
+    try:
+        import_extra("onnxscript", "onnx")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)  # about PyTorch's own internals
+            warnings.simplefilter("ignore", DeprecationWarning)
+            program = torch.onnx.export(
+                network,
+                (example,),
+                dynamo=True,
+                optimize=False,  # which would store the weights as floats
+                verbose=False,
+                input_names=["images"],
+                output_names=list(outputs),
+                dynamic_shapes=({0: torch.export.Dim("batch")},),
+            )
+        assert program is not None
+        return program.model_proto
+    except (RuntimeError, PROMError) as error:
+        remedy = "Replace the operation that PyTorch names here, or use Engine."
+        if isinstance(error, PROMError):
+            remedy = f"PyTorch's other exporter may manage. {error}"
+        raise PROMError(
+            f"{type(network.network).__name__} cannot be written in standard ONNX operators. "
+            f"{remedy}\n{str(refusal).splitlines()[0]}"
+        ) from error

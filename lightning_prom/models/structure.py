@@ -23,13 +23,15 @@ _IN_EVAL = {
 def same_structure(model: nn.Module, reference: nn.Module) -> bool:
     """Compare each module's name, class, tensor shapes and settings, such as strides."""
     ours, theirs = (dict(m.named_modules(remove_duplicate=False)) for m in (model, reference))
-    return list(ours) == list(theirs) and all(_same_module(ours[n], theirs[n]) for n in ours)
+    return ours.keys() == theirs.keys() and all(_same_module(ours[n], theirs[n]) for n in ours)
 
 
 def _same_module(module: nn.Module, reference: nn.Module) -> bool:
     if _kind(module) != _kind(reference) or _shapes(module) != _shapes(reference):
         return False
     if "forward" in vars(module):
+        return False
+    if isinstance(module, nn.Sequential) and list(module._modules) != list(reference._modules):
         return False
     return all(
         vars(module).get(name) == value

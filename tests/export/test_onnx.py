@@ -1,9 +1,12 @@
+import collections
+import dataclasses
 import json
 import sys
 
 import onnx
 import onnxruntime
 import pytest
+import timm
 import torch
 from torch import nn
 
@@ -118,6 +121,56 @@ def test_labels_and_preprocessing_go_into_the_metadata_and_set_the_size(path):
 def test_a_model_without_a_description_gets_224_pixels_and_no_metadata(path):
     assert not onnx.load(export_onnx(small_network(), path)).metadata_props
     assert input_shape(path) == ["batch", 3, 224, 224]
+
+
+class Ending(nn.Module):
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def forward(self, x):
+        return self.function(x)
+
+
+Pair = collections.namedtuple("Pair", "scores doubled")
+Record = dataclasses.make_dataclass("Record", ["scores", "loss", "doubled"])
+
+
+@pytest.mark.parametrize(
+    ("wrap", "names"),
+    [
+        (lambda x: {"scores": x, "loss": None, "more": [2 * x]}, ["scores", "more.0"]),
+        (lambda x: Pair(x, 2 * x), ["scores", "doubled"]),
+        (lambda x: Record(x, None, 2 * x), ["scores", "doubled"]),
+        (lambda x: (x, 2 * x), ["logits", "output_1"]),
+    ],
+)
+def test_outputs_keep_their_names(wrap, names, path):
+    batch = images(5, *SIZE)
+    session = onnxruntime.InferenceSession(export_onnx(small_network(Ending(wrap)), path, SIZE))
+    assert [output.name for output in session.get_outputs()] == names
+    for factor, output in enumerate(session.run(names, {"images": batch.numpy()}), start=1):
+        assert_agrees(torch.from_numpy(output), factor * small_network()(batch))
+
+
+def test_tensorflows_padding_is_kept(path):
+    check(ready(timm.layers.Conv2dSame(6, 12, 3, 2)), path, (6, 8, 11))
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: nn.functional.avg_pool2d(x, x.shape[2:]),
+        lambda x: nn.functional.layer_norm(x, x.shape[1:]),
+        lambda x: nn.functional.adaptive_avg_pool2d(x, 4),
+    ],
+)
+def test_what_only_the_newer_exporter_knows_is_exported_with_int8_weights(function, path):
+    pytest.importorskip("onnxscript")
+    model = ready(nn.Sequential(nn.Conv2d(3, 8, 1), nn.ReLU(), Ending(function)))
+    check(model, path, (3, 9, 10))
+    arrays = map(onnx.numpy_helper.to_array, onnx.load(path).graph.initializer)
+    assert [array.dtype for array in arrays if array.size == 24] == ["int8"]
 
 
 class Unexportable(nn.Module):

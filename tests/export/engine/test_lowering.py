@@ -9,6 +9,7 @@ from torch import nn
 from torch.nn.utils import prune
 
 from lightning_prom import Scheme
+from lightning_prom.conversion import apply_scheme
 from lightning_prom.export.engine import Engine
 from lightning_prom.runtime.native import available_kernels
 from tests.export.engine.support import (
@@ -185,7 +186,8 @@ def test_a_subclass_keeps_its_forward():
 
 
 def test_a_layer_whose_weight_is_read_directly_keeps_it():
-    model = ready(Wired(lambda m, x: m.c(x) * m.c.weight.mean()))
+    model = Wired(lambda m, x: m.c(x) * m.c.weight.mean())
+    apply_scheme(model.eval(), None, stored=True)  # as an early file may have it
     check(model, ("mean", "mul"))
 
 
