@@ -95,7 +95,7 @@ def _metadata(repo: str, facts: Description) -> ModelCardData:
             metric_value=value,
         )
         for name, value in (("Top-1", facts.accuracy), ("Top-5", facts.accuracy_top5))
-        if value is not None
+        if value is not None and (name == "Top-1" or not facts.labels or len(facts.labels) > 5)
     ]
     return ModelCardData(
         library_name="lightning-prom",

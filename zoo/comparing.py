@@ -25,8 +25,9 @@ def price(source: str, image_size: int | None = None) -> Priced:
     trained = source not in VARIANTS
     model = load(source, pretrained=trained)
     facts = describe(model)
-    side = (facts.preprocessing or Preprocessing()).image_size if image_size is None else image_size
-    return Priced(source, estimate_cost(model, (3, side, side)), facts, trained)
+    channels, *sides = (facts.preprocessing or Preprocessing()).input_size
+    size = (channels, *(sides if image_size is None else [image_size] * 2))
+    return Priced(source, estimate_cost(model, size), facts, trained)
 
 
 def accuracy_points(models: Sequence[Priced]) -> list[Point]:

@@ -1,6 +1,7 @@
 """Run a stored model on a folder or on loose files."""
 
 import itertools
+import json
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -9,26 +10,25 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.utils.data import DataLoader
 
-from lightning_prom import Engine, ImageFolderDataModule
-from lightning_prom.errors import PROMError, warn
+from lightning_prom import Engine
+from lightning_prom.errors import PROMError, import_extra, warn
 from lightning_prom.export.packing import pack
 from lightning_prom.files import PathLike, write_atomically
 from lightning_prom.models.architectures import head_size
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import describe
 from lightning_prom.models.preprocessing import Preprocessing
-from lightning_prom.runtime.images import UnreadableImage, read_image
-from lightning_prom.training.data.folders import VAL_NAMES, image_files
+from lightning_prom.runtime.images import UnreadableImage
+from lightning_prom.training.data.folders import image_files
+from lightning_prom.training.data.loading import ImageLoader
+from lightning_prom.training.data.splits import Split
 from lightning_prom.training.metrics import Scores
 from zoo.loading import is_checkpoint, load, locate
+from zoo.validation import Answer, Validation, data_for
 
-
-class Accuracy(NamedTuple):
-    top1: float
-    top5: float
-    loss: float
-    images: int
+Run = Callable[[Tensor], Tensor]
 
 
 class Prediction(NamedTuple):
@@ -37,42 +37,29 @@ class Prediction(NamedTuple):
 
 
 class Predictor:
-    """On a CPU a packed file runs in the integer engine. All else runs in PyTorch."""
+    """On a CPU a packed file runs in the integer engine, and an ONNX file in ONNX Runtime."""
 
     def __init__(self, source: PathLike, use_engine: bool = True) -> None:
         path, _ = locate(source)
-        model = load(path)
-        self._facts = describe(model)
+        is_onnx = path.suffix.lower() == ".onnx"
+        self._run, self._facts, outputs = _open_onnx(path) if is_onnx else _open(path, use_engine)
         self._preprocessing = self._facts.preprocessing or Preprocessing()
-        self._labels = self._facts.labels or [str(n) for n in range(head_size(model) or 0)]
-        self._device = "cuda" if torch.cuda.is_available() else "cpu"
-        self._run: Callable[[Tensor], Tensor]
-        if use_engine and self._device == "cpu" and not is_checkpoint(path):
-            self._run = Engine(model, threads=torch.get_num_threads())
-        else:
-            self._run = model.to(self._device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self._labels = self._facts.labels or [str(n) for n in range(outputs)]
 
-    def validate(self, root: PathLike, **data_options: Any) -> Accuracy:
-        if Path(root).name.lower() in VAL_NAMES:  # it is the validation split itself
-            data_options.setdefault("val_fraction", 1)
-        data = ImageFolderDataModule(root, **data_options)
+    def validate(self, root: PathLike, split: Split = "val", **data_options: Any) -> Validation:
+        data, source = data_for(self._facts, self._labels, root, split, **data_options)
         data.preprocessing = self._preprocessing
-        if self._facts.classes:
-            data.follow(self._facts.classes, self._labels)
-        elif data.num_classes != len(self._labels):
-            raise PROMError(
-                f"The model has {len(self._labels)} outputs without names, and {root} has "
-                f"{data.num_classes} classes. Use the data that it was trained on."
-            )
-        data.setup("validate")
-        scores, count = Scores(), 0
-        for images, labels in data.val_dataloader():
-            if len(labels):
-                scores.add(self._logits(images), labels)
-                count += len(labels)
-        if not count:
-            raise PROMError(f"None of the validation images in {root} can be read.")
-        return Accuracy(**{k: round(float(v), 6) for k, v in scores.finish().items()}, images=count)
+        scores, answers = Scores(), []
+        for paths, images, truths in self._labelled_batches(data.evaluation_loader(split)):
+            logits = self._logits(images)
+            scores.add(logits, torch.tensor(truths))
+            shares, guesses = logits.softmax(1).max(1)
+            answers += map(Answer, paths, truths, guesses.tolist(), shares.tolist())
+        if not answers:
+            raise PROMError(f"None of the images in {source} can be read.")
+        means = {name: round(float(mean), 6) for name, mean in scores.finish().items()}
+        top5 = means["top5"] if len(self._labels) > 5 else None
+        return Validation(means["top1"], top5, means["loss"], source, self._labels, answers)
 
     def predict(self, paths: Iterable[PathLike], top: int, batch_size: int) -> Iterator[Prediction]:
         """One batch at a time, however many files there are."""
@@ -88,17 +75,28 @@ class Predictor:
         if not found:
             raise PROMError("There is no readable image among those paths.")
 
+    def _labelled_batches(self, loader: ImageLoader) -> Iterator[tuple[Any, Tensor, Any]]:
+        """The loader's batches with their paths, which it does not give itself."""
+        images, size = loader.dataset, loader.batch_size or 1
+        batches: Any = DataLoader(images, size, num_workers=loader.num_workers, collate_fn=list)
+        for start, items in zip(itertools.count(0, size), batches, strict=False):
+            pixels, truths, problems = images.collate(items)
+            for problem in problems:
+                warn(f"Skipped an image: {problem}.")
+            read = [n for n, item in enumerate(items, start) if item.pixels is not None]
+            if read:
+                yield [images.samples[n][0] for n in read], pixels, truths.tolist()
+
     def _readable(self, paths: Iterable[str]) -> Iterator[tuple[str, Tensor]]:
-        transform = self._preprocessing.transform()
         for path in paths:
             try:
-                yield path, transform(read_image(path))
+                yield path, self._preprocessing.read(path)
             except UnreadableImage as error:
                 warn(f"Skipped an image: {error}.")
 
     @torch.inference_mode()
     def _logits(self, images: Tensor) -> Tensor:
-        return self._run(images.to(self._device)).cpu()
+        return self._run(images)
 
 
 def with_measured_accuracy(model: nn.Module, facts: Description, root: PathLike) -> Description:
@@ -107,6 +105,43 @@ def with_measured_accuracy(model: nn.Module, facts: Description, root: PathLike)
         path = write_atomically(Path(folder, "model.safetensors"), pack(model, facts))
         measured = Predictor(path).validate(root)
     return replace(facts, accuracy=measured.top1, accuracy_top5=measured.top5)
+
+
+def _open(path: Path, use_engine: bool) -> tuple[Run, Description, int]:
+    """The function from images to logits, what is known of it, and the number of its outputs."""
+    model = load(path)
+    facts, outputs = describe(model), head_size(model) or 0
+    device = "cuda" if torch.cuda.is_available() else "cpu"
+    if use_engine and device == "cpu" and not is_checkpoint(path):
+        return Engine(model, threads=torch.get_num_threads()), facts, outputs
+    model.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+    return lambda images: model(images.to(device)).cpu(), facts, outputs
+
+
+def _open_onnx(path: Path) -> tuple[Run, Description, int]:
+    onnxruntime = import_extra("onnxruntime", "onnx")
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = torch.get_num_threads()
+    try:
+        session = onnxruntime.InferenceSession(path, options, ["CPUExecutionProvider"])
+    except Exception as error:  # its errors have no base class of their own
+        raise PROMError(f"Cannot load {path}: {error} Export it again.") from error
+    metadata = session.get_modelmeta().custom_metadata_map
+    if "preprocessing" not in metadata:
+        raise PROMError(
+            f"{path} does not say how to prepare an image for it. Export it from a model that "
+            "was trained on an ImageFolderDataModule or with prom fit."
+        )
+    stored = {key: json.loads(metadata.get(key, "null")) for key in ("labels", "preprocessing")}
+    facts = Description.from_dict(stored)
+    names = [output.name for output in session.get_outputs()]
+    name = "logits" if "logits" in names else names[0]
+
+    def run(images: Tensor) -> Tensor:
+        return torch.from_numpy(session.run([name], {"images": images.numpy()})[0])
+
+    blank = torch.zeros(1, *(facts.preprocessing or Preprocessing()).input_size)
+    return run, facts, run(blank).shape[1]
 
 
 def _files_in(paths: Iterable[PathLike]) -> Iterator[str]:

@@ -15,6 +15,7 @@ COMMANDS = {
     "fit": "Train on a folder of images",
     "validate": "Measure a model's accuracy on a folder of images",
     "predict": "Label image files or folders",
+    "info": "Show what a model is: its labels, data, accuracy, licence and cost",
     "cost": "Show a model's size and estimated energy",
     "export": "Write a model as a packed file or as ONNX",
     "list": "List the zoo's variants and their weights",

@@ -84,6 +84,12 @@ def free_path(path: str, force: bool) -> Path:
     return target
 
 
+def free_picture(path: str, force: bool) -> Path:
+    if not path.lower().endswith(".png"):
+        raise PROMError(f"The picture is a PNG file, so '{path}' should end in .png.")
+    return free_path(path, force)
+
+
 def print_table(
     header: Sequence[str], rows: Iterable[Sequence[str]], title: str = "", text_columns: int = 1
 ) -> None:

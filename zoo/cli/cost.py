@@ -12,7 +12,7 @@ from lightning_prom.files import write_atomically
 from zoo.cli.common import (
     MODEL_HELP,
     Parser,
-    free_path,
+    free_picture,
     positive,
     print_table,
     write_csv,
@@ -32,9 +32,7 @@ def run(arguments: Sequence[str]) -> None:
     parser.add_argument("--force", action="store_true", help="replace the plot if it exists")
     options = parser.read(arguments)
 
-    plot = free_path(options.plot, options.force) if options.plot else None
-    if plot and plot.suffix.lower() != ".png":
-        raise PROMError(f"--plot writes PNG, so '{plot}' should end in .png.")
+    plot = free_picture(options.plot, options.force) if options.plot else None
     sources = [name for source in options.models for name in list_models(source) or [source]]
     models = [price(source, options.image_size) for source in sources]
     if options.format == "json":
@@ -88,7 +86,8 @@ def _draw(models: Sequence[Priced], path: Path) -> None:
 
 
 def _title(model: Priced) -> str:
-    side = model.report.input_size[-1]
+    height, width = model.report.input_size[-2:]
+    side = height if height == width else f"{height} × {width}"
     return f"{model.name} at {side} px" + " (1000 classes, untrained)" * (not model.trained)
 
 

@@ -21,7 +21,7 @@ _USUAL = {
     "model": ("NAME", "the architecture, to train from random weights"),
     "epochs": ("N", "passes over the images (default 10)"),
     "batch_size": ("N", "images per batch on each device (default 32)"),
-    "image_size": ("N", "in pixels; by default that of --weights, or 224"),
+    "image_size": ("N", "N or [H,W]; by default that of --weights, or 224"),
     "lr": ("RATE", "the peak learning rate (default 0.001)"),
     "device": ("NAME", "cpu, cuda, cuda:N or mps; by default the fastest"),
     "patience": ("N", "stop after N epochs without a better top-1"),

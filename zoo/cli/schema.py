@@ -19,7 +19,7 @@ SECTIONS: dict[str, Any] = {
     "prom": PROMCallback,
     "trainer": Trainer,
 }
-FROM_THE_WEIGHTS = ("image_size", "mean", "std")
+FROM_THE_WEIGHTS = ("image_size", "mean", "std", "crop_ratio", "interpolation")
 
 # Arguments that the command supplies itself
 _SUPPLIED = {"model": {"model", "num_classes", "teacher", "distillation"}, "prom": {"scheme"}}

@@ -16,7 +16,6 @@ from lightning_prom.errors import PROMError, check_number, listing, warn
 from lightning_prom.files import write_atomically
 from lightning_prom.layers import is_converted
 from lightning_prom.models.info import attach, describe
-from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.training.callback.resume import ExactResume
 from lightning_prom.training.hardware import has_fast_bfloat16
 from zoo import runs
@@ -88,11 +87,16 @@ def _resumed(checkpoint: Path, classes: list[str]) -> nn.Module:
 
 def _datamodule(config: Namespace, network: nn.Module) -> ImageFolderDataModule:
     arguments = config.data.as_dict()
-    preprocessing = describe(network).preprocessing or Preprocessing()
+    known = describe(network).preprocessing
     for key in schema.FROM_THE_WEIGHTS:
-        if arguments[key] is None:
-            arguments[key] = getattr(preprocessing, key)
-    return ImageFolderDataModule(**arguments)
+        if arguments[key] is None and known:
+            arguments[key] = getattr(known, key)
+        elif arguments[key] is None:
+            del arguments[key]
+    data = ImageFolderDataModule(**arguments)
+    if config.resume and known:  # with the range of values that the run measured at its start
+        data.preprocessing = known
+    return data
 
 
 def _trainer(config: Namespace, folder: Path, has_validation: bool) -> Trainer:

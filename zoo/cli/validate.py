@@ -1,27 +1,86 @@
 """prom validate"""
 
+import argparse
 import json
 from collections.abc import Sequence
+from typing import Any
 
-from zoo.cli.common import MODEL_HELP, Parser, positive
+from lightning_prom.cost.plots import as_png
+from lightning_prom.files import write_atomically
+from zoo.cli.common import MODEL_HELP, Parser, free_picture, positive, print_table
+from zoo.cli.confusion import confusion_figure
+from zoo.cli.terminal import say
 from zoo.inference import Predictor
+from zoo.validation import Validation
 
 
 def run(arguments: Sequence[str]) -> None:
-    parser = Parser("validate", "Without a validation folder, it holds out what prom fit held out.")
-    parser.add_argument("model", help=MODEL_HELP)
-    parser.add_argument("--data", required=True, help="the folder of images")
-    parser.add_argument("--val-fraction", type=float, help="as in the fit; 1 takes every image")
-    parser.add_argument("--seed", type=int, help="as data.seed in the fit")
-    parser.add_argument("--batch-size", type=positive, default=64)
-    parser.add_argument("--no-engine", action="store_true", help="run a packed file in PyTorch")
-    parser.add_argument("--format", choices=("text", "json"), default="text")
-    options = parser.read(arguments)
-
+    options = _parser().read(arguments)
+    picture = free_picture(options.confusion, options.force) if options.confusion else None
     names = ("val_fraction", "seed", "batch_size")
     data_options = {name: vars(options)[name] for name in names if vars(options)[name] is not None}
-    result = Predictor(options.model, not options.no_engine).validate(options.data, **data_options)
+    predictor = Predictor(options.model, not options.no_engine)
+    result = predictor.validate(options.data, options.split, **data_options)
+    if picture:
+        write_atomically(picture, as_png(confusion_figure(result)))
     if options.format == "json":
-        print(json.dumps(result._asdict()))
-    else:
-        print(f"Top-1 {result.top1:.2%}, top-5 {result.top5:.2%} on {result.images:,} images")
+        print(json.dumps(_as_dict(result, options)))
+        return
+    _print_tables(result, options)
+    top5 = "" if result.top5 is None else f", top-5 {result.top5:.2%}"
+    say(f"Top-1 {result.top1:.2%}{top5} on {result.images:,} images from {result.source}")
+    if picture:
+        say(f"The confusion matrix is in {picture}.")
+
+
+def _parser() -> Parser:
+    parser = Parser("validate", "Without a validation folder, it holds out what prom fit held out.")
+    add = parser.add_argument
+    add("model", help=f"{MODEL_HELP}; or an ONNX file")
+    add("--data", required=True, help="the folder of images")
+    add("--split", choices=("val", "test", "train"), default="val", help="(default val)")
+    add("--per-class", action="store_true", help="show each class's precision and recall")
+    purpose = "list the wrong answers that the model was surest of (default 10)"
+    add("--mistakes", type=positive, nargs="?", const=10, metavar="N", help=purpose)
+    purpose = "draw the confusion matrix (default confusion.png)"
+    add("--confusion", nargs="?", const="confusion.png", metavar="FILE", help=purpose)
+    add("--force", action="store_true", help="replace that picture if it exists")
+    add("--val-fraction", type=float, help="as in the fit; 1 takes every image")
+    add("--seed", type=int, help="as data.seed in the fit")
+    add("--batch-size", type=positive, default=64)
+    add("--no-engine", action="store_true", help="run a packed file in PyTorch")
+    add("--format", choices=("text", "json"), default="text")
+    return parser
+
+
+def _as_dict(result: Validation, options: argparse.Namespace) -> dict[str, Any]:
+    figures = {name: getattr(result, name) for name in ("top1", "top5", "loss", "images", "source")}
+    if options.per_class:
+        figures["classes"] = [score._asdict() for score in result.by_class()]
+    if options.mistakes:
+        figures["mistakes"] = [
+            {
+                "path": mistake.path,
+                "label": result.labels[mistake.truth],
+                "guess": result.labels[mistake.guess],
+                "probability": round(mistake.probability, 6),
+            }
+            for mistake in result.worst_mistakes(options.mistakes)
+        ]
+    return figures
+
+
+def _print_tables(result: Validation, options: argparse.Namespace) -> None:
+    if options.per_class:
+        rows = [
+            (score.label, f"{score.images:,}", _percent(score.precision), _percent(score.recall))
+            for score in result.by_class()
+        ]
+        print_table(("Class", "Images", "Precision", "Recall"), rows)
+    # Lines and not a table, which would fold a long path so that it cannot be copied.
+    for path, truth, guess, probability in result.worst_mistakes(options.mistakes or 0):
+        say(f"{path}: {result.labels[truth]} taken for {result.labels[guess]} ({probability:.1%})")
+
+
+def _percent(share: float | None) -> str:
+    return "–" if share is None else f"{share:.1%}"

@@ -1,6 +1,8 @@
 import csv
+import errno
 import io
 import json
+import shutil
 import sys
 from pathlib import Path
 
@@ -59,6 +61,39 @@ def test_users_text_stays_text_and_broken_files_are_skipped(prom, photos):
     assert "[bold]m.safetensors" in prom("cost", "[bold]m.safetensors")[1]
 
 
+def test_paths_survive_in_csv_and_json_and_escapes_reach_no_terminal(prom, photos):
+    names = ["9.41\u202fAM.png", "花\u3000.png", "a\u200cb.png", "@2x.png", "two\nlines.png"]
+    for name in names:
+        shutil.copy(photos / "val/red/0.png", name)
+    output = prom("predict", STARTER, *names, "--format", "csv", "--top", 1)[1]
+    rows = list(csv.DictReader(io.StringIO(output)))
+    assert [Path(row["path"]) for row in rows] == [Path(name) for name in names]
+    results = json.loads(prom("predict", STARTER, *names, "--format", "json")[1])
+    assert [result["path"] for result in results] == names
+
+    Path("\x1b[2J.png").touch()
+    errors = prom("predict", STARTER, "\x1b[2J.png")[2] + prom("info", "\x1b[2J/x")[2]
+    assert errors.count(r"\x1b[2J") == 2
+    assert "\x1b" not in errors
+
+
+def test_info_says_what_a_file_is(prom):
+    name = f"{STARTER}:tinyimagenet"
+    text, info = prom("info", name)[1], zoo.load(name).info
+    for fact in ("Tiny-ImageNet", "40.32%", "goldfish", "3 × 64 × 64", info.license, "2.00 MB"):
+        assert fact in text
+    facts = json.loads(prom("info", name, "--format", "json")[1])
+    assert (facts["labels"], facts["energy_uj_7nm"]) == (info.labels, info.energy_uj_7nm)
+
+
+def test_a_full_disk_is_called_that(prom, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("zoo.cli.demo.write_digits", full)
+    assert "The disk is full" in prom("demo")[2]
+
+
 def test_cost_as_a_table_json_and_csv(prom):
     name = "prom-mobilenetv2-1.0"
     row = next(line for line in prom("cost", name, "--layers")[1].splitlines() if "PROM" in line)
@@ -87,6 +122,14 @@ def test_export_writes_onnx_and_spares_existing_files(prom):
     images = {session.get_inputs()[0].name: torch.zeros(2, 3, 64, 64).numpy()}
     assert session.run(None, images)[0].shape == (2, 200)
     assert "already exists" in prom("export", STARTER, "model.onnx")[2]
+
+    Image.effect_mandelbrot((90, 70), (-2, -1, 1, 1), 50).save("photo.png")
+    packed, exported = (
+        json.loads(prom("predict", model, "photo.png", "--format", "json")[1])[0]["predictions"][0]
+        for model in (STARTER, "model.onnx")
+    )
+    assert exported == packed | {"probability": pytest.approx(packed["probability"], abs=0.03)}
+    assert "is an ONNX file" in prom("cost", "model.onnx")[2]
 
 
 def test_list_marks_what_has_weights_and_whose_figures_are_whose(prom):
@@ -126,6 +169,8 @@ def test_a_missing_extra_is_named(prom, monkeypatch):
     ("arguments", "message"),
     [
         (("fitt",), "Did you mean 'fit'?"),
+        (("train",), "no command 'train'. See `prom --help`."),
+        (("predict", STARTER, ".", "--colour"), "not expected. See"),
         (("predict", STARTER, "absent.jpg"), "no file or folder absent.jpg"),
         (("predict", STARTER, "."), "no readable image"),
         (("predict", STARTER, ".", "--tpo", 1), "Did you mean '--top'?"),

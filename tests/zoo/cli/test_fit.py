@@ -2,6 +2,7 @@ import csv
 import errno
 import json
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -12,6 +13,10 @@ import torchvision
 import yaml
 
 import zoo
+from lightning_prom import save_packed
+from lightning_prom.models.description import Description
+from lightning_prom.models.info import attach, describe
+from lightning_prom.models.preprocessing import Preprocessing
 from tests.support import CLASSES, QUICK_FIT, SMALLEST, python, rules, trained
 
 
@@ -70,6 +75,19 @@ def test_fine_tuning_takes_the_preprocessing_and_the_licence_of_its_weights(prom
     assert "warm start" not in output
     info = zoo.load("run").info
     assert (info.input_size, info.license) == ((3, 64, 64), "imagenet-non-commercial-research")
+
+
+def test_fine_tuning_takes_the_whole_preprocessing_and_any_part_can_be_set(prom, photos):
+    model = zoo.load(SMALLEST, 3, pretrained=False)
+    theirs = Preprocessing((32, 48), (40, 60), (0.5,) * 3, (0.25,) * 3, "bicubic")
+    attach(model, Description(architecture=SMALLEST, preprocessing=theirs))
+    command = ("fit", "--weights", save_packed(model, "w.safetensors"), "--data", photos)
+    assert prom(*command, "--trainer.max_steps", 1, "--out", "same")[0] == 0
+    assert describe(zoo.load("same")).preprocessing == theirs
+    assert "at 32 × 48 px" in prom("cost", "same")[1]
+    assert prom(*command, "--trainer.max_steps", 1, "--image-size", "[16,32]", "--out", "b")[0] == 0
+    expected = replace(theirs, image_size=(16, 32), resize=(20, 40))
+    assert describe(zoo.load("b")).preprocessing == expected
 
 
 @pytest.mark.filterwarnings("ignore::lightning_prom.PROMWarning")

@@ -1,0 +1,97 @@
+import json
+from pathlib import Path
+
+import pytest
+import torch
+from PIL import Image
+
+from lightning_prom.models.description import Description
+from lightning_prom.models.preprocessing import Preprocessing
+from tests.support import CLASSES, write_photos
+from zoo.cli.confusion import confusion_figure
+from zoo.validation import Answer, Validation
+
+
+@pytest.fixture
+def validate(prom, monkeypatch):
+    """Runs the command on a model whose logits are a picture's blue, green and red."""
+
+    def run(*options, status=0, **facts):
+        facts = {"classes": CLASSES, "labels": CLASSES, "data": "photos"} | facts
+        description = Description(preprocessing=Preprocessing(8, 8, [0] * 3, [1] * 3), **facts)
+        extra = len(facts["labels"] or CLASSES) - 3
+
+        def logits(images):
+            return torch.nn.functional.pad(images.mean((2, 3)).flip(1), (0, extra), value=-9)
+
+        monkeypatch.setattr("zoo.inference._open", lambda *_: (logits, description, 3 + extra))
+        result = prom("validate", "model", "--data", *options)
+        assert result[0] == status, result[2]
+        return result[2] if status else json.loads(result[1]) if "json" in options else result[1]
+
+    Path("model").touch()
+    return run
+
+
+def test_the_split_can_be_chosen_and_is_named(validate, photos):
+    for split, count in (("train", 3), ("val", 2), ("test", 1)):
+        write_photos(Path("set", split), count)
+    assert validate("set") == "Top-1 100.00% on 6 images from set/val\n"
+    assert "on 3 images from set/test" in validate("set", "--split", "test")
+    assert "on 9 images from set/train" in validate("set", "--split", "train")
+    assert "on 3 images from set/test" in validate("set/test")
+    assert "has no test/" in validate(photos, "--split", "test", status=2)
+
+
+def test_each_class_and_the_worst_mistakes(validate):
+    write_photos(Path("val"), 2)
+    Path("val/blue/00.png").touch()  # unreadable, so the paths after it must not slip
+    Image.new("RGB", (9, 9), (255, 0, 0)).save("val/blue/loud.png")
+    Image.new("RGB", (9, 9), (60, 0, 0)).save("val/green/faint.png")
+    options = ("val", "--per-class", "--mistakes", "--batch-size", 3)
+    result = validate(*options, "--format", "json")
+    assert (result["top1"], result["top5"], result["images"]) == (0.75, None, 8)
+    assert [list(score.values()) for score in result["classes"]] == [
+        ["blue", 3, 1, 2 / 3],
+        ["green", 3, 1, 2 / 3],
+        ["red", 2, 0.5, 1],
+    ]
+    assert [m["path"] for m in result["mistakes"]] == ["val/blue/loud.png", "val/green/faint.png"]
+
+    text = validate(*options, "--confusion")
+    assert "val/blue/loud.png: blue taken for red (57.6%)" in text  # e / (e + 2)
+    assert ["red", "2", "50.0%", "100.0%"] in [line.split() for line in text.splitlines()]
+    assert Image.open("confusion.png").width > 400
+    assert "--force" in validate("val", "--confusion", status=2)
+
+
+@pytest.mark.parametrize("classes", [None, [f"n{number}" for number in range(6)]])
+def test_a_folder_with_some_of_the_classes_is_scored_whole(validate, classes):
+    write_photos(Path("all"), 5)
+    Path("some").mkdir()
+    Path("all/red").rename("some/red")
+    facts = {"classes": classes, "labels": [*CLASSES, "crane", "crane", "owl"]}
+    assert validate("some", **facts) == "Top-1 100.00%, top-5 100.00% on 5 images from some\n"
+    assert "on 1 images from the 20%" in validate("some", **facts, data="some")
+    Path("all/green").rename("some/crane")
+    assert "have the label crane" in validate("some", status=2, **facts)
+
+
+def drawn(labels, pairs):
+    answers = [Answer("", truth, guess, 1) for truth, guess in pairs]
+    axes = confusion_figure(Validation(0.5, None, 1, "", labels, answers)).axes[0]
+    rows, columns = ([t.get_text() for t in a.get_ticklabels()] for a in (axes.yaxis, axes.xaxis))
+    cells = ((*text.get_position(), text.get_text()) for text in axes.texts)
+    return {(rows[y], columns[x]): int(count) for x, y, count in cells}
+
+
+def test_the_confusion_picture_has_true_classes_as_rows():
+    pairs = [(0, 0), (0, 2), (0, 2), (1, 1)]
+    assert drawn(["a", "b", "$c"], pairs) == {("a", "a"): 1, ("a", "$c"): 2, ("b", "b"): 1}
+
+
+def test_of_many_classes_it_shows_the_most_confused():
+    pairs = [(n, n + 1) for n in range(99)] + [(90, 70)] * 5
+    cells = drawn([str(n) for n in range(100)], pairs)
+    assert (cells["90", "70"], cells["90", "any other"]) == (5, 1)
+    assert len({row for row, _ in cells}) == 25
