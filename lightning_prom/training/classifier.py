@@ -1,34 +1,36 @@
 """ImageClassifier: a LightningModule for any classification network."""
 
 import math
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, get_args
 
 import torch
 import torch.nn.functional as F
 from lightning.pytorch import LightningModule
+from lightning.pytorch.utilities import CombinedLoader
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
-from torch.utils.data import DistributedSampler
 
-from lightning_prom.conversion import Scheme, apply_scheme, scheme_of
 from lightning_prom.errors import PROMError, check_choice, check_number, warn
 from lightning_prom.models.architectures import build, head_size, identify, replace_head
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import attach, describe
+from lightning_prom.training import checkpoints
+from lightning_prom.training.batches import logits_of, parts_of, targets_for
+from lightning_prom.training.checkpoints import CHECKPOINT_KEY
 from lightning_prom.training.data import ImageFolderDataModule
-from lightning_prom.training.metrics import Scores
+from lightning_prom.training.data.loading import ends_in_a_repeat
+from lightning_prom.training.metrics import Scores, optimizer_settings
 from lightning_prom.training.modes import wake_pretrained
+from lightning_prom.training.norms import NormClasses
 from lightning_prom.training.optim import OptimizerName, ScheduleName, lr_factor, make_optimizer
-
-CHECKPOINT_KEY = "lightning_prom"
-CHECKPOINT_VERSION = 1
 
 
 class ImageClassifier(LightningModule):
     """Trains a network on (images, labels) batches. The defaults suit fine-tuning.
 
+    Labels are class numbers, or a row of probabilities for each image.
     It trains in float unless the network is converted, by `PROMCallback` or beforehand.
 
     Args:
@@ -90,19 +92,28 @@ class ImageClassifier(LightningModule):
         # Not a submodule, which keeps it from checkpoints, optimizers and conversion.
         self._teachers = [] if teacher is None else [teacher.eval()]
         self._scores = Scores()
+        self._scores_by_loader: list[Scores] = []
+        self._norms = NormClasses(self)
         self._architecture: str | None = None
         self._data_facts: dict[str, Any] = {}
 
-    def forward(self, images: Tensor) -> Tensor:
+    def forward(self, images: Tensor) -> Any:
         return self.model(images)
 
     def setup(self, stage: str) -> None:
         data = self._datamodule()
         if self._head_is_open and isinstance(getattr(data, "num_classes", None), int):
             self._resize_head(data.num_classes)
+        stem = next((m for m in self.model.modules() if isinstance(m, nn.Conv2d)), None)
+        if isinstance(data, ImageFolderDataModule) and stem and stem.in_channels == 1:
+            data.prefer_greyscale()
+        self._norms = NormClasses(self)
         self._architecture = identify(self.model, describe(self.model).architecture)
         if self._architecture:  # much faster, but an unknown network might call view() on it
             self.model.to(memory_format=torch.channels_last)
+
+    def teardown(self, stage: str) -> None:
+        self._norms.restore(self)
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         settings = self.hparams
@@ -143,31 +154,24 @@ class ImageClassifier(LightningModule):
         self._data_facts = _facts_of(self._datamodule())
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        images, labels = batch[:2]
-        logits = self._logits(images)
-        loss = F.cross_entropy(logits, labels, label_smoothing=self.hparams["label_smoothing"])
-        for teacher in self._teachers:
-            with torch.no_grad():
-                targets = teacher(images).softmax(1)
-            if targets.shape != logits.shape:
-                raise PROMError(
-                    f"The teacher has {targets.shape[1]} outputs and the model {logits.shape[1]}. "
-                    "Use a teacher that was trained on the same classes."
-                )
-            divergence = F.kl_div(logits.log_softmax(1), targets, reduction="batchmean")
-            loss = torch.lerp(loss, divergence.to(loss.dtype), self.hparams["distillation"])
-        self.log("train/loss", loss, prog_bar=True, batch_size=len(labels))
+        parts = list(parts_of(batch))
+        count = sum(len(images) for images, _ in parts)
+        loss = torch.stack([self._loss(x, y) * (len(x) / count) for x, y in parts]).sum()
+        self.log("train/loss", loss, prog_bar=True, batch_size=count)
+        self.log_dict(optimizer_settings(self.trainer.optimizers), batch_size=count)
         return loss
 
-    def validation_step(self, batch: Any, batch_idx: int) -> None:
-        self._evaluate(batch, batch_idx, self.trainer.val_dataloaders)
+    def validation_step(
+        self, batch: Any, batch_idx: int, dataloader_idx: int | None = None
+    ) -> None:
+        self._evaluate(batch, batch_idx, dataloader_idx, self.trainer.val_dataloaders)
 
-    def test_step(self, batch: Any, batch_idx: int) -> None:
-        self._evaluate(batch, batch_idx, self.trainer.test_dataloaders)
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int | None = None) -> None:
+        self._evaluate(batch, batch_idx, dataloader_idx, self.trainer.test_dataloaders)
 
-    def predict_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         """The logits."""
-        return self(batch if isinstance(batch, Tensor) else batch[0])
+        return torch.cat([logits_of(self(images)) for images, _ in parts_of(batch)])
 
     def on_validation_epoch_end(self) -> None:
         means, trainer = self._log_means("val"), self.trainer
@@ -184,12 +188,8 @@ class ImageClassifier(LightningModule):
         self._data_facts = {}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        description, scheme = self._describe(), scheme_of(self.model)
-        checkpoint[CHECKPOINT_KEY] = {
-            "version": CHECKPOINT_VERSION,
-            "scheme": asdict(scheme) if scheme else None,
-            **description.to_dict(),
-        }
+        description = self._describe()
+        checkpoints.record(checkpoint, self.model, description)
         if description.architecture:
             arguments = checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY]
             arguments.update(model=description.architecture, num_classes=head_size(self.model))
@@ -198,16 +198,12 @@ class ImageClassifier(LightningModule):
         stored = checkpoint.get(CHECKPOINT_KEY)
         if stored is None:
             return
-        if stored["version"] > CHECKPOINT_VERSION:
-            raise PROMError(
-                f"The checkpoint has format version {stored['version']}, and this release reads "
-                f"up to {CHECKPOINT_VERSION}. Upgrade lightning-prom."
-            )
+        checkpoints.check_version(stored)
         saved_classes = checkpoint.get(self.CHECKPOINT_HYPER_PARAMS_KEY, {}).get("num_classes")
         if self._head_is_open and saved_classes:
             self._resize_head(saved_classes)
-        if stored["scheme"] is not None:
-            apply_scheme(self.model, Scheme(**stored["scheme"]))
+        checkpoints.convert_as_stored(self.model, stored)
+        checkpoints.rename_weights(checkpoint, self)
 
         def describe_loaded_weights(*_: Any) -> None:
             attach(self.model, Description.from_dict(stored))
@@ -232,8 +228,23 @@ class ImageClassifier(LightningModule):
             batches = max(math.ceil(batches / trainer.accumulate_grad_batches), 1)
         return total if total >= 0 else math.inf, batches
 
+    def _loss(self, images: Tensor, labels: Any) -> Tensor:
+        logits, smoothing = self._logits(images), self.hparams["label_smoothing"]
+        loss = F.cross_entropy(logits, targets_for(logits, labels), label_smoothing=smoothing)
+        for teacher in self._teachers:
+            with torch.no_grad():
+                targets = logits_of(teacher(images)).softmax(1)
+            if targets.shape != logits.shape:
+                raise PROMError(
+                    f"The teacher has {targets.shape[1]} outputs and the model {logits.shape[1]}. "
+                    "Use a teacher that was trained on the same classes."
+                )
+            divergence = F.kl_div(logits.log_softmax(1), targets, reduction="batchmean")
+            loss = torch.lerp(loss, divergence.to(loss.dtype), self.hparams["distillation"])
+        return loss
+
     def _logits(self, images: Tensor) -> Tensor:
-        logits, classes = self(images), self._data_facts.get("classes")
+        logits, classes = logits_of(self(images)), self._data_facts.get("classes")
         if classes is None or len(classes) == logits.shape[1]:
             return logits
         message = (
@@ -246,17 +257,29 @@ class ImageClassifier(LightningModule):
         self._data_facts.update(classes=None, labels=None)
         return logits
 
-    def _evaluate(self, batch: Any, batch_idx: int, loader: Any) -> None:
-        images, labels = batch[:2]
-        if _ends_in_a_repeat(loader, batch_idx):
-            images, labels = images[:-1], labels[:-1]
-        if len(labels):
-            self._scores.add(self._logits(images), labels)
+    def _evaluate(self, batch: Any, batch_idx: int, loader_idx: int | None, loaders: Any) -> None:
+        loaders, tallies = CombinedLoader(loaders).flattened, [self._scores]
+        if loader_idx is not None:  # Lightning is going through several loaders in turn
+            if not self._scores_by_loader:
+                self._scores_by_loader = [Scores().to(self.device) for _ in loaders]
+            tallies.append(self._scores_by_loader[loader_idx])
+        repeats = ends_in_a_repeat(loaders[loader_idx or 0], batch_idx)
+        for images, labels in parts_of(batch):
+            if (count := len(images) - repeats) > 0:
+                logits = self._logits(images)
+                targets = targets_for(logits, labels)
+                for scores in tallies:
+                    scores.add(logits[:count], targets[:count])
 
     def _log_means(self, prefix: str) -> dict[str, Tensor]:
+        """Over all the images, and for each loader if there are several."""
         means = self._scores.finish()
+        for index, scores in enumerate(self._scores_by_loader):
+            means |= {f"{name}/dataloader_idx_{index}": v for name, v in scores.finish().items()}
+        self._scores_by_loader = []
         for name, mean in means.items():
-            self.log(f"{prefix}/{name}", mean, prog_bar=name == "top1", sync_dist=True)
+            key, shown = f"{prefix}/{name}", name == "top1"
+            self.log(key, mean, prog_bar=shown, sync_dist=True, add_dataloader_idx=False)
         return means
 
     def _describe(self, **measured: Any) -> Description:
@@ -281,14 +304,3 @@ def _facts_of(data: Any) -> dict[str, Any]:
     names = getattr(data, "classes", None)
     names = [str(name) for name in names] if isinstance(names, list | tuple) else None
     return {"classes": names, "labels": names}
-
-
-def _ends_in_a_repeat(loader: Any, batch_idx: int) -> bool:
-    """Whether DDP's stock sampler filled up this batch with an image that another rank has."""
-    sampler = getattr(loader, "sampler", None)
-    if type(sampler) is not DistributedSampler or sampler.drop_last or loader.drop_last:
-        return False
-    is_short = len(sampler) * sampler.num_replicas - len(loader.dataset) >= (
-        sampler.num_replicas - sampler.rank
-    )
-    return is_short and batch_idx == len(loader) - 1

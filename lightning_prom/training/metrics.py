@@ -1,7 +1,10 @@
-"""Loss, top-1 and top-5 over many batches."""
+"""The figures that a run logs."""
+
+from collections.abc import Sequence
 
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.optim import Optimizer
 from torchmetrics import SumMetric
 from torchmetrics.functional.classification import multiclass_accuracy
 
@@ -19,10 +22,12 @@ class Scores(nn.Module):
             self.add_module(name, metric)
 
     def add(self, logits: Tensor, labels: Tensor) -> None:
+        """The labels are class numbers, or probabilities of which the largest counts as right."""
         logits = logits.float()
         count, classes = logits.shape
         self.sums["images"].update(count)
         self.sums["loss"].update(F.cross_entropy(logits, labels, reduction="sum"))
+        labels = labels.argmax(1) if labels.ndim == 2 else labels
         for name, k in (("top1", 1), ("top5", min(5, classes))):
             share = multiclass_accuracy(logits, labels, classes, "micro", k, validate_args=False)
             self.sums[name].update((share * count).round())
@@ -34,3 +39,12 @@ class Scores(nn.Module):
             metric.reset()
         images = sums.pop("images")
         return {name: total / images for name, total in sums.items()}
+
+
+def optimizer_settings(optimizers: Sequence[Optimizer]) -> dict[str, float]:
+    """The largest learning rate and the largest weight decay among the parameter groups."""
+    groups = [group for optimizer in optimizers for group in optimizer.param_groups]
+    return {
+        f"train/{name}": max((float(group.get(name) or 0) for group in groups), default=0.0)
+        for name in ("lr", "weight_decay")
+    }

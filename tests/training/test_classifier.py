@@ -102,6 +102,7 @@ def test_any_other_network_is_passed_in():
 
 
 @pytest.mark.parametrize("with_callback", [True, False])
+@pytest.mark.filterwarnings("ignore:Be aware that when using `ckpt_path`")
 def test_validate_test_and_predict_repeat_the_logged_figures(with_callback):
     first = trainer(PROMCallback(), ModelCheckpoint(".", "last"))
     first.fit(ImageClassifier(TinyNet()), loader(), loader(9))

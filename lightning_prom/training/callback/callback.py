@@ -3,9 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from lightning.pytorch import LightningModule, Trainer
-from lightning.pytorch.strategies.launchers import _MultiProcessingLauncher
 from torch import nn
 
 from lightning_prom.conversion import Scheme, check_scheme
@@ -13,11 +11,14 @@ from lightning_prom.errors import PROMError, check_number, warn
 from lightning_prom.inspection import is_resnet
 from lightning_prom.layers import RULE_KEY, is_converted
 from lightning_prom.training.callback import converting, decay
+from lightning_prom.training.callback.logs import Logbook
+from lightning_prom.training.callback.rehearsal import EndOfRehearsal
 from lightning_prom.training.callback.resume import ExactResume
-from lightning_prom.training.callback.shares import ShareMeter
+from lightning_prom.training.callback.strategies import check_strategy
 from lightning_prom.training.callback.summary import summarize
 from lightning_prom.training.callback.warming import WarmStarter
 from lightning_prom.training.modes import wake_pretrained
+from lightning_prom.training.norms import NormClasses
 
 _HOW_TO_START = (
     "To start from its weights, load them first, as in "
@@ -35,7 +36,7 @@ class PROMCallback(ExactResume):
             optimizer step (1000), halfway (True) or never (False). None is halfway, except for
             ResNets and ResNeXts.
         warm_start: Fit the ternary codes to the float weights on the first batches, instead of
-            just rounding. None does so if batch norm shows that the network was trained in float.
+            just rounding. None does so if its norms show that the network was trained in float.
     """
 
     def __init__(
@@ -61,28 +62,13 @@ class PROMCallback(ExactResume):
         self._frozen: list[str] = []
         self._reset_point: float | int | None = None
         self._restored = False
-        self._meter: ShareMeter | None = None
-        self._logged_step = 0
+        self._logbook: Logbook | None = None
+        self._norms: NormClasses | None = None
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        if not isinstance(trainer, Trainer):
-            raise PROMError(
-                "PROMCallback is built on the lightning package. Change "
-                "'import pytorch_lightning' to 'import lightning.pytorch' throughout."
-            )
+        super().setup(trainer, pl_module, stage)
+        check_strategy(trainer, pl_module, self.scheme, stage)
         self._restored = False
-        converted_beforehand = is_converted(pl_module)
-        if isinstance(trainer.strategy.launcher, _MultiProcessingLauncher) and (
-            stage == "fit" and not converted_beforehand
-        ):
-            frozen = set(converting.frozen_helpers(pl_module).values())
-            line = converting.line_to_add(pl_module, self.scheme, frozen).replace(
-                "self", "module", 1
-            )
-            raise PROMError(
-                "This strategy runs callbacks only in its child processes, so your module would "
-                f"stay float. Add `{line}` before fit, or use strategy='ddp'."
-            )
         self._unwrap = converting.when_built(
             pl_module, lambda: self._convert(trainer, pl_module, stage)
         )
@@ -103,33 +89,42 @@ class PROMCallback(ExactResume):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         lines = summarize(pl_module, self._networks, self._frozen) if trainer.is_global_zero else []
         lines.append(self._plan_reset(trainer))
-        if line := self._warm_starter.announce(resumed=trainer.global_step > 0):
-            lines.append(line)
+        lines += self._warm_starter.plan(trainer)
         pl_module.print("\n".join(f"PROM: {line}" for line in lines))
-        self._warm_starter.run(trainer, pl_module)
-        self._meter = ShareMeter(pl_module)
-        self._logged_step = trainer.global_step
 
-    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+    def on_train_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, *args: Any
+    ) -> None:
         super().on_train_batch_start(trainer, pl_module)
+        if self._logbook is None:
+            # No sooner, as training_step may need what the module's own hooks have prepared.
+            self._warm_starter.run(trainer, pl_module, first_batch=args[0])
+            self._logbook = Logbook(trainer, pl_module)
         if self._reset_point is not None:
             decay.switch_decay(trainer, off=bool(decay.is_past(trainer, self._reset_point)))
+        self._logbook.note_settings(trainer)
+
+    def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        if self._warm_starter.is_running:  # a step that optimizes by hand must stop short of that
+            raise EndOfRehearsal
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
-        every = trainer.log_every_n_steps  # type: ignore[attr-defined]
-        if every and trainer.global_step // every > self._logged_step // every:
-            self._log_shares(trainer)
+        if self._logbook:
+            self._logbook.log(trainer, every=trainer.log_every_n_steps)  # type: ignore[attr-defined]
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.global_step > self._logged_step:
-            self._log_shares(trainer)
+        if self._logbook:
+            self._logbook.log(trainer, every=1)
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if self._unwrap:
             self._unwrap()
-        self._unwrap, self._meter, self._networks = None, None, []
+        if self._norms:
+            self._norms.restore(pl_module)
+        self._unwrap, self._logbook, self._norms, self._networks = None, None, None, []
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, _: BaseException) -> None:
+        super().on_exception(trainer, pl_module, _)
         self.teardown(trainer, pl_module, "exception")
 
     def _convert(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
@@ -139,6 +134,7 @@ class PROMCallback(ExactResume):
         self._warm_starter.before_conversion(self._networks)
         converting.convert_module(module, self.scheme, set(frozen.values()))
         converting.refresh_averages(trainer, module, stage)
+        self._norms = NormClasses(module)
 
     def _plan_reset(self, trainer: Trainer) -> str:
         point = self.weight_decay_reset
@@ -157,11 +153,3 @@ class PROMCallback(ExactResume):
             return "weight decay stays as it is"
         moment = f"step {point}" if isinstance(point, int) else f"{point:.0%} of the run"
         return f"weight decay drops to 0 at {moment}"
-
-    def _log_shares(self, trainer: Trainer) -> None:
-        assert self._meter is not None
-        self._logged_step = trainer.global_step
-        shares = self._meter.measure()
-        trainer.callback_metrics.update({name: torch.tensor(v) for name, v in shares.items()})
-        for logger in trainer.loggers:
-            logger.log_metrics(shares, step=trainer.global_step - 1)  # as Lightning counts

@@ -6,13 +6,12 @@ from dataclasses import replace
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
-from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
-from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import nn
 
 from lightning_prom.conversion import Scheme, apply_scheme, modules_named
 from lightning_prom.errors import warn
 from lightning_prom.layers import HINT_KEY, is_converted, quantized_layers
+from lightning_prom.training.callback.packages import overrides, package_of
 
 
 def when_built(module: LightningModule, action: Callable[[], None]) -> Callable[[], None]:
@@ -21,7 +20,7 @@ def when_built(module: LightningModule, action: Callable[[], None]) -> Callable[
     No callback hook lies between the module's own `setup` and `configure_model` and the restore
     of a checkpoint, so those are wrapped for one call. Returns a function that unwraps them.
     """
-    hooks = [name for name in ("setup", "configure_model") if is_overridden(name, module)]
+    hooks = [name for name in ("setup", "configure_model") if overrides(module, name)]
     own = {name: vars(module)[name] for name in hooks if name in vars(module)}
 
     def unwrap() -> None:
@@ -72,7 +71,7 @@ def networks_of(module: LightningModule, skip: set[nn.Module]) -> list[nn.Module
 
     children = parts(module)
     is_flat = any(isinstance(child, nn.Conv2d) for child in children)
-    return [module] if is_flat and is_overridden("forward", module) else children
+    return [module] if is_flat and overrides(module, "forward") else children
 
 
 def convert_module(module: LightningModule, scheme: Scheme | None, skip: set[nn.Module]) -> None:
@@ -98,8 +97,10 @@ def line_to_add(module: LightningModule, scheme: Scheme | None, skip: set[nn.Mod
 
 def refresh_averages(trainer: Trainer, module: LightningModule, stage: str) -> None:
     """Weight averaging copies the module in its own setup, perhaps while that was still float."""
+    stock = package_of(trainer).callbacks
+    averaging = (stock.StochasticWeightAveraging, getattr(stock, "WeightAveraging", ()))  # in 2.6
     for callback in trainer.callbacks:  # type: ignore[attr-defined]
-        if isinstance(callback, WeightAveraging | StochasticWeightAveraging):
+        if isinstance(callback, averaging):
             callback.setup(trainer, module, stage)
 
 
@@ -116,8 +117,13 @@ def _from_the_top(module: LightningModule, patterns: Sequence[str]) -> list[str]
 
 
 class _LoadingHint:
-    """No callback runs in `load_from_checkpoint`, so a module that is built in float rejects the
-    quantized layers' keys. One more key, which the error lists too, names the remedy."""
+    """Adds a state-dict key that is a sentence of advice. Quantized layers ignore it on loading.
+
+    A module that is built in float rejects a quantized checkpoint in `load_from_checkpoint`, where
+    no callback runs and this package may not even be imported. PyTorch's error lists the keys that
+    it did not expect, so a key is the only way to tell the user what to do. It is added by a
+    state-dict hook because callbacks do not see checkpoints that hold only weights.
+    """
 
     def __init__(self, line: str) -> None:
         self.line = line

@@ -1,19 +1,27 @@
 """Resume with the random numbers of an unbroken run, which Lightning does not save."""
 
 import random
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import LightningModule, Trainer
+
+from lightning_prom.training.callback.packages import Callback
 
 
 class ExactResume(Callback):
     """From an epoch's end, shuffling, augmentation and dropout go on as they would have."""
 
     def __init__(self) -> None:
-        self._saved_random: dict[str, Any] | None = None
+        self._saved_by_rank: list[dict[str, Any]] = []
+        self._has_failed = False
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._has_failed = False
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, _: BaseException) -> None:
+        self._has_failed = True
 
     def state_dict(self) -> dict[str, Any]:
         kind, keys, *rest = np.random.get_state()
@@ -25,27 +33,41 @@ class ExactResume(Callback):
         }
         return {"random": state}
 
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        """Only the first rank's checkpoint is written, so it collects the others' states."""
+        # After an exception the other ranks may never come to answer.
+        if trainer.world_size > 1 and torch.distributed.is_initialized() and not self._has_failed:
+            own, states = checkpoint["callbacks"][self.state_key], [None] * trainer.world_size
+            torch.distributed.all_gather_object(states, own["random"])
+            own["other_ranks"] = states[1:]
+
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._saved_random = state_dict.get("random")
+        if "random" in state_dict:
+            self._saved_by_rank = [state_dict["random"], *state_dict.get("other_ranks", ())]
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        state, self._saved_random = self._saved_random, None
-        if state is None or trainer.ckpt_path is None:
-            return
+        loop = trainer.fit_loop
+        has_drawn_order = getattr(loop, "is_resuming", False) or loop.epoch_loop.restarting
+        if self._restore(trainer, pl_module) and has_drawn_order:
+            # Lightning opened the loader before any hook could restore the state, and has no
+            # public way to open it again.
+            assert loop._data_fetcher is not None
+            iter(loop._data_fetcher)
+
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        self._restore(trainer, pl_module)  # in mid-epoch, where the order cannot be replayed
+
+    def _restore(self, trainer: Trainer, module: LightningModule) -> bool:
+        """A rank that the saved run did not have keeps the state that it has."""
+        states, self._saved_by_rank = self._saved_by_rank, []
+        if trainer.ckpt_path is None or trainer.global_rank >= len(states):
+            return False
+        state = states[trainer.global_rank]
         random.setstate(state["python"])
         np.random.set_state(state["numpy"])
         torch.set_rng_state(state["torch"].cpu())
-        if state["cuda"] is not None and pl_module.device.type == "cuda":
+        if state["cuda"] is not None and module.device.type == "cuda":
             torch.cuda.set_rng_state(state["cuda"].cpu())
-        if trainer.fit_loop.is_resuming or trainer.fit_loop.epoch_loop.restarting:
-            restart_batches(trainer)  # Lightning has drawn this epoch's order already
-
-    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
-        self._saved_random = None  # resumed in mid-epoch, where the order cannot be replayed
-
-
-def restart_batches(trainer: Trainer) -> Iterator[Any]:
-    """Take the training loop back to its first batch; yields (batch, index, loader index)."""
-    fetcher = trainer.fit_loop._data_fetcher
-    assert fetcher is not None
-    return iter(fetcher)
+        return True

@@ -1,32 +1,33 @@
 """The callback's warm start: fit the codes to what the module feeds its networks."""
 
-import contextlib
 import copy
-from collections.abc import Iterator
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
-from torch import Tensor, nn
+from torch import nn
 
 from lightning_prom.errors import warn
 from lightning_prom.inspection import is_trained
-from lightning_prom.layers import is_converted, quantized_layers
-from lightning_prom.training.callback.resume import restart_batches
+from lightning_prom.layers import QuantLayer, is_converted, quantized_layers
+from lightning_prom.training.callback.rehearsal import Rehearsal
 from lightning_prom.transfer.warmstart import fit_codes
 
-_IMAGES = 256
+_BY_HAND = "Call lightning_prom.warm_start(network, batches) before fit."
 
 
 class WarmStarter:
-    """Keeps float copies from before the conversion until training begins."""
+    """Keeps a float twin of each network from before the conversion until training begins."""
 
     def __init__(self, wanted: bool | None) -> None:
         self._wanted = wanted
-        self._pending: dict[nn.Module, nn.Module | None] = {}
+        self._networks: list[nn.Module] = []
+        self._pending: dict[nn.Module, nn.Module | None] = {}  # None: the network's own weights
         self._cannot_tell = False
+        self.is_running = False
 
     def before_conversion(self, networks: list[nn.Module]) -> None:
+        self._networks = networks
         # What an earlier call left pending stays so: that may have been validate or the Tuner.
         self._pending = {n: twin for n, twin in self._pending.items() if n in set(networks)}
         fresh = {network for network in networks if not is_converted(network)}
@@ -39,105 +40,101 @@ class WarmStarter:
             elif self._wanted:
                 self._pending.setdefault(network, None)
 
-    def announce(self, resumed: bool) -> str | None:
-        """Settle what is to be fitted, and return the summary's line on it."""
-        self._pending = {
-            network: twin
-            for network, twin in self._pending.items()
-            if not resumed
-            and any(layer.rule.is_ternary for _, layer in quantized_layers(network))
-            and (twin is None or _same_weights(network, twin))
-        }
-        if self._pending:
-            return "warm start: fitting the ternary codes to the float weights on the first batches"
-        if self._cannot_tell and self._wanted is None and not resumed:
-            return "no batch norm tells if it is trained; if so, use PROMCallback(warm_start=True)"
-        return None
-
-    def run(self, trainer: Trainer, module: LightningModule) -> None:
+    def plan(self, trainer: Trainer) -> list[str]:
+        """Settle what is to be fitted, and return the summary's lines on it."""
+        networks, self._networks = self._networks, []
         pending, self._pending = self._pending, {}
+        if trainer.global_step > 0:
+            return []
+        lines, chosen = [], []
         for network, twin in pending.items():
-            calls = _first_calls(trainer, module, network)
-            if not calls:
-                warn(
-                    f"No warm start for {type(network).__name__}: training_step did not call it. "
-                    "Call lightning_prom.warm_start(network, batches) before fit."
-                )
-                continue
-            fit_codes(
-                network,
-                calls,
-                forward=lambda net, call: net(*call[0], **call[1]),
-                progress=trainer.is_global_zero and trainer.progress_bar_callback is not None,
-                reference=twin.to(next(network.parameters())) if twin is not None else None,
+            ternary = _ternary_weights(network)
+            changed = _changed_parameters(network, twin) if twin is not None else set()
+            if ternary and ternary <= changed:
+                name = type(network).__name__
+                lines.append(f"no warm start for {name}: it got other weights after its conversion")
+            elif ternary:
+                chosen.append(networks.index(network))
+                pending[network] = None if changed else twin
+        # DDP has given every rank the weights of the first, so that one decides for all.
+        for index in trainer.strategy.broadcast(chosen):
+            self._pending[networks[index]] = pending.get(networks[index])
+        if self._pending:
+            lines.append(
+                "warm start: fitting the ternary codes to the float weights on the first batches"
             )
-            if trainer.world_size > 1:
-                for tensor in (*network.parameters(), *network.buffers()):
-                    shared = tensor.detach().contiguous()
-                    torch.distributed.broadcast(shared, src=0)
-                    tensor.detach().copy_(shared)
-        if pending:
-            restart_batches(trainer)
+        elif self._cannot_tell and self._wanted is None:
+            lines.append(
+                "no warm start, as nothing shows whether the network is trained; "
+                "if it is, use PROMCallback(warm_start=True)"
+            )
+        return lines
+
+    def run(self, trainer: Trainer, module: LightningModule, first_batch: Any) -> None:
+        pending, self._pending = self._pending, {}
+        if not pending:
+            return
+        rehearsal = Rehearsal(trainer, module, first_batch)
+        if not rehearsal.can_reread:
+            outcome = "there is no warm start" if rehearsal.takes_iterator else "it gets one batch"
+            warn(f"The warm start cannot read this loader a second time, so {outcome}. {_BY_HAND}")
+            if rehearsal.takes_iterator:
+                return
+        progress = trainer.is_global_zero and trainer.progress_bar_callback is not None
+        self.is_running = True
+        try:
+            for part, twin in _parts_to_fit(pending, rehearsal.modules_called(pending)):
+                fit_codes(
+                    part,
+                    rehearsal.calls_of(part),
+                    forward=lambda network, call: network(*call[0], **call[1]),
+                    progress=progress,
+                    reference=None if twin is None else twin.to(next(part.parameters())),
+                )
+        finally:
+            self.is_running = False
+        if trainer.world_size > 1:
+            for network in pending:
+                _take_from_first_rank(network)
 
 
-def _same_weights(network: nn.Module, twin: nn.Module) -> bool:
-    """False once a checkpoint has been loaded over the float weights."""
+def _parts_to_fit(
+    twins: dict[nn.Module, nn.Module | None], called: list[nn.Module]
+) -> list[tuple[nn.Module, nn.Module | None]]:
+    """The outermost modules that the step calls, such as `net` or `net.features`, with twins."""
+    inner = {part for module in called for part in module.modules() if part is not module}
+    outermost = [module for module in called if module not in inner and _ternary_weights(module)]
+    parts: dict[nn.Module, nn.Module | None] = {}
+    for network, twin in twins.items():
+        own = {part: name for name, part in network.named_modules() if part in outermost}
+        parts |= {p: None if twin is None else twin.get_submodule(n) for p, n in own.items()}
+        kind = type(network).__name__
+        if not own:
+            warn(f"No warm start for {kind}, since training_step did not call it. {_BY_HAND}")
+        elif any(isinstance(part, QuantLayer) for part in own):
+            warn(
+                f"The warm start fits the layers of {kind} one by one, which is less accurate, "
+                "since training_step does not call it as a whole. Write network(images) there, "
+                "not network.forward(images)."
+            )
+    return [(part, parts[part]) for part in outermost]
+
+
+def _ternary_weights(network: nn.Module) -> set[str]:
+    return {f"{name}.weight" for name, layer in quantized_layers(network) if layer.rule.is_ternary}
+
+
+def _changed_parameters(network: nn.Module, twin: nn.Module) -> set[str]:
     now = dict(network.named_parameters())
-    return all(
-        name in now and torch.equal(now[name].cpu(), before.to("cpu", now[name].dtype))
+    return {
+        name
         for name, before in twin.named_parameters()
-    )
+        if name not in now or not torch.equal(now[name].cpu(), before.to("cpu", now[name].dtype))
+    }
 
 
-class _Called(BaseException):
-    """Leaves training_step as soon as the network's arguments are known."""
-
-
-def _first_calls(trainer: Trainer, module: LightningModule, network: nn.Module) -> list[Any]:
-    """The (args, kwargs) with which training_step calls the network, whatever the batch format."""
-    calls: list[Any] = []
-    images = 0
-    with _intercepting(module, network), torch.no_grad():
-        for batch, index, _ in restart_batches(trainer):
-            batch = trainer.precision_plugin.convert_input(batch)
-            batch = trainer.strategy.batch_to_device(module._on_before_batch_transfer(batch))
-            takes_index = module.training_step.__code__.co_argcount != 2
-            try:
-                module.training_step(batch, *[index] * takes_index)
-                break
-            except _Called as called:
-                args, kwargs = called.args
-            except (
-                Exception
-            ):  # the real step will report it, if it is more than a lack of gradients
-                break
-            calls.append((args, kwargs))
-            images += next((len(a) for a in (*args, *kwargs.values()) if isinstance(a, Tensor)), 8)
-            if images >= _IMAGES:
-                break
-    return calls
-
-
-@contextlib.contextmanager
-def _intercepting(module: LightningModule, network: nn.Module) -> Iterator[None]:
-    """Nothing that runs before the network may log or update its statistics."""
-
-    def intercept(*args: Any, **kwargs: Any) -> None:
-        raise _Called(args, kwargs)
-
-    modes = {part: part.training for part in module.modules()}
-    patches = [(network, "forward", intercept), (module, "log", lambda *_, **__: None)]
-    own = [vars(owner).get(name) for owner, name, _ in patches]
-    try:
-        module.eval()
-        for owner, name, replacement in patches:
-            vars(owner)[name] = replacement
-        with torch.compiler.set_stance("force_eager"):
-            yield
-    finally:
-        for (owner, name, _), before in zip(patches, own, strict=True):
-            vars(owner).pop(name, None)
-            if before is not None:
-                vars(owner)[name] = before
-        for part, training in modes.items():
-            part.training = training
+def _take_from_first_rank(network: nn.Module) -> None:
+    for tensor in (*network.parameters(), *network.buffers()):
+        shared = tensor.detach().contiguous()
+        torch.distributed.broadcast(shared, src=0)
+        tensor.detach().copy_(shared)

@@ -94,6 +94,17 @@ class UnpaddedSampler(DistributedSampler[int]):
         return len(self._share)
 
 
+def ends_in_a_repeat(loader: Any, batch_idx: int) -> bool:
+    """Whether DDP's stock sampler filled up this batch with an image that another rank has."""
+    sampler = getattr(loader, "sampler", None)
+    if type(sampler) is not DistributedSampler or sampler.drop_last or loader.drop_last:
+        return False
+    is_short = len(sampler) * sampler.num_replicas - len(loader.dataset) >= (
+        sampler.num_replicas - sampler.rank
+    )
+    return is_short and batch_idx == len(loader) - 1
+
+
 def spare_cores(processes: int, on_cpu: bool) -> int:
     """Workers for one of the training processes on this machine: its other cores, up to 8."""
     total = os.cpu_count() or 1

@@ -15,6 +15,7 @@ from lightning.pytorch.callbacks import (
     WeightAveraging,
 )
 from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.strategies import FSDPStrategy, ModelParallelStrategy
 from torch import nn
 
 import lightning_prom
@@ -22,6 +23,7 @@ from lightning_prom import ImageClassifier, PROMCallback, PROMError, Scheme, con
 from tests.support import TinyNet, UserModule, loader, rules, same_state, trained, trainer
 
 
+@pytest.mark.filterwarnings("ignore:The number of training batches")
 def test_a_plain_module_ends_ternary_with_trained_slopes_and_logged_shares(capsys):
     module, logged = UserModule(), []
     logger = CSVLogger(".")
@@ -49,6 +51,7 @@ def test_a_plain_module_ends_ternary_with_trained_slopes_and_logged_shares(capsy
 
 
 @pytest.mark.parametrize("hook", ["setup", "configure_model"])
+@pytest.mark.filterwarnings("ignore:Be aware that when using `ckpt_path`")
 def test_a_network_that_is_built_late_is_converted_and_optimized(hook):
     def build(self, stage=None):
         if isinstance(self.net, nn.Identity):
@@ -87,6 +90,7 @@ def test_loading_without_the_callback_names_a_line_that_works(scheme, weights_on
 
 
 @pytest.mark.parametrize("weights_only", [False, True])
+@pytest.mark.filterwarnings("ignore:Be aware that when using `ckpt_path`")
 def test_a_float_checkpoint_is_refused_with_the_way_to_start_from_it(weights_only):
     saver = ModelCheckpoint(".", "float", save_weights_only=weights_only)
     trainer(saver).fit(UserModule(), loader())
@@ -118,15 +122,35 @@ def test_averaging_and_pruning_give_a_quantized_model_that_loads(other, first):
     torch.testing.assert_close(again.eval()(images), module.eval()(images))
 
 
-def test_the_old_package_is_told_which_import_to_change():
+def test_a_trainer_from_pytorch_lightning_trains_alike():
     class Old(pytorch_lightning.LightningModule):
-        training_step = configure_optimizers = lambda *_: None
+        training_step, record = UserModule.training_step, UserModule.record
+        configure_optimizers = UserModule.configure_optimizers
 
-    run = pytorch_lightning.Trainer(callbacks=[PROMCallback()], logger=False, max_epochs=1)
-    with pytest.raises(PROMError, match=r"import lightning\.pytorch"):
-        run.fit(Old(), loader())
+        def setup(self, stage):
+            self.net, self.history = copy.deepcopy(original), []
+
+    original = trained(TinyNet())
+    old, new = Old(), UserModule(copy.deepcopy(original))
+    quiet = {"logger": False, "enable_checkpointing": False, "accelerator": "cpu"}
+    old_run = pytorch_lightning.Trainer(callbacks=[PROMCallback()], max_epochs=2, **quiet)
+    for run, module in ((old_run, old), (trainer(PROMCallback()), new)):
+        torch.manual_seed(0)
+        run.fit(module, loader(64, 16))
+    assert len(rules(old)) == 5
+    assert same_state(old, new)
 
 
+@pytest.mark.parametrize("strategy", [FSDPStrategy, ModelParallelStrategy])
+def test_strategies_that_split_weights_are_refused(strategy):
+    run, module = trainer(), UserModule()
+    run._accelerator_connector.strategy = strategy()  # the Trainer would ask for GPUs
+    with pytest.raises(PROMError, match="strategy='ddp'"):
+        PROMCallback().setup(run, module, "fit")
+    assert not rules(module)
+
+
+@pytest.mark.filterwarnings("ignore:Found .* in eval mode")
 def test_a_pretrained_network_wakes_but_its_frozen_parts_sleep_on():
     network = trained(TinyNet())
     network.features[:3].requires_grad_(False)
@@ -139,6 +163,7 @@ def test_a_pretrained_network_wakes_but_its_frozen_parts_sleep_on():
     assert not torch.equal(network.features[4].running_mean, before.features[4].running_mean)
 
 
+@pytest.mark.filterwarnings("ignore:Found .* in eval mode")
 def test_batch_norm_that_was_put_in_eval_mode_stays_so():
     network = TinyNet()
     network.features[4].eval()
@@ -146,6 +171,7 @@ def test_batch_norm_that_was_put_in_eval_mode_stays_so():
     assert not network.features[4].running_mean.any()
 
 
+@pytest.mark.filterwarnings("ignore:Found .* in eval mode")
 def test_a_frozen_teacher_stays_float(capsys):
     module = UserModule()
     module.teacher = trained(TinyNet()).requires_grad_(False)
@@ -155,6 +181,7 @@ def test_a_frozen_teacher_stays_float(capsys):
     assert "left in float: teacher (frozen)" in capsys.readouterr().out
 
 
+@pytest.mark.filterwarnings("ignore:Found .* in eval mode")
 def test_a_frozen_backbone_under_a_linear_head_is_converted():
     class Probe(pl.LightningModule):
         def __init__(self):
@@ -169,7 +196,7 @@ def test_a_frozen_backbone_under_a_linear_head_is_converted():
             return torch.optim.SGD(self.head.parameters(), lr=0.1)
 
     module = Probe()
-    trainer(PROMCallback()).fit(module, loader())
+    trainer(PROMCallback()).fit(module, loader(32, 16))
     assert len(rules(module)) == 6
     assert not any(parameter.requires_grad for parameter in module.backbone.parameters())
 
@@ -179,14 +206,16 @@ def test_a_frozen_backbone_under_a_linear_head_is_converted():
     [
         {"fast_dev_run": True},
         {"precision": "bf16-mixed"},
+        {"precision": "bf16-mixed", "gradient_clip_val": 1.0},
         {"precision": "64-true"},
         {"barebones": True},
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore:You are trying to `self.log")
 def test_trainer_options(options):
     module = ImageClassifier(trained(TinyNet()))
-    trainer(PROMCallback(), **options).fit(module, loader())
+    trainer(PROMCallback(), **options).fit(module, loader(32, 16))
     assert len(rules(module)) == 5
     assert all(parameter.isfinite().all() for parameter in module.parameters())
 

@@ -85,6 +85,7 @@ def test_no_known_end_gives_one_warning(kind, options, batches):
 
 
 @pytest.mark.parametrize("epoch", [0, 2])
+@pytest.mark.filterwarnings("ignore:Be aware that when using `ckpt_path`")
 def test_a_resume_from_an_epochs_end_equals_the_unbroken_run(epoch):
     whole, resumed = UserModule(), UserModule()
     saver = ModelCheckpoint(".", "{epoch}", save_top_k=-1)
@@ -96,6 +97,7 @@ def test_a_resume_from_an_epochs_end_equals_the_unbroken_run(epoch):
 
 
 @pytest.mark.parametrize(("workers", "optimizer"), [(0, "muon"), (1, "adamw")])
+@pytest.mark.filterwarnings("ignore:Be aware that when using `ckpt_path`")
 def test_so_does_one_with_augmentation_and_workers(photos, workers, optimizer):
     def fit(*callbacks, **options):
         seed_everything(1, workers=True)
@@ -110,6 +112,7 @@ def test_so_does_one_with_augmentation_and_workers(photos, workers, optimizer):
 
 @pytest.mark.filterwarnings("ignore:You're resuming from a checkpoint that ended before")
 @pytest.mark.parametrize("step", [3, 9])
+@pytest.mark.filterwarnings("ignore:Be aware that when using `ckpt_path`")
 def test_a_resume_in_mid_epoch_keeps_decay_and_learning_rate(step):
     whole, resumed = UserModule(), UserModule()
     saver = ModelCheckpoint(".", "{step}", save_top_k=-1, every_n_train_steps=3)
@@ -118,6 +121,7 @@ def test_a_resume_in_mid_epoch_keeps_decay_and_learning_rate(step):
     assert resumed.history == whole.history[step:]
 
 
+@pytest.mark.filterwarnings("ignore:Be aware that when using `ckpt_path`")
 def test_a_run_that_is_made_longer_gets_its_decay_back():
     trainer(PROMCallback(), ModelCheckpoint(".", "last")).fit(UserModule(), loader())
     module = UserModule()

@@ -4,7 +4,8 @@ from lightning_prom import convert
 from tests.support import TinyNet, dataset, python
 
 DDP = """
-import torch
+import os, torch
+from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning_prom import ImageClassifier, ImageFolderDataModule, PROMCallback
 from tests.support import TinyNet, loader, trained, trainer
 
@@ -14,7 +15,10 @@ class Counting(ImageClassifier):
         super().on_validation_epoch_end()
 
 torch.manual_seed(0)
-module = Counting(trained(TinyNet()), lr=0.01)
+network = trained(TinyNet())
+torch.manual_seed(int(os.environ.get("LOCAL_RANK", 0)))
+network.classifier[1].reset_parameters()  # a fresh head, which differs between the ranks
+module = Counting(network, lr=0.01)
 run = trainer(PROMCallback(), strategy="ddp", devices=2)
 run.fit(module, ImageFolderDataModule(sys.argv[1], 8, 4))
 counts = [module.counted]
@@ -23,6 +27,20 @@ state = {name: value.detach() for name, value in module.model.named_parameters()
 torch.save((state, [*counts, module.counted]), f"rank{run.global_rank}.pt")
 if run.is_global_zero:
     torch.save((module.model.state_dict(), result), "result.pt")
+run.strategy.barrier()
+
+def draws(*callbacks, **options):
+    class Drawing(ImageClassifier):
+        def on_train_batch_end(self, *_):
+            drawn.append(torch.rand(()).item())
+
+    drawn = []
+    run = trainer(PROMCallback(), *callbacks, strategy="ddp", devices=2)
+    run.fit(Drawing(TinyNet()), loader(), **options)
+    return drawn
+
+whole = draws(ModelCheckpoint(".", "{epoch}", save_top_k=-1))
+torch.save((whole, draws(ckpt_path="epoch=0.ckpt")), f"draws{run.global_rank}.pt")
 run.strategy.barrier()
 """
 
@@ -41,13 +59,16 @@ if __name__ == "__main__":
 """
 
 
-def test_ddp_ranks_agree_and_count_each_validation_image_once(photos):
+def test_ddp_ranks_agree_count_each_image_once_and_resume_their_own_random_numbers(photos):
     output = python(DDP, photos)
     (first, first_counts), (second, second_counts) = (torch.load(f"rank{n}.pt") for n in (0, 1))
     assert all(torch.equal(first[name], second[name]) for name in first)
     assert first["features.2.weight"] != 0
     assert (first_counts, second_counts) == ([5, 5], [4, 4])
-    assert output.count("warm start") == 1
+    assert output.count("warm start: fitting") == 1
+
+    (whole, resumed), (other_whole, other_resumed) = (torch.load(f"draws{n}.pt") for n in (0, 1))
+    assert resumed == whole[2:] != other_whole[2:] == other_resumed
 
     (state, result), model = torch.load("result.pt"), convert(TinyNet()).eval()
     model.load_state_dict(state)

@@ -8,10 +8,11 @@ import torch
 import torch.nn.functional as F
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.tuner import Tuner
+from lightning.pytorch.utilities import CombinedLoader
 from torch import nn
 from torch.utils.data import DataLoader
 
-from lightning_prom import PROMCallback, convert, load_packed, save_packed
+from lightning_prom import PROMCallback, PROMWarning, convert, load_packed, save_packed
 from tests.support import TinyNet, UserModule, dataset, loader, trained, trainer
 
 
@@ -32,6 +33,7 @@ def assert_fitted(network, original):
 
 
 @pytest.mark.parametrize("before", [None, "validate", "lr_find"])
+@pytest.mark.filterwarnings("ignore:Found .* in eval mode")
 def test_a_trained_float_network_is_fitted_and_no_batch_is_lost(capsys, before):
     original, first = trained(TinyNet()), AtFirstBatch()
     module, run = UserModule(copy.deepcopy(original)), trainer(PROMCallback(), first)
@@ -74,7 +76,7 @@ def test_weights_from_a_packed_file_are_brought_near_the_thresholds():
 def test_a_resume_starts_from_its_checkpoint():
     module, first = UserModule(), AtFirstBatch()
     trainer(PROMCallback(), ModelCheckpoint(".", "last")).fit(module, loader())
-    run = trainer(PROMCallback(warm_start=True), first, max_epochs=3)
+    run = trainer(PROMCallback(warm_start=True), first, max_epochs=3, enable_checkpointing=True)
     run.fit(UserModule(trained(TinyNet())), loader(), ckpt_path="last.ckpt")
     assert torch.equal(first.module.net.features[3].weight, module.net.features[3].weight)
 
@@ -123,5 +125,150 @@ def test_layers_that_sit_in_the_module_itself():
             return F.cross_entropy(self(batch[0]), batch[1])
 
     original, first = trained(TinyNet()), AtFirstBatch()
-    trainer(PROMCallback(), first).fit(Flat(copy.deepcopy(original)), loader(64, 16))
+    trainer(PROMCallback(), first).fit(Flat(copy.deepcopy(original)).eval(), loader(64, 16))
     assert_fitted(first.module, original)
+
+
+def fitted_network(kind, data, **options):
+    """The network as the first batch finds it, and its float original."""
+    original, first = trained(TinyNet()), AtFirstBatch()
+    module = kind(copy.deepcopy(original))
+    trainer(PROMCallback(), first, max_epochs=1, **options).fit(module, data)
+    return first.module.net, original
+
+
+class TakesTheIterator(UserModule):
+    def training_step(self, dataloader_iter):
+        batch, index, _ = next(dataloader_iter)
+        return super().training_step(batch, index)
+
+
+class TakesTwoLoaders(UserModule):
+    def training_step(self, batch, index):
+        return super().training_step(batch["long"], index)
+
+
+class CallsTheParts(UserModule):
+    def training_step(self, batch, _):
+        features = self.net.features(batch[0])
+        return F.cross_entropy(self.net.classifier(features.mean((2, 3))), batch[1])
+
+
+class PreparesInHooks(UserModule):
+    def on_train_epoch_start(self):
+        self.divisor = 10
+
+    def on_before_batch_transfer(self, batch, _):
+        return {"images": batch[0] * 5, "labels": batch[1]}
+
+    def on_after_batch_transfer(self, batch, _):
+        return batch["images"] * 2, batch["labels"]
+
+    def training_step(self, batch, index):
+        return super().training_step((batch[0] / self.divisor, batch[1]), index)
+
+
+@pytest.mark.filterwarnings("ignore:Found `dataloader_iter` argument")
+@pytest.mark.parametrize(
+    ("kind", "data"),
+    [
+        (TakesTheIterator, loader(64, 16)),
+        (TakesTwoLoaders, {"long": loader(64, 16), "short": loader()}),
+        (TakesTwoLoaders, CombinedLoader({"long": loader(64, 16), "short": loader()}, "min_size")),
+        (CallsTheParts, loader(64, 16)),
+        (PreparesInHooks, loader(64, 16)),
+    ],
+)
+def test_any_arrangement_of_loaders_and_steps(kind, data):
+    assert_fitted(*fitted_network(kind, data))
+
+
+@pytest.mark.parametrize("kind", ["persistent workers", "generator"])
+def test_a_loader_with_one_iterator_still_gives_training_every_batch(kind):
+    class Recording(UserModule):
+        def on_train_batch_end(self, output, batch, _):
+            seen.append(batch[0])
+
+    seen = []
+    if kind == "generator":
+        with pytest.warns(PROMWarning, match="gets one batch"):
+            original, first = trained(TinyNet()), AtFirstBatch()
+            run = trainer(PROMCallback(weight_decay_reset=False), first, max_epochs=1)
+            run.fit(Recording(copy.deepcopy(original)), (batch for batch in loader(128, 32)))
+        assert_fitted(first.module.net, original)
+    else:
+        data = loader(128, 32, num_workers=1, persistent_workers=True)
+        assert_fitted(*fitted_network(Recording, data))
+    assert torch.equal(torch.cat(seen), dataset(128)[:][0])
+
+
+def test_what_the_step_logs_on_the_way_leaves_no_trace():
+    class Logging(UserModule):
+        def training_step(self, batch, index):
+            self.log("training", float(self.training), on_step=True, on_epoch=True)
+            return super().training_step(batch, index)
+
+    run = trainer(PROMCallback(), max_epochs=1)
+    run.fit(Logging(trained(TinyNet())), loader(64, 16))
+    assert run.callback_metrics["training_step"] == run.callback_metrics["training_epoch"] == 1
+
+
+def test_an_error_in_the_step_is_not_hidden():
+    class FailsOnce(UserModule):
+        def training_step(self, batch, index):
+            if not hasattr(self, "has_failed"):
+                self.has_failed = True
+                raise KeyError("pixels")
+            return super().training_step(batch, index)
+
+    with pytest.raises(KeyError, match="pixels"):
+        fitted_network(FailsOnce, loader(64, 16))
+
+
+def test_a_step_that_bypasses_the_networks_hooks_is_told():
+    class Direct(UserModule):
+        def training_step(self, batch, _):
+            for layer in self.net.features:
+                batch[0] = layer(batch[0])
+            return batch[0].square().mean()
+
+    with pytest.warns(PROMWarning, match="one by one"):
+        network, original = fitted_network(Direct, loader(64, 16))
+    assert not torch.equal(network.features[3].weight, original.features[3].weight)
+
+
+@pytest.mark.filterwarnings("ignore:Found .* in eval mode")
+def test_manual_optimization_stops_short_and_an_unused_network_is_named():
+    class Manual(UserModule):
+        def __init__(self, network):
+            super().__init__(network)
+            self.spare = trained(TinyNet())
+            self.automatic_optimization = False
+
+        def training_step(self, batch, index):
+            optimizer = self.optimizers()
+            self.toggle_optimizer(optimizer)
+            self.manual_backward(super().training_step(batch, index))
+            optimizer.step()
+            self.untoggle_optimizer(optimizer)
+
+        def configure_optimizers(self):
+            return [torch.optim.SGD(self.net.parameters(), lr=0.1)]
+
+    with pytest.warns(PROMWarning, match="training_step did not call it"):
+        assert_fitted(*fitted_network(Manual, loader(64, 16)))
+
+
+@pytest.mark.parametrize("changed", ["head", "all"])
+def test_weights_that_change_between_conversion_and_fit(capsys, changed):
+    module, first = UserModule(trained(TinyNet())), AtFirstBatch()
+    run = trainer(PROMCallback(), first)
+    run.validate(module, loader(), verbose=False)
+    if changed == "head":
+        module.net.classifier[1].reset_parameters()
+    else:
+        module.net.load_state_dict(trained(convert(TinyNet())).state_dict())
+    weight = module.net.features[3].weight.clone()
+    run.fit(module, loader(64, 16))
+    assert torch.equal(first.module.net.features[3].weight, weight) == (changed == "all")
+    assert ("it got other weights" in capsys.readouterr().out) == (changed == "all")

@@ -1,0 +1,48 @@
+import csv
+from pathlib import Path
+
+import pytest
+from lightning.pytorch.loggers import CSVLogger
+from torch import nn
+
+from lightning_prom import ImageClassifier, PROMCallback
+from tests.support import TinyNet, UserModule, loader, trainer
+
+
+def rows(name):
+    return list(csv.DictReader(Path("logs", name).read_text().splitlines()))
+
+
+def column(name):
+    return [float(row[name]) for row in rows("metrics.csv") if row[name]]
+
+
+def fit(module, *callbacks):
+    run = trainer(*callbacks, logger=CSVLogger(".", "", "logs"), log_every_n_steps=2)
+    run.fit(module, loader())
+    return run
+
+
+def test_the_learning_rate_and_the_weight_decay_of_any_module_are_logged():
+    fit(UserModule(), PROMCallback())
+    assert column("train/lr") == pytest.approx([0.1, 0.1, 0.07, 0.07])
+    assert column("train/weight_decay") == pytest.approx([0.01, 0.01, 0, 0])
+
+
+@pytest.mark.parametrize(("callbacks", "last_decay"), [([], 0.05), ([PROMCallback()], 0)])
+def test_the_classifier_logs_them_once_with_or_without_the_callback(callbacks, last_decay):
+    fit(ImageClassifier(TinyNet(), lr=0.01, schedule="exponential", warmup_epochs=0), *callbacks)
+    assert column("train/lr") == pytest.approx([0.01, 0.01, 0.001, 0.001])
+    assert column("train/weight_decay") == pytest.approx([0.05] * 2 + [last_decay] * 2)
+
+
+def test_the_shares_of_many_layers_get_a_table_of_their_own():
+    layers = [nn.Conv2d(3, 3, 1) for _ in range(6)]
+    run = fit(UserModule(nn.Sequential(*layers, nn.AvgPool2d(8), nn.Flatten())), PROMCallback())
+    assert not any("layers" in name for name in rows("metrics.csv")[0])
+    assert [row["step"] for row in rows("layers.csv")[::6]] == ["1", "3", "5", "7"]
+    zeros = [(layer.quantized_weight()[0] == 0).sum().item() / 9 for layer in layers]
+    last = {row["layer"]: float(row["zero"]) for row in rows("layers.csv")[-6:]}
+    assert last == {f"net.{index}": share for index, share in enumerate(zeros)}
+    assert column("prom/zero")[-1] == pytest.approx(sum(zeros) / 6)
+    assert run.callback_metrics["prom/layers/net.5/zero"] == pytest.approx(zeros[5])
