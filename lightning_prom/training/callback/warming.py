@@ -52,7 +52,7 @@ class WarmStarter:
             changed = _changed_parameters(network, twin) if twin is not None else set()
             if ternary and ternary <= changed:
                 name = type(network).__name__
-                lines.append(f"no warm start for {name}: it got other weights after its conversion")
+                lines.append(f"{name} starts as it is: it got other weights after its conversion")
             elif ternary:
                 chosen.append(networks.index(network))
                 pending[network] = None if changed else twin
@@ -65,7 +65,7 @@ class WarmStarter:
             )
         elif self._cannot_tell and self._wanted is None:
             lines.append(
-                "no warm start, as nothing shows whether the network is trained; "
+                "the weights are only rounded, as nothing shows whether the network is trained; "
                 "if it is, use PROMCallback(warm_start=True)"
             )
         return lines

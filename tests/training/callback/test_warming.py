@@ -73,10 +73,11 @@ def test_weights_from_a_packed_file_are_brought_near_the_thresholds():
     assert (((layer.weight / scale).abs() - 0.5).abs() < 0.1).float().mean() > 0.05
 
 
+@pytest.mark.filterwarnings("ignore:Checkpoint directory .* exists")
 def test_a_resume_starts_from_its_checkpoint():
     module, first = UserModule(), AtFirstBatch()
     trainer(PROMCallback(), ModelCheckpoint(".", "last")).fit(module, loader())
-    run = trainer(PROMCallback(warm_start=True), first, max_epochs=3, enable_checkpointing=True)
+    run = trainer(PROMCallback(warm_start=True), first, ModelCheckpoint(".", "last"), max_epochs=3)
     run.fit(UserModule(trained(TinyNet())), loader(), ckpt_path="last.ckpt")
     assert torch.equal(first.module.net.features[3].weight, module.net.features[3].weight)
 
@@ -168,7 +169,7 @@ class PreparesInHooks(UserModule):
         return super().training_step((batch[0] / self.divisor, batch[1]), index)
 
 
-@pytest.mark.filterwarnings("ignore:Found `dataloader_iter` argument")
+@pytest.mark.filterwarnings("ignore:.*`dataloader_iter` (argument|step flavor)")
 @pytest.mark.parametrize(
     ("kind", "data"),
     [

@@ -112,9 +112,13 @@ def test_float_weights_are_a_warm_start(prom, photos, monkeypatch, source):
     if source in ("pth", "safetensors"):
         weights = ("--model", name, "--weights", f"w.{source}")
 
-    status, output, errors = prom("fit", *weights, "--data", photos, *QUICK_FIT, "--out", "run")
+    still = ("--model.lr", "0", "--out", "run")  # so only the warm start can change a weight
+    status, _, errors = prom("fit", *weights, "--data", photos, *QUICK_FIT, *still)
     assert status == 0, errors
-    assert "warm start" in output
+    fitted = zoo.load("run").state_dict()
+    pointwise = [key for key, value in state.items() if value.shape[2:] == (1, 1)]
+    assert pointwise
+    assert not any(torch.equal(fitted[key], state[key]) for key in pointwise)
     stem = next(zoo.load("run").parameters())
     assert torch.cosine_similarity(stem.flatten(), next(iter(state.values())).flatten(), 0) > 0.9
     assert prom("export", "run", "model.safetensors")[0] == 0
