@@ -11,10 +11,13 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor, fx, nn
+from torch.fx.proxy import GraphAppendingTracer
 from torch.overrides import TorchFunctionMode
 
 from lightning_prom.layers import QuantLayer
+
+Shape = Sequence[int] | None
 
 _IMAGE_SIDES = (224, 32, 28, 64, 96, 128, 256, 299, 384)  # tried in turn on an unknown network
 _SHAPE_KEEPING = (F.batch_norm, F.prelu, F.relu, F.hardtanh)
@@ -89,11 +92,14 @@ class Watcher(TorchFunctionMode):
         self._twin = self._copy(model)
         self._layers = {id(self._copy(m.weight)): m for m in _layers(model)}
 
-    def run(self, shapes: Sequence[Sequence[int]], training: bool = False) -> None:
-        """One pass, with an input of zeros for each shape."""
+    def run(self, shapes: Sequence[Shape], training: bool = False) -> None:
+        """One pass. Each input is zeros of its shape, or for None a symbol that allows any use."""
         for twin in self._twins.values():
             twin.training = training
-        inputs = [torch.zeros(*shape, device=self._device) for shape in shapes]
+        inputs = [
+            _Symbols(self).new() if shape is None else torch.zeros(*shape, device=self._device)
+            for shape in shapes
+        ]
         with torch.no_grad(), torch.random.fork_rng(devices=[]), warnings.catch_warnings(), self:
             warnings.simplefilter("ignore")  # the real network will give them
             self._twin(*inputs)
@@ -108,16 +114,22 @@ class Watcher(TorchFunctionMode):
         if func in _SHAPE_KEEPING and args[0].is_meta:  # their meta kernels are slow Python
             return args[0]
         output = func(*args, **(kwargs or {}))
-        if self.running and _tensors_in(output):
-            user = self.running[-1]
-            for tensor in _values_read(func, args, kwargs or {}):
-                if id(tensor) in self._layers and tensor is not self.weight_of(user):
-                    self.borrowed[self._layers[id(tensor)]] = user
+        if _tensors_in(output):  # asking for a weight's shape is no use of it
+            self.note_call(getattr(func, "__name__", ""), args, kwargs or {})
         return output
+
+    def note_call(self, name: str, args: Any, kwargs: dict[str, Any]) -> None:
+        for tensor in _values_read(name, args, kwargs):
+            if id(tensor) in self._layers and tensor is not self.weight_of(self.running[-1]):
+                self.borrowed[self._layers[id(tensor)]] = self.running[-1]
 
     def _forward(
         self, module: nn.Module, forward: Callable[..., Any], *args: Any, **kw: Any
     ) -> Any:
+        symbol = next((a for a in (*args, *kw.values()) if isinstance(a, fx.Proxy)), None)
+        if symbol is not None and self.running:  # inner modules are left for a pass of their own
+            self.note_call("forward", args, kw)
+            return symbol
         self.ran.add(module)
         self.running.append(module)
         try:
@@ -157,6 +169,26 @@ class Watcher(TorchFunctionMode):
         return twin
 
 
+class _Symbols(GraphAppendingTracer):
+    """Makes torch.fx's stand-ins for values, and shows a Watcher what they are combined with."""
+
+    def __init__(self, watcher: Watcher) -> None:
+        super().__init__(fx.Graph())
+        self._watcher = watcher
+
+    def new(self) -> fx.Proxy:
+        return fx.Proxy(self.graph.placeholder("value"), self)
+
+    def create_proxy(
+        self, kind: str, target: Any, args: Any, kwargs: Any, *_: Any, **__: Any
+    ) -> Any:
+        self._watcher.note_call(getattr(target, "__name__", target), args, kwargs)
+        return self.new()
+
+    def to_bool(self, obj: fx.Proxy) -> bool:
+        return True
+
+
 def borrowed_layers(model: nn.Module) -> dict[nn.Module, nn.Module]:
     """The layers whose weight some other module computes with, each with that module.
 
@@ -189,7 +221,7 @@ def _may_borrow(module: nn.Module) -> bool:
     return holds_layers and type(module).forward not in (nn.Module.forward, nn.Sequential.forward)
 
 
-def _guesses(module: nn.Module) -> Iterator[tuple[str, list[tuple[int, ...]]]]:
+def _guesses(module: nn.Module) -> Iterator[tuple[str, Sequence[Shape]]]:
     """A device to run on, and a shape for each argument that `forward` needs."""
     arguments = inspect.signature(module.forward).parameters.values()
     count = sum(a.default is a.empty and a.kind <= a.POSITIONAL_OR_KEYWORD for a in arguments)
@@ -201,6 +233,7 @@ def _guesses(module: nn.Module) -> Iterator[tuple[str, list[tuple[int, ...]]]]:
     for shape in dict.fromkeys([*shapes, (2, 3, 224, 224)]):
         yield "meta", [shape] * count
     yield "cpu", [shapes[1]] * count  # in case `forward` looks at values
+    yield "meta", [None] * count  # in case it takes something else, such as a dict
 
 
 def _layers(model: nn.Module) -> Iterator[nn.Conv2d | nn.Linear]:
@@ -210,9 +243,8 @@ def _layers(model: nn.Module) -> Iterator[nn.Conv2d | nn.Linear]:
             yield module
 
 
-def _values_read(func: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> list[Tensor]:
+def _values_read(name: str, args: Any, kwargs: dict[str, Any]) -> list[Tensor]:
     """A call's tensors, without those that only lend it their shape, dtype or device."""
-    name = getattr(func, "__name__", "")
     if name.startswith("new_") or name.endswith("_like"):
         return _tensors_in(args[1:])
     if name == "to" or name.endswith("_as"):

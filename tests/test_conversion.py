@@ -181,6 +181,17 @@ def test_a_layer_whose_weight_is_used_outside_it_stays_float(use, holder):
     assert list(rules(network)) == ["first", "last"]
 
 
+@pytest.mark.parametrize("use", [F.conv2d, lambda x, weight: x * weight])
+def test_such_a_use_is_seen_when_the_input_is_no_tensor(use):
+    class Keyed(Borrower):
+        def forward(self, batch, options):
+            x = self.first(batch["images"].to(self.first.weight))
+            return self.last(use(x, self.pw.weight) if options.mix else x)
+
+    with pytest.warns(PROMWarning, match="'pw' .Keyed reads"):
+        assert list(rules(convert(Keyed(None)))) == ["first", "last"]
+
+
 def test_a_weight_that_only_lends_its_dtype_or_shape_is_converted():
     def use(net, x):
         weight = net.pw.weight

@@ -88,8 +88,8 @@ def _kind(shape: torch.Size, groups: int) -> str:
 
 def _watch(model: nn.Module, input_size: Sequence[int]) -> "_OutputCounter":
     for device in ("meta", "cpu"):  # a forward pass that looks at values needs real ones
-        counter = _OutputCounter(model, device)
         try:
+            counter = _OutputCounter(model, device)
             counter.run([(1, *input_size)])
         except Exception as error:
             failure = error

@@ -1,6 +1,5 @@
 """Between a network and the tensors of its packed file."""
 
-import contextlib
 import copy
 import math
 from dataclasses import asdict, replace
@@ -148,9 +147,11 @@ def _plain_tensors(model: nn.Module) -> dict[str, Tensor]:
 
 def _refuse_bypassed_layers(model: nn.Module, description: Description) -> None:
     """Conversion had to guess the input, and may have missed a direct use of a float weight."""
-    watcher = Watcher(model, "meta")
-    with contextlib.suppress(Exception):  # the input size is not always known here either
+    try:
+        watcher = Watcher(model, "meta")
         watcher.run([(1, *(description.preprocessing or Preprocessing()).input_size)])
+    except Exception:  # the input is not always known here either
+        return
     if names := [name for name, layer in quantized_layers(model) if layer in watcher.borrowed]:
         raise PROMError(
             f"The network uses the float weights of {listing(names)} directly, and a packed file "
