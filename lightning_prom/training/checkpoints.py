@@ -39,7 +39,7 @@ def check_version(stored: dict[str, Any]) -> None:
 def convert_as_stored(model: nn.Module, stored: dict[str, Any]) -> None:
     if scheme := stored["scheme"]:
         globs = {key: [*map(_plain, scheme[key])] for key in ("ternary_linear", "exclude")}
-        apply_scheme(model, Scheme(**scheme | globs))
+        apply_scheme(model, Scheme(**scheme | globs), stored=True)
 
 
 def rename_weights(checkpoint: dict[str, Any], module: nn.Module) -> None:

@@ -9,14 +9,17 @@ import torch.nn.functional as F
 from sklearn.datasets import load_digits
 from timm.layers import Conv2dSame
 from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
 from torchvision.ops import FrozenBatchNorm2d
 
+from lightning_prom import ImageClassifier, PROMCallback
 from lightning_prom.conversion import Scheme, convert
 from lightning_prom.errors import PROMError, PROMWarning
 from lightning_prom.layers import PReLU, is_converted, quantized_layers
 from lightning_prom.quantizers import ternary
 from lightning_prom.transfer.warmstart import fit_codes, warm_start
 from lightning_prom.transfer.warmstart.rounding import ternarize
+from tests.support import trainer
 
 pytestmark = pytest.mark.filterwarnings("error::lightning_prom.errors.PROMWarning")
 
@@ -97,11 +100,23 @@ def test_the_fit_beats_plain_rounding(trained, network, batches, digits, scheme)
     assert error(network, trained, digits[2]) < error(rounded, trained, digits[2]) / 4
 
 
-def test_frozen_batch_norms_are_fitted_as_well_as_ordinary_ones(trained, network, batches, digits):
+def freeze_norms(network):
     for block in network[:7]:
         frozen = FrozenBatchNorm2d(block[1].num_features)
         frozen.load_state_dict(block[1].state_dict())
         block[1] = frozen
+
+
+@pytest.mark.filterwarnings("ignore:.*does not have many workers")
+def test_the_callback_fits_a_network_with_frozen_batch_norms(network, digits):
+    freeze_norms(network)
+    data = DataLoader(TensorDataset(*digits[:2]), 64)
+    trainer(PROMCallback(), max_steps=1).fit(ImageClassifier(network.train(), lr=0), data)
+    assert accuracy(network.eval(), digits) > 0.88
+
+
+def test_frozen_batch_norms_are_fitted_as_well_as_ordinary_ones(trained, network, batches, digits):
+    freeze_norms(network)
     ordinary = warm_start(copy.deepcopy(trained), batches)
     warm_start(network, batches)
     assert error(network, trained, digits[2]) < 1.2 * error(ordinary, trained, digits[2])
