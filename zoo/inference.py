@@ -49,7 +49,8 @@ class Predictor:
     def validate(self, root: PathLike, split: Split = "val", **data_options: Any) -> Validation:
         data, source = data_for(self._facts, self._labels, root, split, **data_options)
         data.preprocessing = self._preprocessing
-        scores, answers = Scores(), []
+        scores = Scores()
+        answers: list[Answer] = []
         for paths, images, truths in self._labelled_batches(data.evaluation_loader(split)):
             logits = self._logits(images)
             scores.add(logits, torch.tensor(truths))

@@ -59,7 +59,8 @@ def claimed(out: str | None, name: str, resume: bool) -> Iterator[Path]:
 
 
 def is_first_process() -> bool:
-    return rank_zero_only.rank == 0 and os.environ.get("NODE_RANK", "0") == "0"
+    """Known before a Trainer exists, from what the launcher has put in the environment."""
+    return getattr(rank_zero_only, "rank", 0) == 0 and os.environ.get("NODE_RANK", "0") == "0"
 
 
 def holds_a_run(folder: Path) -> bool:

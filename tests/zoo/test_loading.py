@@ -67,7 +67,7 @@ def train_by_hand(model):
 
 
 def train_in_a_users_module(model):
-    trainer(PROMCallback(), max_steps=1).fit(UserModule(model), loader())
+    trainer(PROMCallback(), max_steps=1).fit(UserModule(model), loader(), loader())
     return model
 
 

@@ -70,7 +70,7 @@ def add_visibility(parser: Parser) -> None:
     """Sets `private`. With neither flag it is None, and the owner's default on the Hub holds."""
     group = parser.add_mutually_exclusive_group()
     for name, private in (("--private", True), ("--public", False)):
-        purpose = "for a repo that is created now"
+        purpose = f"make a new repo {name[2:]}, whatever the owner's default is"
         group.add_argument(name, dest="private", action="store_const", const=private, help=purpose)
 
 

@@ -41,10 +41,12 @@ def read_config(path: PathLike) -> list[Setting]:
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         where = f"Line {mark.line + 1} of {path}" if mark else path
-        raise PROMError(
-            f"{where} is not valid YAML: {getattr(error, 'problem', error)}. "
-            "Indent with spaces, and put Windows paths in single quotes."
-        ) from error
+        remedy = "Indent with spaces, and put Windows paths in single quotes."
+        if "\xa0" in text:  # invisible, and common in text that was copied from a web page
+            line = text.partition("\xa0")[0].count("\n") + 1
+            remedy = f"Line {line} has a no-break space; replace it by a plain one."
+        problem = getattr(error, "problem", error)
+        raise PROMError(f"{where} is not valid YAML: {problem}. {remedy}") from error
     except RecursionError:
         raise PROMError(f"{path} nests without end. Write out its aliases.") from None
 
@@ -57,8 +59,6 @@ class _Reader:
 
     def settings(self) -> Iterator[Setting]:
         root = self._loader.get_single_node()
-        if root is None or root.tag == _NULL:
-            return
         if not isinstance(root, yaml.MappingNode):
             raise PROMError(f"{self._path} must hold settings such as 'model: {{lr: 0.001}}'.")
         for name, (key, node) in self._entries(root).items():

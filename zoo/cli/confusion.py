@@ -1,6 +1,7 @@
 """The confusion matrix as a picture."""
 
 from collections import Counter
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -35,7 +36,7 @@ def confusion_figure(result: Validation) -> Figure:
     for row, column in zip(*counts.nonzero(), strict=True):
         colour = "white" if shares[row, column] > 0.55 else "black"
         axes.text(column, row, counts[row, column], ha="center", va="center", color=colour, size=8)
-    slanted = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+    slanted: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
     axes.set_xticks(range(len(columns)), columns, parse_math=False, **slanted)
     axes.set_yticks(range(len(rows)), [_short(result.labels[n]) for n in rows], parse_math=False)
     axes.set(title=title, xlabel="The model's answer", ylabel="True class")

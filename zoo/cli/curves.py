@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator
 
 from lightning_prom.cost.plots import as_png
 from lightning_prom.files import write_atomically
@@ -68,14 +68,14 @@ def curves_figure(curves: Curves) -> Figure | None:
                 gid=name,
             )
         if reset is not None:
-            lines["weight decay is off from here"] = axes.axvline(
+            lines["weight-decay reset"] = axes.axvline(
                 reset, color="grey", linestyle="--", linewidth=1, gid="reset"
             )
         axes.set(title=title, xlabel="Optimizer step")
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         axes.spines[["top", "right"]].set_visible(False)
         if is_share:
-            axes.yaxis.set_major_formatter(PercentFormatter(1))
+            axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
     figure.legend(lines.values(), lines, loc="outside lower center", ncols=3, frameon=False)
     return figure
 

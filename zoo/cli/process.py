@@ -13,7 +13,11 @@ from typing import Any
 from zoo.cli.terminal import complain, printable
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-_LIGHTNING_LOGGERS = ("lightning.pytorch.utilities.rank_zero", "lightning.fabric.utilities.seed")
+_LIGHTNING_LOGGERS = (
+    "lightning.fabric.utilities.seed",
+    "lightning.pytorch.utilities.rank_zero",
+    "pytorch_lightning.utilities.rank_zero",  # the one that is imported last logs for both
+)
 # Lightning's advice to authors of scripts. Its warnings have no categories that would tell these
 # from the useful ones, and if one is reworded, it merely shows again.
 _OF_NO_USE_HERE = (

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from jsonargparse import Namespace
 
-from lightning_prom.errors import PROMError
+from lightning_prom.errors import PROMError, warn
 from zoo import runs
 from zoo.cli import schema, settings
 from zoo.cli.training import run_name
@@ -34,6 +34,8 @@ def continued(config: Namespace, given: Collection[str]) -> Namespace:
         config.resume = False
         return config
     versions = runs.logged(folder, runs.CONFIG)
+    if not versions:
+        warn(f"{folder} has no saved settings. Give the ones that the run was started with.")
     saved = settings.resolve(settings.from_file(versions[-1])) if versions else config.clone()
     defaults, conflicts = settings.resolve([]), []
     for key in schema.TYPES:

@@ -25,6 +25,8 @@ from zoo.cli.terminal import say
 from zoo.loading import load
 from zoo.starting import starting_point
 
+_CURVE_POINTS = 30
+
 
 def train(config: Namespace) -> Path | None:
     """`config.resume` is the folder of the run to continue, or False."""
@@ -48,7 +50,7 @@ def train(config: Namespace) -> Path | None:
             _keep_total_batch(config.total_batch_size, trainer, data)
         if runs.is_first_process():
             say(f"Starting from {origin}.")
-        trainer.fit(module, datamodule=data, ckpt_path=checkpoint, weights_only=True)
+        trainer.fit(module, datamodule=data, ckpt_path=checkpoint)  # load() has found it safe
         if not trainer.is_global_zero:
             return None
         if picture := draw_curves(folder):
@@ -112,6 +114,8 @@ def _trainer(config: Namespace, folder: Path, has_validation: bool) -> Trainer:
 
     validates = has_validation and arguments["limit_val_batches"] != 0
     callbacks = [*_as_list(arguments["callbacks"]), _method(config), _EpochLine()]
+    if arguments["log_every_n_steps"] is None and not arguments["barebones"]:
+        callbacks.insert(0, _LogOftenEnough())
     if not arguments["fast_dev_run"]:
         callbacks.append(_SaveConfig(config, Path(logger.log_dir)))
     if config.patience is not None:
@@ -158,6 +162,15 @@ class _SaveConfig(Callback):
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.is_global_zero:
             write_atomically(self._logs / runs.CONFIG, self._text.encode())
+
+
+class _LogOftenEnough(Callback):
+    """Lightning logs every 50 steps, which would leave a short run without curves."""
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        total = trainer.estimated_stepping_batches
+        if 0 < total < 50 * _CURVE_POINTS:
+            trainer.log_every_n_steps = max(int(total) // _CURVE_POINTS, 1)  # type: ignore[attr-defined]
 
 
 class _EpochLine(Callback):

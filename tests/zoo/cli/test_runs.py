@@ -55,6 +55,9 @@ def test_resuming_needs_only_the_folder_and_the_curves_span_both_parts(prom, run
     assert (last(run)["global_step"], last(run)["hyper_parameters"]["lr"]) == (6, 0.002)
     assert zoo.load(run / "last.ckpt").info.input_size == (3, 32, 32)
     assert list(read_curves(run)["val/top1"]) == [3, 6]
+    assert list(read_curves(run)["train/lr"]) == [1, 2, 3, 4, 5, 6]
+    drawn = {line.get_gid() for axes in curves_figure(read_curves(run)).axes for line in axes.lines}
+    assert drawn == {"train/loss", "val/loss", "val/top1", "train/lr", "prom/zero", "reset"}
     assert "run/logs/curves.png" in output
     assert len(Image.open(run / "logs/curves.png").getcolors(10**6)) > 100
 

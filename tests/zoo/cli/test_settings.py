@@ -12,7 +12,7 @@ def settings(capsys):
     """What `prom fit --print-config` shows for a config's text and some options."""
 
     def read(text, *options):
-        Path("config.yaml").write_text(text, "utf-8")
+        Path("config.yaml").write_text(text or "{}", "utf-8")
         with pytest.raises(SystemExit):
             main(["fit", "--config", "config.yaml", *map(str, options), "--print_config"])
         return yaml.safe_load(capsys.readouterr().out)
@@ -49,7 +49,7 @@ def test_a_plain_meaning_is_enough(settings):
     read = settings("trainer:\nmodel:\n  optimizer: AdamW\nscheme:\n  exclude: '*.fc'\nepochs: 010")
     assert (read["model"]["optimizer"], read["scheme"]["exclude"]) == ("adamw", ["*.fc"])
     assert read["trainer"]["max_epochs"] == 10
-    assert settings("# nothing yet\n") == settings("scheme: {exclude: }")
+    assert settings("{}") == settings("scheme: {exclude: }")
     assert settings("model: {<<: {lr: 1, gamma: 0.5}, lr: 2}") == settings(
         "model: {lr: 2, gamma: 0.5}"
     )
@@ -66,11 +66,13 @@ def test_a_plain_meaning_is_enough(settings):
         ("out: !important run", "Line 1 of config.yaml has !important run"),
         ("\nlr: 0,001", "Line 2 of config.yaml: model.lr takes a number, not '0,001'"),
         ("model:\n  lr:", "Line 2 of config.yaml: model.lr takes a number, not nothing"),
+        ("", "must hold settings"),
+        ("data:\n  root:\xa0a\n  seed: 1", "Line 2 has a no-break space"),
         ("scheme: {exclude: &a [*a]}", "nests without end"),
     ],
 )
 def test_what_could_be_misread_is_refused_with_its_line(prom, text, message):
-    Path("config.yaml").write_text(text)
+    Path("config.yaml").write_text(text, "utf-8")
     status, _, errors = prom("fit", "--config", "config.yaml")
     assert (status, errors.count("\n")) == (2, 1)
     assert message in errors
