@@ -3,14 +3,20 @@
 from typing import TYPE_CHECKING, Any
 
 import lightning.pytorch
-import pytorch_lightning
+from lightning.pytorch.utilities.rank_zero import rank_zero_module
+
+# Both packages print their notes through one shared logger, and importing either replaces it.
+_logger = rank_zero_module.log
+import pytorch_lightning  # noqa: E402
+
+rank_zero_module.log = _logger
 
 if TYPE_CHECKING:
     from lightning.pytorch import Callback as Callback
 else:
 
     class Callback(lightning.pytorch.Callback, pytorch_lightning.Callback):
-        """Accepted by the Trainer of either package."""
+        """Accepted by the Trainer of either package. That of Lightning 2.4 checks the class."""
 
 
 def package_of(instance: object) -> Any:

@@ -20,7 +20,7 @@ from torch import nn
 
 import lightning_prom
 from lightning_prom import ImageClassifier, PROMCallback, PROMError, Scheme, convert
-from tests.support import TinyNet, UserModule, loader, rules, same_state, trained, trainer
+from tests.support import TinyNet, UserModule, loader, python, rules, same_state, trained, trainer
 
 
 @pytest.mark.filterwarnings("ignore:The number of training batches")
@@ -139,6 +139,18 @@ def test_a_trainer_from_pytorch_lightning_trains_alike():
         run.fit(module, loader(64, 16))
     assert len(rules(old)) == 5
     assert same_state(old, new)
+
+
+def test_importing_the_callback_leaves_lightnings_notes_on_their_logger():
+    script = """
+import logging
+from lightning.pytorch.utilities import rank_zero_info
+from lightning_prom import PROMCallback
+
+logging.getLogger("lightning.pytorch").addHandler(logging.StreamHandler(sys.stdout))
+rank_zero_info("a note")
+"""
+    assert python(script) == "a note\n"
 
 
 @pytest.mark.parametrize("strategy", [FSDPStrategy, ModelParallelStrategy])
