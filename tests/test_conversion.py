@@ -230,3 +230,11 @@ def test_any_kind_of_norm_shows_that_a_network_is_trained(norm):
     getattr(network[1], "running_var", network[1].weight).data.uniform_(0.5, 2)
     assert is_trained(network) is True
     assert {prelu.weight.item() for prelu in prelus(convert(network))} == {0}
+
+
+def test_slopes_in_a_frozen_backbone_are_frozen_too():
+    model = TinyNet()
+    model.features[:6].requires_grad_(False)
+    convert(model)
+    slopes = [model.features[index].weight for index in (2, 5, 8)]
+    assert [slope.requires_grad for slope in slopes] == [False, False, True]

@@ -139,3 +139,10 @@ def test_tracing_refuses_to_double_a_layers_hooks():
     model.features[3].register_forward_hook(lambda *args: 2 * args[2])
     with pytest.raises(PROMError, match=r"features\.3.*after tracing"):
         fx.symbolic_trace(model)
+
+
+def test_autocast_does_not_round_the_integer_sums():
+    layer, images = convert(nn.Conv2d(64, 8, 3)).eval(), torch.randn(2, 64, 5, 5)
+    with torch.autocast("cpu", torch.bfloat16):
+        mixed = layer(images)
+    assert torch.equal(mixed, layer(images))

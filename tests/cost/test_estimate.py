@@ -103,3 +103,11 @@ def test_the_model_is_left_untouched():
 def test_a_wrong_input_size_is_named(size):
     with pytest.raises(PROMError, match="input_size"):
         estimate_cost(TinyNet(), size)
+
+
+def test_a_weight_that_two_layers_share_is_stored_once():
+    model = nn.Sequential(*(nn.Conv2d(4, 4, 1, bias=False) for _ in range(2)))
+    model[1].weight = model[0].weight
+    report = estimate_cost(convert(model), (4, 2, 2))
+    assert [layer.weights for layer in report.layers] == [16, 0]
+    assert report.size_mb == pytest.approx(16 * 2 / 8 / 1e6)

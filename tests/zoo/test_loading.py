@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -43,6 +44,14 @@ def test_bundled_weights_load_offline_and_agree_with_the_registry(name, hub, cap
     assert not any(module.training for module in model.modules())
     assert f"{name}:{weights.tag}" in caplog.text
     assert not hub.requests
+
+
+def test_a_bundled_file_that_is_not_the_registrys_is_refused(monkeypatch):
+    variant = VARIANTS[STARTER]
+    others = tuple(replace(weights, sha256="0" * 64) for weights in variant.weights)
+    monkeypatch.setitem(VARIANTS, STARTER, replace(variant, weights=others))
+    with pytest.raises(PROMError, match="fails its SHA-256"):
+        zoo.load(f"{STARTER}:tinyimagenet")
 
 
 def test_a_variant_without_weights_lists_the_ways_to_get_some():
