@@ -1,5 +1,9 @@
-/* The kernels, written once. A file for each instruction set includes vectors.h, defines the
- * following, and then includes this.
+/* The kernels, written once. A file for each instruction set defines these two and includes
+ * vectors.h.
+ *
+ *   LANES, TARGET                floats in a vector, and the attribute that enables the set
+ *
+ * It then defines the following, and includes this.
  *
  *   KERNELS, NAME, supported()   the table to define, its name, and whether the CPU can run it
  *   TILE_PIXELS, TILE_PLANES     how many sums fit in registers; at most 3 planes
