@@ -88,9 +88,12 @@ def train_a_step(model: nn.Module, images: Tensor) -> nn.Module:
         if isinstance(module, nn.BatchNorm2d):
             module.momentum = 1.0  # so that one step leaves usable statistics
     quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
-    trainer = pl.Trainer(accelerator="cpu", max_steps=1, enable_checkpointing=False, **quiet)
+    trainer = pl.Trainer(
+        accelerator="cpu", max_steps=1, limit_val_batches=0, enable_checkpointing=False, **quiet
+    )
     data = TensorDataset(images, torch.arange(len(images)) % CLASSES)
-    trainer.fit(ImageClassifier(model), DataLoader(data, len(images)))
+    loader = DataLoader(data, len(images))
+    trainer.fit(ImageClassifier(model), loader, loader)
     return model.eval()
 
 

@@ -1,6 +1,7 @@
 import os
 import shutil
 import tempfile
+import warnings
 
 import pytest
 from hypothesis import settings
@@ -58,7 +59,9 @@ def prom(capsys):
 
     def run(*arguments):
         capsys.readouterr()
-        status = main([str(argument) for argument in arguments])
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)  # printed, as a user would see them
+            status = main([str(argument) for argument in arguments])
         return status, *capsys.readouterr()
 
     return run

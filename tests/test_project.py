@@ -95,6 +95,8 @@ def test_docstring_examples(path):
     assert doctest.testmod(importlib.import_module(name_of(path))).failed == 0
 
 
+# Lightning's remarks on its default logger, in a run of a few batches
+@pytest.mark.filterwarnings("ignore:.*`tensorboardX`", "ignore:The number of training batches")
 def test_the_readmes_python_examples_run_in_order():
     write_photos(Path("flowers/train"), 4)
     write_photos(Path("flowers/val"), 2)

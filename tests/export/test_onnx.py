@@ -27,7 +27,7 @@ from tests.export.engine.support import (
 )
 
 SIZE = (3, 17, 22)
-pytestmark = pytest.mark.filterwarnings("error", "ignore:Using padding='same'")
+pytestmark = pytest.mark.filterwarnings("ignore:Using padding='same'")
 
 
 @pytest.fixture

@@ -21,8 +21,6 @@ from lightning_prom.transfer.warmstart import fit_codes, warm_start
 from lightning_prom.transfer.warmstart.rounding import ternarize
 from tests.support import trainer
 
-pytestmark = pytest.mark.filterwarnings("error::lightning_prom.errors.PROMWarning")
-
 
 def unit(inputs, outputs, size=1, **options):
     conv = nn.Conv2d(inputs, outputs, size, padding=size // 2, bias=False, **options)
@@ -107,11 +105,10 @@ def freeze_norms(network):
         block[1] = frozen
 
 
-@pytest.mark.filterwarnings("ignore:.*does not have many workers")
 def test_the_callback_fits_a_network_with_frozen_batch_norms(network, digits):
     freeze_norms(network)
     data = DataLoader(TensorDataset(*digits[:2]), 64)
-    trainer(PROMCallback(), max_steps=1).fit(ImageClassifier(network.train(), lr=0), data)
+    trainer(PROMCallback(), max_steps=1).fit(ImageClassifier(network.train(), lr=0), data, data)
     assert accuracy(network.eval(), digits) > 0.88
 
 

@@ -231,7 +231,6 @@ def test_version_1_files_open_whole():
 
 def test_a_version_1_checkpoint_resumes():
     run = trainer(PROMCallback(), max_epochs=7)
-    run.fit(
-        ImageClassifier(TinyNet()), loader(24, 8), ckpt_path=FIXTURES / "v1.ckpt", weights_only=True
-    )
+    module, checkpoint = ImageClassifier(TinyNet()), FIXTURES / "v1.ckpt"
+    run.fit(module, loader(24, 8), loader(), ckpt_path=checkpoint, weights_only=True)
     assert run.global_step == 21

@@ -61,7 +61,8 @@ def test_each_class_and_the_worst_mistakes(validate):
     text = validate(*options, "--confusion")
     assert "val/blue/loud.png: blue taken for red (57.6%)" in text  # e / (e + 2)
     assert ["red", "2", "50.0%", "100.0%"] in [line.split() for line in text.splitlines()]
-    assert Image.open("confusion.png").width > 400
+    with Image.open("confusion.png") as picture:
+        assert picture.width > 400
     assert "--force" in validate("val", "--confusion", status=2)
 
 
