@@ -30,8 +30,8 @@ def make_optimizer(
         return torch.optim.SGD(groups, lr=lr, momentum=0.9)
     if name == "muon":
         return Muon(groups, lr=lr)
-    # Lightning cannot clip the gradients of a fused optimizer under the float16 scaler of a GPU.
-    return torch.optim.AdamW(groups, lr=lr, fused=all(p.is_cpu for p in parameters))
+    # Not fused: with mixed precision, Lightning refuses to clip a fused optimizer's gradients.
+    return torch.optim.AdamW(groups, lr=lr, foreach=True)
 
 
 def lr_factor(

@@ -218,10 +218,7 @@ def test_a_frozen_backbone_under_a_linear_head_is_converted():
     [
         {"fast_dev_run": True},
         {"precision": "bf16-mixed"},
-        pytest.param(
-            {"precision": "bf16-mixed", "gradient_clip_val": 1.0},
-            marks=pytest.mark.xfail(raises=RuntimeError, reason="make_optimizer fuses AdamW"),
-        ),
+        {"precision": "bf16-mixed", "gradient_clip_val": 1.0},
         {"precision": "64-true"},
         {"barebones": True},
     ],
