@@ -1,0 +1,139 @@
+"""The sets of channels in a network, and which layers write and read each of them.
+
+ReLU, pooling and addition all commute with a positive factor. So a channel may be scaled, moved or
+repeated where it is written, provided that the layers that read it make up for that.
+"""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor, nn
+
+from lightning_prom.transfer.families import Outline, Unit
+
+Place = tuple[int, ...]
+"""(stage,) for what a stage's blocks pass on, and (stage, block, unit) inside a block's branch."""
+
+STEM: Place = (-1,)
+_MOST_SCALING = 8
+
+
+@dataclass
+class Channels:
+    writers: list[Unit] = field(default_factory=list)
+    readers: list[Unit] = field(default_factory=list)
+    head: nn.Linear | None = None  # if that reads them too
+
+    def __len__(self) -> int:
+        return self.writers[0].conv.out_channels
+
+    @property
+    def pointwise_readers(self) -> list[Unit]:
+        return [unit for unit in self.readers if is_pointwise(unit.conv)]
+
+    def importance(self) -> Tensor:
+        """An estimate of each channel's share in the variance of the layers that read it."""
+        variance = sum(norm.weight.square() for _, norm in self.writers)
+        uses = [_columns(conv.weight, _variance(norm)) for conv, norm in self.dense]
+        if self.head is not None:
+            uses.append(self.head.weight.square().mean(0))
+        return variance * sum(uses, torch.full_like(self.writers[0].norm.weight, 1e-12))
+
+    @property
+    def dense(self) -> list[Unit]:
+        """The readers that are not grouped."""
+        return [unit for unit in self.readers if unit.conv.groups == 1]
+
+
+def is_pointwise(conv: nn.Conv2d) -> bool:
+    return conv.kernel_size == (1, 1) and conv.groups == 1
+
+
+def wiring(network: Outline) -> dict[Unit, tuple[Place | None, Place]]:
+    """What each unit reads and writes, in the order in which they run. None is the image."""
+    wires: dict[Unit, tuple[Place | None, Place]] = {network.stem: (None, STEM)}
+    for s, stage in enumerate(network.stages):
+        for b, block in enumerate(stage):
+            inner = [(s, b, index) for index in range(len(block.branch) - 1)]
+            places = [(s if b else s - 1,), *inner, (s,)]
+            wires |= {unit: (places[i], places[i + 1]) for i, unit in enumerate(block.branch)}
+            if block.shortcut:
+                wires[block.shortcut] = (places[0], places[-1])
+    if network.tail:
+        wires[network.tail] = ((len(network.stages) - 1,), last_place(network))
+    return wires
+
+
+def last_place(network: Outline) -> Place:
+    """What the head reads."""
+    return (len(network.stages) - (network.tail is None),)
+
+
+def channels_of(network: Outline) -> dict[Place, Channels]:
+    found: dict[Place, Channels] = {}
+    for unit, (read, written) in wiring(network).items():
+        found.setdefault(written, Channels()).writers.append(unit)
+        if read is not None:
+            found[read].readers.append(unit)
+    found[last_place(network)].head = network.head
+    return found
+
+
+@torch.no_grad()
+def equalize(network: Outline) -> dict[Place, Tensor]:
+    """Rescale channels so that less is lost in rounding, and return the factor of each.
+
+    The function stays the same, except that a ReLU6 now clips at other values.
+    """
+    factors = {}
+    for place, channels in channels_of(network).items():
+        readers = [conv for conv, _ in channels.readers]
+        if readers and all(map(is_pointwise, readers)):
+            factors[place] = _for_even_columns(torch.cat([c.weight.flatten(1) for c in readers]))
+        elif readers and all(conv.groups == len(channels) for conv in readers):
+            factors[place] = _for_even_ranges(channels.writers[0].norm)
+        else:
+            factors[place] = torch.ones_like(channels.writers[0].norm.weight)
+        _scale(channels, factors[place])
+    return factors
+
+
+def _for_even_columns(weights: Tensor) -> Tensor:
+    """An output's weights share a ternary scale, so a small column would round to zeros."""
+    factor = torch.ones_like(weights[0])
+    for _ in range(5):  # scaling the columns changes the rows' sizes, and so on
+        scaled = weights / factor
+        factor = _limited(factor * _columns(scaled, scaled.square().mean(1) + 1e-20).sqrt())
+    return factor
+
+
+def _for_even_ranges(norm: nn.BatchNorm2d) -> Tensor:
+    """An image's channels share an int8 scale, so a faint channel would keep few steps."""
+    deviation = norm.weight.abs()
+    return _limited(1 / (deviation.maximum(norm.bias + 4 * deviation) + 1e-12))
+
+
+def _limited(factor: Tensor) -> Tensor:
+    return (factor / factor.median().clamp(min=1e-20)).clamp(1 / _MOST_SCALING, _MOST_SCALING)
+
+
+def _scale(channels: Channels, factor: Tensor) -> None:
+    for _, norm in channels.writers:
+        norm.weight.mul_(factor)
+        norm.bias.mul_(factor)
+    for conv, _ in channels.readers:
+        by_group = factor.view(conv.groups, 1, -1, 1, 1)
+        conv.weight.unflatten(0, (conv.groups, -1)).div_(by_group)
+    if channels.head is not None:
+        channels.head.weight.div_(factor)
+
+
+def _columns(weight: Tensor, row_variance: Tensor) -> Tensor:
+    """The mean square of each input's weights, relative to the variance of their rows."""
+    squares = weight.square().reshape(*weight.shape[:2], -1).sum(2)
+    return (squares / row_variance[:, None]).mean(0)
+
+
+def _variance(norm: nn.BatchNorm2d) -> Tensor:
+    assert norm.running_var is not None
+    return norm.running_var + norm.eps

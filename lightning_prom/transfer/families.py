@@ -1,0 +1,115 @@
+"""One outline for the networks that can inherit from each other: MobileNetV2, RegNet and ResNet.
+
+Each is a stem, stages of blocks, and a head. torchvision's are known, and timm's ResNets.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import nn
+from torchvision.models import MobileNetV2, RegNet
+
+from lightning_prom.inspection import is_resnet, uncompiled
+
+
+class Unit(NamedTuple):
+    """A convolution and the batch norm that follows it."""
+
+    conv: nn.Conv2d
+    norm: nn.BatchNorm2d
+
+
+@dataclass(frozen=True)
+class Block:
+    module: nn.Module
+    branch: list[Unit]
+    shortcut: Unit | None  # a convolution beside the branch, whose output is added to it
+    is_residual: bool  # whether the block's input itself is added to the branch
+
+
+@dataclass(frozen=True)
+class Outline:
+    """Only the first block of a stage changes the number of channels."""
+
+    family: str
+    stem: Unit
+    stages: list[list[Block]]
+    tail: Unit | None  # between the last block and the pooling
+    head: nn.Linear
+
+    @property
+    def blocks(self) -> list[Block]:
+        return [block for stage in self.stages for block in stage]
+
+    @property
+    def units(self) -> list[Unit]:
+        inner = [unit for block in self.blocks for unit in (*block.branch, block.shortcut)]
+        return [unit for unit in (self.stem, *inner, self.tail) if unit]
+
+
+def outline(network: nn.Module) -> Outline | None:
+    """None for a network of another family, or with layers that the outline has no place for."""
+    network = uncompiled(network)
+    try:
+        if isinstance(network, MobileNetV2):
+            found = _mobilenet(network)
+        elif isinstance(network, RegNet):
+            found = _regnet(network)
+        elif is_resnet(network):
+            found = _resnet(network)
+        else:
+            return None
+    except (AttributeError, IndexError, ValueError):  # it is built of other parts
+        return None
+    placed = {found.head, *(module for unit in found.units for module in unit)}
+    weighty = {m for m in network.modules() if m._parameters and not isinstance(m, nn.PReLU)}
+    return found if isinstance(found.head, nn.Linear) and placed == weighty else None
+
+
+def _mobilenet(network: MobileNetV2) -> Outline:
+    stem, *blocks, tail = network.features
+    stages: list[list[Block]] = []
+    for block in blocks:
+        if not (stages and block.use_res_connect):
+            stages.append([])
+        stages[-1].append(Block(block, _units(block), None, block.use_res_connect))
+    return Outline("MobileNetV2", _unit(stem), stages, _unit(tail), network.classifier[-1])
+
+
+def _regnet(network: RegNet) -> Outline:
+    stages = [
+        [_block(block, _units(block.f), block.proj) for block in stage]
+        for stage in network.trunk_output
+    ]
+    return Outline("RegNet", _unit(network.stem), stages, None, network.fc)
+
+
+def _resnet(network: nn.Module) -> Outline:
+    part = network.get_submodule
+    stages = [
+        [_resnet_block(block) for block in part(f"layer{number}").children()]
+        for number in (1, 2, 3, 4)
+    ]
+    stem = _unit(nn.Sequential(part("conv1"), part("bn1")))
+    return Outline("ResNet", stem, stages, None, part("fc"))  # type: ignore[arg-type]
+
+
+def _resnet_block(block: nn.Module) -> Block:
+    parts = dict(block.named_children())
+    shortcut = parts.pop("downsample", None)
+    return _block(block, _units(nn.Sequential(*parts.values())), shortcut)
+
+
+def _block(module: nn.Module, branch: list[Unit], shortcut: nn.Module | None) -> Block:
+    return Block(module, branch, _unit(shortcut) if shortcut else None, shortcut is None)
+
+
+def _unit(module: nn.Module) -> Unit:
+    (unit,) = _units(module)
+    return unit
+
+
+def _units(module: nn.Module) -> list[Unit]:
+    convs = [m for m in module.modules() if isinstance(m, nn.Conv2d) and m.bias is None]
+    norms = [m for m in module.modules() if isinstance(m, nn.BatchNorm2d)]
+    return [Unit(conv, norm) for conv, norm in zip(convs, norms, strict=True)]
