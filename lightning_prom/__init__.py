@@ -19,8 +19,10 @@ _HOMES = {
     "PROMWarning": "errors",
     "Scheme": "conversion",
     "convert": "conversion",
+    "distill": "training.distillation",
     "estimate_cost": "cost",
     "export_onnx": "export.onnx",
+    "inherit": "transfer.inheritance",
     "load_packed": "export.packing",
     "save_packed": "export.packing",
     "warm_start": "transfer.warmstart",
@@ -39,6 +41,8 @@ if TYPE_CHECKING:
     from lightning_prom.training.callback import PROMCallback as PROMCallback
     from lightning_prom.training.classifier import ImageClassifier as ImageClassifier
     from lightning_prom.training.data import ImageFolderDataModule as ImageFolderDataModule
+    from lightning_prom.training.distillation import distill as distill
+    from lightning_prom.transfer.inheritance import inherit as inherit
     from lightning_prom.transfer.warmstart import warm_start as warm_start
 else:
     __all__ = list(_HOMES)

@@ -1,29 +1,26 @@
-"""The weights that a training run starts from."""
+"""The weights that a training run starts from, or learns from."""
 
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-import safetensors.torch
 import torchvision
-from torch import Tensor, nn
+from torch import nn
 
-from lightning_prom import convert
-from lightning_prom.errors import PROMError, import_extra, listing
-from lightning_prom.export.packing.container import is_packed
-from lightning_prom.layers import RULE_KEY
+from lightning_prom.errors import PROMError, import_extra
 from lightning_prom.models.architectures import (
     build,
     check_name,
-    find_head,
+    identify,
     replace_head,
     silence_residual_branches,
 )
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import attach, describe
-from lightning_prom.models.preprocessing import Preprocessing
-from lightning_prom.training.classifier import CHECKPOINT_KEY
-from zoo.loading import is_checkpoint, load, read_torch_file
+from lightning_prom.models.pretrained import facts_of, facts_of_torchvision
+from lightning_prom.transfer.inheritance import are_related, inherit
+from zoo.loading import load
 from zoo.registry import list_models
+from zoo.state_dicts import foreign_content, network_from
 
 
 def starting_point(
@@ -32,21 +29,47 @@ def starting_point(
     """A network with one output for each class, and a phrase that says what its weights are."""
     if weights is None:
         return _from_scratch(name, len(classes), zero_init_residual)
-    path = Path(weights).expanduser()
-    if name is not None and path.is_file() and (state := _plain_state_dict(path)) is not None:
-        return _from_state_dict(name, state, path, len(classes)), f"the state dict {path}"
-    if weights.startswith(("timm/", "torchvision/")) and not path.exists():
-        return _from_library(weights, len(classes)), f"the pretrained float weights of {weights}"
-
-    model = load(weights)
-    known = describe(model)
-    if name not in (None, known.architecture):
-        raise PROMError(f"{weights} is a {known.architecture}, not a {name}. Leave out --model.")
-    origin = f"the weights of {known.name or weights}"
-    if known.classes == tuple(classes):
+    model = trained_network(weights, name, needs_head=False)
+    origin = f"the weights of {describe(model).name or weights}"
+    if name is not None and (heir := as_architecture(model, name, weights)) is not model:
+        model, origin = heir, f"{origin}, inherited by {name}"
+    if describe(model).classes == tuple(classes):
         return model, origin
     replace_head(model, len(classes))
     return model, f"{origin}, with a new head for {len(classes)} classes"
+
+
+def trained_network(source: str, architecture: str | None, needs_head: bool = True) -> nn.Module:
+    """From what `zoo.load` takes, timm/NAME, torchvision/NAME, or a state dict's file.
+
+    Only a state dict needs the `architecture`.
+    """
+    path = Path(source).expanduser()
+    if source.startswith(("timm/", "torchvision/")) and not path.exists():
+        return _from_library(source)
+    if architecture is None or (content := foreign_content(path)) is None:
+        return load(source)
+    model = network_from(content, architecture, path, needs_head)
+    known = facts_of(model).preprocessing  # timm records it for the architecture
+    attach(model, Description(architecture=architecture, preprocessing=known, base=path.name))
+    return model
+
+
+def as_architecture(model: nn.Module, name: str, source: str) -> nn.Module:
+    """The network itself if it has that architecture, or else an heir that has it."""
+    facts = describe(model)
+    if name == facts.architecture:
+        return model
+    if identify(model, name) == name:  # one architecture under two names
+        attach(model, replace(facts, architecture=name))
+        return model
+    heir = build(name)
+    if not are_related(model, heir):
+        raise PROMError(
+            f"{source} is a {facts.architecture}, from which a {name} cannot inherit. Leave out "
+            f"--model, or use prom distill --teacher {source} --model {name}."
+        )
+    return inherit(model, heir)
 
 
 def _from_scratch(name: str | None, num_classes: int, silent: bool) -> tuple[nn.Module, str]:
@@ -60,84 +83,21 @@ def _from_scratch(name: str | None, num_classes: int, silent: bool) -> tuple[nn.
     return model, "random weights" + f" (--weights {name} would use trained ones)" * has_weights
 
 
-def _from_library(name: str, num_classes: int) -> nn.Module:
+def _from_library(name: str) -> nn.Module:
     check_name(name)
     library, _, short = name.partition("/")
     try:
-        model, settings = (_from_timm if library == "timm" else _from_torchvision)(
-            short, num_classes
-        )
+        if library == "timm":
+            model = import_extra("timm", "timm").create_model(short, pretrained=True)
+            facts = replace(facts_of(model), architecture=name, name=name)
+        else:
+            weights = torchvision.models.get_model_weights(short).DEFAULT
+            model = torchvision.models.get_model(short, weights=weights)
+            facts = facts_of_torchvision(name, weights)
     except (OSError, RuntimeError) as error:
         raise PROMError(
             f"Cannot get the weights of {name}: {error}. Check the name and the connection, or "
-            f"download them yourself and pass --model {name} --weights FILE."
+            f"download them yourself and give that file with {name} as its architecture."
         ) from error
-    size, mean, std = settings
-    preprocessing = Preprocessing(size, size, mean, std)
-    attach(model, Description(architecture=name, preprocessing=preprocessing, base=name))
-    return model
-
-
-def _from_timm(name: str, num_classes: int) -> tuple[nn.Module, Any]:
-    model = import_extra("timm", "timm").create_model(
-        name, pretrained=True, num_classes=num_classes
-    )
-    config = model.pretrained_cfg
-    return model, (config["input_size"][-1], config["mean"], config["std"])
-
-
-def _from_torchvision(name: str, num_classes: int) -> tuple[nn.Module, Any]:
-    weights = torchvision.models.get_model_weights(name).DEFAULT
-    model = torchvision.models.get_model(name, weights=weights)
-    replace_head(model, num_classes)
-    transform = weights.transforms()
-    return model, (transform.crop_size[0], transform.mean, transform.std)
-
-
-def _plain_state_dict(path: Path) -> dict[str, Tensor] | None:
-    """None for a file that `load` reads."""
-    if is_packed(path):
-        return None
-    if path.suffix == ".safetensors" and not is_checkpoint(path):
-        try:
-            return safetensors.torch.load_file(path)
-        except safetensors.SafetensorError as error:
-            raise PROMError(f"Cannot load {path}: {error}. Download it again.") from error
-    content = read_torch_file(path)
-    if not isinstance(content, dict):
-        raise PROMError(
-            f"{path} holds no state dict. Save one with torch.save(model.state_dict())."
-        )
-    if CHECKPOINT_KEY in content:
-        return None
-    return content.get("state_dict") or content.get("model") or content
-
-
-def _from_state_dict(
-    name: str, state: dict[str, Tensor], path: Path, num_classes: int
-) -> nn.Module:
-    model = build(name, num_classes)
-    if any(key.endswith(RULE_KEY) for key in state):
-        convert(model)
-    # Wrappers such as DDP or a LightningModule put their own name before every key.
-    first = next(iter(model.state_dict()))
-    prefix = min(
-        (key.removesuffix(first) for key in state if key.endswith(first)), key=len, default=""
-    )
-    state = {
-        key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)
-    }
-
-    head = next(key for key, module in model.named_modules() if module is find_head(model))
-    state |= {key: value for key, value in model.state_dict().items() if key.startswith(f"{head}.")}
-    try:
-        result = model.load_state_dict(state, strict=False)
-    except RuntimeError as error:
-        detail = str(error).splitlines()[1].strip()
-        raise PROMError(f"{path} does not fit {name}: {detail} Check --model.") from error
-    if wrong := [*result.missing_keys, *result.unexpected_keys]:
-        raise PROMError(
-            f"{path} does not fit {name}: {listing(wrong)} are in only one. Check --model."
-        )
-    attach(model, Description(architecture=name, base=path.name))
-    return model
+    attach(model, facts)
+    return model.eval()

@@ -13,6 +13,7 @@ from zoo.cli.terminal import complain, nearest
 COMMANDS = {
     "demo": "Fine-tune a ternary network on handwritten digits, with no download",
     "fit": "Train on a folder of images",
+    "distill": "Teach a ternary network from a trained one and unlabelled photos",
     "validate": "Measure a model's accuracy on a folder of images",
     "predict": "Label image files or folders",
     "info": "Show what a model is: its labels, data, accuracy, licence and cost",

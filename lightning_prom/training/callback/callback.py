@@ -27,7 +27,7 @@ _HOW_TO_START = (
 
 
 class PROMCallback(ExactResume):
-    """Trains the CNN in any LightningModule with ternary 1×1 convolutions and all else int8.
+    """Trains the CNN in any LightningModule with ternary 1×1 convolutions and int8 layers.
 
     Args:
         scheme: Which layers get which rounding. None is the paper's choice, and leaves a network

@@ -1,0 +1,81 @@
+"""Top-1 of a float network, of its warm start, and of the student that `prom distill` makes.
+
+    python benchmarks/distillation.py --teacher timm/resnet50.a1_in1k --data PHOTOS --test LIST
+
+LIST is a text file with a line "relative/path.jpg, class number" for each test photo. Ternary
+networks are measured from their packed files. A finished run in --out is measured, not repeated.
+"""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from lightning_prom import Engine, load_packed, save_packed, warm_start
+from lightning_prom.models.info import attach, describe
+from lightning_prom.models.preprocessing import Preprocessing
+from lightning_prom.training.distillation.photos import Folders
+from zoo.starting import as_architecture, trained_network
+
+ROWS = ("float", "warm", "distilled")
+
+
+@torch.inference_mode()
+def top1(run: Callable[[Tensor], Tensor], preprocessing: Preprocessing, listing: Path) -> float:
+    rows = [line.rsplit(",", 1) for line in listing.read_text().splitlines()]
+    hits = 0
+    for start in range(0, len(rows), 8):
+        paths, classes = zip(*rows[start : start + 8], strict=True)
+        images = torch.stack([preprocessing.read(listing.parent / path) for path in paths])
+        hits += int((run(images).argmax(1) == torch.tensor([*map(int, classes)])).sum())
+    return 100 * hits / len(rows)
+
+
+def top1_of_file(path: Path, listing: Path) -> float:
+    model = load_packed(path)
+    engine = Engine(model, threads=torch.get_num_threads())
+    return top1(engine, describe(model).preprocessing or Preprocessing(), listing)
+
+
+def warm_started(network: nn.Module, photos: str, path: Path) -> Path:
+    facts = describe(network)
+    batches = Folders([photos], facts.preprocessing or Preprocessing()).set_aside()
+    attach(warm_start(network, batches, progress=False), facts.after_training(same_head=True))
+    return save_packed(network, path)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--teacher", required=True)
+    parser.add_argument("--model", help="the student's architecture; by default the teacher's")
+    parser.add_argument("--data", required=True, help="unlabelled photos")
+    parser.add_argument("--test", required=True, type=Path, help="the list of test photos")
+    parser.add_argument("--minutes", default="30")
+    parser.add_argument("--out", default="runs/distillation", type=Path)
+    parser.add_argument("--rows", nargs="+", choices=ROWS, default=ROWS)
+    options = parser.parse_args()
+
+    teacher = trained_network(options.teacher, None)
+    if "float" in options.rows:
+        preprocessing = describe(teacher).preprocessing or Preprocessing()
+        print(f"float: {top1(teacher, preprocessing, options.test):.1f}", flush=True)
+    if "warm" in options.rows:
+        heir = options.model and as_architecture(teacher, options.model, options.teacher)
+        with tempfile.TemporaryDirectory() as folder:
+            path = warm_started(heir or teacher, options.data, Path(folder, "warm.safetensors"))
+            print(f"warm start: {top1_of_file(path, options.test):.1f}", flush=True)
+    if "distilled" in options.rows:
+        command = [sys.executable, "-m", "zoo", "distill", "--teacher", options.teacher]
+        command += ["--data", options.data, "--minutes", options.minutes]
+        command += ["--model", options.model] if options.model else []
+        subprocess.run([*command, "--out", options.out, "--resume"], check=True)
+        print(f"distilled: {top1_of_file(options.out / 'model.safetensors', options.test):.1f}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,205 @@
+"""A form of a network that is quick to train, for a student that starts as its teacher's copy.
+
+Each batch norm is folded into the convolution before it, activations need not be rounded, and each
+parameter is measured in a unit of its own size, so that one learning rate suits them all.
+"""
+
+import copy
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils import fuse_conv_bn_weights
+
+from lightning_prom.layers import (
+    PReLU,
+    QuantConv2d,
+    QuantConv2dSame,
+    QuantLayer,
+    QuantLinear,
+    quantized_layers,
+)
+from lightning_prom.models.latent import latent_weights, spread
+from lightning_prom.quantizers import Rule, int8, rounded
+from lightning_prom.transfer.repeats import nearest_scale
+from lightning_prom.transfer.warmstart.survey import survey
+
+
+class FoldedLayer(QuantLayer):
+    """output = weight × unit × exp(gain) applied to (input − its mean), + centre + shift × spread
+
+    Without the mean, a change of one weight would shift the whole output, which a batch norm would
+    have undone. Nothing here rounds the weights: those of a ternary layer are to become its codes.
+    """
+
+    gain: Tensor
+    shift: Tensor
+    unit: Tensor
+    input_mean: Tensor
+    centre: Tensor
+    spread: Tensor
+    rounds_input = False
+
+    def forward(self, input: Tensor) -> Tensor:
+        input = rounded(input, int8) if self.rounds_input else input
+        weight = self.weight * (self.unit * self.gain.exp().view_as(self.unit))
+        return self._apply_weight(input, weight, self.bias_for(weight))
+
+    def bias_for(self, weight: Tensor) -> Tensor:
+        return self.centre + self.shift * self.spread - self.response_to_mean(weight)
+
+    def quantized_weight(self) -> tuple[Tensor, Tensor]:
+        scale = self.unit * self.gain.detach().exp().view_as(self.unit)
+        if self.rule.is_ternary:
+            return self.weight.detach().round().clamp_(-1, 1), scale
+        return self.rule.quantize(self.weight.detach() * scale)
+
+    def response_to_mean(self, weight: Tensor) -> Tensor:
+        groups, inputs = getattr(self, "groups", 1), weight.shape[1]
+        sums = weight.sum((2, 3)) if weight.shape[2:].numel() > 1 else weight
+        with torch.autocast(weight.device.type, enabled=False):
+            return (self.input_mean.view(groups, 1, -1) @ sums.view(groups, -1, inputs).mT).view(-1)
+
+
+class _FoldedConv2d(FoldedLayer, QuantConv2d): ...
+
+
+class _FoldedConv2dSame(FoldedLayer, QuantConv2dSame): ...
+
+
+class _FoldedLinear(FoldedLayer, QuantLinear): ...
+
+
+_FOLDED: dict[type, type] = {
+    QuantConv2d: _FoldedConv2d,
+    QuantConv2dSame: _FoldedConv2dSame,
+    QuantLinear: _FoldedLinear,
+}
+
+
+@torch.no_grad()
+def fold(
+    student: nn.Module, batches: Sequence[Tensor], finer: float = 1
+) -> tuple[nn.Module, dict[str, str]]:
+    """The quick form of a converted network that holds float weights, and each layer's norm.
+
+    A ternary layer's unit is `finer` times smaller than the best one for plain rounding.
+    """
+    network = copy.deepcopy(student).eval()
+    layers = dict(quantized_layers(network))
+    norms = freeze(network, layers, batches[0])
+    moments = _moments(network, layers.values(), batches)
+    for layer in layers.values():
+        del vars(layer)["forward"]
+        if layer in moments:
+            _fold_layer(layer, *moments[layer], finer)
+        else:  # it does not run, as an auxiliary head
+            layer.requires_grad_(False)
+    return network, norms
+
+
+@torch.no_grad()
+def unfold(folded: nn.Module, norms: dict[str, str], student: nn.Module) -> None:
+    """Give the network that `fold` was given the function of its quick form."""
+    plain = {name for name, part in folded.named_modules() if not isinstance(part, QuantLayer)}
+    state = {k: v for k, v in folded.state_dict().items() if k.rpartition(".")[0] in plain}
+    student.load_state_dict(state, strict=False)
+    for name, layer in quantized_layers(folded):
+        if not isinstance(layer, FoldedLayer):
+            continue
+        target: Any = student.get_submodule(name)
+        codes, scale = layer.quantized_weight()
+        weight = codes * scale
+        bias = layer.bias_for(weight)
+        if name in norms:
+            # The norm takes the scale, which leaves weights as large as a fresh layer's.
+            length = weight.flatten(1).norm(dim=1).clamp(min=1e-12) / 2**0.5
+            scale = scale / length.view_as(scale)
+            norm: Any = student.get_submodule(norms[name])
+            mean = layer.response_to_mean(weight)
+            norm.running_mean.copy_(mean / length)
+            norm.running_var.copy_((layer.spread / length).square())
+            norm.weight.copy_(length * (norm.running_var + norm.eps).sqrt())
+            norm.bias.copy_(bias + mean)
+            bias = torch.zeros_like(bias)
+        target.weight.copy_(spread(latent_weights(codes, scale, layer.rule), layer.rule))
+        if target.bias is not None:
+            target.bias.copy_(bias)
+
+
+def can_fold(student: nn.Module) -> bool:
+    """Not with one scale for a whole layer, nor with weights that several layers share."""
+    layers = [layer for _, layer in quantized_layers(student)]
+    return len({layer.weight for layer in layers}) == len(layers) and all(
+        type(layer) in _FOLDED and layer.rule is not Rule.TERNARY_PER_TENSOR for layer in layers
+    )
+
+
+@torch.no_grad()
+def freeze(network: nn.Module, layers: Iterable[str], images: Tensor) -> dict[str, str]:
+    """Fold norms into the named layers, fix the slopes and stop rounding. Returns those norms."""
+    for _, layer in quantized_layers(network):
+        vars(layer)["forward"] = partial(_unrounded, layer)
+    norms = survey(network, layers, lambda: network(images[:2].clone()))[1]
+    for name in list(norms):
+        conv, norm = network.get_submodule(name), network.get_submodule(norms[name])
+        if not (isinstance(conv, nn.Conv2d) and type(norm) is nn.BatchNorm2d and norm.affine):
+            del norms[name]
+            continue
+        state = (norm.running_mean, norm.running_var, norm.eps, norm.weight, norm.bias)
+        conv.weight, conv.bias = fuse_conv_bn_weights(conv.weight, conv.bias, *state)  # type: ignore[arg-type]
+        _replace(network, norm, nn.Identity())
+    for part in [part for part in network.modules() if isinstance(part, PReLU)]:
+        slope = part.weight.item()
+        _replace(network, part, nn.LeakyReLU(slope, vars(part)["inplace"] and slope >= 0))
+    return norms
+
+
+def _unrounded(layer: QuantLayer, input: Tensor) -> Tensor:
+    return layer._apply_weight(input, layer.weight, layer.bias)
+
+
+def _replace(network: nn.Module, old: nn.Module, new: nn.Module) -> None:
+    for parent in list(network.modules()):
+        parent._modules.update({k: new.eval() for k, v in parent._modules.items() if v is old})
+
+
+def _moments(
+    network: nn.Module, layers: Iterable[QuantLayer], batches: Sequence[Tensor]
+) -> dict[nn.Module, tuple[Tensor, Tensor]]:
+    """For each layer that runs, its input's mean and its output's standard deviation."""
+    seen: dict[nn.Module, list[tuple[Tensor, Tensor]]] = defaultdict(list)
+
+    def note(layer: nn.Module, inputs: tuple[Tensor], output: Tensor) -> None:
+        axis = -3 if isinstance(layer, nn.Conv2d) else -1
+        x, y = (t.movedim(axis, -1).reshape(-1, t.shape[axis]) for t in (inputs[0], output))
+        seen[layer].append((x.mean(0), y.var(0, correction=0)))
+
+    hooks = [layer.register_forward_hook(note) for layer in layers]
+    for batch in batches:
+        network(batch.clone())
+    for hook in hooks:
+        hook.remove()
+    stacks = {layer: [*map(torch.stack, zip(*rows, strict=True))] for layer, rows in seen.items()}
+    return {layer: (x.mean(0), y.mean(0).sqrt()) for layer, (x, y) in stacks.items()}
+
+
+def _fold_layer(layer: Any, input_mean: Tensor, deviation: Tensor, finer: float) -> None:
+    weight, bias = layer.weight.detach(), layer.bias
+    if layer.rule.is_ternary:
+        unit = nearest_scale(weight) / finer
+    else:
+        unit = weight.square().mean(tuple(range(1, weight.ndim)), keepdim=True).sqrt() + 1e-12
+    layer.__class__ = _FOLDED[type(layer)]
+    layer.weight, layer.bias = nn.Parameter(weight / unit), None
+    layer.gain = nn.Parameter(torch.zeros_like(deviation))
+    layer.shift = nn.Parameter(torch.zeros_like(deviation))
+    layer.register_buffer("unit", unit)
+    # A layer that will have no bias can neither be centred nor shifted.
+    layer.register_buffer("input_mean", input_mean * (bias is not None))
+    floor = 0.02 * deviation.median()
+    layer.register_buffer("spread", deviation.clamp(min=floor) * (bias is not None))
+    layer.register_buffer("centre", layer.response_to_mean(weight) + (0 if bias is None else bias))

@@ -1,0 +1,151 @@
+"""Which of the student's feature maps learn from which of the teacher's, and how they compare."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from lightning_prom.transfer.channels import Place, last_place
+from lightning_prom.transfer.families import outline
+from lightning_prom.transfer.repeats import Repeats
+
+_STRIDES = 3  # of unrelated networks, only the coarsest maps are compared
+_RIDGE = 0.1
+
+
+class Match(nn.Module):
+    """Turns one of the student's maps into an estimate of one of the teacher's.
+
+    Both are named by the module that returns them, and come with their channels last.
+    """
+
+    variance: Tensor
+
+    def __init__(self, student: str, teacher: str) -> None:
+        super().__init__()
+        self.student, self.teacher = student, teacher
+        self.register_buffer("variance", torch.ones(()))  # of the teacher's map
+
+    def forward(self, features: Tensor) -> Tensor:
+        return features
+
+
+class RepeatedMatch(Match):
+    """The student's channels are scaled repeats of the teacher's."""
+
+    source: Tensor
+    reading: Tensor
+
+    def __init__(self, student: str, teacher: str, repeats: Repeats, factor: Tensor) -> None:
+        super().__init__(student, teacher)
+        self._count = repeats.count
+        self.register_buffer("source", repeats.source)
+        self.register_buffer("reading", repeats.reading() / factor[repeats.source])
+
+    def forward(self, features: Tensor) -> Tensor:
+        features, n = features * self.reading, self._count
+        if len(self.source) == n:
+            return features
+        empty = features.new_zeros(*features.shape[:-1], n)
+        return empty.scatter_add(-1, self.source.expand_as(features), features)
+
+
+class LearnedMatch(Match):
+    """A linear adapter, which starts as the least-squares fit to the given maps."""
+
+    def __init__(self, student: str, teacher: str, inputs: Tensor, targets: Tensor) -> None:
+        super().__init__(student, teacher)
+        x, y = inputs.flatten(0, -2), targets.flatten(0, -2)
+        centred = x - x.mean(0)
+        covariance = centred.T @ centred / len(x)
+        ridge = (_RIDGE + x.shape[1] / len(x)) * covariance.diagonal().mean() + 1e-12
+        covariance.diagonal().add_(ridge)
+        weight = torch.linalg.solve(covariance, centred.T @ y / len(x)).T
+        self.weight = nn.Parameter(weight.contiguous())
+        self.bias = nn.Parameter(y.mean(0) - weight @ x.mean(0))
+
+    def forward(self, features: Tensor) -> Tensor:
+        return F.linear(features, self.weight, self.bias)
+
+
+@contextmanager
+def recording(network: nn.Module, names: Iterable[str]) -> Iterator[dict[str, Tensor]]:
+    """The maps that the named modules return, with channels last, in the order of their return."""
+    maps: dict[str, Tensor] = {}
+
+    def note(name: str, module: nn.Module, inputs: Any, output: Any) -> None:
+        maps.pop(name, None)
+        if isinstance(output, Tensor) and output.ndim == 4:
+            maps[name] = output.permute(0, 2, 3, 1)
+
+    with ExitStack() as hooks:
+        for name in dict.fromkeys(names):
+            hook = network.get_submodule(name).register_forward_hook(partial(note, name))
+            hooks.enter_context(hook)
+        yield maps
+
+
+def stage_ends(network: nn.Module, images: Tensor) -> dict[torch.Size, str]:
+    """For each size of map, from fine to coarse, the module that returns the last such map."""
+    known = outline(network)
+    inner = {m for b in (known.blocks if known else ()) for m in list(b.module.modules())[1:]}
+    names = [name for name, module in network.named_modules() if module not in inner]
+    calls: Counter[nn.Module] = Counter()
+    with torch.no_grad(), recording(network, names) as maps, ExitStack() as hooks:
+        for module in network.modules():
+            hooks.enter_context(module.register_forward_hook(lambda m, *_: calls.update([m])))
+        network(images[:2].clone())
+    once = {n: map_ for n, map_ in maps.items() if calls[network.get_submodule(n)] == 1}
+    return {map_.shape[1:3]: name for name, map_ in once.items() if map_.shape[1:3] != (1, 1)}
+
+
+def block_matches(
+    student: nn.Module,
+    teacher: nn.Module,
+    repeats: dict[Place, Repeats],
+    factors: dict[Place, Tensor],
+) -> list[Match]:
+    """Each block of an heir with the block that it inherited from, and the tail with the tail."""
+    new, old = outline(student), outline(teacher)
+    assert new is not None and old is not None
+    names = {m: name for network in (student, teacher) for name, m in network.named_modules()}
+    pairs = []
+    for s, (ours, theirs) in enumerate(zip(new.stages, old.stages, strict=True)):
+        # Where the depths differ, the stage's last blocks still end in the same place.
+        shared = min(len(ours), len(theirs)) - 1
+        for index in (*range(shared), -1):
+            pairs.append((names[ours[index].module], names[theirs[index].module], (s,)))
+    if new.tail and old.tail:
+        ends = [names[network.conv].rpartition(".")[0] for network in (new.tail, old.tail)]
+        pairs.append((ends[0], ends[1], last_place(new)))  # type: ignore[arg-type]
+    # The finest maps cost much to compare, and later blocks make up for their errors.
+    kept = [pair for pair in pairs if pair[2] >= (len(new.stages) // 3,)]
+    return [RepeatedMatch(a, b, repeats[place], factors[place]) for a, b, place in kept]
+
+
+def stride_matches(
+    student: nn.Module, teacher: nn.Module, batches: Sequence[Tensor], is_copy: bool
+) -> list[Match]:
+    """The last maps of each size that both have. Those of a copy need no adapter."""
+    ours, theirs = stage_ends(student, batches[0]), stage_ends(teacher, batches[0])
+    pairs = [(ours[size], theirs[size]) for size in theirs if size in ours][-_STRIDES:]
+    if is_copy:
+        return [Match(*pair) for pair in pairs]
+    inputs = maps_of(student, [name for name, _ in pairs], batches)
+    targets = maps_of(teacher, [name for _, name in pairs], batches)
+    return [LearnedMatch(a, b, inputs[a], targets[b]) for a, b in pairs]
+
+
+@torch.no_grad()
+def maps_of(network: nn.Module, names: list[str], batches: Sequence[Tensor]) -> dict[str, Tensor]:
+    results = []
+    for batch in batches:
+        with recording(network, names) as maps:
+            network(batch.clone())
+        results.append(maps)
+    return {name: torch.cat([maps[name] for maps in results]) for name in names}

@@ -1,0 +1,241 @@
+"""What a student can take from its teacher before it learns anything."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor, nn
+from torch.optim.swa_utils import update_bn
+
+from lightning_prom.conversion import convert
+from lightning_prom.errors import PROMError
+from lightning_prom.inspection import is_trained, wholly_uncompiled
+from lightning_prom.layers import PReLU, is_converted
+from lightning_prom.models.architectures import (
+    build,
+    find_head,
+    head_size,
+    identify,
+    replace_head,
+    silence_residual_branches,
+)
+from lightning_prom.models.info import describe
+from lightning_prom.models.pretrained import facts_of
+from lightning_prom.training.batches import logits_of
+from lightning_prom.training.distillation import folding, matching
+from lightning_prom.transfer.channels import channels_of, equalize
+from lightning_prom.transfer.families import outline
+from lightning_prom.transfer.inheritance import (
+    are_related,
+    copy_weights,
+    set_nearest_codes,
+    with_float_weights,
+)
+from lightning_prom.transfer.warmstart import fit_codes, warm_start
+from lightning_prom.transfer.warmstart.norms import NormStatistics
+
+_FINER = 1.1  # fewer zeros than plain rounding gives leave training more to work with
+
+
+@dataclass
+class Start:
+    """Everything that a run needs, as it stands before the first step.
+
+    Attributes:
+        teacher: A frozen copy that is quick to run.
+        student: The PROM network that becomes the result.
+        trainee: What is trained: the student itself, or its folded form.
+        norms: For a folded trainee, the norm that each layer has taken in.
+        head: The teacher's last layer, if it only reads the average of the last matched map.
+        origin: A phrase that says where the student's weights come from.
+    """
+
+    teacher: nn.Module
+    student: nn.Module
+    trainee: nn.Module
+    matches: list[matching.Match]
+    origin: str
+    norms: dict[str, str] = field(default_factory=dict)
+    head: nn.Linear | None = None
+
+    @property
+    def borrows_head(self) -> bool:
+        """Whether the student's logits are its own plus those of `head` on the adapted map."""
+        return self.head is not None and isinstance(self.matches[-1], matching.LearnedMatch)
+
+
+@torch.no_grad()
+def start(teacher: nn.Module, wanted: nn.Module | str | None, batches: Sequence[Tensor]) -> Start:
+    """Neither network is changed."""
+    source = with_float_weights(teacher)
+    frozen = copy.deepcopy(source)
+    classes = _outputs("teacher", frozen, batches[0])
+    layers = [name for name, part in frozen.named_modules() if isinstance(part, nn.Conv2d)]
+    folding.freeze(frozen, layers, batches[0])
+
+    is_its_name = isinstance(wanted, str) and identify(teacher, wanted) == wanted
+    if wanted is None or wanted is teacher or is_its_name:
+        wanted = source
+    student, is_copy = _own_student(wanted, classes, batches[0]), wanted is source
+    if are_related(source, student) and (is_copy or not is_trained(student)):
+        result = _as_an_heir(source, frozen, student, batches)
+    elif is_copy:
+        matches = matching.stride_matches(student, frozen, batches, is_copy=True)
+        result = _as_a_copy(frozen, student, matches, batches)
+    else:
+        result = _as_a_stranger(source, frozen, student, batches)
+
+    maps = matching.maps_of(frozen, [match.teacher for match in result.matches], batches[:2])
+    for match in result.matches:
+        match.variance = maps[match.teacher].flatten(0, 2).var(0).mean().clamp(min=1e-12)
+    if result.matches:
+        result.head = _pooling_head(frozen, result.matches[-1].teacher, batches[0])
+    if result.borrows_head:
+        _lend_head(result, teacher, batches[0])
+    if outline(source) or identify(teacher):  # an unknown network might call view() on its maps
+        frozen.to(memory_format=torch.channels_last)
+    if outline(result.student) or identify(result.student):
+        result.trainee.to(memory_format=torch.channels_last)
+    frozen.requires_grad_(False)
+    return result
+
+
+@torch.no_grad()
+def finish(begun: Start) -> nn.Module:
+    """The student with all that has been learned, as a network of its own."""
+    student = copy.deepcopy(begun.student).to(next(begun.trainee.parameters()).device)
+    if begun.trainee is not begun.student:
+        folding.unfold(begun.trainee, begun.norms, student)
+    if begun.borrows_head:
+        _add_borrowed_head(begun, student, +1)
+    return student.to(memory_format=torch.contiguous_format).eval()
+
+
+def _own_student(wanted: nn.Module | str, classes: int, images: Tensor) -> nn.Module:
+    if isinstance(wanted, str):
+        student = build(wanted, classes)
+    else:
+        student = copy.deepcopy(wholly_uncompiled(wanted)).float().cpu().requires_grad_()
+    outputs = _outputs("student", student.eval(), images)
+    if outputs != classes and outputs != head_size(student):
+        raise PROMError(
+            f"The teacher has {classes} outputs and the student {outputs}, which do not come from "
+            f"its last layer. Build the student with {classes} outputs."
+        )
+    if outputs != classes:
+        replace_head(student, classes)
+    return student
+
+
+def _as_an_heir(
+    source: nn.Module, frozen: nn.Module, student: nn.Module, batches: Sequence[Tensor]
+) -> Start:
+    """The student is a member of the teacher's family, or its copy."""
+    known = outline(source)
+    assert known is not None
+    # The norms' statistics say which channels matter, so they should be those of these photos.
+    with NormStatistics(source) as statistics:
+        for batch in batches:
+            source(batch)
+    statistics.adopt()
+    factors = {place: torch.ones(len(c)) for place, c in channels_of(known).items()}
+    legacy = copy_weights(source, student)
+    if legacy.is_whole and not is_converted(source):  # ternary columns cannot be rescaled
+        factors = equalize(known)
+        legacy = copy_weights(source, student)
+    matches = matching.block_matches(student, source, legacy.repeats, factors)
+    if legacy.is_whole:
+        return _as_a_copy(frozen, student, matches, batches)
+
+    set_nearest_codes(student)
+    update_bn([batch.clone() for batch in batches], student)
+    if not is_converted(student):
+        warm_start(student, batches, progress=False)
+    if not all(legacy.repeats[place].keeps_all for place in legacy.repeats if len(place) == 1):
+        matches = matching.stride_matches(student.eval(), source, batches, is_copy=False)
+    return Start(frozen, student, student, matches, "what fits of the teacher's weights")
+
+
+def _as_a_copy(
+    frozen: nn.Module, student: nn.Module, matches: list[matching.Match], batches: Sequence[Tensor]
+) -> Start:
+    """The student's float weights compute what the teacher does."""
+    if not is_converted(student):
+        for part in convert(student).modules():
+            if isinstance(part, PReLU):  # even where no norm shows that the network is trained
+                part.weight.zero_()
+    origin = "the teacher's weights"
+    if folding.can_fold(student):
+        trainee, norms = folding.fold(student, batches, 1 if is_converted(frozen) else _FINER)
+        return Start(frozen, student, trainee, matches, origin, norms)
+    fit_codes(student, batches, progress=False)
+    return Start(frozen, student, student, matches, origin)
+
+
+def _as_a_stranger(
+    source: nn.Module, frozen: nn.Module, student: nn.Module, batches: Sequence[Tensor]
+) -> Start:
+    """Without norms there is no telling whether it is trained, so it is treated as if it were."""
+    is_fresh = is_trained(student) is False
+    if is_fresh:
+        silence_residual_branches(student)
+        update_bn([batch.clone() for batch in batches], convert(student))
+    elif not is_converted(student):
+        warm_start(student, batches, progress=False)
+    matches = matching.stride_matches(student.eval(), source, batches, is_copy=False)
+    origin = "random weights" if is_fresh else "its own weights"
+    return Start(frozen, student, student, matches, origin)
+
+
+def _outputs(role: str, network: nn.Module, images: Tensor) -> int:
+    try:
+        logits = logits_of(network(images[:2].clone()))
+    except (RuntimeError, TypeError, AssertionError) as error:
+        raise PROMError(
+            f"The {role} cannot run on images of shape {list(images.shape[1:])}: {error}. "
+            "The teacher and the student must take the same images; image_size sets their size."
+        ) from error
+    if logits.ndim != 2 or logits.shape[1] < 2:
+        raise PROMError(
+            f"The {role} returns the shape {list(logits.shape)}. Distillation needs classifiers, "
+            "which return [images, classes]."
+        )
+    if not logits.isfinite().all():
+        raise PROMError(f"The {role}'s outputs hold NaN or infinity. Check its weights.")
+    return logits.shape[1]
+
+
+def _pooling_head(network: nn.Module, name: str, images: Tensor) -> nn.Linear | None:
+    """The last layer, if the logits are what it makes of the average of the named map."""
+    head = find_head(network)
+    with matching.recording(network, [name]) as maps:
+        logits = logits_of(network(images[:2].clone()))
+    if not isinstance(head, nn.Linear) or head.bias is None:
+        return None
+    pooled = maps[name].mean((1, 2))
+    if pooled.shape[1] != head.in_features:
+        return None
+    return head if (head(pooled) - logits).norm() <= 1e-3 * logits.norm() else None
+
+
+def _lend_head(begun: Start, teacher: nn.Module, images: Tensor) -> None:
+    """Leave in the student's head only what the teacher's head on the adapter does not give."""
+    own = _pooling_head(begun.student, begun.matches[-1].student, images)
+    classes = describe(begun.student).labels
+    if own is None:
+        begun.head = None
+    elif classes is not None and classes == facts_of(teacher).labels:
+        _add_borrowed_head(begun, begun.student, -1)
+    else:
+        own.weight.zero_()
+        own.bias.zero_()
+
+
+def _add_borrowed_head(begun: Start, student: nn.Module, sign: int) -> None:
+    own, adapter, head = find_head(student), begun.matches[-1], begun.head
+    assert own is not None and own.bias is not None and head is not None
+    assert isinstance(adapter, matching.LearnedMatch)
+    weight, bias = head.weight.to(adapter.weight), head.bias.to(adapter.weight)
+    own.weight.add_(weight @ adapter.weight, alpha=sign)
+    own.bias.add_(weight @ adapter.bias + bias, alpha=sign)

@@ -1,0 +1,143 @@
+import argparse
+import json
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+import torchvision
+
+import zoo
+from lightning_prom.models.architectures import build
+from tests.relatives import as_if_trained
+from tests.support import QUICK_FIT, SMALLEST, write_photos
+from zoo.starting import starting_point
+
+TEACHER = "prom-mobilenetv2-1.5:tinyimagenet"
+QUICK = ("--image-size", "32", "--batch-size", "4")
+
+
+@pytest.fixture(scope="module")
+def unlabelled(tmp_path_factory):
+    return write_photos(tmp_path_factory.mktemp("unlabelled"), 14)
+
+
+@pytest.fixture
+def torchvision_weights(tmp_path, monkeypatch):
+    """Stand-ins in torchvision's cache, where another process finds them too."""
+    monkeypatch.setenv("TORCH_HOME", str(tmp_path))
+
+    def put(name):
+        url = torchvision.models.get_model_weights(name).DEFAULT.url
+        path = Path("hub/checkpoints", Path(url).name)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        network = as_if_trained(torchvision.models.get_model(name))
+        torch.save(network.state_dict(), path)
+        return network
+
+    return put
+
+
+def stem_likeness(one, other):
+    stems = [next(network.parameters()).detach() for network in (one, other)]
+    return torch.cosine_similarity(stems[0][: len(stems[1])].flatten(1), stems[1].flatten(1)).mean()
+
+
+def test_a_killed_run_resumes_with_its_own_settings(prom, unlabelled):
+    command = ["distill", "--teacher", TEACHER, "--data", str(unlabelled), *QUICK, "--out", "run"]
+    command += ["--steps", "24", "--checkpoint-minutes", "0.001"]
+    process = subprocess.Popen([sys.executable, "-m", "zoo", *command], stdout=subprocess.DEVNULL)
+    while not Path("run/last.ckpt").exists() and process.poll() is None:
+        time.sleep(0.02)
+    process.kill()
+    process.wait()
+    assert 0 < torch.load("run/last.ckpt", weights_only=True)["global_step"] < 24
+
+    assert "already holds a run" in prom(*command)[2]
+    assert "--steps was 24 and is now 30" in prom("distill", "--resume", "run", "--steps", 30)[2]
+    status, output, errors = prom("distill", "--resume", "run")
+    assert (status, errors) == (0, "")
+    assert "Resuming from" in output
+    assert "and 24 steps" in output.splitlines()[-2]
+    info, teachers = zoo.load("run").info, zoo.load(TEACHER).info
+    assert (info.labels, info.license, info.accuracy) == (teachers.labels, teachers.license, None)
+    assert "has finished" in prom("distill", "--resume", "run")[1]
+
+
+def test_the_zoo_is_built_from_public_relatives(prom, unlabelled, torchvision_weights, hub):
+    teacher, name = torchvision_weights("mobilenet_v2"), "prom-mobilenetv2-1.25"
+    options = ["--data", unlabelled, "--only", name, "--steps", 2, *QUICK, "--dataset", "snaps"]
+    assert prom("build-zoo", "--teachers", "auto", *options, "--publish", "someone")[0] == 0
+    student = zoo.load(name, namespace="someone")
+    assert (student.info.labels[1], student.info.data) == ("goldfish", "snaps")
+    assert stem_likeness(student, teacher) > 0.95
+    guess = json.loads(prom("predict", f"runs/zoo/{name}", unlabelled, "--format", "json")[1])
+    assert any(label in json.dumps(guess[0]) for label in student.info.labels)
+
+
+def test_a_state_dict_teaches_a_student_that_starts_from_other_weights(prom, unlabelled):
+    torch.save(as_if_trained(build("prom-regnetx-400mf", 7)).state_dict(), "teacher.pth")
+    teacher = ["--teacher", "teacher.pth", "--teacher-model", "prom-regnetx-400mf"]
+    student = ["--weights", TEACHER, "--model", SMALLEST]
+    assert prom("distill", *teacher, *student, "--data", unlabelled, *QUICK, "--steps", 1)[0] == 0
+    result = zoo.load(f"runs/{SMALLEST}-distilled")
+    assert result(torch.zeros(1, 3, 32, 32)).shape == (1, 7)
+    assert (result.info.labels, result.info.license) == (None, zoo.load(TEACHER).info.license)
+
+
+def test_fit_inherits_from_a_relative(prom, photos, torchvision_weights):
+    relative, name = torchvision_weights("mobilenet_v2"), "prom-mobilenetv2-1.25"
+    options = ["--weights", "torchvision/mobilenet_v2", "--data", photos, *QUICK_FIT]
+    status, output, _ = prom("fit", "--model", name, *options, "--out", "run")
+    assert (status, "warm start" in output) == (0, True)
+    assert zoo.load("run").info.architecture == name
+    assert stem_likeness(zoo.load("run"), relative) > 0.9
+    assert "prom distill --teacher" in prom("fit", "--model", "prom-regnetx-400mf", *options)[2]
+
+
+class Trap:
+    def __reduce__(self):
+        return shutil.copyfile, ("theirs.pth", "sprung")
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda state: {"epoch": 3, "model_state_dict": state, "args": argparse.Namespace(lr=1)},
+        lambda state: {"ema": {"net": {}}, "net": state, "best": np.float64(0.5), "at": Path("x")},
+        lambda state: {"optimizer": {"state": {0: {"step": torch.ones(())}}}, "a": {"b": state}},
+        lambda state: [state, 3],
+    ],
+)
+def test_weights_are_found_in_other_trainers_checkpoints(wrap):
+    state = build(SMALLEST, 4).state_dict()
+    torch.save(wrap(state), "theirs.pth")
+    network, _ = starting_point(SMALLEST, "theirs.pth", ["a", "b"])
+    assert torch.equal(network.features[5].conv[2].weight, state["features.5.conv.2.weight"])
+
+
+def test_no_code_runs_from_another_trainers_checkpoint():
+    torch.save({"model": build(SMALLEST, 4).state_dict(), "extra": Trap()}, "theirs.pth")
+    starting_point(SMALLEST, "theirs.pth", ["a", "b"])
+    assert not Path("sprung").exists()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ((), "--teacher MODEL --data FOLDER"),
+        (("--teacher", TEACHER, "--data", "nothing"), "no folder"),
+        (("--teacher", TEACHER, "--data", "."), "no photos"),
+        (("--teacher", TEACHER, "--data", ".", "--minutes", "-1"), "minutes must be"),
+        (("--teacher", TEACHER, "--data", ".", "--model", "prom-regnet"), "Did you mean"),
+        (("--resume", "nothing"), "holds no run"),
+    ],
+)
+def test_mistakes(prom, options, message):
+    status, _, errors = prom("distill", *options)
+    assert status == 2
+    assert message in errors

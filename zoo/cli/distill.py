@@ -1,0 +1,167 @@
+"""prom distill"""
+
+import argparse
+import json
+import sys
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.loggers import CSVLogger
+from torch import nn
+
+from lightning_prom import distill
+from lightning_prom.errors import PROMError
+from lightning_prom.export.packing import pack
+from lightning_prom.files import read_text, write_atomically
+from lightning_prom.models.architectures import check_name
+from lightning_prom.models.info import describe
+from lightning_prom.training.hardware import has_fast_bfloat16
+from zoo import hub, runs
+from zoo.cli import settings
+from zoo.cli.common import Parser, positive
+from zoo.cli.config import Setting
+from zoo.cli.terminal import say
+from zoo.loading import read_torch_file
+from zoo.starting import as_architecture, trained_network
+
+_SETTINGS = "distill.json"
+_NOT_SAVED = ("out", "resume", "device", "precision", "checkpoint_minutes")
+
+
+def run(arguments: Sequence[str]) -> None:
+    options = read_options(arguments)
+    if isinstance(options.resume, str):
+        options.out = options.resume
+        if not (Path(options.out).expanduser() / _SETTINGS).exists():
+            raise PROMError(f"{options.out} holds no run of prom distill. Check the path.")
+    elif not (options.teacher and options.data):
+        raise PROMError("Name the teacher and the photos: --teacher MODEL --data FOLDER.")
+    name = f"{options.model or Path(options.teacher or '').name}-distilled"
+    resumes = options.resume is not False
+    with runs.claimed(options.out, name, resumes) as folder:
+        last = folder / runs.LAST
+        if resumes and (folder / _SETTINGS).exists():
+            _take_saved(options, folder)
+        if (result := folder / hub.WEIGHTS_FILE).exists():
+            if not resumes:
+                raise PROMError(f"{result} already exists. Choose another --out.")
+            say(f"That run has finished. Its result is {result}.")
+            return
+        _distill(options, folder, last if resumes and last.exists() else None)
+
+
+def read_options(arguments: Sequence[str]) -> argparse.Namespace:
+    parser = Parser("distill", "The result is model.safetensors in the run's folder.")
+    add = parser.add_argument
+    add("--teacher", metavar="SOURCE", help="a variant, repo, file, timm/NAME or torchvision/NAME")
+    add("--data", metavar="FOLDER", action="append", help="photos in any layout; may be repeated")
+    add("--model", metavar="NAME", help="the student's architecture; by default the teacher's")
+    add("--weights", metavar="SOURCE", help="start the student from these, not from the teacher")
+    add("--teacher-model", metavar="NAME", help="the architecture, if --teacher is a state dict")
+    length = parser.add_mutually_exclusive_group()
+    length.add_argument("--minutes", type=float, help="the time for everything (default 30)")
+    length.add_argument("--steps", type=positive, help="a number of steps instead")
+    add("--image-size", type=positive, metavar="N", help="of the crops that the student sees")
+    add("--batch-size", type=positive, metavar="N", help="crops per step on each device")
+    add("--dataset", metavar="NAME", help="the photos' name, in place of their folder's")
+    add("--license", help="the licence to record, in place of the teacher's")
+    add("--device", metavar="NAME", help="cpu, cuda, cuda:N or mps; by default the fastest")
+    add("--precision", choices=("32", "bf16-mixed"), help="bf16-mixed where it is fast, or 32")
+    add("--checkpoint-minutes", type=float, default=5, metavar="N", help="between checkpoints")
+    add("--out", metavar="FOLDER", help="the run's folder; by default a new one under runs/")
+    add("--resume", nargs="?", const=True, default=False, metavar="RUN", help="continue that run")
+    options = parser.read(arguments)
+    for name in filter(None, (options.model, options.teacher_model)):
+        check_name(name)
+    if not 0 < options.checkpoint_minutes < 1e6:
+        parser.error("--checkpoint-minutes must be a positive number")
+    # Absolute, so that the run can be resumed from anywhere
+    options.data = options.data and [str(Path(p).expanduser().absolute()) for p in options.data]
+    for key in ("teacher", "weights"):
+        if (source := vars(options)[key]) and (path := Path(source).expanduser()).exists():
+            vars(options)[key] = str(path.absolute())
+    return options
+
+
+def _distill(options: argparse.Namespace, folder: Path, checkpoint: Path | None) -> None:
+    teacher = trained_network(options.teacher, options.teacher_model or options.model)
+    student: nn.Module | str | None = options.model
+    if options.weights:
+        student = trained_network(options.weights, options.model)
+        if options.model:
+            student = as_architecture(student, options.model, options.weights)
+    if checkpoint:
+        read_torch_file(checkpoint)  # refuses one that is cut off or unsafe
+        say(f"Resuming from {checkpoint}.")
+    elif runs.is_first_process():
+        saved = {key: value for key, value in vars(options).items() if key not in _NOT_SAVED}
+        write_atomically(folder / _SETTINGS, json.dumps(saved, indent=2).encode())
+    result = distill(
+        teacher,
+        options.data,
+        student,
+        minutes=options.minutes,
+        steps=options.steps,
+        image_size=options.image_size,
+        batch_size=options.batch_size,
+        ckpt_path=checkpoint,
+        **_trainer_options(options, folder),
+    )
+    if runs.is_first_process():
+        facts = describe(result).renamed(options.dataset, options.license)
+        path = write_atomically(folder / hub.WEIGHTS_FILE, pack(result, facts))
+        say(f"The student is in {path}.")
+
+
+def _trainer_options(options: argparse.Namespace, folder: Path) -> dict[str, Any]:
+    device = settings.in_full([Setting("device", options.device)] if options.device else [])
+    on_gpu = torch.cuda.is_available() and options.device != "cpu"
+    is_fast = has_fast_bfloat16(torch.device("cuda" if on_gpu else "cpu"))
+    return {setting.key.removeprefix("trainer."): setting.value for setting in device} | {
+        "precision": options.precision or ("bf16-mixed" if is_fast else "32"),
+        "callbacks": _TimedCheckpoints(folder / runs.LAST, options.checkpoint_minutes),
+        "plugins": [runs.AtomicCheckpointIO()],
+        "logger": CSVLogger(folder, name=runs.LOGS),
+        "enable_progress_bar": sys.stdout.isatty(),
+    }
+
+
+class _TimedCheckpoints(Checkpoint):
+    """ModelCheckpoint would skip the end, and object if a resumed run has another interval."""
+
+    def __init__(self, path: Path, minutes: float) -> None:
+        self._path, self._seconds, self._saved = path, 60 * minutes, time.monotonic()
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        if trainer.strategy.broadcast(time.monotonic() > self._saved + self._seconds):
+            self.on_train_end(trainer)
+
+    def on_train_end(self, trainer: Trainer, *_: Any) -> None:
+        trainer.save_checkpoint(self._path, weights_only=False)
+        self._saved = time.monotonic()
+
+
+def _take_saved(options: argparse.Namespace, folder: Path) -> None:
+    """Fill in the run's settings. Photos that have moved may be given anew."""
+    try:
+        saved = dict(json.loads(read_text(folder / _SETTINGS)))
+    except (ValueError, TypeError) as error:
+        raise PROMError(f"{folder / _SETTINGS} is damaged ({error}). Start a new run.") from error
+    if options.data and not all(Path(path).exists() for path in saved["data"]):
+        saved["data"] = options.data
+    conflicts = [
+        f"--{key.replace('_', '-')} was {saved.get(key)} and is now {given}"
+        for key, given in vars(options).items()
+        if key not in _NOT_SAVED and given not in (None, saved.get(key))
+    ]
+    if conflicts and runs.holds_a_run(folder):
+        raise PROMError(
+            f"Cannot resume {folder} with other settings: {'; '.join(conflicts)}. "
+            f"Use --resume {folder} alone to continue it, or choose another --out."
+        )
+    vars(options).update({k: v for k, v in saved.items() if vars(options).get(k) is None})
