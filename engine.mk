@@ -26,6 +26,7 @@ test-sanitize: $(INSTALLED)
 	$(CC) $(ENGINE_CFLAGS) $(SANITIZERS) -O1 -g1 $(CHECK) \
 		$(SANITIZED)/lightning_prom/runtime/_native.abi3.so -lm -o $(SANITIZED)/check
 	$(SANITIZED)/check
-	cd $(SANITIZED) && ASAN_OPTIONS=detect_leaks=0 \
+	cd $(SANITIZED) && ASAN_OPTIONS=detect_leaks=0 PROM_FUZZ_ROUNDS=3000 \
 		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
-		$(abspath $(BIN))/python -m pytest -q --capture=sys tests/export/engine
+		$(abspath $(BIN))/python -m pytest -q --capture=sys tests/export/engine \
+		tests/runtime/test_model.py tests/runtime/test_untrusted.py

@@ -6,13 +6,16 @@ from pathlib import Path
 
 import lightning.pytorch as pl
 import numpy as np
+import safetensors.torch
 import torch
 import torch.nn.functional as F
 from PIL import Image
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
+from lightning_prom.export.packing.sealing import seal
 from lightning_prom.layers import quantized_layers
+from lightning_prom.runtime import container
 
 ROOT = Path(__file__).parents[1]
 CLASSES = ["blue", "green", "red"]
@@ -103,6 +106,18 @@ def rules(model):
 def same_state(one, other):
     a, b = one.state_dict(), other.state_dict()
     return a.keys() == b.keys() and all(torch.equal(a[key], b[key]) for key in a)
+
+
+def resealed(change):
+    """From a packed file's content to that of an alteration whose checksums are right."""
+
+    def alter(content):
+        tensors, metadata = safetensors.torch.load(content), container.parse(content).metadata
+        del metadata["sha256"], metadata["metadata_sha256"]
+        change(tensors, metadata)
+        return seal(tensors, metadata)
+
+    return alter
 
 
 def write_photos(folder, count, classes=CLASSES, seed=0):

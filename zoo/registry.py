@@ -52,7 +52,7 @@ _WEIGHTS: dict[str, tuple[Weights, ...]] = {
     "prom-mobilenetv2-1.5": (
         Weights(
             tag="tinyimagenet",
-            sha256="5b9b80abad08b8a38590f81e048fcdefc7536b67de251a1bd455192469ebdcc6",
+            sha256="139bf543e5f01313fc84045fb67ad8e380e278b810be8dbe1f5e6ef732880f01",
             data="Tiny-ImageNet",
             image_size=64,
             accuracy=0.4032,

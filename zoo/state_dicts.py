@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 from lightning_prom.conversion import convert
 from lightning_prom.errors import PROMError, listing
-from lightning_prom.export.packing.container import is_packed
 from lightning_prom.layers import RULE_KEY
 from lightning_prom.models.architectures import build, find_head, replace_head
+from lightning_prom.runtime.container import is_packed
 from lightning_prom.training.checkpoints import CHECKPOINT_KEY
 from zoo.loading import is_checkpoint, read_torch_file
 

@@ -1,115 +1,57 @@
-"""How a picture becomes a network's input."""
+"""The runtime's preprocessing, as steps that torchvision's transforms can be mixed with.
 
-import math
-from collections.abc import Callable, Sequence
+Each method imports PyTorch itself, so that a model's description can be read without it.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import torch
-from torch import Tensor
-from torchvision.transforms import InterpolationMode, v2
-
-from lightning_prom.errors import PROMError
 from lightning_prom.files import PathLike
-from lightning_prom.runtime.images import MAX_ASPECT, ValueRange, as_rgb, read_image
+from lightning_prom.runtime import preprocessing
+from lightning_prom.runtime.images import as_rgb
 
-IMAGENET_MEAN = (0.485, 0.456, 0.406)
-IMAGENET_STD = (0.229, 0.224, 0.225)
-MAX_INPUT_SIDE = 8192
-
-Size = int | tuple[int, int]
-"""The side of a square, or (height, width)."""
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
 @dataclass(frozen=True)
-class Preprocessing:
-    """Scale to cover `resize`, centre crop to `image_size`, values to 0–1, then normalize.
+class Preprocessing(preprocessing.Preprocessing):
+    """`transform` gives the same values as `array`."""
 
-    Scaling keeps the picture's proportions, so for a square it brings the short side to `resize`.
-    `mean` and `std` have three numbers for RGB, or one for greyscale. `value_range` applies to
-    pictures of more than 8 bits; None is the whole range of their format.
-    """
-
-    image_size: Size = 224
-    resize: Size = 256
-    mean: Sequence[float] = IMAGENET_MEAN
-    std: Sequence[float] = IMAGENET_STD
-    interpolation: str = "bilinear"
-    value_range: ValueRange | None = None
-
-    def __post_init__(self) -> None:
-        for name, most in (("image_size", MAX_INPUT_SIDE), ("resize", 2 * MAX_INPUT_SIDE)):
-            object.__setattr__(self, name, checked_size(name, getattr(self, name), most))
-        for name in ("mean", "std"):
-            values = tuple(float(value) for value in getattr(self, name))
-            if len(values) not in (1, 3) or not all(map(math.isfinite, values)):
-                raise PROMError(
-                    f"{name} must be three numbers, for R, G and B, or one for greyscale, "
-                    f"not {values}."
-                )
-            object.__setattr__(self, name, values)
-        if len(self.mean) != len(self.std):
-            raise PROMError(f"mean {self.mean} and std {self.std} must be equally long.")
-        if min(self.std) <= 0:
-            raise PROMError(f"std must be positive, not {self.std}.")
-        if self.interpolation not in ("bilinear", "bicubic"):
-            raise PROMError(f"interpolation is bilinear or bicubic, not {self.interpolation!r}.")
-        if self.value_range is not None:
-            ends = tuple(float(value) for value in self.value_range)
-            if len(ends) != 2 or not -math.inf < ends[0] < ends[1] < math.inf:
-                raise PROMError(f"value_range must be (black, white), as in (0, 4095), not {ends}.")
-            object.__setattr__(self, "value_range", ends)
-
-    @property
-    def input_size(self) -> tuple[int, int, int]:
-        """(channels, height, width)"""
-        return (len(self.mean), *sides(self.image_size))
-
-    @property
-    def crop_ratio(self) -> float:
-        """The crop's share of each side of `resize`, which timm calls crop_pct."""
-        return max(sides(self.image_size)) / max(sides(self.resize))
-
-    def read(self, path: PathLike) -> Tensor:
+    def read(self, path: PathLike) -> "Tensor":
         """From a file to the input tensor, without a batch axis."""
-        return self.transform()(read_image(path, value_range=self.value_range))
+        import torch
 
-    def transform(self) -> Callable[[Any], Tensor]:
+        return torch.from_numpy(self.array(path))
+
+    def transform(self) -> Callable[[Any], "Tensor"]:
         """From a PIL image to the input tensor, without a batch axis."""
+        from torchvision.transforms import v2
+
         rgb = partial(as_rgb, value_range=self.value_range)
         return v2.Compose([rgb, *self.framing(), self.pixels, self.normalize])
 
     def framing(self) -> list[Callable[[Any], Any]]:
+        from torchvision.transforms import v2
+
         return [self._scaled, v2.CenterCrop(self.image_size)]
 
-    def pixels(self, image: Any) -> Tensor:
+    def pixels(self, image: Any) -> "Tensor":
         """From an RGB image to uint8 pixels with the network's number of channels."""
+        from torchvision.transforms import v2
+
         return v2.PILToTensor()(v2.Grayscale()(image) if len(self.mean) == 1 else image)
 
-    def normalize(self, pixels: Tensor) -> Tensor:
+    def normalize(self, pixels: "Tensor") -> "Tensor":
         """From uint8 pixels, of one image or of a batch."""
-        mean, std = torch.tensor([self.mean, self.std], device=pixels.device).view(2, -1, 1, 1)
-        return pixels.float().div_(255).sub_(mean).div_(std)
+        values = pixels.float()
+        mean, std = values.new_tensor([self.mean, self.std]).view(2, -1, 1, 1)
+        return values.div_(255).sub_(mean).div_(std)
 
     def _scaled(self, image: Any) -> Any:
-        height, width = v2.functional.get_size(image)
-        rows, columns = sides(self.resize)
-        size = [max(rows, columns * height // width), max(columns, rows * width // height)]
+        from torchvision.transforms import InterpolationMode, v2
+
+        size = list(self.scaled_size(*v2.functional.get_size(image)))
         return v2.functional.resize(image, size, InterpolationMode(self.interpolation))
-
-
-def sides(size: Size) -> tuple[int, int]:
-    return (size, size) if isinstance(size, int) else size
-
-
-def checked_size(name: str, size: Any, most: int = MAX_INPUT_SIDE) -> Size:
-    """The size in its one form: a number for a square, and a tuple for any other."""
-    both = tuple(size) if isinstance(size, list | tuple) else (size, size)
-    if len(both) != 2 or not all(type(side) is int and 1 <= side <= most for side in both):
-        raise PROMError(
-            f"{name} must be a whole number from 1 to {most}, or (height, width), not {size!r}."
-        )
-    if name == "image_size" and max(both) > MAX_ASPECT * min(both):
-        raise PROMError(f"One side of {name} {both} is over {MAX_ASPECT} times the other.")
-    return both[0] if both[0] == both[1] else (both[0], both[1])

@@ -9,7 +9,8 @@ from lightning_prom.cost import CostReport
 from lightning_prom.errors import listing
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import describe
-from lightning_prom.models.preprocessing import Preprocessing, sides
+from lightning_prom.models.preprocessing import Preprocessing
+from lightning_prom.runtime.preprocessing import sides
 from zoo.cli.common import MODEL_HELP, Parser
 from zoo.cli.terminal import say
 from zoo.loading import load, locate

@@ -5,9 +5,10 @@ from torch import Tensor, nn
 
 from lightning_prom.errors import PROMError, warn
 from lightning_prom.export.engine.lowering import lower
-from lightning_prom.export.engine.runtime import Runtime
 from lightning_prom.export.snapshot import snapshot
 from lightning_prom.runtime import native
+from lightning_prom.runtime.backend import Backend, check_threads
+from lightning_prom.runtime.program import check_batch
 
 
 class Engine:
@@ -31,16 +32,15 @@ class Engine:
     in_pytorch: tuple[str, ...]
 
     def __init__(self, model: nn.Module, threads: int = 1, *, kernels: str | None = None) -> None:
-        if isinstance(threads, bool) or not isinstance(threads, int) or threads < 1:
-            raise PROMError(f"threads must be a positive whole number, not {threads!r}.")
+        check_threads(threads)
         network = snapshot(model)
         if kernels is None and not native.available_kernels():
             warn(f"Engine runs in PyTorch, which is much slower. {native.NOT_BUILT}")
             self.kernels, self.in_pytorch = None, (type(network).__name__,)
         else:
-            runtime = Runtime(kernels, threads)
-            self.kernels = runtime.name
-            network, self.in_pytorch = lower(network, runtime)
+            backend = Backend(kernels, threads)
+            self.kernels = backend.name
+            network, self.in_pytorch = lower(network, backend)
         self._network = network
 
     def __call__(self, images: Tensor) -> Tensor:
@@ -48,24 +48,13 @@ class Engine:
 
         An image that holds a NaN or an infinity gets NaN, and does not affect the others.
         """
-        _check(images)
+        if not isinstance(images, Tensor):
+            raise PROMError(
+                f"Engine takes a torch.Tensor of images, not a {type(images).__name__}."
+            )
+        check_batch("Engine", tuple(images.shape), images.dtype, images.is_floating_point())
         with torch.no_grad(), torch.autocast("cpu", enabled=False):
             return self._network(images.detach().to("cpu", torch.float32))
 
     def __repr__(self) -> str:
         return f"Engine(kernels={self.kernels!r}, in_pytorch={self.in_pytorch!r})"
-
-
-def _check(images: Tensor) -> None:
-    if not isinstance(images, Tensor):
-        raise PROMError(f"Engine takes a torch.Tensor of images, not a {type(images).__name__}.")
-    if not images.is_floating_point():
-        raise PROMError(
-            f"Engine takes floating-point images, not {images.dtype}. "
-            "Convert and normalize them as for training."
-        )
-    if images.ndim != 4:
-        hint = " For a single image, pass image[None]." if images.ndim == 3 else ""
-        raise PROMError(f"Engine takes the shape (N, C, H, W), not {tuple(images.shape)}.{hint}")
-    if images.numel() == 0:
-        raise PROMError(f"The batch {tuple(images.shape)} is empty. Pass at least one image.")

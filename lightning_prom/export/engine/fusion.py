@@ -9,16 +9,16 @@ import operator
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import nn
 from torch.fx import Node
 from torch.nn.modules.utils import _pair
 
 from lightning_prom.export.engine import operations
-from lightning_prom.export.engine.operations import Average, Convolution, Operation, Window
 from lightning_prom.layers import PReLU
-from lightning_prom.runtime.native import SAME
+from lightning_prom.runtime.operations import Average, Convolution, Operation, Window
 
 _NORMS = (nn.BatchNorm2d, nn.SyncBatchNorm)
 
@@ -30,9 +30,7 @@ class Axis(NamedTuple):
     divisor: int = 1
 
     def after(self, window: Window) -> "Axis":
-        span = (window.size - 1) * window.dilation + 1
-        padding = span - 1 if window.before == SAME else window.before + window.after
-        gained = padding - span + window.stride
+        gained = window.padding - window.span + window.stride
         return Axis(self.shift + gained * self.divisor, self.divisor * window.stride)
 
 
@@ -88,6 +86,9 @@ class Fuser:
                 return operations.max_pool(name, module, source, node)
             if self._is_global_average(node):
                 return Average(name=name, source=source, result=node)
+            if _is_mean_of_pixels(node):
+                flat = not _argument(node, 2, "keepdim", False)
+                return Average(name=name, source=source, result=node, flat=flat)
         return None
 
     def _is_global_average(self, node: Node) -> bool:
@@ -99,10 +100,10 @@ class Fuser:
     def _layout(self, operation: Operation) -> Layout:
         source = self.layouts.get(operation.source, Layout(operation.source))
         if isinstance(operation, Average):
-            return Layout(operation, source.channels)
+            return Layout(operation, source.channels, flat=operation.flat)
         return Layout(
             source.origin,
-            len(operation.weights) if isinstance(operation, Convolution) else source.channels,
+            operation.outputs if isinstance(operation, Convolution) else source.channels,
             source.rows.after(operation.rows),
             source.columns.after(operation.columns),
             operation.flat,
@@ -114,7 +115,7 @@ class Fuser:
             return False
         if norm.running_var is None or norm.training:  # it normalizes by the batch
             return False
-        operation.fold(norm)
+        operations.fold(operation, norm)
         return True
 
     def _residual(self, operation: Operation, node: Node, layout: Layout) -> bool:
@@ -129,12 +130,12 @@ class Fuser:
 
     def _activation(self, operation: Operation, node: Node, layout: Layout) -> bool:
         module: Any = self.modules.get(node)
-        slope: Tensor | float
+        slope: np.ndarray | float
         ceiling = math.inf
         if type(module) in (PReLU, nn.PReLU) and module.weight.numel() in (1, layout.channels):
-            slope = module.weight
+            slope = operations.floats(module.weight)
         elif type(module) is nn.LeakyReLU:
-            slope = module.negative_slope
+            slope = float(module.negative_slope)
         elif type(module) is nn.ReLU or _calls(node, F.relu, torch.relu, "relu"):
             slope = 0.0
         elif type(module) is nn.ReLU6 or _calls(node, F.relu6):
@@ -163,6 +164,14 @@ class Fuser:
 def _calls(node: Node, *targets: Any) -> bool:
     """Whether a node calls one of these functions, or of the methods with these names."""
     return node.op in ("call_function", "call_method") and node.target in targets
+
+
+def _is_mean_of_pixels(node: Node) -> bool:
+    if not _calls(node, torch.mean, "mean") or node.kwargs.keys() - {"dim", "keepdim"}:
+        return False
+    axes = _argument(node, 1, "dim")
+    is_plain = isinstance(axes, list | tuple) and len(node.all_input_nodes) == 1
+    return is_plain and sorted(axis % 4 for axis in axes) == [2, 3]
 
 
 def _argument(node: Node, position: int, keyword: str = "", default: Any = None) -> Any:

@@ -8,7 +8,7 @@ inside a module that cannot be traced, gets a Program of its own.
 import itertools
 import operator
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch.nn.functional as F
 from torch import Tensor, fx, nn
@@ -16,21 +16,40 @@ from torchvision.ops import FrozenBatchNorm2d
 
 from lightning_prom.export.engine.fusion import Chain, Fuser
 from lightning_prom.export.engine.operations import convolution, has_kernel
-from lightning_prom.export.engine.program import Program
-from lightning_prom.export.engine.runtime import Runtime
+from lightning_prom.export.engine.program import TensorProgram
 from lightning_prom.layers import PReLU, QuantLayer
+from lightning_prom.runtime.backend import Backend
 
 _NO_EFFECT_IN_EVAL = (nn.Identity, nn.Dropout, nn.Dropout2d)
 _TIMM_NORMS = ("BatchNormAct2d", "SyncBatchNormAct", "FrozenBatchNormAct2d")
 
 
-def lower(network: nn.Module, runtime: Runtime) -> tuple[nn.Module, tuple[str, ...]]:
-    """The rewritten network, and the names of its parts that are left to PyTorch.
+class Plan(NamedTuple):
+    """A traced network, in order, as chains and as the nodes that are in none."""
 
-    The result reuses and changes the modules of `network`, which must be in eval mode.
-    """
-    for module in list(network.modules()):
+    root: nn.Module
+    graph: fx.Graph
+    parts: list[Chain | fx.Node]
+    called: dict[fx.Node, nn.Module]
+    names: dict[nn.Module, str]  # for people
+    paths: dict[nn.Module, str]  # where the state dict has each module's tensors
+
+    @property
+    def chains(self) -> list[Chain]:
+        return [part for part in self.parts if isinstance(part, Chain)]
+
+    @property
+    def result(self) -> Any:
+        return self.graph.find_nodes(op="output")[0].args[0]
+
+
+def plan(network: nn.Module) -> Plan:
+    """This reuses and changes the modules of `network`, which must be in eval mode."""
+    paths = {module: path for path, module in network.named_modules()}
+    for module in list(paths):
         _make_norm_plain(module)
+        if isinstance(module, _NormThenActivation):
+            paths[module.norm] = paths[module]
     # Inside a container, the network is called as users call it: with its hooks and its defaults.
     root = nn.Sequential(network)
     names = {module: name or type(network).__name__ for name, module in network.named_modules()}
@@ -43,7 +62,12 @@ def lower(network: nn.Module, runtime: Runtime) -> tuple[nn.Module, tuple[str, .
             graph.erase_node(node)
 
     labels = {node: names[called[node]] if node in called else node.name for node in graph.nodes}
-    parts = list(_partition(graph, Fuser(fusable), labels))
+    return Plan(root, graph, list(_partition(graph, Fuser(fusable), labels)), called, names, paths)
+
+
+def lower(network: nn.Module, backend: Backend) -> tuple[nn.Module, tuple[str, ...]]:
+    """The network rewritten in place, and the names of its parts that are left to PyTorch."""
+    root, graph, parts, called, names, _ = plan(network)
     left = [part for part in parts if isinstance(part, fx.Node) and part.op.startswith("call")]
     runs = [
         [part for part in run if isinstance(part, Chain)]
@@ -51,7 +75,7 @@ def lower(network: nn.Module, runtime: Runtime) -> tuple[nn.Module, tuple[str, .
     ]
     # From the back, since a Program takes the place of nodes that later chains refer to.
     for chains in filter(None, reversed(runs)):
-        _install(chains, root, graph, runtime)
+        _install(chains, root, graph, backend)
 
     in_pytorch = []
     for node in left:
@@ -60,7 +84,7 @@ def lower(network: nn.Module, runtime: Runtime) -> tuple[nn.Module, tuple[str, .
             continue
         for module in called[node].modules():
             if isinstance(module, QuantLayer) and has_kernel(module):
-                vars(module).setdefault("forward", _LoneLayer(names[module], module, runtime))
+                vars(module).setdefault("forward", _LoneLayer(names[module], module, backend))
             else:
                 in_pytorch.append(names[module])
     return fx.GraphModule(root, graph), tuple(dict.fromkeys(in_pytorch))
@@ -128,7 +152,7 @@ def _partition(
             yield chain or node
 
 
-def _install(chains: list[Chain], root: nn.Module, graph: fx.Graph, runtime: Runtime) -> None:
+def _install(chains: list[Chain], root: nn.Module, graph: fx.Graph, backend: Backend) -> None:
     """Replace neighbouring chains by the call of one Program."""
     nodes = [node for chain in chains for node in chain.nodes]
     inside = set(nodes)
@@ -136,7 +160,9 @@ def _install(chains: list[Chain], root: nn.Module, graph: fx.Graph, runtime: Run
     inputs = [source for node in nodes for source in node.all_input_nodes if source not in inside]
     inputs = list(dict.fromkeys(inputs))
     name = f"program_{nodes[0].name}"
-    root.add_module(name, Program([chain.operation for chain in chains], inputs, outputs, runtime))
+    root.add_module(
+        name, TensorProgram([chain.operation for chain in chains], inputs, outputs, backend)
+    )
     with graph.inserting_before(nodes[0]):
         results = graph.call_module(name, tuple(inputs))
         for index, node in enumerate(outputs):
@@ -149,11 +175,11 @@ def _install(chains: list[Chain], root: nn.Module, graph: fx.Graph, runtime: Run
 class _LoneLayer:
     """The `forward` of a quantized layer that is in no chain. It takes what the layer takes."""
 
-    def __init__(self, name: str, layer: QuantLayer, runtime: Runtime) -> None:
+    def __init__(self, name: str, layer: QuantLayer, backend: Backend) -> None:
         operation = convolution(name, layer, "input", "output")
         operation.flat = False
         self.layer = layer
-        self.program = Program([operation], ["input"], ["output"], runtime)
+        self.program = TensorProgram([operation], ["input"], ["output"], backend)
 
     def __call__(self, input: Tensor) -> Tensor:
         layer = self.layer

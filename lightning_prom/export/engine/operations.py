@@ -1,78 +1,25 @@
-"""What the kernels can do, described apart from both PyTorch's modules and the C structures."""
+"""From PyTorch's modules to the operations of the runtime."""
 
-import math
 from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.utils import _pair
 
 from lightning_prom.layers import QuantConv2d, QuantConv2dSame, QuantLayer, QuantLinear
 from lightning_prom.runtime.native import SAME
-
-_LARGEST_FAN_IN = 2**31 // (127 * 128)  # beyond it, an int32 sum could overflow
-
-
-class Window(NamedTuple):
-    """How a filter slides along one axis, with `before` and `after` pixels of padding, or SAME."""
-
-    size: int = 1
-    stride: int = 1
-    dilation: int = 1
-    before: int = 0
-    after: int = 0
+from lightning_prom.runtime.operations import LARGEST_FAN_IN, Convolution, MaxPool, Window
 
 
-@dataclass(kw_only=True, eq=False)
-class Operation:
-    """Reads the value `source`, and makes the value `result`. Any hashable can name a value."""
-
-    name: str
-    source: Hashable
-    result: Hashable
-    residual: Hashable | None = None
-    rows: Window = Window()  # noqa: RUF009, since a NamedTuple is immutable
-    columns: Window = Window()  # noqa: RUF009
-    flat: bool = False  # the result is (N, C) to PyTorch, and (N, C, 1, 1) to the kernels
-
-    @property
-    def operands(self) -> list[Hashable]:
-        return [self.source] if self.residual is None else [self.source, self.residual]
+def floats(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().double().flatten().numpy()
 
 
-class MaxPool(Operation):
-    """The maximum of each window."""
-
-
-class Average(Operation):
-    """The mean of each channel."""
-
-
-@dataclass(kw_only=True, eq=False)
-class Convolution(Operation):
-    """y = sums × the image's scale × scale + bias + residual, and then the activation:
-    slope × y below zero, min(y, ceiling) above. `scale` and `bias` are float64 until packed.
-    """
-
-    weights: Tensor
-    groups: int
-    scale: Tensor
-    bias: Tensor
-    slope: Tensor | float = 1.0
-    ceiling: float = math.inf
-
-    def fold(self, norm: nn.BatchNorm2d) -> None:
-        """Take in a batch norm that follows."""
-        assert norm.running_mean is not None and norm.running_var is not None
-        factor = (norm.running_var.double() + norm.eps).rsqrt()
-        if norm.weight is not None:
-            factor = factor * norm.weight
-        self.scale = self.scale * factor
-        self.bias = (self.bias - norm.running_mean) * factor
-        if norm.bias is not None:
-            self.bias = self.bias + norm.bias
+def fold(operation: Convolution, norm: nn.BatchNorm2d) -> None:
+    assert norm.running_mean is not None and norm.running_var is not None
+    weight, bias = (None if part is None else floats(part) for part in (norm.weight, norm.bias))
+    operation.fold(floats(norm.running_mean), floats(norm.running_var), norm.eps, weight, bias)
 
 
 def has_kernel(module: nn.Module) -> bool:
@@ -80,23 +27,22 @@ def has_kernel(module: nn.Module) -> bool:
     return (
         isinstance(module, QuantLayer)
         and type(module) in (QuantConv2d, QuantConv2dSame, QuantLinear)
-        and 0 < module.weight.numel() <= len(module.weight) * _LARGEST_FAN_IN
+        and 0 < module.weight.numel() <= len(module.weight) * LARGEST_FAN_IN
     )
 
 
 def convolution(name: str, layer: QuantLayer, source: Hashable, result: Hashable) -> Convolution:
     """A quantized layer as an operation. Any padding but zeros is left to the caller."""
     codes, scale = layer.quantized_weight()
-    outputs = len(codes)
     operation = Convolution(
         name=name,
         source=source,
         result=result,
         flat=isinstance(layer, nn.Linear),
-        weights=codes.to(torch.int8).contiguous(),
+        weights=codes.to(torch.int8).numpy(),
         groups=getattr(layer, "groups", 1),
-        scale=scale.double().flatten().expand(outputs),
-        bias=(torch.zeros(outputs) if layer.bias is None else layer.bias).double(),
+        scale=floats(scale),
+        bias=np.zeros(len(codes)) if layer.bias is None else floats(layer.bias),
     )
     if isinstance(layer, nn.Conv2d):
         left, right, top, bottom = layer._reversed_padding_repeated_twice  # "same" spelled out

@@ -1,19 +1,20 @@
 """Between a network and the tensors of its packed file."""
 
 import copy
-import math
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import safetensors.torch
 import torch
 from torch import Tensor, nn
 
 from lightning_prom.conversion import Scheme, apply_scheme, scheme_of
 from lightning_prom.cost import estimate_cost
 from lightning_prom.errors import PROMError, check_number, listing
-from lightning_prom.export.packing import container
-from lightning_prom.export.packing.trits import pack_trits, unpack_trits
+from lightning_prom.export.packing.sealing import seal
+from lightning_prom.export.packing.steps import program_of
 from lightning_prom.files import PathLike, write_atomically
 from lightning_prom.inspection import Watcher, uncompiled, wholly_uncompiled
 from lightning_prom.layers import HINT_KEY, RULE_KEY, QuantLayer, quantized_layers
@@ -22,6 +23,9 @@ from lightning_prom.models.description import Description
 from lightning_prom.models.info import attach, describe
 from lightning_prom.models.latent import latent_weights, spread
 from lightning_prom.models.preprocessing import Preprocessing
+from lightning_prom.runtime import container
+from lightning_prom.runtime.steps import read_steps
+from lightning_prom.runtime.trits import Trits, pack_trits
 
 MAX_CLASSES = 200_000  # for a network that rebuilds itself
 
@@ -50,9 +54,10 @@ def pack(model: nn.Module, description: Description) -> bytes:
     layers, tensors = _layers(model), _plain_tensors(model)
     for name, layer in layers.items():
         codes, scale = layer.quantized_weight()
-        tensors[f"{name}codes"] = (
-            pack_trits(codes) if layer.rule.is_ternary else codes.to(torch.int8)
-        )
+        codes = codes.to("cpu", torch.int8)
+        if layer.rule.is_ternary:
+            codes = torch.from_numpy(pack_trits(codes.numpy()))
+        tensors[f"{name}codes"] = codes
         tensors[f"{name}scale"] = scale.flatten().float()
     if broken := [name for name, tensor in tensors.items() if tensor.isnan().any()]:
         raise PROMError(
@@ -68,7 +73,21 @@ def pack(model: nn.Module, description: Description) -> bytes:
         **_cost(model, description),
         "layers": {name[:-1]: _layout(layer) for name, layer in layers.items()},
     }
-    return container.serialize(tensors, metadata)
+    program = program_of(model)
+    content = seal(tensors, metadata | {"program": program})
+    if program is None or _is_readable(content):
+        return content
+    return seal(tensors, metadata | {"program": None})
+
+
+def _is_readable(content: bytes) -> bool:
+    """A program may be beyond the reader's limits, or name a tensor that the state dict omits."""
+    file = container.parse(content)
+    try:
+        read_steps(file, file.metadata["program"])
+    except PROMError:
+        return False
+    return True
 
 
 def load_packed(path: PathLike, model: nn.Module | None = None) -> nn.Module:
@@ -78,35 +97,29 @@ def load_packed(path: PathLike, model: nn.Module | None = None) -> nn.Module:
     leaves it as it was.
     """
     path = Path(path).expanduser()
-    if not path.is_file():
-        raise PROMError(f"There is no file {path}. Check the path.")
-    remedy = "Download or export it again"
-    try:
-        tensors, metadata = container.read(path)
+    file = container.read(path)
+    metadata = file.metadata
+    with container.reported(path):
+        tensors = _tensors_of(file)
         description, scheme = Description.from_dict(metadata), Scheme(**metadata["scheme"])
-        if model is not None:
-            remedy = "Pass the network that it was saved from"
+    if model is None and description.architecture is None:
+        raise PROMError(
+            f"Cannot load {path}: its architecture is not one that can be built by name. "
+            "Call load_packed(path, model=YourNetwork())."
+        )
+    remedy = container.GET_IT_AGAIN if model is None else "Pass the network that it was saved from"
+    with container.reported(path, remedy):
+        if model is None:
+            check_number("num_classes", metadata["num_classes"], 1, MAX_CLASSES, whole=True)
+            target = skeleton(str(description.architecture), metadata["num_classes"], scheme)
+        else:
             # Early files keep torch.compile's wrappers around parts in their tensors' names.
             unwrap = uncompiled if any("_orig_mod." in n for n in tensors) else wholly_uncompiled
             target = copy.deepcopy(unwrap(model))  # a rehearsal, in case they do not fit
             apply_scheme(target, scheme, stored=True)
-        elif description.architecture is None:
-            remedy = "Call load_packed(path, model=YourNetwork())"
-            raise PROMError("its architecture is not one that can be built by name")
-        else:
-            check_number("num_classes", metadata["num_classes"], 1, MAX_CLASSES, whole=True)
-            target = skeleton(description.architecture, metadata["num_classes"], scheme)
         state = _state_for(target, tensors, metadata["layers"])
         if description.labels and len(description.labels) != metadata["num_classes"]:
             raise PROMError("it does not have one label for each class")
-    except container.NewerFormat as error:
-        raise PROMError(f"Cannot load {path}: {error}. Upgrade lightning-prom.") from error
-    except PROMError as error:
-        raise PROMError(f"Cannot load {path}: {str(error).rstrip('.')}. {remedy}.") from error
-    except (KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:
-        raise PROMError(
-            f"Cannot load {path}: its metadata is malformed ({error!r}). {remedy}."
-        ) from error
 
     if model is not None:
         target = unwrap(model)
@@ -115,6 +128,13 @@ def load_packed(path: PathLike, model: nn.Module | None = None) -> nn.Module:
     loaded = target if model is None else model
     attach(loaded, description)
     return loaded.eval()
+
+
+def _tensors_of(file: container.PackedFile) -> dict[str, Tensor]:
+    try:
+        return safetensors.torch.load(file.content)
+    except safetensors.SafetensorError as error:
+        raise PROMError(f"it is damaged ({error})") from error
 
 
 def _layers(model: nn.Module) -> dict[str, QuantLayer]:
@@ -191,7 +211,7 @@ def _state_for(model: nn.Module, tensors: dict[str, Tensor], layouts: Any) -> di
 def _weight(name: str, layer: QuantLayer, codes: Tensor, scale: Tensor) -> Tensor:
     shape = layer.weight.shape
     if layer.rule.is_ternary:
-        codes = unpack_trits(codes, math.prod(shape)).view(shape)
+        codes = torch.from_numpy(np.asarray(Trits(codes.numpy(), tuple(shape))))
     _check_shape(f"{name}codes", (codes.dtype, list(codes.shape)), (torch.int8, list(shape)))
     if scale.shape not in ((1,), shape[:1]) or not (scale.isfinite() & (scale > 0)).all():
         raise PROMError(f"{name}scale is not one positive number for each output channel")

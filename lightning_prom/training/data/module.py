@@ -15,13 +15,8 @@ from torchvision.transforms import InterpolationMode, v2
 
 from lightning_prom.errors import PROMError, check_choice, check_number
 from lightning_prom.files import PathLike
-from lightning_prom.models.preprocessing import (
-    IMAGENET_MEAN,
-    IMAGENET_STD,
-    Preprocessing,
-    checked_size,
-    sides,
-)
+from lightning_prom.models.preprocessing import Preprocessing
+from lightning_prom.runtime.preprocessing import IMAGENET_MEAN, IMAGENET_STD, checked_size, sides
 from lightning_prom.training.data import folders
 from lightning_prom.training.data.folders import Samples
 from lightning_prom.training.data.loading import ImageLoader, Images, UnpaddedSampler, spare_cores

@@ -10,7 +10,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from lightning_prom.errors import PROMError
-from lightning_prom.models.preprocessing import Size
+from lightning_prom.runtime.preprocessing import Size
 from lightning_prom.training.batches import logits_of
 from lightning_prom.training.data.loading import spare_cores
 from lightning_prom.training.distillation.balance import balanced_weights

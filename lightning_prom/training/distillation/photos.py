@@ -13,7 +13,8 @@ from torchvision.transforms import InterpolationMode, v2
 
 from lightning_prom.errors import PROMError, listing
 from lightning_prom.files import PathLike
-from lightning_prom.models.preprocessing import Preprocessing, Size, sides
+from lightning_prom.models.preprocessing import Preprocessing
+from lightning_prom.runtime.preprocessing import Size, sides
 from lightning_prom.training.batches import parts_of
 from lightning_prom.training.data.folders import Samples, existing_folder, image_files
 from lightning_prom.training.data.loading import ImageLoader, Images

@@ -17,8 +17,9 @@ from lightning_prom.files import PathLike
 from lightning_prom.models.architectures import identify
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import attach, describe
-from lightning_prom.models.preprocessing import Preprocessing, Size, checked_size, sides
+from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.models.pretrained import facts_of
+from lightning_prom.runtime.preprocessing import Size, checked_size, sides
 from lightning_prom.training.callback import PROMCallback
 from lightning_prom.training.distillation.module import Distiller
 from lightning_prom.training.distillation.photos import first_images, photos_of

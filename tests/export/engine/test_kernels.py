@@ -9,11 +9,11 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lightning_prom.export.engine.operations import Convolution, Window
-from lightning_prom.export.engine.program import Program
-from lightning_prom.export.engine.runtime import Runtime
+from lightning_prom.export.engine.program import TensorProgram
 from lightning_prom.quantizers import int8
+from lightning_prom.runtime.backend import Backend
 from lightning_prom.runtime.native import available_kernels
+from lightning_prom.runtime.operations import Convolution, Window
 
 pytestmark = pytest.mark.parametrize("kernels", available_kernels())
 quick = settings(max_examples=100, derandomize=True, database=None, deadline=None)
@@ -33,10 +33,10 @@ def layer(weights, groups, source, result, **options):
         name=result,
         source=source,
         result=result,
-        weights=torch.tensor(weights, dtype=torch.int8),
+        weights=weights,
         groups=groups,
-        scale=torch.ones(len(weights)),
-        bias=torch.zeros(len(weights)),
+        scale=np.ones(len(weights)),
+        bias=np.zeros(len(weights)),
         **options,
     )
 
@@ -46,7 +46,7 @@ def identity(channels, source, result):
 
 
 def run(kernels, operations, image):
-    program = Program(operations, ["image"], [operations[-1].result], Runtime(kernels, 1))
+    program = TensorProgram(operations, ["image"], [operations[-1].result], Backend(kernels, 1))
     return program(torch.as_tensor(image, dtype=torch.float32)[None])[0][0]
 
 

@@ -21,7 +21,6 @@ from lightning_prom import (
     load_packed,
     save_packed,
 )
-from lightning_prom.export.packing import container
 from lightning_prom.layers import quantized_layers
 from tests.support import (
     CLASSES,
@@ -30,6 +29,7 @@ from tests.support import (
     TinyNet,
     loader,
     python,
+    resealed,
     same_state,
     trained,
     trainer,
@@ -131,19 +131,6 @@ def test_the_documented_format_can_be_read_without_this_package():
     assert np.allclose(tensors["features.3.scale"], scale.flatten())
 
 
-def resealed(change):
-    """An alteration whose checksums are right."""
-
-    def damage(_):
-        tensors, metadata = container.read(PATH)
-        for seal in ("sha256", "metadata_sha256"):
-            del metadata[seal]
-        change(tensors, metadata)
-        return container.serialize(tensors, metadata)
-
-    return damage
-
-
 DAMAGE = {
     "not a safetensors": lambda _: b"",
     "not a safetensors file": lambda _: b"PK\3\4" + bytes(100),
@@ -153,7 +140,7 @@ DAMAGE = {
     "metadata does not match": lambda content: content.replace(b"green", b"GREEN"),
     "header claims": lambda content: (2**62).to_bytes(8, "little") + content[8:],
     "not one that save_packed wrote": lambda _: safetensors.torch.save({"a": torch.ones(1)}),
-    "version 2.*Upgrade": resealed(lambda _, m: m.update(format_version=2)),
+    "version 3.*Upgrade": resealed(lambda _, m: m.update(format_version=3)),
     "lacks the tensors features.1.bias": resealed(lambda t, _: t.pop("features.1.bias")),
     "network lacks: extra": resealed(lambda t, _: t.update(extra=torch.ones(1))),
     r"features.1.bias is \[9\]": resealed(
@@ -187,8 +174,8 @@ def test_damage_is_named_and_nothing_is_half_loaded(cause):
     ],
 )
 def test_only_known_architectures_of_sane_size_are_built(metadata, cause):
-    save_packed(convert(TinyNet()), PATH)
-    Path("other.safetensors").write_bytes(resealed(lambda _, m: m.update(metadata))(None))
+    content = save_packed(convert(TinyNet()), PATH).read_bytes()
+    Path("other.safetensors").write_bytes(resealed(lambda _, m: m.update(metadata))(content))
     with pytest.raises(PROMError, match=cause):
         load_packed("other.safetensors")
 

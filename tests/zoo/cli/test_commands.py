@@ -80,7 +80,7 @@ def test_paths_survive_in_csv_and_json_and_escapes_reach_no_terminal(prom, photo
 def test_info_says_what_a_file_is(prom):
     name = f"{STARTER}:tinyimagenet"
     text, info = prom("info", name)[1], zoo.load(name).info
-    for fact in ("Tiny-ImageNet", "40.32%", "goldfish", "3 × 64 × 64", info.license, "2.00 MB"):
+    for fact in ("Tiny-ImageNet", "40.32%", "goldfish", "3 × 64 × 64", info.license, "2.01 MB"):
         assert fact in text
     facts = json.loads(prom("info", name, "--format", "json")[1])
     assert (facts["labels"], facts["energy_uj_7nm"]) == (info.labels, info.energy_uj_7nm)

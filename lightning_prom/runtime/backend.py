@@ -1,4 +1,4 @@
-"""What the programs of one engine share: kernels, C memory and threads."""
+"""What the programs of one network share: kernels, C memory and threads."""
 
 import os
 import weakref
@@ -7,21 +7,29 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import NoReturn, TypeVar
 
-import torch
+import numpy as np
 
 from lightning_prom.errors import PROMError, listing
-from lightning_prom.export.engine.operations import Convolution
 from lightning_prom.runtime import native
+from lightning_prom.runtime.operations import Convolution
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-class Runtime:
-    """`kernels` is a name, or None for the fastest. C memory lives as long as the runtime."""
+def check_threads(threads: object) -> None:
+    if isinstance(threads, bool) or not isinstance(threads, int) or threads < 1:
+        raise PROMError(f"threads must be a positive whole number, not {threads!r}.")
+
+
+class Backend:
+    """`kernels` is a name, or None for the fastest. C memory lives as long as the backend."""
 
     def __init__(self, kernels: str | None, threads: int) -> None:
+        check_threads(threads)
         available = native.available_kernels()
+        if kernels is None and not available:
+            raise PROMError(native.NOT_BUILT)
         self.name = next(iter(available)) if kernels is None else kernels
         if self.name not in available:
             remedy = f"Choose from {listing(available)}." if available else native.NOT_BUILT
@@ -34,18 +42,15 @@ class Runtime:
 
     def pack(self, operation: Convolution) -> int:
         """The address of a new layer."""
-        outputs, group_inputs = operation.weights.shape[:2]
-        per_channel = [
-            torch.as_tensor(values, dtype=torch.float32).expand(outputs).contiguous()
-            for values in (operation.scale, operation.bias, operation.slope)
-        ]
+        weights = np.ascontiguousarray(operation.weights, np.int8)
+        per_channel = operation.per_channel()
         description = native.Convolution(
-            group_inputs * operation.groups,
-            outputs,
+            operation.inputs,
+            operation.outputs,
             operation.groups,
             operation.rows,
             operation.columns,
-            *(tensor.data_ptr() for tensor in (operation.weights, *per_channel)),
+            *(array.ctypes.data for array in (weights, *per_channel)),
             operation.ceiling,
         )
         library = native.library()
@@ -96,4 +101,4 @@ class Runtime:
         return address
 
     def __getstate__(self) -> NoReturn:
-        raise PROMError("An Engine cannot be copied or pickled. Build another from the model.")
+        raise PROMError("An Engine or a Model cannot be copied or pickled. Build another.")

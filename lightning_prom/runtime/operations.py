@@ -1,0 +1,152 @@
+"""What the kernels can do, described apart from PyTorch, from files and from the C structures."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from lightning_prom.errors import PROMError
+from lightning_prom.runtime.native import SAME
+from lightning_prom.runtime.trits import Trits
+
+LARGEST_FAN_IN = 2**31 // (127 * 128)  # beyond it, an int32 sum could overflow
+LONGEST_AXIS = 2**24  # leaves the C code's int32 sizes ample room
+_MOST_VALUES = 2**30  # of one image in one layer, with its padding
+_WIDEST_VECTOR = 16  # the kernels round the channels up to a multiple of it
+
+Shape = tuple[int, int, int]
+"""(channels, height, width)"""
+
+
+class Window(NamedTuple):
+    """How a filter slides along one axis, with `before` and `after` pixels of padding, or SAME."""
+
+    size: int = 1
+    stride: int = 1
+    dilation: int = 1
+    before: int = 0
+    after: int = 0
+
+    @property
+    def span(self) -> int:
+        return (self.size - 1) * self.dilation + 1
+
+    @property
+    def padding(self) -> int:
+        """Of both ends. For SAME, as much as gives the right number of places at any length."""
+        return self.span - 1 if self.before == SAME else self.before + self.after
+
+    def places(self, length: int) -> int:
+        return (length + self.padding - self.span) // self.stride + 1
+
+
+@dataclass(kw_only=True, eq=False)
+class Operation:
+    """Reads the value `source`, and makes the value `result`. Any hashable can name a value."""
+
+    name: str
+    source: Hashable
+    result: Hashable
+    residual: Hashable | None = None
+    rows: Window = Window()  # noqa: RUF009, since a NamedTuple is immutable
+    columns: Window = Window()  # noqa: RUF009
+    flat: bool = False  # the result is (N, C) to the caller, and (N, C, 1, 1) to the kernels
+
+    @property
+    def operands(self) -> list[Hashable]:
+        return [self.source] if self.residual is None else [self.source, self.residual]
+
+    def result_shape(self, source: Shape) -> Shape:
+        channels, height, width = source
+        return channels, self.rows.places(height), self.columns.places(width)
+
+
+class MaxPool(Operation):
+    """The maximum of each window."""
+
+
+class Average(Operation):
+    """The mean of each channel."""
+
+    def result_shape(self, source: Shape) -> Shape:
+        return source[0], 1, 1
+
+
+@dataclass(kw_only=True, eq=False)
+class Convolution(Operation):
+    """y = sums × the image's scale × scale + bias + residual, and then the activation:
+    slope × y below zero, min(y, ceiling) above. `scale` and `bias` are float64 until packed.
+    """
+
+    weights: np.ndarray | Trits
+    groups: int
+    scale: np.ndarray
+    bias: np.ndarray
+    slope: np.ndarray | float = 1.0
+    ceiling: float = math.inf
+
+    @property
+    def inputs(self) -> int:
+        return self.weights.shape[1] * self.groups
+
+    @property
+    def outputs(self) -> int:
+        return self.weights.shape[0]
+
+    def result_shape(self, source: Shape) -> Shape:
+        if source[0] != self.inputs:
+            raise PROMError(
+                f"Layer '{self.name}' takes {self.inputs} channels, but got an input of shape "
+                f"{source}. Check that the images are (N, C, H, W)."
+            )
+        return self.outputs, *super().result_shape(source)[1:]
+
+    @np.errstate(all="ignore")  # a diverged network gives NaN, as it does in PyTorch
+    def fold(
+        self,
+        mean: np.ndarray,
+        variance: np.ndarray,
+        epsilon: float,
+        weight: np.ndarray | None,
+        bias: np.ndarray | None,
+    ) -> None:
+        """Take in a batch norm that follows."""
+        factor = (1 if weight is None else weight) / np.sqrt(variance + epsilon)
+        self.scale = self.scale * factor
+        self.bias = (self.bias - mean) * factor + (0 if bias is None else bias)
+
+    @np.errstate(over="ignore")
+    def per_channel(self) -> np.ndarray:
+        """The scales, the biases and the slopes, as three rows of float32."""
+        rows = (self.scale, self.bias, self.slope)
+        return np.array([np.broadcast_to(row, self.outputs) for row in rows], np.float32)
+
+
+def shapes_of(
+    operations: Sequence[Operation], inputs: Mapping[Hashable, Shape]
+) -> dict[Hashable, Shape]:
+    """The shape of every value. Raises PROMError for any that the kernels must not be given."""
+    shapes = dict(inputs)
+    for operation in operations:
+        channels, height, width = source = shapes[operation.source]
+        result = shapes[operation.result] = operation.result_shape(source)
+        padded = channels, height + operation.rows.padding, width + operation.columns.padding
+        got = f"Layer '{operation.name}' got {height}×{width} pixels"
+        if min(*source, *result) < 1:
+            raise PROMError(f"{got}, which is too small. Use larger images.")
+        if _is_too_large(padded) or _is_too_large(result):
+            raise PROMError(f"{got}, which is too large. Use smaller images.")
+        if operation.residual is not None and shapes[operation.residual] != result:
+            raise PROMError(
+                f"Layer '{operation.name}' cannot add {shapes[operation.residual]} to its result "
+                f"of shape {result}. Use images of the size that the network was made for."
+            )
+    return shapes
+
+
+def _is_too_large(shape: Shape) -> bool:
+    channels, height, width = shape
+    values = (channels + -channels % _WIDEST_VECTOR) * height * width
+    return max(shape) > LONGEST_AXIS or values > _MOST_VALUES

@@ -1,0 +1,114 @@
+"""How a picture becomes a network's input."""
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from lightning_prom.errors import PROMError
+from lightning_prom.files import PathLike
+from lightning_prom.runtime.images import MAX_ASPECT, ValueRange, as_rgb, read_image
+
+IMAGENET_MEAN = (0.485, 0.456, 0.406)
+IMAGENET_STD = (0.229, 0.224, 0.225)
+MAX_INPUT_SIDE = 8192
+
+Size = int | tuple[int, int]
+"""The side of a square, or (height, width)."""
+
+
+@dataclass(frozen=True)
+class Preprocessing:
+    """Scale to cover `resize`, centre crop to `image_size`, values to 0–1, then normalize.
+
+    Scaling keeps the picture's proportions, so for a square it brings the short side to `resize`.
+    `mean` and `std` have three numbers for RGB, or one for greyscale. `value_range` applies to
+    pictures of more than 8 bits; None is the whole range of their format.
+    """
+
+    image_size: Size = 224
+    resize: Size = 256
+    mean: Sequence[float] = IMAGENET_MEAN
+    std: Sequence[float] = IMAGENET_STD
+    interpolation: str = "bilinear"
+    value_range: ValueRange | None = None
+
+    def __post_init__(self) -> None:
+        for name, most in (("image_size", MAX_INPUT_SIDE), ("resize", 2 * MAX_INPUT_SIDE)):
+            object.__setattr__(self, name, checked_size(name, getattr(self, name), most))
+        for name in ("mean", "std"):
+            values = tuple(float(value) for value in getattr(self, name))
+            if len(values) not in (1, 3) or not all(map(math.isfinite, values)):
+                raise PROMError(
+                    f"{name} must be three numbers, for R, G and B, or one for greyscale, "
+                    f"not {values}."
+                )
+            object.__setattr__(self, name, values)
+        if len(self.mean) != len(self.std):
+            raise PROMError(f"mean {self.mean} and std {self.std} must be equally long.")
+        if min(self.std) <= 0:
+            raise PROMError(f"std must be positive, not {self.std}.")
+        if self.interpolation not in ("bilinear", "bicubic"):
+            raise PROMError(f"interpolation is bilinear or bicubic, not {self.interpolation!r}.")
+        if self.value_range is not None:
+            ends = tuple(float(value) for value in self.value_range)
+            if len(ends) != 2 or not -math.inf < ends[0] < ends[1] < math.inf:
+                raise PROMError(f"value_range must be (black, white), as in (0, 4095), not {ends}.")
+            object.__setattr__(self, "value_range", ends)
+
+    @property
+    def input_size(self) -> tuple[int, int, int]:
+        """(channels, height, width)"""
+        return (len(self.mean), *sides(self.image_size))
+
+    @property
+    def crop_ratio(self) -> float:
+        """The crop's share of each side of `resize`, which timm calls crop_pct."""
+        return max(sides(self.image_size)) / max(sides(self.resize))
+
+    def array(self, image: PathLike | Image.Image) -> np.ndarray:
+        """From a file or a PIL image to float32 values of `input_size`, without a batch axis."""
+        if isinstance(image, Image.Image):
+            image = as_rgb(image, self.value_range)
+        elif isinstance(image, str | os.PathLike):
+            image = read_image(image, value_range=self.value_range)
+        else:
+            raise PROMError(f"Expected a path or a PIL image, not a {type(image).__name__}.")
+        height, width = self.scaled_size(image.height, image.width)
+        image = image.resize((width, height), Image.Resampling[self.interpolation.upper()])
+        channels, rows, columns = self.input_size
+        top, left = _crop_start(height, rows), _crop_start(width, columns)
+        image = image.crop((left, top, left + columns, top + rows))
+        pixels = np.atleast_3d(np.asarray(image.convert("L") if channels == 1 else image))
+        mean, std = np.array([self.mean, self.std], np.float32)[:, :, None, None]
+        return (pixels.transpose(2, 0, 1).astype(np.float32, order="C") / 255 - mean) / std
+
+    def scaled_size(self, height: int, width: int) -> tuple[int, int]:
+        """The least size of these proportions that covers `resize`."""
+        rows, columns = sides(self.resize)
+        return max(rows, columns * height // width), max(columns, rows * width // height)
+
+
+def _crop_start(length: int, crop: int) -> int:
+    """As torchvision rounds it. A crop that is larger than the picture gets a black border."""
+    return round((length - crop) / 2) if crop <= length else -((crop - length) // 2)
+
+
+def sides(size: Size) -> tuple[int, int]:
+    return (size, size) if isinstance(size, int) else size
+
+
+def checked_size(name: str, size: Any, most: int = MAX_INPUT_SIDE) -> Size:
+    """The size in its one form: a number for a square, and a tuple for any other."""
+    both = tuple(size) if isinstance(size, list | tuple) else (size, size)
+    if len(both) != 2 or not all(type(side) is int and 1 <= side <= most for side in both):
+        raise PROMError(
+            f"{name} must be a whole number from 1 to {most}, or (height, width), not {size!r}."
+        )
+    if name == "image_size" and max(both) > MAX_ASPECT * min(both):
+        raise PROMError(f"One side of {name} {both} is over {MAX_ASPECT} times the other.")
+    return both[0] if both[0] == both[1] else (both[0], both[1])

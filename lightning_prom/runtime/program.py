@@ -1,0 +1,154 @@
+"""Hands operations to the C library, and runs them on the images of a batch."""
+
+import itertools
+from collections.abc import Hashable, Sequence
+from ctypes import c_int32
+from dataclasses import replace
+
+import numpy as np
+
+from lightning_prom.errors import PROMError
+from lightning_prom.runtime import native
+from lightning_prom.runtime.backend import Backend
+from lightning_prom.runtime.native import Kind, Status
+from lightning_prom.runtime.operations import (
+    LONGEST_AXIS,
+    Convolution,
+    MaxPool,
+    Operation,
+    Shape,
+    shapes_of,
+)
+
+
+class Program:
+    """Operations that run back to back in C. Takes the values `inputs`, and returns `outputs`."""
+
+    def __init__(
+        self,
+        operations: Sequence[Operation],
+        inputs: Sequence[Hashable],
+        outputs: Sequence[Hashable],
+        backend: Backend,
+    ) -> None:
+        slots = assign_slots(operations, inputs, outputs)
+        backend.slots = max(backend.slots, max(slots.values()) + 1)
+        flat = {operation.result for operation in operations if operation.flat}
+        self.backend = backend
+        self.inputs = inputs
+        self.outputs = [(slots[value], value in flat) for value in outputs]
+        self.operations = [_without_weights(operation) for operation in operations]
+        self.code = (native.Operation * len(operations))(
+            *(_translate(operation, slots, backend) for operation in operations)
+        )
+        self._checked: list[Shape] = []  # the inputs' shapes at the last call
+
+    def __call__(self, *inputs: np.ndarray) -> list[np.ndarray]:
+        batches = [self._as_images(batch) for batch in inputs]
+        if (shapes := [batch.shape[1:] for batch in batches]) != self._checked:
+            shapes_of(self.operations, dict(zip(self.inputs, shapes, strict=True)))
+            self._checked = shapes
+        results = self.backend.map(self._run, list(zip(*batches, strict=True)))
+        return [np.stack(output) for output in zip(*results, strict=True)]
+
+    def _as_images(self, batch: np.ndarray) -> np.ndarray:
+        if batch.ndim not in (2, 4) or len(batch) == 0:
+            raise PROMError(
+                f"Layer '{self.operations[0].name}' got the shape {batch.shape}. "
+                "The kernels need (N, C, H, W) there, with at least one image."
+            )
+        batch = np.require(batch, np.float32, ["C_CONTIGUOUS", "ALIGNED"])
+        return batch if batch.ndim == 4 else batch[:, :, None, None]
+
+    def _run(self, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """The outputs for one image."""
+        library, failed = native.library(), c_int32()
+        with self.backend.workspace() as workspace:
+            for slot, image in enumerate(inputs):
+                library.prom_bind(workspace, slot, image.ctypes.data, native.Shape(*image.shape))
+            if status := library.prom_run(workspace, self.code, len(self.code), failed):
+                raise _error(Status(status), self.operations[failed.value].name)
+            outputs = []
+            for slot, flat in self.outputs:
+                output = np.empty(_shape(workspace, slot), np.float32)
+                library.prom_read(workspace, slot, output.ctypes.data)
+                outputs.append(output.ravel() if flat else output)
+            return outputs
+
+
+def check_batch(taker: str, shape: tuple[int, ...], dtype: object, is_float: bool) -> None:
+    """What a caller hands to Engine or Model."""
+    if not is_float:
+        raise PROMError(
+            f"{taker} takes floating-point images, not {dtype}. "
+            "Convert and normalize them as for training."
+        )
+    if len(shape) != 4:
+        hint = " For a single image, pass image[None]." if len(shape) == 3 else ""
+        raise PROMError(f"{taker} takes the shape (N, C, H, W), not {shape}.{hint}")
+    if 0 in shape:
+        raise PROMError(f"The batch {shape} is empty. Pass at least one image.")
+
+
+def assign_slots(
+    operations: Sequence[Operation], inputs: Sequence[Hashable], outputs: Sequence[Hashable]
+) -> dict[Hashable, int]:
+    """Where each value is kept. Inputs come first. The rest share slots, to stay in the cache."""
+    last_reader = {value: operation for operation in operations for value in operation.operands}
+    slots = {value: slot for slot, value in enumerate(inputs)}
+    unused = itertools.count(len(slots))
+    free: list[int] = []
+    for operation in operations:
+        released = [
+            slots[value]
+            for value in dict.fromkeys(operation.operands)
+            if last_reader[value] is operation and value not in outputs
+        ]
+        if isinstance(operation, Convolution):  # only these can overwrite what they read
+            free, released = free + released, []
+        slots[operation.result] = free.pop() if free else next(unused)
+        free += released
+    return slots
+
+
+def kind_of(operation: Operation) -> Kind:
+    if isinstance(operation, Convolution):
+        return Kind.CONVOLVE
+    return Kind.MAX_POOL if isinstance(operation, MaxPool) else Kind.AVERAGE
+
+
+def _translate(
+    operation: Operation, slots: dict[Hashable, int], backend: Backend
+) -> native.Operation:
+    if max(*operation.rows, *operation.columns) > LONGEST_AXIS:
+        raise PROMError(
+            f"The window or padding of layer '{operation.name}' is too large for the kernels. "
+            "Run this network in PyTorch."
+        )
+    layer = backend.pack(operation) if isinstance(operation, Convolution) else None
+    residual = slots.get(operation.residual, native.NO_SLOT)
+    source, target = slots[operation.source], slots[operation.result]
+    return native.Operation(
+        kind_of(operation), source, residual, target, layer, operation.rows, operation.columns
+    )
+
+
+def _without_weights(operation: Operation) -> Operation:
+    """C has a copy of its own. Checking an image's size takes only their shape."""
+    if not isinstance(operation, Convolution):
+        return operation
+    return replace(operation, weights=np.broadcast_to(np.int8(0), operation.weights.shape))
+
+
+def _error(status: Status, layer: str) -> Exception:
+    if status is Status.OUT_OF_MEMORY:
+        return MemoryError(
+            f"Layer '{layer}' ran out of memory. Use smaller images or fewer threads."
+        )
+    cause = status.name.lower().replace("_", " ")
+    return PROMError(f"Layer '{layer}' refused its input: {cause}. Use images of another size.")
+
+
+def _shape(workspace: int, slot: int) -> Shape:
+    shape = native.library().prom_shape(workspace, slot).contents
+    return shape.channels, shape.height, shape.width

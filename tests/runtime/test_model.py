@@ -1,0 +1,176 @@
+"""A packed file gives what its network gives, without PyTorch."""
+
+import json
+from dataclasses import asdict
+
+import numpy as np
+import pytest
+import timm
+import torch
+import torch.nn.functional as F
+import torchvision
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from PIL import Image
+from torch import nn
+
+import zoo
+from lightning_prom import Engine, PROMError, Scheme, load_packed, save_packed
+from lightning_prom.models.preprocessing import Preprocessing
+from lightning_prom.runtime import Model, container, preprocessing
+from tests.export.engine.support import (
+    CONVOLUTION_OPTIONS,
+    assert_agrees,
+    images,
+    ready,
+    small_network,
+)
+from tests.support import CLASSES, ROOT, TinyNet, python
+
+FIXTURES = ROOT / "tests" / "fixtures"
+
+
+class Wired(nn.Module):
+    def __init__(self, wiring):
+        super().__init__()
+        self.a, self.b, self.wiring = nn.Conv2d(6, 6, 1), nn.Conv2d(6, 6, 3, padding=1), wiring
+
+    def forward(self, x):
+        return self.wiring(self, self.a(x))
+
+
+def after_a_layer(*modules, scheme=None):
+    return ready(nn.Sequential(nn.Conv2d(6, 6, 1), *modules), scheme)
+
+
+NETWORKS = {
+    **{
+        str(options): lambda options=options: ready(nn.Conv2d(6, 12, **options))
+        for options in CONVOLUTION_OPTIONS
+        if "padding_mode" not in options
+    },
+    "same padding": lambda: ready(timm.layers.Conv2dSame(6, 6, 3, 2)),
+    "timm's norm": lambda: after_a_layer(timm.layers.ConvNormAct(6, 6, 3)),
+    "frozen norm": lambda: after_a_layer(torchvision.ops.FrozenBatchNorm2d(6, eps=0.5)),
+    "bare norm": lambda: after_a_layer(nn.BatchNorm2d(6, affine=False), nn.LeakyReLU(0.2)),
+    "slope for each channel": lambda: after_a_layer(nn.PReLU(6, init=-0.5)),
+    "ReLU6": lambda: after_a_layer(nn.ReLU6(), scheme=Scheme(prelu=False, per_channel=False)),
+    "pool": lambda: after_a_layer(nn.MaxPool2d((2, 3), padding=(1, 0))),
+    "residual": lambda: after_a_layer(torchvision.models.mobilenetv2.InvertedResidual(6, 6, 1, 3)),
+    "shared layer": lambda: ready(Wired(lambda m, x: F.relu(m.b(m.b(x)) + x))),
+    "unused result": lambda: ready(Wired(lambda m, x: (m.b(x), m.a(x))[0])),
+    "mean": lambda: ready(Wired(lambda m, x: x.mean((-1, -2)))),
+    "mean that keeps its axes": lambda: ready(Wired(lambda m, x: torch.mean(x, [2, 3], True))),
+}
+
+
+@pytest.mark.filterwarnings("ignore:Using padding='same'")
+@pytest.mark.parametrize("name", NETWORKS)
+def test_the_program_computes_what_the_network_does_at_any_size(name):
+    network = NETWORKS[name]()
+    model = Model(save_packed(network, "model"), threads=2)
+    for batch in (images(5, 6, 9, 11), images(5, 6, 20, 8)):
+        result = torch.from_numpy(model(batch.numpy()))
+        assert_agrees(result, network(batch))
+        assert torch.equal(result, Engine(network)(batch))
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float64])
+def test_a_file_of_any_precision_runs(dtype):
+    network, batch = small_network().to(dtype), images(5, 3, 17, 22)
+    result = Model(save_packed(network, "model"))(batch.double().numpy())
+    assert_agrees(torch.from_numpy(result), network.float()(batch))
+
+
+def with_a_hook():
+    network = after_a_layer()
+    network[0].register_forward_hook(lambda module, inputs, output: output - 1)
+    return network
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: after_a_layer(nn.Tanh()),
+        lambda: after_a_layer(nn.Conv2d(6, 6, 3, padding=1, padding_mode="reflect")),
+        lambda: after_a_layer(nn.Conv2d(6, 6, 1, stride=5000)),
+        lambda: ready(Wired(lambda m, x: {"logits": x})),
+        lambda: ready(Wired(lambda m, x: x.mean((1, 2)))),
+        with_a_hook,
+    ],
+)
+def test_a_network_that_needs_pytorch_is_saved_without_a_program(build):
+    network, batch = build(), images(3, 6, 5, 5)
+    with pytest.raises(PROMError, match=r"holds no program.*Engine\(load_packed"):
+        Model(save_packed(network, "model"))
+    torch.testing.assert_close(load_packed("model", build())(batch), network(batch))
+
+
+def test_version_1_is_sent_to_be_upgraded_and_then_runs():
+    with pytest.raises(PROMError, match=r"version 1.*prom export"):
+        Model(FIXTURES / "v1.safetensors")
+    upgraded = save_packed(load_packed(FIXTURES / "v1.safetensors", TinyNet()), "model")
+    assert container.read(upgraded).metadata["format_version"] == 2
+    # v2.safetensors is such an upgrade. Never write it again.
+    for model in (Model(upgraded), Model(FIXTURES / "v2.safetensors")):
+        logits = model(np.linspace(-2, 2, 2 * 3 * 8 * 8).reshape(2, 3, 8, 8))
+        expected = json.loads((FIXTURES / "v1.json").read_text())["logits"]
+        np.testing.assert_allclose(logits, expected, atol=0.02)
+        assert (model.labels, model.preprocessing.input_size) == (CLASSES, (3, 8, 8))
+
+
+sizes = st.integers(4, 40) | st.tuples(st.integers(4, 40), st.integers(4, 40))
+
+
+@settings(max_examples=60)
+@given(
+    sizes,
+    sizes,
+    st.sampled_from([((0.4, 0.5, 0.6), (0.3, 0.2, 0.1)), ((0.45,), (0.25,))]),
+    st.sampled_from(["bilinear", "bicubic"]),
+    st.tuples(st.integers(1, 70), st.integers(1, 70)),
+    st.sampled_from(["RGB", "RGBA", "L", "P"]),
+)
+def test_preprocessing_gives_the_bits_of_trainings(crop, resize, moments, filter, size, mode):
+    pixels = np.random.default_rng(0).integers(0, 256, (*size, 4), np.uint8)
+    picture = Image.fromarray(pixels).convert(mode)
+    training = Preprocessing(crop, resize, *moments, filter)
+    array = preprocessing.Preprocessing(**asdict(training)).array(picture)
+    assert array.dtype == np.float32
+    np.testing.assert_array_equal(array, training.transform()(picture))
+
+
+def test_predict_gives_the_networks_probabilities_and_imports_no_torch(photos):
+    name, photo = "prom-mobilenetv2-1.5:tinyimagenet", photos / "val/red/0.png"
+    script = """
+import json
+from lightning_prom.runtime import Model
+print(json.dumps(Model(sys.argv[1]).predict(sys.argv[2], top=3)))
+assert not {"torch", "safetensors"} & set(sys.modules)
+"""
+    path = ROOT / "zoo/weights" / f"{name.replace(':', '.')}.safetensors"
+    guesses = json.loads(python(script, path, photo))
+    network = zoo.load(name)
+    shares = network(network.info.transform()(Image.open(photo))[None]).softmax(1)[0]
+    assert [share for _, share in guesses] == pytest.approx(shares.topk(3)[0].tolist(), abs=0.03)
+    assert guesses[0][0] == network.info.labels[shares.argmax()]
+
+
+@pytest.mark.parametrize(
+    ("use", "message"),
+    [
+        (lambda model: model("photo.jpg"), "call predict"),
+        (lambda model: model(np.zeros((1, 3, 9, 9), np.uint8)), "floating-point"),
+        (lambda model: model(np.zeros((3, 9, 9))), r"image\[None\]"),
+        (lambda model: model(np.zeros((1, 9, 9, 3))), "takes 3 channels"),
+        (lambda model: model(np.zeros((1, 3, 2, 9))), "too small"),
+        (lambda model: model.predict("absent.jpg"), "absent.jpg"),
+        (lambda model: model.predict(np.zeros((9, 9, 3))), "a path or a PIL image"),
+        (lambda model: model.predict("photo.jpg", top=0), "top must be"),
+        (lambda model: Model("absent.safetensors"), "no file absent.safetensors"),
+        (lambda model: Model("model", threads=0), "positive whole number"),
+    ],
+)
+def test_bad_input_gets_a_reason(use, message):
+    with pytest.raises(PROMError, match=message):
+        use(Model(save_packed(small_network(), "model")))
