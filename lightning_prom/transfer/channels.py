@@ -39,6 +39,12 @@ class Channels:
             uses.append(self.head.weight.square().mean(0))
         return variance * sum(uses, torch.full_like(self.writers[0].norm.weight, 1e-12))
 
+    def peaks(self) -> Tensor:
+        """An estimate of each channel's largest value."""
+        mean = sum(norm.bias for _, norm in self.writers)
+        deviation = torch.stack([norm.weight for _, norm in self.writers]).norm(dim=0)
+        return deviation.maximum(mean + 4 * deviation) + 1e-12
+
     @property
     def dense(self) -> list[Unit]:
         """The readers that are not grouped."""
@@ -87,13 +93,15 @@ def equalize(network: Outline) -> dict[Place, Tensor]:
     """
     factors = {}
     for place, channels in channels_of(network).items():
-        readers = [conv for conv, _ in channels.readers]
+        readers, peaks = [conv for conv, _ in channels.readers], channels.peaks()
         if readers and all(map(is_pointwise, readers)):
-            factors[place] = _for_even_columns(torch.cat([c.weight.flatten(1) for c in readers]))
+            even = _for_even_columns(torch.cat([conv.weight.flatten(1) for conv in readers]))
+            # The loudest channel sets the int8 step of them all, so none may grow past it.
+            factors[place] = even.minimum(peaks.max() / peaks)
         elif readers and all(conv.groups == len(channels) for conv in readers):
-            factors[place] = _for_even_ranges(channels.writers[0].norm)
+            factors[place] = _limited(1 / peaks)  # or a faint channel would keep few int8 steps
         else:
-            factors[place] = torch.ones_like(channels.writers[0].norm.weight)
+            factors[place] = torch.ones_like(peaks)
         _scale(channels, factors[place])
     return factors
 
@@ -105,12 +113,6 @@ def _for_even_columns(weights: Tensor) -> Tensor:
         scaled = weights / factor
         factor = _limited(factor * _columns(scaled, scaled.square().mean(1) + 1e-20).sqrt())
     return factor
-
-
-def _for_even_ranges(norm: nn.BatchNorm2d) -> Tensor:
-    """An image's channels share an int8 scale, so a faint channel would keep few steps."""
-    deviation = norm.weight.abs()
-    return _limited(1 / (deviation.maximum(norm.bias + 4 * deviation) + 1e-12))
 
 
 def _limited(factor: Tensor) -> Tensor:
