@@ -4,6 +4,7 @@ Each is a stem, stages of blocks, and a head. torchvision's are known, and timm'
 """
 
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import NamedTuple
 
 from torch import nn
@@ -32,6 +33,7 @@ class Outline:
     """Only the first block of a stage changes the number of channels."""
 
     family: str
+    entrance: list[nn.Module]  # all that runs before the first block, in order
     stem: Unit
     stages: list[list[Block]]
     tail: Unit | None  # between the last block and the pooling
@@ -73,7 +75,7 @@ def _mobilenet(network: MobileNetV2) -> Outline:
         if not (stages and block.use_res_connect):
             stages.append([])
         stages[-1].append(Block(block, _units(block), None, block.use_res_connect))
-    return Outline("MobileNetV2", _unit(stem), stages, _unit(tail), network.classifier[-1])
+    return Outline("MobileNetV2", [stem], _unit(stem), stages, _unit(tail), network.classifier[-1])
 
 
 def _regnet(network: RegNet) -> Outline:
@@ -81,7 +83,7 @@ def _regnet(network: RegNet) -> Outline:
         [_block(block, _units(block.f), block.proj) for block in stage]
         for stage in network.trunk_output
     ]
-    return Outline("RegNet", _unit(network.stem), stages, None, network.fc)
+    return Outline("RegNet", [network.stem], _unit(network.stem), stages, None, network.fc)
 
 
 def _resnet(network: nn.Module) -> Outline:
@@ -90,8 +92,9 @@ def _resnet(network: nn.Module) -> Outline:
         [_resnet_block(block) for block in part(f"layer{number}").children()]
         for number in (1, 2, 3, 4)
     ]
-    stem = _unit(nn.Sequential(part("conv1"), part("bn1")))
-    return Outline("ResNet", stem, stages, None, part("fc"))  # type: ignore[arg-type]
+    entrance = [*takewhile(lambda child: child is not part("layer1"), network.children())]
+    stem = _unit(nn.Sequential(*entrance))
+    return Outline("ResNet", entrance, stem, stages, None, part("fc"))  # type: ignore[arg-type]
 
 
 def _resnet_block(block: nn.Module) -> Block:

@@ -98,7 +98,8 @@ def copy_weights(relative: nn.Module, heir: nn.Module) -> Legacy:
         slope.zero_()  # as a ReLU's
     old, new = outline(relative), outline(heir)
     assert old is not None and new is not None
-    pairs = _Pairs({new.stem: old.stem}, is_whole=len(old.blocks) == len(new.blocks))
+    is_as_deep = [*map(len, old.stages)] == [*map(len, new.stages)]
+    pairs = _Pairs({new.stem: old.stem}, is_whole=is_as_deep)
     for old_stage, new_stage in zip(old.stages, new.stages, strict=True):
         for index, block in enumerate(new_stage):
             pairs.add(block, old_stage[index] if index < len(old_stage) else None)

@@ -130,6 +130,10 @@ def unfold(folded: nn.Module, norms: dict[str, str], student: nn.Module) -> None
             target.bias.copy_(bias)
 
 
+def learning_layers(network: nn.Module) -> list[FoldedLayer]:
+    return [m for m in network.modules() if isinstance(m, FoldedLayer) and m.weight.requires_grad]
+
+
 def can_fold(student: nn.Module) -> bool:
     """Not with one scale for a whole layer, nor with weights that several layers share."""
     layers = [layer for _, layer in quantized_layers(student)]

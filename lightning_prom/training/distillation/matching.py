@@ -123,7 +123,7 @@ def block_matches(
     if new.tail and old.tail:
         ends = [names[network.conv].rpartition(".")[0] for network in (new.tail, old.tail)]
         pairs.append((ends[0], ends[1], last_place(new)))  # type: ignore[arg-type]
-    # The finest maps cost much to compare, and later blocks make up for their errors.
+    # The finest maps cost much to compare. The blocks that make them are the student's front.
     kept = [pair for pair in pairs if pair[2] >= (len(new.stages) // 3,)]
     return [RepeatedMatch(a, b, repeats[place], factors[place]) for a, b, place in kept]
 

@@ -14,7 +14,7 @@ from lightning_prom.runtime.preprocessing import Size
 from lightning_prom.training.batches import logits_of
 from lightning_prom.training.data.loading import spare_cores
 from lightning_prom.training.distillation.balance import balanced_weights
-from lightning_prom.training.distillation.folding import FoldedLayer
+from lightning_prom.training.distillation.folding import FoldedLayer, learning_layers
 from lightning_prom.training.distillation.hardening import harden
 from lightning_prom.training.distillation.matching import recording
 from lightning_prom.training.distillation.photos import Batches, Folders
@@ -30,8 +30,8 @@ _EARLIER_MAPS, _LOGITS_EVERYWHERE, _LOGITS = 4.0, 0.3, 0.1
 _TEMPERATURE = 2
 # Peak learning rates. Those of a folded network are in its own units.
 _CODES_RATE, _FOLDED_RATE, _MUON_RATE, _ADAMW_RATE = 0.012, 0.005, 2e-3, 1e-3
-# Shares of the run. The codes come to rest early, so that all else can settle on them.
-_SURVEY_SHARE, _CODES_UNTIL, _ROUNDING_FROM = 0.08, 0.8, 0.9
+# Shares of the run.
+_SURVEY_SHARE, _ROUNDING_FROM = 0.08, 0.9
 _REPORTS = 4
 _MUON_LIMIT = 12e6  # parameters; in larger networks its step costs more than the batch
 
@@ -56,7 +56,7 @@ class Distiller(LightningModule):
         self._start = start  # keeps the teacher out of checkpoints, optimizers and conversion
         self._photos, self._schedule = photos, schedule
         self._crop, self._batch_size = crop, batch_size
-        self._folded = [part for part in self.network.modules() if isinstance(part, FoldedLayer)]
+        self._folded = learning_layers(self.network)
         self._ternary = [layer.weight for layer in self._folded if layer.rule.is_ternary]
         self._weights: Tensor | None = None
         self._set_aside: list[tuple[Tensor, Tensor]] = []
@@ -137,7 +137,7 @@ class Distiller(LightningModule):
         progress = self._schedule.progress(self.global_step, self._report_seconds)
         self._progress = self.trainer.strategy.broadcast(progress)  # the ranks' clocks differ
         for weight in self._ternary:
-            harden(weight, self._progress / _CODES_UNTIL)
+            harden(weight, self._progress)
         self.log("train/progress", self._progress, prog_bar=True, batch_size=1)
         if self._progress * _REPORTS >= self._reports + 1:
             self._reports = int(self._progress * _REPORTS)

@@ -78,7 +78,12 @@ def distill(
 
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)  # every process, and a resumed run, starts from the same network
-        begun = start(teacher, student, first_images(photos.crops(crop, 16), _CALIBRATION_IMAGES))
+        batches = first_images(photos.crops(crop, 16), _CALIBRATION_IMAGES)
+        begun = start(teacher, student, batches)
+        if begun.front and ckpt_path is None:
+            begun.front.teach(begun.trainee, begun.teacher, batches, schedule)
+        if begun.front:
+            begun.front.fix(begun.trainee)
     batch_size = batch_size or (32 if begun.trainee is begun.student else 16)
     trainer = _trainer(trainer_options)
     if trainer.is_global_zero and ckpt_path is None:

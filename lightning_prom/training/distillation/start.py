@@ -24,6 +24,7 @@ from lightning_prom.models.info import describe
 from lightning_prom.models.pretrained import facts_of
 from lightning_prom.training.batches import logits_of
 from lightning_prom.training.distillation import folding, matching
+from lightning_prom.training.distillation.front import Front
 from lightning_prom.transfer.channels import channels_of, equalize
 from lightning_prom.transfer.families import outline
 from lightning_prom.transfer.inheritance import (
@@ -48,6 +49,7 @@ class Start:
         trainee: What is trained: the student itself, or its folded form.
         norms: For a folded trainee, the norm that each layer has taken in.
         head: The teacher's last layer, if it only reads the average of the last matched map.
+        front: The first blocks of a folded trainee, which learn before the rest.
         origin: A phrase that says where the student's weights come from.
     """
 
@@ -58,6 +60,7 @@ class Start:
     origin: str
     norms: dict[str, str] = field(default_factory=dict)
     head: nn.Linear | None = None
+    front: Front | None = None
 
     @property
     def borrows_head(self) -> bool:
@@ -146,7 +149,10 @@ def _as_an_heir(
         legacy = copy_weights(source, student)
     matches = matching.block_matches(student, source, legacy.repeats, factors)
     if legacy.is_whole:
-        return _as_a_copy(frozen, student, matches, batches)
+        result = _as_a_copy(frozen, student, matches, batches)
+        if result.trainee is not student and not is_converted(source):
+            result.front = Front.of(student, source, matches[0])
+        return result
 
     set_nearest_codes(student)
     update_bn([batch.clone() for batch in batches], student)
