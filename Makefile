@@ -1,14 +1,18 @@
 PYTHON ?= python3
 BIN = .venv/bin
 INSTALLED = .venv/.installed
+OLDEST_PYTHON ?= python3.10
+OLDEST = .venv-oldest
+PYTEST = pytest -q -n auto --maxprocesses 4 --dist worksteal
+SOURCES = pyproject.toml setup.py $(wildcard lightning_prom/runtime/csrc/*)
 
-.PHONY: demo test lint test-install
+.PHONY: demo test lint test-install test-oldest
 
 demo: $(INSTALLED)
 	$(BIN)/prom demo
 
 test: $(INSTALLED)
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/$(PYTEST)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check
@@ -19,9 +23,24 @@ lint: $(INSTALLED)
 test-install: $(INSTALLED)
 	$(BIN)/python tests/check_install.py
 
-$(INSTALLED): pyproject.toml setup.py $(wildcard lightning_prom/runtime/csrc/*)
+# The same tests, on the lowest version of each dependency that pyproject.toml allows. These old
+# libraries warn about each other, so only the project's own warnings count.
+test-oldest: $(OLDEST)/.installed
+	$(OLDEST)/bin/$(PYTEST) -W ignore -W error::lightning_prom.PROMWarning
+	$(OLDEST)/bin/python tests/check_install.py --oldest
+
+$(INSTALLED): $(SOURCES)
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@
+
+# pip cannot choose the lowest versions, and uv can. The tools for testing stay recent.
+$(OLDEST)/.installed: $(SOURCES)
+	$(OLDEST_PYTHON) -m venv --clear $(OLDEST)
+	$(OLDEST)/bin/pip install --quiet uv
+	$(OLDEST)/bin/uv pip install --quiet --python $(OLDEST) --resolution lowest-direct \
+		--editable '.[demo,heic,onnx,timm]'
+	$(OLDEST)/bin/uv pip install --quiet --python $(OLDEST) --editable '.[dev]'
 	touch $@
 
 include engine.mk

@@ -45,7 +45,7 @@ def int8(values: Tensor) -> tuple[Tensor, Tensor]:
     return (values * (torch.full_like(peak, 127) / peak)).round_(), peak / 127
 
 
-class Rule(str, Enum):  # noqa: UP042, since Python 3.10 has no StrEnum
+class Rule(str, Enum):
     """How a layer rounds its weights. Stored data relies on these values and on their order."""
 
     INT8 = "int8"

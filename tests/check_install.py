@@ -1,17 +1,24 @@
 """Build the sdist and the wheel, and use the wheel as a user would, away from the checkout.
 
 The new environment borrows this one's dependencies, which take gigabytes, but not its package.
+With --oldest, each of them must be at the lower bound that the package declares.
 """
 
+import json
 import os
 import subprocess
 import sys
 import sysconfig
 import tempfile
 import venv
+from importlib import metadata
 from pathlib import Path
 
+from packaging.requirements import Requirement
+from packaging.version import Version
+
 ROOT = Path(__file__).parents[1]
+EXTRAS = ("demo", "heic", "onnx", "timm")
 
 USE = """
 import sys, warnings, torch, zoo, lightning_prom
@@ -21,6 +28,14 @@ model, images = zoo.load("prom-mobilenetv2-1.5"), torch.rand(2, 3, 64, 64)
 expected = model(images)
 assert (lightning_prom.Engine(model)(images) - expected).norm() < 0.2 * expected.norm()
 """
+
+
+def check_lower_bounds():
+    for needed in map(Requirement, metadata.requires("lightning-prom")):
+        if not needed.marker or any(needed.marker.evaluate({"extra": e}) for e in EXTRAS):
+            [bound], installed = needed.specifier, metadata.version(needed.name)
+            is_lowest = Version(installed) == Version(bound.version)
+            assert is_lowest, f"{needed} is declared, but the tests ran on {installed}"
 
 
 def main():
@@ -35,12 +50,19 @@ def main():
         venv.create(folder / "env")
         [packages] = folder.glob("env/lib/*/site-packages")
         python, wheel = folder / "env/bin/python", next(folder.glob("*.whl"))
-        run(sys.executable, "-m", "pip", "--python", python, "install", "--no-deps", wheel)
+        install = (sys.executable, "-m", "pip", "--python", python, "install", "--no-index")
+        run(*install, "--no-deps", wheel)
         (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+        run(*install, "--dry-run", "--report", "report.json", f"{wheel}[{','.join(EXTRAS)}]")
+        changes = json.loads((folder / "report.json").read_text("utf-8"))["install"]
+        changed = {change["metadata"]["name"] for change in changes} - {"lightning-prom"}
+        assert not changed, f"Installing the wheel would change {changed}"
         run(python, "-c", USE)
         run(folder / "env/bin/prom", "demo", "--trainer.max_steps", "1", "--data.image_size", "16")
-    print(f"{wheel.name} installs and works")
+    print(f"{wheel.name} changes no other package, and works")
 
 
 if __name__ == "__main__":
+    if "--oldest" in sys.argv:
+        check_lower_bounds()
     main()

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import importlib.util
 import json
 import re
 from collections.abc import Iterator
@@ -16,6 +17,10 @@ from lightning_prom.errors import PROMError
 from lightning_prom.files import sha256_of
 
 WEIGHTS_FILE, CONFIG_FILE = "model.safetensors", "config.json"
+# Older releases of huggingface_hub have no `hf` command.
+LOGIN = (
+    "hf auth login" if importlib.util.find_spec("huggingface_hub.cli") else "huggingface-cli login"
+)
 
 _LIBRARY = "lightning-prom"
 
@@ -77,7 +82,7 @@ def check_repo_id(repo: str) -> None:
 def check_token(token: str | None) -> None:
     if not (token or hf.get_token()):
         raise PROMError(
-            "Publishing needs a Hugging Face token with write access. Run `hf auth login` or set "
+            f"Publishing needs a Hugging Face token with write access. Run `{LOGIN}` or set "
             "HF_TOKEN; a dry run needs none."
         )
 
@@ -146,7 +151,7 @@ def _cause(error: BaseException) -> str:
 
 def _refusal(error: errors.HfHubHTTPError) -> str:
     if isinstance(error, errors.GatedRepoError):
-        return "the repo is gated. Ask for access on its page, then run `hf auth login`."
+        return f"the repo is gated. Ask for access on its page, then run `{LOGIN}`."
     if isinstance(error, errors.RevisionNotFoundError):
         return "the repo has no such revision. Check what follows the @."
     if isinstance(error, errors.EntryNotFoundError):
@@ -154,10 +159,10 @@ def _refusal(error: errors.HfHubHTTPError) -> str:
     if isinstance(error, errors.RepositoryNotFoundError):
         return (
             "there is no such repo or local path, or your token gives no access to it. "
-            "Check the name, and run `hf auth login` for a private repo."
+            f"Check the name, and run `{LOGIN}` for a private repo."
         )
     known = {
-        401: "the Hub rejected the token. Run `hf auth login`, or set HF_TOKEN.",
+        401: f"the Hub rejected the token. Run `{LOGIN}`, or set HF_TOKEN.",
         403: "the token has no permission to do this, or the account has reached a limit.",
         429: "the Hub's rate limit is reached. Wait a few minutes and try again.",
     }

@@ -41,14 +41,19 @@ def read_config(path: PathLike) -> list[Setting]:
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         where = f"Line {mark.line + 1} of {path}" if mark else path
-        remedy = "Indent with spaces, and put Windows paths in single quotes."
-        if "\xa0" in text:  # invisible, and common in text that was copied from a web page
-            line = text.partition("\xa0")[0].count("\n") + 1
-            remedy = f"Line {line} has a no-break space; replace it by a plain one."
         problem = getattr(error, "problem", error)
-        raise PROMError(f"{where} is not valid YAML: {problem}. {remedy}") from error
+        raise PROMError(f"{where} is not valid YAML: {problem}. {_remedy(text)}") from error
     except RecursionError:
         raise PROMError(f"{path} nests without end. Write out its aliases.") from None
+
+
+def _remedy(text: str) -> str:
+    if "```" in text:
+        return "Remove the ``` lines that were copied with the settings."
+    if "\xa0" in text:  # invisible, and common in text that was copied from a web page
+        line = text.partition("\xa0")[0].count("\n") + 1
+        return f"Line {line} has a no-break space; replace it by a plain one."
+    return "Indent with spaces, and put Windows paths in single quotes."
 
 
 class _Reader:

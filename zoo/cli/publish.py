@@ -6,12 +6,13 @@ from dataclasses import fields
 
 from zoo.cli.common import MODEL_HELP, Parser, add_visibility
 from zoo.cli.terminal import say
+from zoo.hub import LOGIN
 from zoo.publishing import publish, publish_all
 from zoo.registry import Weights
 
 
 def run(arguments: Sequence[str]) -> None:
-    parser = Parser("publish", "The token comes from `hf auth login` or $HF_TOKEN.")
+    parser = Parser("publish", f"The token comes from `{LOGIN}` or $HF_TOKEN.")
     parser.usage = "%(prog)s (MODEL OWNER/NAME | --all OWNER) [OPTIONS]"
     parser.add_argument("names", nargs="*", metavar="MODEL OWNER/NAME", help=MODEL_HELP)
     parser.add_argument("--all", metavar="OWNER", help="every set of weights in the registry")

@@ -20,6 +20,8 @@ SHORTHANDS = {
     "image_size": "data.image_size",
     "lr": "model.lr",
 }
+# Defaults that a run saves under Lightning 2.6, and that its older releases do not know
+_LATER_DEFAULTS = {"trainer.enable_autolog_hparams": "true", "trainer.model_registry": None}
 
 
 def from_recipe(name: str) -> list[Setting]:
@@ -28,7 +30,7 @@ def from_recipe(name: str) -> list[Setting]:
 
 def from_file(path: PathLike) -> list[Setting]:
     """The settings of the recipe that the file names, and then its own."""
-    given = [s for s in read_config(path) if s.value is not None or s.key not in schema.SECTIONS]
+    given = [s for s in read_config(path) if not _says_nothing(s)]
     inherited = [s for r in given if r.key == "recipe" and r.value for s in from_recipe(r.value)]
     own: dict[str, Setting] = {}
     for setting in in_full(s for s in given if s.key != "recipe"):
@@ -81,6 +83,12 @@ def resolve(settings: Sequence[Setting], nested: Sequence[str] = ()) -> Namespac
 
 def as_yaml(config: Namespace) -> str:
     return schema.parser().dump(config, skip_unset=False)
+
+
+def _says_nothing(setting: Setting) -> bool:
+    if setting.key in schema.SECTIONS:
+        return setting.value is None
+    return setting.key not in schema.TYPES and setting[:2] in _LATER_DEFAULTS.items()
 
 
 def _for_device(setting: Setting) -> list[Setting]:

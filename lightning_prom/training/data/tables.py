@@ -10,7 +10,9 @@ from lightning_prom.files import read_text
 
 _SEPARATOR = re.compile(r"[\s,;:=]+")
 _QUOTES = "\"'“”"
-_QUOTED = re.compile(r"""(["'])(.*?)\1(?=\s*(,|$))|“(.*?)”""")
+_QUOTED = re.compile(r"""(["'])(.*?)\1(?=\s*([,;]|$))|“(.*?)”""")
+# A spreadsheet quotes a cell that holds a tab or a line break, and doubles the quotes inside it.
+_CELL = re.compile(r'(?<![^\n\t,;])"(?:[^"]|"")*"(?![^\n\t,;])')
 
 
 def readable_labels(root: Path, classes: Sequence[str]) -> list[str]:
@@ -18,12 +20,12 @@ def readable_labels(root: Path, classes: Sequence[str]) -> list[str]:
     path = _find(root, "words.txt")
     if path is None:
         return list(classes)
-    spellings = {name.casefold(): name for name in classes} | {name: name for name in classes}
+    spellings = {_loosely(name): name for name in classes} | {name: name for name in classes}
     found: dict[str, str] = {}
     for line in _lines(path):
         for key, synonyms in _readings(line):
-            name = spellings.get(key) or spellings.get(key.casefold())
-            if name and (label := _unquoted(synonyms).split(",")[0].strip()):
+            name = spellings.get(key) or spellings.get(_loosely(key))
+            if name and (label := _spaced(_unquoted(synonyms).split(",")[0])):
                 if found.get(name, label) != label:
                     warn(f"{path} calls {name} both '{found[name]}' and '{label}'. Keep one line.")
                 found[name] = label
@@ -57,21 +59,33 @@ def _find(folder: Path, name: str) -> Path | None:
 
 
 def _lines(path: Path) -> list[str]:
-    lines = unicodedata.normalize("NFC", read_text(path)).splitlines()
+    text = unicodedata.normalize("NFC", read_text(path))
+    lines = _CELL.sub(lambda cell: re.sub("[\t\n]", " ", cell[0]), text).splitlines()
     return [line.strip() for line in lines if line.strip()]
 
 
 def _readings(line: str) -> Iterator[tuple[str, str]]:
     """Each way to cut a line into a name and the rest, longest name first: it may hold spaces."""
     for cut in reversed(list(_SEPARATOR.finditer(line))):
-        key = line[: cut.start()]
-        if "\t" not in line or ("\t" in cut[0] and "\t" not in key):
-            yield (
-                key.strip(_QUOTES) if key[:1] in _QUOTES else key,
-                line[cut.end() :].partition("\t")[0],
-            )
+        key, rest = line[: cut.start()], line[cut.end() :]
+        if "\t" in line and ("\t" not in cut[0] or "\t" in key):
+            continue
+        is_plain_cell = ";" in cut[0] and rest[:1] not in _QUOTES
+        yield (
+            key.strip(_QUOTES) if key[:1] in _QUOTES else key,
+            rest.partition(";" if is_plain_cell else "\t")[0],
+        )
 
 
 def _unquoted(text: str) -> str:
     match = _QUOTED.match(text := text.strip())
-    return (match[2] or match[4] or "") if match else text
+    return (match[2] or match[4] or "").replace('""', '"') if match else text
+
+
+def _spaced(text: str) -> str:
+    """With one plain space between its words, where a web page may have left no-break spaces."""
+    return " ".join(text.split())
+
+
+def _loosely(name: str) -> str:
+    return _spaced(name).casefold()

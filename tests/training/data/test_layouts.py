@@ -84,6 +84,9 @@ def test_links_to_folders_elsewhere_are_followed_once(tmp_path):
         "'{}': '{}',",
         '"{}","{}"',
         "{},{}",
+        "{};{};",
+        "{};{};another column",
+        '"{}";"{}";"another column"',
         "{} = “{}”",
     ],
 )
@@ -94,6 +97,23 @@ def test_labels_are_read_as_people_write_them(tmp_path, line, case, name):
     text = "\r\n".join(line.format(case(key), label) for key, label in wanted.items())
     (tmp_path / name).write_text(text, encoding="utf-8-sig")
     assert ImageFolderDataModule(tmp_path, 8).labels == list(wanted.values())
+
+
+@pytest.mark.parametrize(
+    ("line", "label"),
+    [
+        ('a b\t"sea\nlion"', "sea lion"),
+        ('a b,"sea\tlion"', "sea lion"),
+        ('a b\t"12"" ruler, rule"', '12" ruler'),
+        ('a b\t12" ruler', '12" ruler'),
+        ('a b;"this; that"', "this; that"),
+        ("a\xa0b\tsea\xa0lion", "sea lion"),
+    ],
+)
+def test_a_label_from_a_spreadsheet_or_a_web_page_is_read_whole(tmp_path, line, label):
+    write_photos(tmp_path, 1, ["a b", "c"])
+    (tmp_path / "words.txt").write_text(f'{line}\nc\tdisk 5"\n', "utf-8")
+    assert ImageFolderDataModule(tmp_path, 8).labels == [label, 'disk 5"']
 
 
 @pytest.mark.parametrize(
