@@ -26,6 +26,7 @@ class QuantLayer(nn.Module):
     rule: Rule
     weight: Tensor
     bias: Any  # a tensor or None, which Linear's own annotation denies
+    rounds_input = True  # distillation trains without, for speed, until near its end
     _image_dims: int  # of an input without a batch axis
 
     def quantized_weight(self) -> tuple[Tensor, Tensor]:
@@ -39,7 +40,8 @@ class QuantLayer(nn.Module):
             return self.forward(input.unsqueeze(0)).squeeze(0)
         if self.training:
             weight = rounded(self.weight, self.rule.quantize)
-            return self._apply_weight(rounded(input, int8), weight, self.bias)
+            input = rounded(input, int8) if self.rounds_input else input
+            return self._apply_weight(input, weight, self.bias)
         return self._integer_forward(input)
 
     def _integer_forward(self, input: Tensor) -> Tensor:

@@ -116,6 +116,7 @@ def _table(facts: Description, cost: CostReport, file_bytes: int) -> str:
         "Architecture": facts.architecture,
         "Trained on": facts.data,
         "Started from": facts.base,
+        "Distilled from": facts.teacher and f"{facts.teacher}; the targets were model-labelled",
         "Input": "×".join(map(str, cost.input_size)),
         "Top-1 on its validation images": None
         if facts.accuracy is None

@@ -22,6 +22,7 @@ class Description:
     license: str | None = None
     name: str | None = None  # what these very weights were loaded as
     base: str | None = None  # the weights that they were trained from
+    teacher: str | None = None  # the network that they were distilled from
 
     def __post_init__(self) -> None:
         for field in ("classes", "labels"):
@@ -29,7 +30,7 @@ class Description:
                 if not isinstance(names, list | tuple) or not all(type(n) is str for n in names):
                     raise PROMError(f"{field} must be a list of strings.")
                 object.__setattr__(self, field, tuple(names))
-        for field in ("architecture", "data", "license", "name", "base"):
+        for field in ("architecture", "data", "license", "name", "base", "teacher"):
             if not isinstance(getattr(self, field), str | None):
                 raise PROMError(f"{field} must be a string.")
         for share in (self.accuracy, self.accuracy_top5):
@@ -44,6 +45,7 @@ class Description:
             accuracy=None,
             accuracy_top5=None,
             name=None,
+            teacher=None,
             base=self.name or self.base,
         )
         return changed if same_head else replace(changed, classes=None, labels=None)

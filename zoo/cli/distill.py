@@ -68,6 +68,9 @@ def read_options(arguments: Sequence[str]) -> argparse.Namespace:
     length.add_argument("--steps", type=positive, help="a number of steps instead")
     add("--image-size", type=positive, metavar="N", help="of the crops that the student sees")
     add("--batch-size", type=positive, metavar="N", help="crops per step on each device")
+    add("--reuse", type=positive, metavar="N", help="show each crop N times; for small students")
+    add("--smallest-size", type=positive, metavar="N", help="begin with crops shrunk to N px")
+    add("--survey", metavar="FILE", help="keep the teacher's guesses here, for later runs")
     add("--dataset", metavar="NAME", help="the photos' name, in place of their folder's")
     add("--license", help="the licence to record, in place of the teacher's")
     add("--device", metavar="NAME", help="cpu, cuda, cuda:N or mps; by default the fastest")
@@ -82,6 +85,7 @@ def read_options(arguments: Sequence[str]) -> argparse.Namespace:
         parser.error("--checkpoint-minutes must be a positive number")
     # Absolute, so that the run can be resumed from anywhere
     options.data = options.data and [str(Path(p).expanduser().absolute()) for p in options.data]
+    options.survey = options.survey and str(Path(options.survey).expanduser().absolute())
     for key in ("teacher", "weights"):
         if (source := vars(options)[key]) and (path := Path(source).expanduser()).exists():
             vars(options)[key] = str(path.absolute())
@@ -109,6 +113,9 @@ def _distill(options: argparse.Namespace, folder: Path, checkpoint: Path | None)
         steps=options.steps,
         image_size=options.image_size,
         batch_size=options.batch_size,
+        reuse=options.reuse or 1,
+        smallest_size=options.smallest_size,
+        survey=options.survey,
         ckpt_path=checkpoint,
         **_trainer_options(options, folder),
     )

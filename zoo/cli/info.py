@@ -57,6 +57,7 @@ def _rows(facts: Description, cost: CostReport) -> dict[str, str | None]:
         "Deviation": ", ".join(f"{value:g}" for value in steps.std),
         "Trained on": facts.data or unknown,
         "Started from": facts.base,
+        "Distilled from": facts.teacher,
         "Accuracy": accuracy,
         "Licence": facts.license or unknown,
         "Size": f"{cost.size_mb:.2f} MB by the paper's rule",

@@ -10,12 +10,13 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from lightning_prom.errors import PROMError
-from lightning_prom.runtime.preprocessing import Size
+from lightning_prom.layers import quantized_layers
 from lightning_prom.training.batches import logits_of
 from lightning_prom.training.data.loading import spare_cores
-from lightning_prom.training.distillation.balance import balanced_weights
+from lightning_prom.training.distillation.balance import Survey
 from lightning_prom.training.distillation.folding import FoldedLayer, learning_layers
 from lightning_prom.training.distillation.hardening import harden
+from lightning_prom.training.distillation.lessons import Crops, Lesson, Replay, shrunk, sized_as
 from lightning_prom.training.distillation.matching import recording
 from lightning_prom.training.distillation.photos import Batches, Folders
 from lightning_prom.training.distillation.schedule import Schedule, rate
@@ -30,8 +31,8 @@ _EARLIER_MAPS, _LOGITS_EVERYWHERE, _LOGITS = 4.0, 0.3, 0.1
 _TEMPERATURE = 2
 # Peak learning rates. Those of a folded network are in its own units.
 _CODES_RATE, _FOLDED_RATE, _MUON_RATE, _ADAMW_RATE = 0.012, 0.005, 2e-3, 1e-3
-# Shares of the run.
-_SURVEY_SHARE, _ROUNDING_FROM = 0.08, 0.9
+# Shares of the run. Only its end pays for rounded activations, and for all crops at full size.
+_SURVEY_SHARE, _IN_FULL_FROM = 0.08, 0.9
 _REPORTS = 4
 _MUON_LIMIT = 12e6  # parameters; in larger networks its step costs more than the batch
 
@@ -43,19 +44,14 @@ class Distiller(LightningModule):
     """
 
     def __init__(
-        self,
-        start: Start,
-        photos: Folders | Batches,
-        schedule: Schedule,
-        crop: Size,
-        batch_size: int,
+        self, start: Start, photos: Folders | Batches, schedule: Schedule, crops: Crops
     ) -> None:
         super().__init__()
         self.network = start.trainee
         self.matches = nn.ModuleList(start.matches)
         self._start = start  # keeps the teacher out of checkpoints, optimizers and conversion
         self._photos, self._schedule = photos, schedule
-        self._crop, self._batch_size = crop, batch_size
+        self._crops, self._replay = crops, Replay(crops.reuse)
         self._folded = learning_layers(self.network)
         self._ternary = [layer.weight for layer in self._folded if layer.rule.is_ternary]
         self._weights: Tensor | None = None
@@ -80,14 +76,11 @@ class Distiller(LightningModule):
 
     def train_dataloader(self) -> Iterable[Tensor]:
         self._start.teacher.to(self.device)
-        rank, ranks = self.global_rank, self.trainer.world_size
         workers = spare_cores(self.trainer.num_devices, self.device.type == "cpu")
         if isinstance(self._photos, Folders) and self._weights is None:
-            self._weights = self._survey(
-                self._photos, range(rank, len(self._photos), ranks), workers
-            )
-        torch.manual_seed(int(torch.randint(2**31, ())) + rank + self.global_step)
-        return self._photos.crops(self._crop, self._batch_size, self._weights, workers)
+            self._weights = self._survey(self._photos, workers).weights()
+        torch.manual_seed(int(torch.randint(2**31, ())) + self.global_rank + self.global_step)
+        return self._photos.crops(self._crops.size, self._crops.fresh, self._weights, workers)
 
     def on_train_start(self) -> None:
         began = time.monotonic()
@@ -101,24 +94,26 @@ class Distiller(LightningModule):
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = group["peak"] * rate(self._progress, group["end"])
-        for layer in self._folded:
-            layer.rounds_input = self._progress > _ROUNDING_FROM
+        for _, layer in quantized_layers(self.network):
+            if layer.weight.requires_grad:
+                layer.rounds_input = self._progress > _IN_FULL_FROM
 
     def training_step(self, images: Tensor, batch_idx: int) -> Tensor:
-        start, images = self._start, self._prepared(images)
-        with recording(start.teacher, (match.teacher for match in start.matches)) as targets:
-            wanted = self._teach(images)
+        start = self._start
+        images, wanted, *targets = self._replay.mixed_with(self._lesson(images))
+        images = shrunk(images, self._crops.smallest, self._progress / _IN_FULL_FROM)
         with recording(self.network, (match.student for match in start.matches)) as maps:
             logits = logits_of(self.network(images))
         estimates = [match(maps[match.student]) for match in start.matches]
+        targets = [*map(sized_as, estimates, targets)]
         errors = [
-            F.mse_loss(estimate.float(), targets[match.teacher].float()) / match.variance
-            for match, estimate in zip(start.matches, estimates, strict=True)
+            F.mse_loss(estimate.float(), target.float()) / match.variance
+            for match, estimate, target in zip(start.matches, estimates, targets, strict=True)
         ]
         loss = _EARLIER_MAPS * sum(errors[:-1]) / max(len(errors) - 1, 1) + sum(errors[-1:])
         if start.head is not None:  # every position of the last map has logits of its own
             everywhere = start.head(estimates[-1])
-            there = start.head(targets[start.matches[-1].teacher])
+            there = start.head(targets[-1])
             loss = loss + _LOGITS_EVERYWHERE * _divergence(
                 everywhere / _TEMPERATURE, there / _TEMPERATURE
             )
@@ -169,14 +164,27 @@ class Distiller(LightningModule):
         if isinstance(self._photos, Folders) and weights is not None:
             self._weights = weights.cpu() if len(weights) == len(self._photos) else None
 
-    def _survey(self, photos: Folders, indices: range, workers: int) -> Tensor:
-        minutes, steps = self._schedule.minutes, self._schedule.steps
+    def _survey(self, photos: Folders, workers: int) -> Survey:
+        """Each process looks at some of the photos that no earlier run has looked at."""
+        minutes, steps, crops = self._schedule.minutes, self._schedule.steps, self._crops
         deadline = time.monotonic() + 60 * _SURVEY_SHARE * minutes if minutes else float("inf")
-        batches = photos.whole(self._crop, indices[: steps and steps * self._batch_size], workers)
-        weights = balanced_weights(
-            len(photos), batches, self._teach, lambda: time.monotonic() > deadline
-        )
-        return self.trainer.strategy.reduce(weights.to(self.device), reduce_op="sum").cpu()
+        survey, new = (Survey.empty(len(photos), self._start.classes) for _ in range(2))
+        if photos.survey_file and photos.survey_file.exists():
+            survey.load(photos.survey_file, photos.fingerprint)
+        indices = survey.unseen[self.global_rank :: self.trainer.world_size]
+        batches = photos.whole(crops.survey_size, indices[: steps and steps * crops.fresh], workers)
+        new.look(batches, self._teach, lambda: time.monotonic() > deadline)
+        for known, found in ((survey.guesses, new.guesses), (survey.shares, new.shares)):
+            known += self.trainer.strategy.reduce(found.to(self.device), reduce_op="sum").cpu()
+        if photos.survey_file and self.trainer.is_global_zero:
+            survey.save(photos.survey_file, photos.fingerprint)
+        return survey
+
+    def _lesson(self, images: Tensor) -> Lesson:
+        names = [match.teacher for match in self._start.matches]
+        with recording(self._start.teacher, names) as maps:
+            logits = self._teach(images)
+        return [self._prepared(images), logits, *(maps[name] for name in names)]
 
     @torch.no_grad()
     def _teach(self, images: Tensor) -> Tensor:

@@ -1,12 +1,16 @@
 """Unlabelled images: those to learn from, and those set aside to measure agreement."""
 
+import hashlib
 import itertools
 import os
 import random
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
+from PIL.Image import Image
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset, Subset, WeightedRandomSampler
 from torchvision.transforms import InterpolationMode, v2
@@ -21,14 +25,25 @@ from lightning_prom.training.data.loading import ImageLoader, Images
 
 FEWEST = 40
 _MOST_SET_ASIDE = 256
-_CROP_AREA = (0.15, 1.0)
+_LEAST_AREA = 0.15  # of the photo, in a crop
+_LEAST_PIXELS, _LEAST_AREA_IF_SMALL = 56 * 56, 0.6
 _BATCH = 16
 
 
 class Folders:
-    """All photos below some folders, in a fixed random order."""
+    """All photos below some folders, in a fixed random order.
 
-    def __init__(self, folders: Sequence[PathLike], preprocessing: Preprocessing) -> None:
+    Attributes:
+        fingerprint: Of the photos' names and their order. It stays the same if the folders move.
+        survey_file: Where the teacher's guesses for them are kept between runs.
+    """
+
+    def __init__(
+        self,
+        folders: Sequence[PathLike],
+        preprocessing: Preprocessing,
+        survey_file: PathLike | None = None,
+    ) -> None:
         roots = [existing_folder(folder) for folder in folders]
         found = [list(image_files(root)) for root in roots]
         if empty := [str(root) for root, paths in zip(roots, found, strict=True) if not paths]:
@@ -41,6 +56,9 @@ class Folders:
         random.Random(0).shuffle(paths)
         aside = _how_many_aside(len(paths))
         self.name: str | None = listing(root.resolve().name for root in roots)
+        names = b"/".join(os.fsencode(os.path.basename(path)) for path in paths)
+        self.fingerprint = hashlib.sha256(names).hexdigest()
+        self.survey_file = None if survey_file is None else Path(survey_file).expanduser()
         self._aside = Samples((path, 0) for path in paths[:aside])
         self._rest = Samples((path, index) for index, path in enumerate(paths[aside:]))
         self._preprocessing = preprocessing
@@ -65,13 +83,7 @@ class Folders:
         self, size: Size, batch_size: int, weights: Tensor | None = None, workers: int = 0
     ) -> Iterable[Any]:
         """Random crops without end. Each photo is drawn in proportion to its weight."""
-        height, width = sides(size)
-        crop = v2.RandomResizedCrop(
-            (height, width),
-            _CROP_AREA,
-            (0.75 * width / height, width / height / 0.75),
-            InterpolationMode(self._preprocessing.interpolation),
-        )
+        crop = partial(_random_crop, sides(size), self._preprocessing.interpolation)
         images = self._images(self._rest, [crop, v2.RandomHorizontalFlip()], training=True)
         weights = torch.ones(len(self)) if weights is None else weights
         sampler = WeightedRandomSampler(weights, 4096 * batch_size)  # type: ignore[arg-type]
@@ -119,13 +131,17 @@ class Batches:
 _KEPT_OPTIONS = ("batch_size", "collate_fn", "num_workers", "pin_memory", "worker_init_fn")
 
 
-def photos_of(images: Any, preprocessing: Preprocessing) -> Folders | Batches:
+def photos_of(
+    images: Any, preprocessing: Preprocessing, survey_file: PathLike | None
+) -> Folders | Batches:
     if isinstance(images, DataLoader):
+        if survey_file is not None:
+            raise PROMError("A DataLoader is not surveyed. Leave out survey, or give folders.")
         return Batches(images)
     folders = list(images) if isinstance(images, list | tuple) else [images]
     if not folders or not all(isinstance(folder, str | os.PathLike) for folder in folders):
         raise PROMError("images must be a folder, a list of folders or a DataLoader.")
-    return Folders(folders, preprocessing)
+    return Folders(folders, preprocessing, survey_file)
 
 
 def first_images(batches: Iterable[Any], count: int) -> list[Tensor]:
@@ -147,6 +163,14 @@ class _Endless:
                 yield images_in(batch)
             if batch is None:
                 raise PROMError("The loader has run out. Give one that can be read many times.")
+
+
+def _random_crop(size: tuple[int, int], interpolation: str, photo: Image) -> Image:
+    """A small photo is cropped less, or nothing could be recognized in the crop."""
+    least = min(_LEAST_PIXELS / (photo.width * photo.height), _LEAST_AREA_IF_SMALL)
+    area, ratio = (max(least, _LEAST_AREA), 1), size[1] / size[0]
+    shapes = (0.75 * ratio, ratio / 0.75)
+    return v2.RandomResizedCrop(size, area, shapes, InterpolationMode(interpolation))(photo)
 
 
 def _until(count: int, batches: Iterable[Any]) -> Iterator[Tensor]:

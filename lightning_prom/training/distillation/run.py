@@ -21,6 +21,7 @@ from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.models.pretrained import facts_of
 from lightning_prom.runtime.preprocessing import Size, checked_size, sides
 from lightning_prom.training.callback import PROMCallback
+from lightning_prom.training.distillation.lessons import Crops
 from lightning_prom.training.distillation.module import Distiller
 from lightning_prom.training.distillation.photos import first_images, photos_of
 from lightning_prom.training.distillation.schedule import Schedule
@@ -40,6 +41,9 @@ def distill(
     steps: int | None = None,
     image_size: Size | None = None,
     batch_size: int | None = None,
+    reuse: int = 1,
+    smallest_size: int | None = None,
+    survey: PathLike | None = None,
     ckpt_path: PathLike | None = None,
     **trainer_options: Any,
 ) -> nn.Module:
@@ -58,6 +62,10 @@ def distill(
         steps: The number of optimizer steps, in the place of `minutes`.
         image_size: The size of the crops to learn from. The result keeps the teacher's size.
         batch_size: Crops per step on each device. A DataLoader sets this and `image_size` itself.
+        reuse: How often the student sees each crop, on average. The teacher sees it once. Above 1,
+            up to 2 GB of its outputs are kept, and a DataLoader's batches are filled up from them.
+        smallest_size: The student begins with crops shrunk to this size, which then grow.
+        survey: A file that keeps the teacher's guesses for the photos, which later runs add to.
         ckpt_path: A checkpoint of the same call, to go on from.
         trainer_options: For Lightning's Trainer, such as `devices`, `logger` and `callbacks`.
     """
@@ -68,13 +76,16 @@ def distill(
         raise PROMError("A DataLoader sets the image size and the batch size. Leave them out.")
     if batch_size is not None:
         check_number("batch_size", batch_size, least=2, whole=True)
+    check_number("reuse", reuse, least=1, whole=True)
+    if smallest_size is not None:
+        check_number("smallest_size", smallest_size, least=1, whole=True)
     if limits := sorted({"max_epochs", "max_steps", "max_time"} & trainer_options.keys()):
         raise PROMError(f"Set the length of the run with minutes or steps, not {limits[0]}.")
     facts = facts_of(teacher)
     preprocessing = facts.preprocessing or Preprocessing()
-    crop = _default_crop(teacher, student, preprocessing) if image_size is None else image_size
-    crop = checked_size("image_size", crop)
-    photos = photos_of(images, preprocessing)
+    usual = _default_crop(teacher, student, preprocessing)
+    crop = checked_size("image_size", usual if image_size is None else image_size)
+    photos = photos_of(images, preprocessing, survey)
 
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)  # every process, and a resumed run, starts from the same network
@@ -85,13 +96,14 @@ def distill(
         if begun.front:
             begun.front.fix(begun.trainee)
     batch_size = batch_size or (32 if begun.trainee is begun.student else 16)
+    crops = Crops(crop, min(crop, usual, key=sides), batch_size, reuse, smallest_size)
     trainer = _trainer(trainer_options)
     if trainer.is_global_zero and ckpt_path is None:
         print(f"The student starts from {begun.origin}.", flush=True)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "You're resuming from a checkpoint that ended")
         warnings.filterwarnings("ignore", r"Found \d+ module\(s\) in eval mode")
-        module = Distiller(begun, photos, schedule, crop, batch_size)
+        module = Distiller(begun, photos, schedule, crops)
         trainer.fit(module, ckpt_path=None if ckpt_path is None else os.fspath(ckpt_path))
 
     result = finish(begun).cpu()
@@ -102,6 +114,8 @@ def distill(
         facts.after_training(same_head=True),
         architecture=identify(result, name or own.architecture or facts.architecture),
         data=photos.name,
+        teacher=facts.name or facts.architecture,
+        base=own.name or own.base,
         license=" AND ".join(licences) or None,  # the weights derive from both
     )
     attach(result, facts)

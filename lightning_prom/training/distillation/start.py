@@ -11,7 +11,7 @@ from torch.optim.swa_utils import update_bn
 from lightning_prom.conversion import convert
 from lightning_prom.errors import PROMError
 from lightning_prom.inspection import is_trained, wholly_uncompiled
-from lightning_prom.layers import PReLU, is_converted
+from lightning_prom.layers import PReLU, is_converted, quantized_layers
 from lightning_prom.models.architectures import (
     build,
     find_head,
@@ -61,6 +61,7 @@ class Start:
     norms: dict[str, str] = field(default_factory=dict)
     head: nn.Linear | None = None
     front: Front | None = None
+    classes: int = 0
 
     @property
     def borrows_head(self) -> bool:
@@ -89,6 +90,7 @@ def start(teacher: nn.Module, wanted: nn.Module | str | None, batches: Sequence[
     else:
         result = _as_a_stranger(source, frozen, student, batches)
 
+    result.classes = classes
     maps = matching.maps_of(frozen, [match.teacher for match in result.matches], batches[:2])
     for match in result.matches:
         match.variance = maps[match.teacher].flatten(0, 2).var(0).mean().clamp(min=1e-12)
@@ -110,6 +112,8 @@ def finish(begun: Start) -> nn.Module:
     student = copy.deepcopy(begun.student).to(next(begun.trainee.parameters()).device)
     if begun.trainee is not begun.student:
         folding.unfold(begun.trainee, begun.norms, student)
+    for _, layer in quantized_layers(student):
+        vars(layer).pop("rounds_input", None)
     if begun.borrows_head:
         _add_borrowed_head(begun, student, +1)
     return student.to(memory_format=torch.contiguous_format).eval()

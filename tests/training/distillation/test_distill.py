@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import ModelCheckpoint
+from safetensors.torch import load_file
 from torch import nn
 from torch.utils.data import DataLoader, IterableDataset
 
@@ -20,9 +21,11 @@ from lightning_prom.models.info import attach
 from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.runtime.images import read_image
 from lightning_prom.training.distillation import schedule
-from lightning_prom.training.distillation.balance import balanced_weights
+from lightning_prom.training.distillation.balance import Survey
 from lightning_prom.training.distillation.folding import fold, unfold
 from lightning_prom.training.distillation.hardening import harden
+from lightning_prom.training.distillation.lessons import Replay
+from lightning_prom.training.distillation.start import start
 from tests.relatives import as_if_trained, error, mobilenet, pictures, regnet, resnet, taught
 from tests.support import TinyNet, python, rules, same_state, write_photos
 
@@ -152,6 +155,66 @@ def test_folders_in_any_layout_give_a_student_with_the_teachers_facts(capsys):
     assert len(re.findall(r"agrees with the teacher on .* of 12 ", capsys.readouterr().out)) == 4
 
 
+def test_runs_add_to_one_survey_which_follows_its_photos():
+    teacher, options = described(as_if_trained(regnet())), {"survey": "seen", "steps": 1, **QUIET}
+    write_photos(Path("photos"), 20)
+    counts = []
+    for folder in ("photos", "moved"):
+        Path("photos").rename(folder)
+        assert distill(teacher, folder, **options).info.teacher == "owner/teacher"
+        counts.append(int(load_file("seen")["shares"].any(1).sum()))
+    assert counts == [16, 32]
+    with pytest.raises(PROMError, match="survey of other photos"):
+        distill(teacher, write_photos(Path("other"), 21), **options)
+    Path("seen").write_text("my notes")
+    with pytest.raises(PROMError, match="not a survey"):
+        distill(teacher, "moved", **options)
+    assert Path("seen").read_text() == "my notes"
+
+
+def test_a_student_learns_from_reused_and_shrunken_crops():
+    teacher, shapes = taught(regnet()), []
+
+    class Peek(Callback):
+        def on_train_start(self, trainer, module):
+            module.network.register_forward_pre_hook(
+                lambda part, inputs: shapes.append(inputs[0].shape) if part.training else None
+            )
+
+    options = {"reuse": 4, "smallest_size": 12, "callbacks": Peek(), **QUIET}
+    images = DataLoader(pictures(200, size=16), 4)
+    early, late = (distill(teacher, images, mobilenet(), steps=n, **options) for n in (1, 120))
+    assert miss(late, teacher) < 0.8 * miss(early, teacher)
+    assert (shapes[10], shapes[-1]) == ((16, 3, 12, 12), (16, 3, 16, 16))
+    assert all(layer.rounds_input for _, layer in quantized_layers(early))
+
+
+def test_replayed_crops_keep_their_own_targets_and_old_ones_go():
+    replay, drawn = Replay(3, most_bytes=20 * 4), []
+    for crops in torch.arange(100.0).view(-1, 2, 1):
+        mixed, targets = replay.mixed_with([crops, -crops])
+        assert torch.equal(mixed, -targets)
+        assert mixed.min() >= crops.min() - 20
+        drawn += mixed.flatten().tolist()
+    assert len(drawn) == 2 + 4 + 48 * 6
+    assert set(drawn) == set(range(100))
+
+
+def test_the_first_blocks_harden_early_and_do_better_than_rounding():
+    teacher, batches = taught(mobilenet()), pictures(64, size=16).split(16)
+    errors = []
+    for steps in (1, 100):
+        begun = start(teacher, None, batches)
+        front = begun.front
+        front.teach(begun.trainee, begun.teacher, batches, schedule.Schedule(steps=steps))
+        front.fix(begun.trainee)
+        codes = [layer.weight for _, layer in quantized_layers(begun.trainee) if layer.rule.is_ternary]
+        assert [not w.requires_grad for w in codes] == [torch.equal(w, w.round()) for w in codes]
+        assert not codes[0].requires_grad
+        errors.append(miss(begun.trainee, teacher))
+    assert errors[1] < 0.8 * errors[0]
+
+
 def test_a_timm_teacher_lends_its_labels_and_preprocessing():
     teacher = timm.create_model("test_resnet.r160_in1k")
     teacher.pretrained_cfg |= {"input_size": (3, 32, 32), "crop_pct": 0.8, "license": "mit"}
@@ -184,7 +247,9 @@ def test_a_fifth_of_the_images_is_never_trained_on(images):
 def test_rare_classes_are_drawn_as_often_as_common_ones():
     classes = torch.tensor([0] * 600 + [1] * 300 + [2] * 100)
     batches = [(classes[indices], indices) for indices in torch.arange(1000).split(100)]
-    weights = balanced_weights(1001, batches, lambda c: 20.0 * torch.eye(3)[c], lambda: False)
+    survey = Survey.empty(1001, 3)
+    survey.look(batches, lambda c: 20.0 * torch.eye(3)[c], lambda: False)
+    weights = survey.weights()
     shares = classes.bincount(weights[:1000]) / weights.sum()
     assert shares.min() > 0.28
     assert weights[1000] == 0
@@ -236,6 +301,8 @@ def test_a_loss_that_turns_nan_leaves_the_last_checkpoint_whole():
         ({"minutes": 1}, "minutes or steps"),
         ({"steps": 0}, "steps must be"),
         ({"max_epochs": 3}, "minutes or steps, not max_epochs"),
+        ({"reuse": 0}, "reuse must be"),
+        ({"survey": "file"}, "DataLoader is not surveyed"),
         ({"image_size": 64}, "DataLoader sets"),
         ({"student": "prom-mobilenetv2-1.6"}, "Did you mean"),
         ({"student": nn.Conv2d(1, 3, 1)}, "student cannot run on images"),
