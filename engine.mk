@@ -7,15 +7,24 @@ ARM_CC ?= aarch64-linux-gnu-gcc
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
 SANITIZED := build/sanitize
 
-.PHONY: test-neon test-sanitize
+.PHONY: check-windows test-neon test-sanitize
 
 # On Debian: apt-get install gcc-aarch64-linux-gnu libc6-dev-arm64-cross qemu-user
-# The Cortex-A72 has no dot product, and must fall back to the portable kernels.
-test-neon:
+# The Cortex-A72 has no dot product, and must fall back to plain NEON.
+test-neon: $(INSTALLED)
 	mkdir -p build
 	$(ARM_CC) $(ENGINE_CFLAGS) -O3 -static $(CSRC)/*.c $(CHECK) -lm -o build/check_neon
 	qemu-aarch64 -cpu cortex-a76 build/check_neon neon-dot
-	qemu-aarch64 -cpu cortex-a72 build/check_neon portable
+	qemu-aarch64 -cpu cortex-a72 build/check_neon neon
+	CC=$(ARM_CC) PROM_EMULATOR="qemu-aarch64 -cpu cortex-a72 -L /usr/aarch64-linux-gnu" \
+		$(BIN)/pytest -q tests/export/test_c_folder.py
+
+# Compiles the library as setup.py does on Windows. Nothing is run.
+check-windows: $(INSTALLED)
+	$(BIN)/pip install --quiet ziglang
+	mkdir -p build
+	$(BIN)/python -m ziglang cc -target x86_64-windows-gnu $(ENGINE_CFLAGS) -O3 -shared \
+		$(CSRC)/*.c -o build/native.dll
 
 # The C check, and then the Python tests in a copy of the package that has the sanitized library.
 test-sanitize: $(INSTALLED)

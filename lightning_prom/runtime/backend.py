@@ -57,17 +57,21 @@ class Backend:
         return self._own(library.prom_layer_new(self.kernels, description), library.prom_layer_free)
 
     @contextmanager
-    def workspace(self) -> Iterator[int]:
-        """A workspace that no other thread uses meanwhile. `pop` and `append` are atomic."""
+    def workspace(self, threads: int = 1) -> Iterator[int]:
+        """One that no other caller has meanwhile, with `threads` − 1 threads to help in it."""
+        library = native.library()
         try:
-            workspace = self._idle.pop()
+            workspace = self._idle.pop()  # which is atomic, as is append
         except IndexError:
-            library = native.library()
             address = library.prom_workspace_new(self.kernels, self.slots)
             workspace = self._own(address, library.prom_workspace_free)
         try:
+            library.prom_set_threads(workspace, threads)
+            for _ in range(threads - 1):
+                self._pool().submit(self._help, workspace)
             yield workspace
         finally:
+            library.prom_set_threads(workspace, 1)
             self._idle.append(workspace)
 
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
@@ -88,6 +92,10 @@ class Backend:
             if not worker.cancel():  # it may still be waiting behind another caller's work
                 worker.result()
         return [results[index] for index in range(len(items))]
+
+    def _help(self, workspace: int) -> None:
+        """A method, so that a helper that starts late keeps the workspace's owner alive."""
+        native.library().prom_help(workspace)
 
     def _pool(self) -> ThreadPoolExecutor:
         if (process := os.getpid()) not in self._pools:

@@ -4,7 +4,7 @@ import ctypes
 import functools
 import importlib.util
 import itertools
-from ctypes import POINTER, Structure, c_char_p, c_float, c_int32, c_void_p
+from ctypes import POINTER, Structure, c_char_p, c_float, c_int32, c_size_t, c_void_p
 from enum import IntEnum
 from typing import Any
 
@@ -55,6 +55,10 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
     "prom_layer_free": (None, c_void_p),
     "prom_workspace_new": (c_void_p, c_void_p, c_int32),
     "prom_workspace_free": (None, c_void_p),
+    "prom_layer_bytes": (c_size_t, c_void_p),
+    "prom_workspace_bytes": (c_size_t, c_void_p),
+    "prom_set_threads": (None, c_void_p, c_int32),
+    "prom_help": (None, c_void_p),
     "prom_bind": (None, c_void_p, c_int32, c_void_p, POINTER(Shape)),
     "prom_run": (c_int32, c_void_p, POINTER(Operation), c_int32, POINTER(c_int32)),
     "prom_shape": (POINTER(Shape), c_void_p, c_int32),

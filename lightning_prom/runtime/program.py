@@ -1,6 +1,7 @@
 """Hands operations to the C library, and runs them on the images of a batch."""
 
 import itertools
+import time
 from collections.abc import Hashable, Sequence
 from ctypes import c_int32
 from dataclasses import replace
@@ -48,8 +49,33 @@ class Program:
         if (shapes := [batch.shape[1:] for batch in batches]) != self._checked:
             shapes_of(self.operations, dict(zip(self.inputs, shapes, strict=True)))
             self._checked = shapes
-        results = self.backend.map(self._run, list(zip(*batches, strict=True)))
+        images = list(zip(*batches, strict=True))
+        if 2 * len(images) <= self.backend.threads:  # too few to give each thread its own
+            results = [self._run(image, self.backend.threads) for image in images]
+        else:
+            results = self.backend.map(self._run, images)
         return [np.stack(output) for output in zip(*results, strict=True)]
+
+    def memory_bytes(self, *shapes: Shape) -> int:
+        """What the C library holds once it has run on one image of these shapes."""
+        self(*(np.zeros((1, *shape), np.float32) for shape in shapes))
+        library = native.library()
+        layers = sum(library.prom_layer_bytes(step.layer) for step in self.code if step.layer)
+        with self.backend.workspace() as workspace:
+            return layers + library.prom_workspace_bytes(workspace)
+
+    def seconds_per_operation(self, image: np.ndarray) -> list[float]:
+        """In one run on one thread, of a program with one input."""
+        shapes_of(self.operations, {self.inputs[0]: image.shape})
+        image, library = self._as_images(image[None])[0], native.library()
+        with self.backend.workspace() as workspace:
+            library.prom_bind(workspace, 0, image.ctypes.data, native.Shape(*image.shape))
+            times = [time.perf_counter()]
+            for step, operation in zip(self.code, self.operations, strict=True):
+                if status := library.prom_run(workspace, step, 1, c_int32()):
+                    raise _error(Status(status), operation.name)
+                times.append(time.perf_counter())
+        return np.diff(times).tolist()
 
     def _as_images(self, batch: np.ndarray) -> np.ndarray:
         if batch.ndim not in (2, 4) or len(batch) == 0:
@@ -60,10 +86,10 @@ class Program:
         batch = np.require(batch, np.float32, ["C_CONTIGUOUS", "ALIGNED"])
         return batch if batch.ndim == 4 else batch[:, :, None, None]
 
-    def _run(self, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+    def _run(self, inputs: Sequence[np.ndarray], threads: int = 1) -> list[np.ndarray]:
         """The outputs for one image."""
         library, failed = native.library(), c_int32()
-        with self.backend.workspace() as workspace:
+        with self.backend.workspace(threads) as workspace:
             for slot, image in enumerate(inputs):
                 library.prom_bind(workspace, slot, image.ctypes.data, native.Shape(*image.shape))
             if status := library.prom_run(workspace, self.code, len(self.code), failed):

@@ -197,6 +197,7 @@ static bool case_passes(const PromKernels *kernels) {
     const int target = between(IMAGE, RESULT);
 
     PromWorkspace *workspace = prom_workspace_new(kernels, SLOTS);
+    prom_set_threads(workspace, between(0, 1) ? 1 : between(2, 5)); /* and no helper comes */
     prom_bind(workspace, IMAGE, image, &in);
     if (residual) prom_bind(workspace, RESIDUAL, residual, &out);
     /* Half of the time, the input is another layer's output rather than the caller's image. */

@@ -1,6 +1,7 @@
 """A packed file gives what its network gives, without PyTorch."""
 
 import json
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 
 import numpy as np
@@ -25,6 +26,7 @@ from tests.export.engine.support import (
     ready,
     small_network,
 )
+from tests.relatives import mobilenet, resnet
 from tests.support import CLASSES, ROOT, TinyNet, python
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -80,6 +82,17 @@ def test_a_file_of_any_precision_runs(dtype):
     network, batch = small_network().to(dtype), images(5, 3, 17, 22)
     result = Model(save_packed(network, "model"))(batch.double().numpy())
     assert_agrees(torch.from_numpy(result), network.float()(batch))
+
+
+@pytest.mark.parametrize("threads", [2, 3, 70])
+@pytest.mark.parametrize("make", [mobilenet, resnet])
+def test_threads_that_share_one_image_give_the_bits_of_one_thread(make, threads):
+    path, batch = save_packed(ready(make()), "model"), images(4, 3, 61, 47).numpy()
+    batch[3, 0, -1, -1] = np.nan
+    shared = Model(path, threads)
+    with ThreadPoolExecutor(2) as callers:
+        results = list(callers.map(lambda image: shared(image[None])[0], [*batch] * 3))
+    np.testing.assert_array_equal(results, [*Model(path)(batch)] * 3)
 
 
 def with_a_hook():

@@ -1,6 +1,6 @@
 /* x86 with AVX-512 VNNI: Intel since Cascade Lake and Ice Lake, AMD since Zen 4. See kernels.h. */
 #if defined(__x86_64__)
-#include <immintrin.h>
+#include "x86.h"
 
 #define KERNELS prom_avx512_vnni
 #define NAME "avx512-vnni"
@@ -12,7 +12,12 @@
 #include "vectors.h"
 
 static bool supported(void) {
-    return __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vnni");
+#if defined(__APPLE__) /* which only saves those registers once a program has used them */
+    const unsigned registers = YMM_STATE;
+#else
+    const unsigned registers = ZMM_STATE;
+#endif
+    return system_saves(registers) && cpu_has(7, 0, EBX, 17) && cpu_has(7, 0, ECX, 11); /* DQ, VNNI */
 }
 
 INLINE ints dot(ints sums, words codes, words weights) {

@@ -74,10 +74,12 @@ INLINE ints convolve_tile(Walk *walk, size_t start, ints peak, Form form, int pi
     return peak;
 }
 
-INLINE ints convolve_panel(const PromLayer *layer, const Panel *panel, const Codes *codes,
-                           const Output *output, ints peak, Form form, int planes) {
+INLINE ints convolve_panel(const Job *job, const Panel *panel, Span pixels, ints peak, Form form,
+                           int planes) {
     form.planes = planes;
-    const size_t count = area(output->shape), step_size = planes * sizeof(words);
+    const PromLayer *layer = job->layer;
+    const Codes *codes = &job->codes;
+    const size_t end = pixels.end, step_size = planes * sizeof(words);
     const int8_t *weights = layer->weights + panel->first_weight;
     Walk walk = {
         .codes = codes->bytes,
@@ -86,42 +88,46 @@ INLINE ints convolve_panel(const PromLayer *layer, const Panel *panel, const Cod
         .weights = (const words *)weights,
         .step_count = panel->steps,
         .ahead = (uintptr_t)(weights + panel->steps * step_size),
-        .pace = divide_up(step_size, divide_up(count, TILE_PIXELS)),
+        .pace = divide_up(step_size, divide_up(end - pixels.start, TILE_PIXELS)),
     };
-    EACH(i, planes) walk.planes[i] = output_plane(layer, output, panel->first_plane + i);
+    EACH(i, planes) walk.planes[i] = output_plane(layer, &job->output, panel->first_plane + i);
 
-    size_t start = 0;
-    for (; start + TILE_PIXELS <= count; start += TILE_PIXELS)
+    size_t start = pixels.start;
+    for (; start + TILE_PIXELS <= end; start += TILE_PIXELS)
         peak = convolve_tile(&walk, start, peak, form, TILE_PIXELS);
-    for (; start + 2 <= count; start += 2) peak = convolve_tile(&walk, start, peak, form, 2);
-    return start < count ? convolve_tile(&walk, start, peak, form, 1) : peak;
+    for (; start + 2 <= end; start += 2) peak = convolve_tile(&walk, start, peak, form, 2);
+    return start < end ? convolve_tile(&walk, start, peak, form, 1) : peak;
 }
 
-INLINE float convolve_panels(const PromLayer *layer, const Codes *codes, const Output *output,
-                             bool narrow, Ending ending) {
+INLINE float convolve_panels(const Job *job, Part part, bool narrow, Ending ending) {
     const Form form = {.narrow = narrow, .ending = ending};
+    const size_t count = job->layer->panel_count, all = area(job->output.shape);
+    /* Parts take whole panels, unless there are too few to share them evenly. */
+    const bool by_pixels = count < 4 * (size_t)part.count && all >= (size_t)part.count;
+    const Span panels = by_pixels ? (Span){0, count} : share(part, count);
+    const Span pixels = by_pixels ? share(part, all) : (Span){0, all};
     ints peak = {0};
-    for (const Panel *panel = layer->panels; panel < layer->panels + layer->panel_count; panel++) {
+    for (size_t index = panels.start; index < panels.end; index++) {
+        const Panel *panel = &job->layer->panels[index];
         if (panel->planes == 1)
-            peak = convolve_panel(layer, panel, codes, output, peak, form, 1);
+            peak = convolve_panel(job, panel, pixels, peak, form, 1);
         else if (TILE_PLANES > 2 && panel->planes == 2)
-            peak = convolve_panel(layer, panel, codes, output, peak, form, 2);
+            peak = convolve_panel(job, panel, pixels, peak, form, 2);
         else
-            peak = convolve_panel(layer, panel, codes, output, peak, form, TILE_PLANES);
+            peak = convolve_panel(job, panel, pixels, peak, form, TILE_PLANES);
     }
     return reduce_peak(peak);
 }
 
-INLINE float convolve_ending(const PromLayer *layer, const Codes *codes, const Output *output,
-                             bool narrow) {
-    switch (ending_of(layer, output)) {
-    case PLAIN: return convolve_panels(layer, codes, output, narrow, PLAIN);
-    case RESIDUAL: return convolve_panels(layer, codes, output, narrow, RESIDUAL);
-    default: return convolve_panels(layer, codes, output, narrow, GENERAL);
+INLINE float convolve_ending(const Job *job, Part part, bool narrow) {
+    switch (ending_of(job->layer, &job->output)) {
+    case PLAIN: return convolve_panels(job, part, narrow, PLAIN);
+    case RESIDUAL: return convolve_panels(job, part, narrow, RESIDUAL);
+    default: return convolve_panels(job, part, narrow, GENERAL);
     }
 }
 
-KERNEL float convolve(const PromLayer *layer, const Codes *codes, const Output *output) {
-    return NARROW_STEPS && layer->narrow ? convolve_ending(layer, codes, output, true)
-                                         : convolve_ending(layer, codes, output, false);
+KERNEL float convolve(const Job *job, Part part) {
+    return NARROW_STEPS && job->layer->narrow ? convolve_ending(job, part, true)
+                                              : convolve_ending(job, part, false);
 }

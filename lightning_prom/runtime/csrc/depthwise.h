@@ -33,10 +33,11 @@ INLINE void push_rows(Encoder encoder, const floats *plane, PromShape shape, int
     }
 }
 
-INLINE float depthwise_planes(const PromLayer *layer, const Tensor *source, float gain,
-                              words *lines, const Output *output, Filter filter, Ending ending) {
-    const Encoder encoder = encoder_for(layer, gain);
-    const PromShape in = source->shape, out = output->shape;
+INLINE float depthwise_planes(const Job *job, Part part, Filter filter, Ending ending) {
+    const PromLayer *layer = job->layer;
+    const Encoder encoder = encoder_for(layer, job->gain);
+    const PromShape in = job->source->shape, out = job->output.shape;
+    words *const lines = (words *)(job->codes.bytes + part.index * job->codes.plane_size);
     const PromWindow rows = layer->rows;
     const size_t line_size = padded(in.width, layer->columns);
     words *const line = lines + layer->columns.before;
@@ -44,9 +45,10 @@ INLINE float depthwise_planes(const PromLayer *layer, const Tensor *source, floa
     memset(lines, layer->zero, filter.lines * line_size * sizeof(words));
 
     ints peak = {0};
-    for (int index = 0; index * LANES < in.channels; index++) {
-        const floats *values = (const floats *)source->planes.data + index * area(in);
-        const Plane plane = output_plane(layer, output, index);
+    const Span planes = share(part, divide_up(in.channels, LANES));
+    for (size_t index = planes.start; index < planes.end; index++) {
+        const floats *values = (const floats *)job->source->planes.data + index * area(in);
+        const Plane plane = output_plane(layer, &job->output, index);
         words weights[LARGEST_DEPTHWISE / WORD * LARGEST_DEPTHWISE]; /* a copy, for registers */
         for (int i = 0, count = filter.lines * filter.width; i < count; i++)
             weights[i] = ((const words *)layer->weights)[index * count + i];
@@ -73,17 +75,13 @@ INLINE float depthwise_planes(const PromLayer *layer, const Tensor *source, floa
     return reduce_peak(peak);
 }
 
-KERNEL float depthwise(const PromLayer *layer, const Tensor *source, float gain, void *lines,
-                       const Output *output) {
+KERNEL float depthwise(const Job *job, Part part) {
+    const PromLayer *layer = job->layer;
     const int stride = layer->columns.stride;
     const Filter any = {divide_up(layer->rows.size, WORD), layer->columns.size, stride};
-    if (any.lines != 1 || any.width != 3)
-        return depthwise_planes(layer, source, gain, lines, output, any, GENERAL);
-    if (ending_of(layer, output) != PLAIN || stride > 2) {
-        const Filter small = {1, 3, stride};
-        return depthwise_planes(layer, source, gain, lines, output, small, GENERAL);
-    }
-    if (stride == 2)
-        return depthwise_planes(layer, source, gain, lines, output, (Filter){1, 3, 2}, PLAIN);
-    return depthwise_planes(layer, source, gain, lines, output, (Filter){1, 3, 1}, PLAIN);
+    if (any.lines != 1 || any.width != 3) return depthwise_planes(job, part, any, GENERAL);
+    if (ending_of(layer, &job->output) != PLAIN || stride > 2)
+        return depthwise_planes(job, part, (Filter){1, 3, stride}, GENERAL);
+    if (stride == 2) return depthwise_planes(job, part, (Filter){1, 3, 2}, PLAIN);
+    return depthwise_planes(job, part, (Filter){1, 3, 1}, PLAIN);
 }

@@ -41,11 +41,15 @@ INLINE void encode_run(Encoder encoder, const Tensor *source, size_t plane, size
     if (count) encode_words(encoder, from, size, channels, count, to);
 }
 
-KERNEL void encode(const PromLayer *layer, const Tensor *source, float gain, const Codes *codes) {
-    const Encoder encoder = encoder_for(layer, gain);
+KERNEL float encode(const Job *job, Part part) {
+    const PromLayer *layer = job->layer;
+    const Tensor *source = job->source;
+    const Codes *codes = &job->codes;
+    const Encoder encoder = encoder_for(layer, job->gain);
     const PromShape shape = source->shape;
     const PromWindow rows = layer->rows, columns = layer->columns;
-    for (size_t plane = 0; plane * codes->pixel_size < (size_t)shape.channels; plane++) {
+    const Span planes = share(part, divide_up(shape.channels, codes->pixel_size));
+    for (size_t plane = planes.start; plane < planes.end; plane++) {
         uint8_t *to = codes->bytes + plane * codes->plane_size;
         if (!(rows.before || rows.after || columns.before || columns.after)) {
             encode_run(encoder, source, plane, 0, area(shape), to);
@@ -56,4 +60,5 @@ KERNEL void encode(const PromLayer *layer, const Tensor *source, float gain, con
         for (size_t y = 0; y < (size_t)shape.height; y++, to += codes->row_size)
             encode_run(encoder, source, plane, y * shape.width, shape.width, to);
     }
+    return 0;
 }

@@ -1,11 +1,13 @@
 /* The integer engine's interface. native.py mirrors it, and must change with it.
  *
  * A program is an array of operations that read and write the numbered slots of a workspace.
- * It handles one image at a time. Threads may share a program, but not a workspace.
+ * It handles one image at a time. Threads may share a program. They share a workspace only
+ * through prom_help.
  */
 #ifndef PROM_ENGINE_H
 #define PROM_ENGINE_H
 
+#include <stddef.h>
 #include <stdint.h>
 
 typedef struct PromKernels PromKernels;
@@ -58,6 +60,16 @@ PromLayer *prom_layer_new(const PromKernels *kernels, const PromConvolution *con
 PromWorkspace *prom_workspace_new(const PromKernels *kernels, int32_t slots);
 void prom_layer_free(PromLayer *layer);
 void prom_workspace_free(PromWorkspace *workspace);
+
+/* The memory that each holds. A workspace grows in the first run on an image of a new size. */
+size_t prom_layer_bytes(const PromLayer *layer);
+size_t prom_workspace_bytes(const PromWorkspace *workspace);
+
+/* Between runs: split the work of later runs for this many threads. The library starts none. The
+ * caller's other threads call prom_help, which keeps them busy until the number is set back to 1.
+ * They may come late or not at all, and the results are the same. */
+void prom_set_threads(PromWorkspace *workspace, int32_t threads);
+void prom_help(PromWorkspace *workspace);
 
 /* Lends a slot an image in CHW order, which is only read, and must outlive the next run. */
 void prom_bind(PromWorkspace *workspace, int32_t slot, const float *image, const PromShape *shape);

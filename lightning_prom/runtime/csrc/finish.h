@@ -1,5 +1,4 @@
 /* From sums to floats: scales, batch norm, residual, activation and the running peak, at once. */
-#include <math.h>
 
 /* Magnitudes order as their bits do, with NaN above infinity, so an integer maximum keeps NaN. */
 INLINE ints raise_peak(ints peak, floats values) { return larger(peak, (ints)values & INT32_MAX); }

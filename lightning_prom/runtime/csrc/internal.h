@@ -7,6 +7,8 @@
 #ifndef PROM_INTERNAL_H
 #define PROM_INTERNAL_H
 
+#include <math.h>
+#include <stdatomic.h>
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdlib.h>
@@ -14,7 +16,12 @@
 
 #include "engine.h"
 
-enum { WORD = 4, CACHE_LINE = 64, LARGEST_DEPTHWISE = 8 };
+/* Older compilers do not know those instructions. */
+#if defined(__x86_64__) && __has_include(<avxvnniintrin.h>)
+#define HAS_AVX_VNNI_KERNELS 1
+#endif
+
+enum { WORD = 4, CACHE_LINE = 64, LARGEST_DEPTHWISE = 8, MOST_THREADS = 64 };
 
 typedef struct {
     void *data;
@@ -48,6 +55,7 @@ struct PromLayer {
     int8_t *weights;
     Panel *panels;
     int panel_count;
+    size_t bytes; /* of all that it has allocated */
 };
 
 /* A padded image of int8 codes, laid out [plane][row][column][byte]. */
@@ -66,7 +74,49 @@ typedef struct {
     float image_scale;
 } Output;
 
-/* A function that returns a float returns the peak of what it wrote. */
+/* All that a kernel may need. */
+typedef struct {
+    const PromLayer *layer;
+    PromWindow rows, columns; /* of a pool */
+    const Tensor *source;
+    float gain;  /* from the source's values to codes */
+    Codes codes; /* a depthwise layer has a plane of them for each part, as scratch space */
+    Output output;
+} Job;
+
+typedef struct {
+    int index, count;
+} Part;
+
+typedef struct {
+    size_t start, end;
+} Span;
+
+/* Does one part of a job, and returns the peak of the floats that it wrote. */
+typedef float Kernel(const Job *, Part);
+
+/* The threads that work on one image. See team.c. */
+typedef struct {
+    int size;
+    atomic_bool is_open;
+    atomic_uint issued, drawn, done; /* tickets, which may wrap around */
+    unsigned first;                  /* the present job's first ticket */
+    Kernel *kernel;
+    const Job *job;
+    float peaks[MOST_THREADS];
+} Team;
+
+struct PromWorkspace {
+    const PromKernels *kernels;
+    Team team;
+    Buffer codes, tables, spare;
+    int slot_count;
+    Tensor slots[];
+};
+
+/* Does all parts of a job, and returns the peak. */
+float prom_share(Team *team, Kernel *kernel, const Job *job);
+
 struct PromKernels {
     const char *name;
     bool (*supported)(void);
@@ -74,14 +124,11 @@ struct PromKernels {
     bool narrow_ternary; /* ternary weights have a faster, 16-bit dot product */
     int wide_zero, narrow_zero;
     float (*peak)(const float *values, size_t count);
-    void (*encode)(const PromLayer *, const Tensor *, float gain, const Codes *);
-    float (*convolve)(const PromLayer *, const Codes *, const Output *);
-    float (*depthwise)(const PromLayer *, const Tensor *, float gain, void *lines, const Output *);
-    float (*max_pool)(const Tensor *, PromWindow rows, PromWindow columns, const Output *);
-    float (*average)(const Tensor *, const Output *);
+    Kernel *encode, *convolve, *depthwise, *max_pool, *average;
 };
 
-extern const PromKernels prom_avx512_vnni, prom_avx2, prom_neon_dot, prom_portable;
+extern const PromKernels prom_avx512_vnni, prom_avx_vnni, prom_avx2, prom_neon_dot, prom_neon,
+    prom_portable;
 
 static inline size_t divide_up(size_t n, size_t divisor) { return (n + divisor - 1) / divisor; }
 static inline size_t area(PromShape shape) { return (size_t)shape.height * shape.width; }
@@ -90,10 +137,23 @@ static inline size_t padded(int length, PromWindow w) {
 }
 static inline int smaller(int a, int b) { return a < b ? a : b; }
 
+/* A part's share of `count` things. */
+static inline Span share(Part part, size_t count) {
+    return (Span){(uint64_t)count * part.index / part.count,
+                  (uint64_t)count * (part.index + 1) / part.count};
+}
+
 /* Aligned for any vector, and of exactly this size, so that a sanitizer sees every overrun. */
+#if defined(_WIN32)
+#include <malloc.h>
+static inline void *allocate(size_t size) { return _aligned_malloc(size, CACHE_LINE); }
+static inline void release(void *memory) { _aligned_free(memory); }
+#else
 static inline void *allocate(size_t size) {
     void *memory;
     return posix_memalign(&memory, CACHE_LINE, size) ? NULL : memory;
 }
+static inline void release(void *memory) { free(memory); }
+#endif
 
 #endif

@@ -1,7 +1,8 @@
 /* Rearranges a convolution's weights, once, into the order in which the kernels read them. */
 #include "internal.h"
 
-static void *zeros(size_t size) {
+static void *zeros(PromLayer *layer, size_t size) {
+    layer->bytes += size;
     void *memory = allocate(size);
     return memory ? memset(memory, 0, size) : NULL;
 }
@@ -24,7 +25,8 @@ static bool suits_depthwise(PromWindow w) {
 /* [plane][line][column][lane][byte], with a column's taps from the bottom up. */
 static bool pack_depthwise(PromLayer *layer, const PromConvolution *c, int lanes) {
     const size_t height = c->rows.size, width = c->columns.size, lines = divide_up(height, WORD);
-    layer->weights = zeros(divide_up(c->outputs, lanes) * lines * width * lanes * WORD);
+    layer->weights =
+        zeros(layer, divide_up(c->outputs, lanes) * lines * width * lanes * WORD);
     if (!layer->weights) return false;
     const int8_t *weight = c->weights;
     for (int output = 0; output < c->outputs; output++)
@@ -75,9 +77,9 @@ static void fill_panel(int8_t *weights, Panel panel, const PromConvolution *c, i
 }
 
 static bool pack_panels(PromLayer *layer, const PromConvolution *c, const PromKernels *kernels) {
-    layer->panels = zeros(divide_up(c->outputs, kernels->lanes) * sizeof(Panel));
+    layer->panels = zeros(layer, divide_up(c->outputs, kernels->lanes) * sizeof(Panel));
     if (!layer->panels) return false;
-    layer->weights = zeros(plan_panels(layer, c, kernels));
+    layer->weights = zeros(layer, plan_panels(layer, c, kernels));
     if (!layer->weights) return false;
     for (const Panel *panel = layer->panels; panel < layer->panels + layer->panel_count; panel++)
         fill_panel(layer->weights + panel->first_weight, *panel, c, kernels->lanes);
@@ -87,8 +89,8 @@ static bool pack_panels(PromLayer *layer, const PromConvolution *c, const PromKe
 /* The lanes past the last output get zeros, so they give zeros, and leave the peak alone. */
 static bool copy_channels(PromLayer *layer, const PromConvolution *c, int lanes) {
     const size_t size = divide_up(c->outputs, lanes) * lanes * sizeof(float), count = fan_in(c);
-    if (!(layer->offset = zeros(size)) || !(layer->scale = zeros(size)) ||
-        !(layer->bias = zeros(size)) || !(layer->slope = zeros(size)))
+    if (!(layer->offset = zeros(layer, size)) || !(layer->scale = zeros(layer, size)) ||
+        !(layer->bias = zeros(layer, size)) || !(layer->slope = zeros(layer, size)))
         return false;
     for (int output = 0; output < c->outputs; output++) {
         int64_t sum = 0;
@@ -126,11 +128,13 @@ PromLayer *prom_layer_new(const PromKernels *kernels, const PromConvolution *c) 
 }
 
 void prom_layer_free(PromLayer *layer) {
-    free(layer->offset);
-    free(layer->scale);
-    free(layer->bias);
-    free(layer->slope);
-    free(layer->weights);
-    free(layer->panels);
+    release(layer->offset);
+    release(layer->scale);
+    release(layer->bias);
+    release(layer->slope);
+    release(layer->weights);
+    release(layer->panels);
     free(layer);
 }
+
+size_t prom_layer_bytes(const PromLayer *layer) { return sizeof *layer + layer->bytes; }

@@ -1,9 +1,5 @@
 /* Pooling, in float32. */
 
-typedef struct {
-    int start, end;
-} Span;
-
 /* The part of a window's place that is not padding. */
 INLINE Span covered(int place, PromWindow window, int length) {
     const int start = place * window.stride - window.before;
@@ -13,19 +9,20 @@ INLINE Span covered(int place, PromWindow window, int length) {
 /* A convolution's NaNs fill its whole output, so starting from a real value preserves them. */
 INLINE floats window_maximum(const floats *plane, size_t width, Span rows, Span columns) {
     floats best = plane[rows.start * width + columns.start];
-    for (int y = rows.start; y < rows.end; y++)
-        for (int x = columns.start; x < columns.end; x++)
+    for (size_t y = rows.start; y < rows.end; y++)
+        for (size_t x = columns.start; x < columns.end; x++)
             best = maximum(best, plane[y * width + x]);
     return best;
 }
 
-KERNEL float max_pool(const Tensor *source, PromWindow rows, PromWindow columns,
-                      const Output *output) {
-    const PromShape in = source->shape, out = output->shape;
-    const floats *from = source->planes.data;
-    floats *to = (floats *)output->planes;
+KERNEL float max_pool(const Job *job, Part part) {
+    const PromShape in = job->source->shape, out = job->output.shape;
+    const PromWindow rows = job->rows, columns = job->columns;
+    const Span planes = share(part, divide_up(in.channels, LANES));
+    const floats *from = (const floats *)job->source->planes.data + planes.start * area(in);
+    floats *to = (floats *)job->output.planes + planes.start * area(out);
     ints peak = {0};
-    for (int channel = 0; channel < in.channels; channel += LANES, from += area(in))
+    for (size_t plane = planes.start; plane < planes.end; plane++, from += area(in))
         for (int y = 0; y < out.height; y++)
             for (int x = 0; x < out.width; x++) {
                 *to = window_maximum(from, in.width, covered(y, rows, in.height),
@@ -35,12 +32,13 @@ KERNEL float max_pool(const Tensor *source, PromWindow rows, PromWindow columns,
     return reduce_peak(peak);
 }
 
-KERNEL float average(const Tensor *source, const Output *output) {
-    const PromShape in = source->shape;
-    const floats *from = source->planes.data;
-    floats *to = (floats *)output->planes;
+KERNEL float average(const Job *job, Part part) {
+    const PromShape in = job->source->shape;
+    const Span planes = share(part, divide_up(in.channels, LANES));
+    const floats *from = (const floats *)job->source->planes.data + planes.start * area(in);
+    floats *to = (floats *)job->output.planes + planes.start;
     ints peak = {0};
-    for (int channel = 0; channel < in.channels; channel += LANES) {
+    for (size_t plane = planes.start; plane < planes.end; plane++) {
         floats total = {0};
         for (int y = 0; y < in.height; y++) {
             floats row = {0}; /* summing by rows keeps the rounding error of a large image small */

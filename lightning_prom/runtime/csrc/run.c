@@ -1,24 +1,19 @@
 /* Runs a program: checks each operation's shapes, finds it room, and calls its kernels. */
-#include <math.h>
-
 #include "internal.h"
 
 #define EPSILON 1e-5f /* as in quantizers.py */
-
-struct PromWorkspace {
-    const PromKernels *kernels;
-    Buffer codes, tables;
-    int slot_count;
-    Tensor slots[];
-};
 
 const PromKernels *prom_kernels(int32_t index) {
     static const PromKernels *const all[] = {
 #if defined(__x86_64__)
         &prom_avx512_vnni,
+#if HAS_AVX_VNNI_KERNELS
+        &prom_avx_vnni,
+#endif
         &prom_avx2,
 #elif defined(__aarch64__)
         &prom_neon_dot,
+        &prom_neon,
 #endif
         &prom_portable,
     };
@@ -33,21 +28,30 @@ PromWorkspace *prom_workspace_new(const PromKernels *kernels, int32_t slots) {
     PromWorkspace *workspace = calloc(1, sizeof(PromWorkspace) + slots * sizeof(Tensor));
     if (!workspace) return NULL;
     workspace->kernels = kernels;
+    workspace->team.size = 1;
     workspace->slot_count = slots;
     return workspace;
 }
 
 void prom_workspace_free(PromWorkspace *workspace) {
-    for (int i = 0; i < workspace->slot_count; i++) free(workspace->slots[i].planes.data);
-    free(workspace->codes.data);
-    free(workspace->tables.data);
+    for (int i = 0; i < workspace->slot_count; i++) release(workspace->slots[i].planes.data);
+    release(workspace->codes.data);
+    release(workspace->tables.data);
+    release(workspace->spare.data);
     free(workspace);
+}
+
+size_t prom_workspace_bytes(const PromWorkspace *workspace) {
+    size_t bytes = sizeof *workspace + workspace->spare.capacity;
+    for (int i = 0; i < workspace->slot_count; i++)
+        bytes += sizeof(Tensor) + workspace->slots[i].planes.capacity;
+    return bytes + workspace->codes.capacity + workspace->tables.capacity;
 }
 
 /* Buffers only grow, so nothing is allocated after the first image of a size. */
 static void *reserve(Buffer *buffer, size_t size) {
     if (size > buffer->capacity) {
-        free(buffer->data);
+        release(buffer->data);
         buffer->data = allocate(size);
         buffer->capacity = buffer->data ? size : 0;
     }
@@ -147,9 +151,41 @@ static PromStatus lay_out(PromWorkspace *workspace, const PromLayer *layer, cons
     return PROM_OK;
 }
 
-static PromStatus convolve(PromWorkspace *workspace, const PromOperation *operation) {
+static PromStatus run_dense(PromWorkspace *workspace, Job job, Tensor *target) {
     const PromKernels *kernels = workspace->kernels;
-    const int lanes = kernels->lanes;
+    const PromShape shape = job.output.shape;
+    const PromStatus status = lay_out(workspace, job.layer, job.source, shape, &job.codes);
+    if (status != PROM_OK) return status;
+    prom_share(&workspace->team, kernels->encode, &job);
+    /* Only now, since growing the target may free the source. */
+    job.output.planes = reserve(&target->planes, planes_size(shape, kernels->lanes));
+    if (!job.output.planes) return PROM_OUT_OF_MEMORY;
+    target->peak = prom_share(&workspace->team, kernels->convolve, &job);
+    return PROM_OK;
+}
+
+static PromStatus run_depthwise(PromWorkspace *workspace, Job job, Tensor *target) {
+    const int lanes = workspace->kernels->lanes, parts = workspace->team.size;
+    const size_t line_size = padded(job.source->shape.width, job.layer->columns) * lanes * WORD;
+    const size_t size = divide_up(job.layer->rows.size, WORD) * line_size;
+    job.codes.plane_size = parts > 1 ? divide_up(size, CACHE_LINE) * CACHE_LINE : size;
+    job.codes.bytes = reserve(&workspace->codes, parts * job.codes.plane_size);
+
+    /* Smaller planes would land on those that another thread has yet to read. */
+    const bool collides =
+        parts > 1 && target == job.source && area(job.output.shape) != area(target->shape);
+    Buffer *buffer = collides ? &workspace->spare : &target->planes;
+    job.output.planes = reserve(buffer, planes_size(job.output.shape, lanes));
+    if (!job.codes.bytes || !job.output.planes) return PROM_OUT_OF_MEMORY;
+    target->peak = prom_share(&workspace->team, workspace->kernels->depthwise, &job);
+    const Buffer written = *buffer;
+    *buffer = target->planes;
+    target->planes = written;
+    return PROM_OK;
+}
+
+static PromStatus convolve(PromWorkspace *workspace, const PromOperation *operation) {
+    const int lanes = workspace->kernels->lanes;
     Tensor *source = &workspace->slots[operation->source];
     Tensor *target = &workspace->slots[operation->target];
     PromLayer sized = *operation->layer; /* a copy, since threads share the layer */
@@ -163,32 +199,17 @@ static PromStatus convolve(PromWorkspace *workspace, const PromOperation *operat
 
     /* An image with an infinity or a NaN has no scale, and all its outputs are NaN. */
     const float peak = isfinite(source->peak) ? fmaxf(source->peak, EPSILON) : NAN;
-    const float gain = 127 / peak;
-    Output output = {.shape = shape, .image_scale = peak / 127};
+    Job job = {.layer = layer, .source = source, .gain = 127 / peak};
+    job.output = (Output){.shape = shape, .image_scale = peak / 127};
     if (operation->residual != PROM_NO_SLOT) {
         Tensor *residual = &workspace->slots[operation->residual];
         if (!same(residual->shape, shape)) return PROM_WRONG_SHAPE;
         if (!make_planes(residual, lanes)) return PROM_OUT_OF_MEMORY;
-        output.residual = residual->planes.data;
+        job.output.residual = residual->planes.data;
     }
-
-    if (layer->depthwise) {
-        const size_t line_size = padded(source->shape.width, layer->columns) * lanes * WORD;
-        void *lines = reserve(&workspace->codes, divide_up(layer->rows.size, WORD) * line_size);
-        if (!lines || !make_planes(source, lanes)) return PROM_OUT_OF_MEMORY;
-        output.planes = reserve(&target->planes, planes_size(shape, lanes));
-        if (!output.planes) return PROM_OUT_OF_MEMORY;
-        target->peak = kernels->depthwise(layer, source, gain, lines, &output);
-    } else {
-        Codes codes;
-        const PromStatus status = lay_out(workspace, layer, source, shape, &codes);
-        if (status != PROM_OK) return status;
-        kernels->encode(layer, source, gain, &codes);
-        /* Only now, since growing the target may free the source. */
-        output.planes = reserve(&target->planes, planes_size(shape, lanes));
-        if (!output.planes) return PROM_OUT_OF_MEMORY;
-        target->peak = kernels->convolve(layer, &codes, &output);
-    }
+    if (layer->depthwise && !make_planes(source, lanes)) return PROM_OUT_OF_MEMORY;
+    const PromStatus status = (layer->depthwise ? run_depthwise : run_dense)(workspace, job, target);
+    if (status != PROM_OK) return status;
     target->shape = shape;
     target->chw = NULL;
     return PROM_OK;
@@ -205,12 +226,12 @@ static PromStatus pool(PromWorkspace *workspace, const PromOperation *operation)
     }
     if (area(shape) == 0) return PROM_TOO_SMALL;
 
-    Output output = {.shape = shape};
-    output.planes = reserve(&target->planes, planes_size(shape, kernels->lanes));
-    if (!output.planes || !make_planes(source, kernels->lanes)) return PROM_OUT_OF_MEMORY;
-    target->peak = operation->kind == PROM_MAX_POOL
-                       ? kernels->max_pool(source, operation->rows, operation->columns, &output)
-                       : kernels->average(source, &output);
+    Job job = {.rows = operation->rows, .columns = operation->columns, .source = source};
+    job.output.shape = shape;
+    job.output.planes = reserve(&target->planes, planes_size(shape, kernels->lanes));
+    if (!job.output.planes || !make_planes(source, kernels->lanes)) return PROM_OUT_OF_MEMORY;
+    Kernel *kernel = operation->kind == PROM_MAX_POOL ? kernels->max_pool : kernels->average;
+    target->peak = prom_share(&workspace->team, kernel, &job);
     target->shape = shape;
     target->chw = NULL;
     return PROM_OK;
@@ -221,7 +242,7 @@ PromStatus prom_run(PromWorkspace *workspace, const PromOperation *program, int3
     for (int32_t i = 0; i < count; i++) {
         const PromOperation *operation = &program[i];
         const PromStatus status = operation->kind == PROM_CONVOLVE ? convolve(workspace, operation)
-                                                          : pool(workspace, operation);
+                                                                   : pool(workspace, operation);
         if (status != PROM_OK) {
             *failed = i;
             return status;
