@@ -38,6 +38,22 @@ def check_lower_bounds():
             assert is_lowest, f"{needed} is declared, but the tests ran on {installed}"
 
 
+def check_without_torch(run, folder, packages):
+    """As on a small device: the environment has the wheel, and only what the docs name."""
+    purelib, links = Path(sysconfig.get_path("purelib")), []
+    for pattern in ("numpy", "numpy.libs", "PIL", "[Pp]illow.libs", "rich", "typing_extensions.py"):
+        for source in purelib.glob(pattern):
+            links.append(packages / source.name)
+            links[-1].symlink_to(source)
+    prom, name = folder / "env/bin/prom", "prom-mobilenetv2-1.5"
+    run(prom, "predict", name, ROOT / "docs/cost.png")
+    run(prom, "info", name)
+    run(prom, "list")
+    run(prom, "benchmark", name, "--seconds", "0")
+    for link in links:
+        link.unlink()
+
+
 def main():
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -52,12 +68,15 @@ def main():
         python, wheel = folder / "env/bin/python", next(folder.glob("*.whl"))
         install = (sys.executable, "-m", "pip", "--python", python, "install", "--no-index")
         run(*install, "--no-deps", wheel)
+        check_without_torch(run, folder, packages)
         (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
         run(*install, "--dry-run", "--report", "report.json", f"{wheel}[{','.join(EXTRAS)}]")
         changes = json.loads((folder / "report.json").read_text("utf-8"))["install"]
         changed = {change["metadata"]["name"] for change in changes} - {"lightning-prom"}
         assert not changed, f"Installing the wheel would change {changed}"
         run(python, "-c", USE)
+        run(folder / "env/bin/prom", "export", "prom-mobilenetv2-1.5", "c", "--format", "c")
+        run("make", "-C", "c", "CFLAGS=-O0", "weights.o", "model.o", "engine/run.o")
         run(folder / "env/bin/prom", "demo", "--trainer.max_steps", "1", "--data.image_size", "16")
     print(f"{wheel.name} changes no other package, and works")
 

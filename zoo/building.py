@@ -12,11 +12,11 @@ from pathlib import Path
 from lightning_prom.errors import PROMError
 from lightning_prom.export.packing import pack
 from lightning_prom.files import sha256_of, write_atomically
-from lightning_prom.models.architectures import BUILDERS
 from lightning_prom.models.info import describe
-from zoo import hub, runs
-from zoo.inference import with_measured_accuracy
+from lightning_prom.models.variants import BUILDERS
+from zoo.folders import WEIGHTS_FILE, final_checkpoint
 from zoo.loading import load
+from zoo.measuring import with_measured_accuracy
 from zoo.publishing import Published, publish
 
 _RECEIPT = "published.json"
@@ -39,14 +39,14 @@ class Build:
     def packed(self, name: str) -> Path:
         """Train, evaluate and pack, unless that is done."""
         folder = self.out / name
-        path = folder / hub.WEIGHTS_FILE
+        path = folder / WEIGHTS_FILE
         if not path.exists() and self.teachers:
             command = ["distill", "--teacher", teacher_for(name, self.teachers), "--model", name]
             command += ["--dataset", self.dataset] if self.dataset else []
             self._train([*command, *(["--license", self.license] if self.license else [])], folder)
         elif not path.exists():
             self._train(["fit", "--recipe", name], folder)
-            model = load(runs.final_checkpoint(folder))
+            model = load(final_checkpoint(folder))
             facts = describe(model).renamed(self.dataset, self.license)
             write_atomically(path, pack(model, with_measured_accuracy(model, facts, self.data)))
         return path

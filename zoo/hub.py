@@ -15,8 +15,9 @@ from huggingface_hub.utils import validate_repo_id
 
 from lightning_prom.errors import PROMError
 from lightning_prom.files import sha256_of
+from zoo.folders import WEIGHTS_FILE
 
-WEIGHTS_FILE, CONFIG_FILE = "model.safetensors", "config.json"
+CONFIG_FILE = "config.json"
 # Older releases of huggingface_hub have no `hf` command.
 LOGIN = (
     "hf auth login" if importlib.util.find_spec("huggingface_hub.cli") else "huggingface-cli login"

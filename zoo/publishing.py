@@ -20,6 +20,7 @@ from lightning_prom.models.info import describe
 from lightning_prom.models.preprocessing import Preprocessing
 from zoo import hub
 from zoo.card import LICENSE_FILE, PLOT_FILE, license_text, model_card
+from zoo.folders import WEIGHTS_FILE
 from zoo.loading import load
 from zoo.registry import VARIANTS, Weights
 
@@ -62,7 +63,7 @@ def publish(
         model = model.model
     network = model if isinstance(model, nn.Module) else load(model)
     files = _files(network, repo_id, description, dataset, license)
-    sha256 = hashlib.sha256(files[hub.WEIGHTS_FILE]).hexdigest()
+    sha256 = hashlib.sha256(files[WEIGHTS_FILE]).hexdigest()
     if dry_run is None:
         commit = hub.upload(repo_id, files, token, private)
         return Published(str(commit.repo_url), commit.oid, sha256)
@@ -135,7 +136,7 @@ def _files(
     terms = license_text(facts.license)
     return {
         **({LICENSE_FILE: terms.encode()} if terms else {}),
-        hub.WEIGHTS_FILE: packed,
+        WEIGHTS_FILE: packed,
         hub.CONFIG_FILE: json.dumps(config, indent=2).encode() + b"\n",
         "README.md": model_card(repo, facts, cost, len(packed), note).encode(),
         PLOT_FILE: as_png(cost_figure(cost, repo.partition("/")[2])),

@@ -17,8 +17,8 @@ from lightning.pytorch.utilities import rank_zero_only
 
 from lightning_prom.errors import PROMError
 from lightning_prom.files import write_atomically
+from zoo.folders import BEST, LAST
 
-BEST, LAST = "best.ckpt", "last.ckpt"
 LOGS, CONFIG = "logs", "config.yaml"
 
 
@@ -76,11 +76,6 @@ def logged(folder: Path, name: str) -> list[Path]:
 def latest_checkpoint(folder: Path) -> Path:
     """The last checkpoint, or the best one if that is all there is."""
     return folder / (LAST if (folder / LAST).exists() else BEST)
-
-
-def final_checkpoint(folder: Path) -> Path:
-    """The best checkpoint, or the last one of a run without validation."""
-    return folder / (BEST if (folder / BEST).exists() else LAST)
 
 
 def checkpointers(folder: Path, validates: bool) -> list[ModelCheckpoint]:

@@ -14,7 +14,8 @@ from lightning_prom.layers import RULE_KEY
 from lightning_prom.models.architectures import build, find_head, replace_head
 from lightning_prom.runtime.container import is_packed
 from lightning_prom.training.checkpoints import CHECKPOINT_KEY
-from zoo.loading import is_checkpoint, read_torch_file
+from zoo.loading import read_torch_file
+from zoo.locating import is_checkpoint
 
 State = dict[str, Tensor]
 

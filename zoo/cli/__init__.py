@@ -5,7 +5,6 @@ import importlib
 import os
 import sys
 from collections.abc import Sequence
-from importlib.metadata import version
 
 from lightning_prom.errors import PROMError
 from zoo.cli.terminal import complain, nearest
@@ -18,7 +17,8 @@ COMMANDS = {
     "predict": "Label image files or folders",
     "info": "Show what a model is: its labels, data, accuracy, licence and cost",
     "cost": "Show a model's size and estimated energy",
-    "export": "Write a model as a packed file or as ONNX",
+    "export": "Write a model as a packed file, as ONNX or as C sources",
+    "benchmark": "Time a packed model on this machine",
     "list": "List the zoo's variants and their weights",
     "publish": "Put a model on the Hugging Face Hub",
     "build-zoo": "Train, pack and publish many variants",
@@ -35,6 +35,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("\n`prom COMMAND --help` lists a command's options.")
         return 0
     if command == "--version":
+        from importlib.metadata import version
+
         print(version("lightning-prom"))
         return 0
     if command not in COMMANDS:
@@ -61,6 +63,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _explained(error: Exception) -> str:
     if isinstance(error, PROMError):
         return str(error)
+    if isinstance(error, ModuleNotFoundError):
+        return (
+            f"This needs the package {error.name}, which is not installed. Without PyTorch, only "
+            "predict, info, list and benchmark work, on packed files of format version 2."
+        )
     if isinstance(error, OSError):
         is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
         return f"The disk is full ({error}). Free some space." if is_full else str(error)

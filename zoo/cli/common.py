@@ -8,11 +8,6 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from rich import box
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
-
 from lightning_prom.errors import PROMError
 from zoo.cli import COMMANDS
 from zoo.cli.terminal import nearest, printable
@@ -94,6 +89,11 @@ def print_table(
     header: Sequence[str], rows: Iterable[Sequence[str]], title: str = "", text_columns: int = 1
 ) -> None:
     """The first `text_columns` are flush left, and the figures after them flush right."""
+    from rich import box  # here, so that the commands without tables start sooner
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for index, name in enumerate(header):
         table.add_column(name, justify="left" if index < text_columns else "right", overflow="fold")

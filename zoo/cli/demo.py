@@ -5,14 +5,16 @@ from pathlib import Path
 
 from lightning_prom import save_packed
 from lightning_prom.training.data.digits import write_digits
-from zoo import hub, runs
+from zoo import runs
 from zoo.cli.common import Parser, free_path
 from zoo.cli.cost import print_cost
 from zoo.cli.fit import check_options, fit
 from zoo.cli.terminal import say
 from zoo.comparing import price
-from zoo.inference import Predictor
+from zoo.folders import LAST, WEIGHTS_FILE
 from zoo.loading import load
+from zoo.measuring import validate
+from zoo.predicting import Predictor
 
 
 def run(arguments: Sequence[str]) -> None:
@@ -26,12 +28,12 @@ def run(arguments: Sequence[str]) -> None:
 
 
 def _demonstrate(folder: Path, fit_options: Sequence[str]) -> None:
-    packed, digits = free_path(str(folder / hub.WEIGHTS_FILE), force=False), folder / "digits"
+    packed, digits = free_path(str(folder / WEIGHTS_FILE), force=False), folder / "digits"
     write_digits(digits)
     if fit(["--recipe", "demo", "--data", str(digits), "--out", str(folder), *fit_options]):
         # The last epoch rather than the best, which the held-out digits would have chosen.
-        save_packed(load(folder / runs.LAST), packed)
-        result = Predictor(packed).validate(digits)
+        save_packed(load(folder / LAST), packed)
+        result = validate(Predictor(packed), digits)
         print(
             f"\nThe packed model gets {result.top1:.1%} of {result.images} held-out digits right.\n"
         )

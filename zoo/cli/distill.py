@@ -21,11 +21,12 @@ from lightning_prom.files import read_text, write_atomically
 from lightning_prom.models.architectures import check_name
 from lightning_prom.models.info import describe
 from lightning_prom.training.hardware import has_fast_bfloat16
-from zoo import hub, runs
+from zoo import runs
 from zoo.cli import settings
 from zoo.cli.common import Parser, positive
 from zoo.cli.config import Setting
 from zoo.cli.terminal import say
+from zoo.folders import LAST, WEIGHTS_FILE
 from zoo.loading import read_torch_file
 from zoo.starting import as_architecture, trained_network
 
@@ -44,10 +45,10 @@ def run(arguments: Sequence[str]) -> None:
     name = f"{options.model or Path(options.teacher or '').name}-distilled"
     resumes = options.resume is not False
     with runs.claimed(options.out, name, resumes) as folder:
-        last = folder / runs.LAST
+        last = folder / LAST
         if resumes and (folder / _SETTINGS).exists():
             _take_saved(options, folder)
-        if (result := folder / hub.WEIGHTS_FILE).exists():
+        if (result := folder / WEIGHTS_FILE).exists():
             if not resumes:
                 raise PROMError(f"{result} already exists. Choose another --out.")
             say(f"That run has finished. Its result is {result}.")
@@ -121,7 +122,7 @@ def _distill(options: argparse.Namespace, folder: Path, checkpoint: Path | None)
     )
     if runs.is_first_process():
         facts = describe(result).renamed(options.dataset, options.license)
-        path = write_atomically(folder / hub.WEIGHTS_FILE, pack(result, facts))
+        path = write_atomically(folder / WEIGHTS_FILE, pack(result, facts))
         say(f"The student is in {path}.")
 
 
@@ -131,7 +132,7 @@ def _trainer_options(options: argparse.Namespace, folder: Path) -> dict[str, Any
     is_fast = has_fast_bfloat16(torch.device("cuda" if on_gpu else "cpu"))
     return {setting.key.removeprefix("trainer."): setting.value for setting in device} | {
         "precision": options.precision or ("bf16-mixed" if is_fast else "32"),
-        "callbacks": _TimedCheckpoints(folder / runs.LAST, options.checkpoint_minutes),
+        "callbacks": _TimedCheckpoints(folder / LAST, options.checkpoint_minutes),
         "plugins": [runs.AtomicCheckpointIO()],
         "logger": CSVLogger(folder, name=runs.LOGS),
         "enable_progress_bar": sys.stdout.isatty(),

@@ -8,12 +8,12 @@ from typing import Any
 from jsonargparse import Namespace
 
 from lightning_prom.errors import PROMError
-from zoo import runs
 from zoo.cli import resuming, schema, settings
 from zoo.cli.common import Parser, respelt
 from zoo.cli.config import Setting
 from zoo.cli.terminal import say
 from zoo.cli.training import train
+from zoo.folders import final_checkpoint
 
 _USUAL = {
     "data": ("FOLDER", "the images, in one folder for each class"),
@@ -34,7 +34,7 @@ _USUAL = {
 def run(arguments: Sequence[str]) -> None:
     folder = fit(arguments)
     if folder is not None:
-        say(f"Checkpoints and logs are in {folder}. Use {runs.final_checkpoint(folder)}.")
+        say(f"Checkpoints and logs are in {folder}. Use {final_checkpoint(folder)}.")
 
 
 def fit(arguments: Sequence[str]) -> Path | None:

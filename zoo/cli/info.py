@@ -3,19 +3,26 @@
 import json
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
 
-from lightning_prom import estimate_cost
-from lightning_prom.cost import CostReport
 from lightning_prom.errors import listing
 from lightning_prom.models.description import Description
-from lightning_prom.models.info import describe
 from lightning_prom.models.preprocessing import Preprocessing
+from lightning_prom.runtime import container
 from lightning_prom.runtime.preprocessing import sides
 from zoo.cli.common import MODEL_HELP, Parser
 from zoo.cli.terminal import say
-from zoo.loading import load, locate
+from zoo.locating import locate
 
 _MOST_LABELS = 8
+
+
+class _Cost(NamedTuple):
+    ternary: bool
+    size_mb: float
+    energy_uj_45nm: float
+    energy_uj_7nm: float
 
 
 def run(arguments: Sequence[str]) -> None:
@@ -25,13 +32,11 @@ def run(arguments: Sequence[str]) -> None:
     options = parser.read(arguments)
 
     path, name = locate(options.model)
-    model = load(path)
-    facts, file_bytes = replace(describe(model), name=name), path.stat().st_size
-    cost = estimate_cost(model, (facts.preprocessing or Preprocessing()).input_size)
+    facts, cost = _as_recorded(path) or _worked_out(path)
+    facts, file_bytes = replace(facts, name=name), path.stat().st_size
     if options.format == "json":
-        figures = {n: getattr(cost, n) for n in ("size_mb", "energy_uj_45nm", "energy_uj_7nm")}
-        file = {"path": str(path), "file_bytes": file_bytes, "ternary": cost.is_quantized}
-        print(json.dumps(file | figures | facts.to_dict(), indent=2))
+        file = {"path": str(path), "file_bytes": file_bytes}
+        print(json.dumps(file | cost._asdict() | facts.to_dict(), indent=2))
         return
     rows = {"Name": name, "File": f"{path} ({file_bytes / 1e6:.2f} MB)"} | _rows(facts, cost)
     for title, text in rows.items():
@@ -39,7 +44,27 @@ def run(arguments: Sequence[str]) -> None:
             say(f"{title:<15}{text}")
 
 
-def _rows(facts: Description, cost: CostReport) -> dict[str, str | None]:
+def _as_recorded(path: Path) -> tuple[Description, _Cost] | None:
+    """A packed file records its cost, so it needs no PyTorch. That of version 1 may be wrong."""
+    metadata = container.read(path).metadata if container.is_packed(path) else {}
+    if metadata.get("size_mb") is None or metadata["format_version"] == 1:
+        return None
+    with container.reported(path):
+        figures = (float(metadata[name]) for name in _Cost._fields[1:])
+        return Description.from_dict(metadata), _Cost(True, *figures)
+
+
+def _worked_out(path: Path) -> tuple[Description, _Cost]:
+    from lightning_prom import estimate_cost
+    from lightning_prom.models.info import describe
+    from zoo.loading import load
+
+    facts = describe(model := load(path))
+    cost = estimate_cost(model, (facts.preprocessing or Preprocessing()).input_size)
+    return facts, _Cost(cost.is_quantized, cost.size_mb, cost.energy_uj_45nm, cost.energy_uj_7nm)
+
+
+def _rows(facts: Description, cost: _Cost) -> dict[str, str | None]:
     labels, unknown = facts.labels, "not recorded"
     accuracy = unknown if facts.accuracy is None else f"top-1 {facts.accuracy:.2%}"
     if facts.accuracy_top5 is not None and (not labels or len(labels) > 5):
@@ -47,8 +72,9 @@ def _rows(facts: Description, cost: CostReport) -> dict[str, str | None]:
     steps = facts.preprocessing or Preprocessing()
     height, width = sides(steps.resize)
     scaling = f"{steps.interpolation} scaling to cover {height} × {width}, then a centre crop"
+    kind = "ternary" if cost.ternary else "float"
     return {
-        "Architecture": f"{facts.architecture}, {'ternary' if cost.is_quantized else 'float'}",
+        "Architecture": f"{facts.architecture or unknown}, {kind}",
         "Labels": f"{len(labels)}: {listing(labels, _MOST_LABELS)}" if labels else unknown,
         "Input": " × ".join(map(str, steps.input_size)),
         "Preprocessing": scaling if facts.preprocessing else f"{unknown}; assumed are {scaling}",

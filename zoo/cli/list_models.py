@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 from lightning_prom.errors import PROMError, suggest
 from zoo.cli.common import Parser, print_table
-from zoo.cli.recipes import names as recipe_names
 from zoo.registry import VARIANTS, Variant, list_models
 
 
@@ -14,7 +13,9 @@ def run(arguments: Sequence[str]) -> None:
     parser.add_argument("--recipes", action="store_true", help="list prom fit's recipes instead")
     options = parser.read(arguments)
     if options.recipes:
-        print("\n".join(recipe_names()))
+        from zoo.cli import recipes
+
+        print("\n".join(recipes.names()))
         return
 
     variants = matching(options.pattern)
@@ -24,8 +25,8 @@ def run(arguments: Sequence[str]) -> None:
             (
                 variant.name,
                 ", ".join(weights.tag for weights in variant.weights) or "none",
-                f"{variant.cost.size_mb:.2f}",
-                f"{variant.cost.energy_uj_7nm:.1f}",
+                f"{variant.size_mb:.2f}",
+                f"{variant.energy_uj_7nm:.1f}",
                 f"{variant.paper.size_mb:.2f}",
                 f"{variant.paper.energy_uj_7nm:.1f}",
                 f"{variant.paper.top1:.2f}%",

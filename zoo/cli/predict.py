@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 from zoo.cli.common import MODEL_HELP, Parser, is_formula, positive, write_csv
 from zoo.cli.terminal import say
-from zoo.inference import Prediction, Predictor
+from zoo.predicting import Prediction, Predictor
 
 
 def run(arguments: Sequence[str]) -> None:

@@ -9,6 +9,7 @@ from lightning_prom.errors import PROMError, warn
 from zoo import runs
 from zoo.cli import schema, settings
 from zoo.cli.training import run_name
+from zoo.folders import LAST
 
 # How long a run lasts, where it runs and what it prints
 _MAY_CHANGE = {
@@ -61,7 +62,7 @@ def _folder_of(config: Namespace) -> Path:
             raise PROMError("Say which run to continue: --resume FOLDER.")
         return runs.run_folder(config.out, run_name(config), resume=True)
     folder = Path(config.resume).expanduser()
-    folder = folder.parent if folder.name == runs.LAST else folder
+    folder = folder.parent if folder.name == LAST else folder
     if config.out and _located(config.out) != folder.resolve():
         raise PROMError(f"A run continues in its own folder, {folder}. Leave out --out.")
     return folder

@@ -22,6 +22,7 @@ from zoo import runs
 from zoo.cli import schema, settings
 from zoo.cli.curves import draw_curves
 from zoo.cli.terminal import say
+from zoo.folders import LAST
 from zoo.loading import load
 from zoo.starting import starting_point
 
@@ -55,7 +56,7 @@ def train(config: Namespace) -> Path | None:
             return None
         if picture := draw_curves(folder):
             say(f"The run's curves are in {picture}.")
-    return folder if (folder / runs.LAST).exists() else None
+    return folder if (folder / LAST).exists() else None
 
 
 def run_name(config: Namespace) -> str:

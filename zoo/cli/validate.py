@@ -10,7 +10,8 @@ from lightning_prom.files import write_atomically
 from zoo.cli.common import MODEL_HELP, Parser, free_picture, positive, print_table
 from zoo.cli.confusion import confusion_figure
 from zoo.cli.terminal import say
-from zoo.inference import Predictor
+from zoo.measuring import validate
+from zoo.predicting import Predictor
 from zoo.validation import Validation
 
 
@@ -20,7 +21,7 @@ def run(arguments: Sequence[str]) -> None:
     names = ("val_fraction", "seed", "batch_size")
     data_options = {name: vars(options)[name] for name in names if vars(options)[name] is not None}
     predictor = Predictor(options.model, not options.no_engine)
-    result = predictor.validate(options.data, options.split, **data_options)
+    result = validate(predictor, options.data, options.split, **data_options)
     if picture:
         write_atomically(picture, as_png(confusion_figure(result)))
     if options.format == "json":

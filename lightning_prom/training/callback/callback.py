@@ -90,6 +90,9 @@ class PROMCallback(ExactResume):
         lines = summarize(pl_module, self._networks, self._frozen) if trainer.is_global_zero else []
         lines.append(self._plan_reset(trainer))
         lines += self._warm_starter.plan(trainer)
+        self._announce(pl_module, lines)
+
+    def _announce(self, pl_module: LightningModule, lines: list[str]) -> None:
         pl_module.print("\n".join(f"PROM: {line}" for line in lines))
 
     def on_train_batch_start(

@@ -9,14 +9,12 @@ from pathlib import Path
 
 from lightning_prom.errors import PROMError, listing, suggest, warn
 from lightning_prom.files import PathLike
-from lightning_prom.runtime.images import EXTENSIONS
+from lightning_prom.runtime.folders import image_files, is_junk, leads_above
 from lightning_prom.training.data.tables import annotated_files
 
 TRAIN_NAMES = ("train", "training")
 VAL_NAMES = ("val", "valid", "validation", "test")
 TEST_NAMES = ("test", "testing")
-
-_JUNK = {"__macosx", "@eadir", "$recycle.bin", "system volume information", "lost+found"}
 
 
 class Samples:
@@ -88,47 +86,6 @@ def class_folders(split: Path, splits: Collection[Path] = ()) -> dict[str, Path]
     return dict(sorted(zip(names, owners.values(), strict=True)))
 
 
-def image_files(
-    folder: PathLike, sort_at_most: int | None = None, others: Collection[Path] = ()
-) -> Iterator[str]:
-    """Every image below a folder, sorted. `sort_at_most` trades order for bounded memory.
-
-    Links to folders are followed, but no folder is read twice, and a link is passed over if it
-    leads above `folder`, or into or above one of the resolved paths in `others`.
-    """
-    top = Path(folder).absolute()
-    seen: set[str] = set()
-
-    def is_ours(link: str) -> bool:
-        target = Path(link).resolve()
-        return not _leads_above(target, top) and not any(
-            target.is_relative_to(other) or other.is_relative_to(target) for other in others
-        )
-
-    pending = [os.fspath(folder)]
-    while pending:
-        current = pending.pop()
-        if (real := os.path.realpath(current)) in seen:
-            continue
-        seen.add(real)
-        files, folders = [], []
-        with os.scandir(current) as entries:
-            for entry in entries:
-                if _is_junk(entry.name):
-                    continue
-                if entry.is_symlink() and os.path.isdir(entry.path):  # noqa: PTH112
-                    folders += [entry.path] if is_ours(entry.path) else []
-                elif entry.is_dir(follow_symlinks=False):
-                    folders.append(entry.path)
-                elif entry.name.lower().endswith(EXTENSIONS):
-                    files.append(entry.path)
-                if len(files) == sort_at_most:
-                    yield from sorted(files)
-                    files = []
-        yield from sorted(files)
-        pending += sorted(folders, reverse=True)
-
-
 def labelled_files(
     split: Path, indices: dict[str, int], splits: Collection[Path] = ()
 ) -> Iterator[tuple[str, list[str]]]:
@@ -168,23 +125,12 @@ def _subfolders(folder: Path) -> list[Path]:
     return [
         entry
         for entry in entries
-        if not _is_junk(entry.name)
+        if not is_junk(entry.name)
         and entry.is_dir()
-        and not (entry.is_symlink() and _leads_above(entry.resolve(), entry.absolute()))
+        and not (entry.is_symlink() and leads_above(entry.resolve(), entry.absolute()))
     ]
 
 
 def _real_subfolders(folders: Iterable[Path]) -> set[Path]:
     real = {folder.resolve() for folder in folders}
     return {inner.resolve() for folder in real for inner in _subfolders(folder)} - real
-
-
-def _leads_above(target: Path, path: Path) -> bool:
-    """Whether the target holds the path, by the way that it is written or where it really is."""
-    return target in path.resolve().parents or any(
-        parent.resolve().is_relative_to(target) for parent in path.parents
-    )
-
-
-def _is_junk(name: str) -> bool:
-    return name.startswith(".") or name.lower() in _JUNK

@@ -44,7 +44,7 @@ class Replay:
         self._kept: list[Lesson] = []  # of one crop each
 
     def mixed_with(self, fresh: Lesson) -> Lesson:
-        """The lesson with `reuse` − 1 earlier crops for each of its own, as far as there are any."""
+        """The lesson with `reuse` − 1 earlier crops for each of its own, if there are enough."""
         if self._reuse == 1:
             return fresh
         rows = [[t.to(torch.bfloat16, copy=True) for t in row] for row in zip(*fresh, strict=True)]

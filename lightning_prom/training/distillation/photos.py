@@ -18,9 +18,10 @@ from torchvision.transforms import InterpolationMode, v2
 from lightning_prom.errors import PROMError, listing
 from lightning_prom.files import PathLike
 from lightning_prom.models.preprocessing import Preprocessing
+from lightning_prom.runtime.folders import image_files
 from lightning_prom.runtime.preprocessing import Size, sides
 from lightning_prom.training.batches import parts_of
-from lightning_prom.training.data.folders import Samples, existing_folder, image_files
+from lightning_prom.training.data.folders import Samples, existing_folder
 from lightning_prom.training.data.loading import ImageLoader, Images
 
 FEWEST = 40
@@ -56,7 +57,7 @@ class Folders:
         random.Random(0).shuffle(paths)
         aside = _how_many_aside(len(paths))
         self.name: str | None = listing(root.resolve().name for root in roots)
-        names = b"/".join(os.fsencode(os.path.basename(path)) for path in paths)
+        names = b"/".join(os.fsencode(Path(path).name) for path in paths)
         self.fingerprint = hashlib.sha256(names).hexdigest()
         self.survey_file = None if survey_file is None else Path(survey_file).expanduser()
         self._aside = Samples((path, 0) for path in paths[:aside])

@@ -133,10 +133,15 @@ def _default_crop(
     return whole.image_size
 
 
+class _QuietCallback(PROMCallback):
+    def _announce(self, *_: Any) -> None:
+        """Its counts and costs would be those of the folded form, which is not the result."""
+
+
 def _trainer(options: dict[str, Any]) -> Trainer:
     given = options.get("callbacks") or []
     callbacks = [
-        PROMCallback(weight_decay_reset=False, warm_start=False),
+        _QuietCallback(weight_decay_reset=False, warm_start=False),
         *(given if isinstance(given, list) else [given]),
     ]
     defaults: dict[str, Any] = {

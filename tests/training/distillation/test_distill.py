@@ -208,7 +208,9 @@ def test_the_first_blocks_harden_early_and_do_better_than_rounding():
         front = begun.front
         front.teach(begun.trainee, begun.teacher, batches, schedule.Schedule(steps=steps))
         front.fix(begun.trainee)
-        codes = [layer.weight for _, layer in quantized_layers(begun.trainee) if layer.rule.is_ternary]
+        codes = [
+            layer.weight for _, layer in quantized_layers(begun.trainee) if layer.rule.is_ternary
+        ]
         assert [not w.requires_grad for w in codes] == [torch.equal(w, w.round()) for w in codes]
         assert not codes[0].requires_grad
         errors.append(miss(begun.trainee, teacher))

@@ -1,8 +1,8 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
-import torch
 from PIL import Image
 
 from lightning_prom.models.description import Description
@@ -22,9 +22,9 @@ def validate(prom, monkeypatch):
         extra = len(facts["labels"] or CLASSES) - 3
 
         def logits(images):
-            return torch.nn.functional.pad(images.mean((2, 3)).flip(1), (0, extra), value=-9)
+            return np.pad(images.mean((2, 3))[:, ::-1], ((0, 0), (0, extra)), constant_values=-9)
 
-        monkeypatch.setattr("zoo.inference._open", lambda *_: (logits, description, 3 + extra))
+        monkeypatch.setattr("zoo.predicting._open", lambda *_: (logits, description, 3 + extra))
         result = prom("validate", "model", "--data", *options)
         assert result[0] == status, result[2]
         return result[2] if status else json.loads(result[1]) if "json" in options else result[1]

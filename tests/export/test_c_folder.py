@@ -1,0 +1,133 @@
+"""The C folder builds with a compiler alone, and computes what the runtime does."""
+
+import os
+import re
+import shlex
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+from torch import nn
+
+from lightning_prom import save_packed
+from lightning_prom.models.description import Description
+from lightning_prom.models.info import attach
+from lightning_prom.models.preprocessing import Preprocessing
+from lightning_prom.runtime import Model
+from tests.export.engine.support import ready, small_network
+
+NAME = "prom-mobilenetv2-1.5:tinyimagenet"
+EMULATOR = shlex.split(os.environ.get("PROM_EMULATOR", ""))  # for make test-neon, which sets CC too
+LABELS = ['"\\', "*/ ??/", "café", "%s%n", "", "7", "a b"]
+
+# Counts what is allocated, through the linker's --wrap.
+WATCHED = """
+#include <stdio.h>
+#include <stdlib.h>
+#include <malloc.h>
+#include <math.h>
+#include "model.h"
+static long calls, held;
+static void *noted(void *p) { calls++; held += malloc_usable_size(p); return p; }
+void *__real_malloc(size_t), *__real_calloc(size_t, size_t), __real_free(void *);
+int __real_posix_memalign(void **, size_t, size_t);
+void *__wrap_malloc(size_t n) { return noted(__real_malloc(n)); }
+void *__wrap_calloc(size_t n, size_t m) { return noted(__real_calloc(n, m)); }
+int __wrap_posix_memalign(void **p, size_t a, size_t n) {
+    return __real_posix_memalign(p, a, n) || !noted(*p);
+}
+void __wrap_free(void *p) { held -= malloc_usable_size(p); __real_free(p); }
+static float input[MODEL_INPUTS] = {1, 2}, logits[MODEL_OUTPUTS];
+int main(void) {
+    const long at_first = held;
+    Model *model = model_new();
+    const long before = calls, in_use = held - at_first;
+    model_run(model, input, logits);
+    input[5] = NAN;
+    const int best = model_run(model, input, logits);
+    const long during = calls - before;
+    model_free(model);
+    printf("%ld %ld %ld %d", in_use, during, held - at_first, best);
+}
+"""
+
+
+def output_of(*command):
+    result = subprocess.run(command, capture_output=True, encoding="utf-8", check=False)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def make(*arguments):
+    output_of("make", "-C", "c", "CFLAGS=-O1 -Wall -Wextra -Werror", *arguments)
+
+
+def assert_example_agrees(model, suffix):
+    channels, height, width = model.preprocessing.input_size
+    rng, paths = np.random.default_rng(0), [f"{n}.{suffix}" for n in range(8)]
+    pictures = []
+    for path in paths:
+        coarse = Image.fromarray(rng.integers(0, 256, (4, 4, 3), np.uint8))
+        picture = coarse.resize((width, height)).convert("RGB" if channels == 3 else "L")
+        picture.save(path)
+        pictures.append(np.atleast_3d(picture) / 255)
+    mean, std = model.preprocessing.mean, model.preprocessing.std
+    logits = model(((np.stack(pictures) - mean) / std).transpose(0, 3, 1, 2))
+    shares = np.exp(logits) / np.exp(logits).sum(1, keepdims=True)
+    lines = output_of(*EMULATOR, "c/example", *paths).splitlines()
+    for line, wanted in zip(lines, shares, strict=True):
+        _, index, share, label = line.split("\t")
+        assert float(share) == pytest.approx(wanted[int(index)], rel=0.1)
+        assert wanted[int(index)] > 0.9 * wanted.max()
+        assert label == model.labels[int(index)]
+
+
+def test_a_zoo_model_builds_agrees_and_takes_the_memory_that_it_states(prom):
+    status, said, _ = prom("export", NAME, "c", "--format", "c")
+    assert status == 0
+    make()
+    prom("export", NAME, "model.safetensors")
+    assert_example_agrees(Model("model.safetensors"), "ppm")
+    flash, ram = (float(re.search(rf"{word}\D+([\d.]+)", said)[1]) for word in ("Flash", "RAM"))
+    assert 0 < Path("c/example").stat().st_size / 1e6 - flash < 0.5
+
+    Path("c/example.c").write_text(WATCHED)
+    wrapped = ",".join(f"--wrap={name}" for name in ("malloc", "calloc", "posix_memalign", "free"))
+    make(f"LDFLAGS=-Wl,{wrapped}")
+    in_use, while_running, left, best = map(int, output_of(*EMULATOR, "c/example").split())
+    assert (while_running, left, best) == (0, 0, -1)
+    assert in_use / 1e6 == pytest.approx(ram, rel=0.1)
+
+
+def test_grey_oblong_input_and_odd_labels_survive(prom):
+    network = ready(nn.Sequential(nn.Conv2d(1, 3, 1), *small_network()))
+    steps = Preprocessing((17, 22), (17, 22), [0.4], [0.2])
+    attach(network, Description(preprocessing=steps, labels=LABELS))
+    prom("export", save_packed(network, "model.safetensors"), "c", "--format", "c")
+    make()
+    assert_example_agrees(Model("model.safetensors"), "pgm")
+    Path("cut.pgm").write_bytes(Path("0.pgm").read_bytes()[:-1])
+    refusal = subprocess.run([*EMULATOR, "c/example", "cut.pgm"], capture_output=True, check=False)
+    assert (refusal.returncode, refusal.stdout) == (2, b"")
+    Path("c/example.c").write_text(
+        '#include <stdio.h>\n#include "model.h"\n'
+        "int main(void) { for (int i = 0; model_label(i); i++) puts(model_label(i)); }"
+    )
+    make()
+    assert output_of(*EMULATOR, "c/example").splitlines() == LABELS
+
+
+def test_an_existing_folder_needs_force_and_keeps_other_files(prom):
+    Path("c").mkdir()
+    Path("c/mine.c").write_text("mine")
+    assert "--force" in prom("export", NAME, "c", "--format", "c")[2]
+    assert prom("export", NAME, "c", "--format", "c", "--force")[0] == 0
+    assert Path("c/mine.c").read_text() == "mine"
+
+
+def test_a_network_that_needs_pytorch_is_refused(prom):
+    path = save_packed(small_network(nn.Tanh()), "model.safetensors")
+    status, _, error = prom("export", path, "c", "--format", "c")
+    assert (status, "wholly in C" in error, Path("c").exists()) == (2, True, False)

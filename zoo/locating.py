@@ -1,0 +1,89 @@
+"""From a name, a repo or a path to a file on this machine. This needs no PyTorch."""
+
+import logging
+import os
+import re
+from pathlib import Path
+
+from lightning_prom.errors import PROMError, check_choice, listing, suggest
+from lightning_prom.files import PathLike, sha256_of
+from lightning_prom.models.variants import TORCHVISION_TWINS
+from zoo.folders import WEIGHTS_FILE, final_checkpoint
+from zoo.registry import VARIANTS, list_models
+
+NAMESPACE_VARIABLE = "PROM_NAMESPACE"
+
+_REPO = re.compile(r"\w[\w.-]*/\w[\w.-]*(@.+)?")
+_FILE_SUFFIXES = (".ckpt", ".safetensors", ".pt", ".pth", ".onnx")
+_ZIP_START = b"PK\3\4"
+_log = logging.getLogger("lightning.pytorch.zoo")  # shown and silenced with Lightning's messages
+
+
+def locate(source: PathLike, namespace: str | None = None) -> tuple[Path, str | None]:
+    """The verified local file, and its public name if it has one."""
+    text = os.fspath(source)
+    name, _, tag = text.partition(":")
+    if isinstance(source, str) and name in VARIANTS:
+        namespace = namespace or os.environ.get(NAMESPACE_VARIABLE)
+        if namespace and not tag:
+            return _download(f"{namespace}/{name}"), f"{namespace}/{name}"
+        return _registered(name, tag)
+
+    path = Path(source).expanduser()
+    if path.is_dir():
+        for candidate in (path / WEIGHTS_FILE, final_checkpoint(path)):
+            if candidate.is_file():
+                return candidate, None
+        raise PROMError(f"{path} holds no {WEIGHTS_FILE} and no checkpoint. Name the file.")
+    if path.exists():
+        return path, None
+    if isinstance(source, str) and _REPO.fullmatch(text) and not text.endswith(_FILE_SUFFIXES):
+        repo, _, revision = text.partition("@")
+        return _download(repo, revision or None), text
+    if len(path.parts) > 1 or text.endswith(_FILE_SUFFIXES):
+        raise PROMError(f"There is no file {path}. Check the path.")
+    raise PROMError(f"There is no variant or file '{text}'. {suggest(name, VARIANTS)}")
+
+
+def is_checkpoint(path: Path) -> bool:
+    """Whether `torch.save` wrote it. That makes zip archives."""
+    with path.open("rb") as file:
+        start = file.read(len(_ZIP_START))
+    return start == _ZIP_START or (path.suffix == ".ckpt" and _ZIP_START.startswith(start))
+
+
+def _registered(name: str, tag: str) -> tuple[Path, str]:
+    options = {weights.tag: weights for weights in VARIANTS[name].weights}
+    if not options:
+        raise PROMError(_ways_to_get_weights(name))
+    if not tag:
+        tag = next(iter(options))
+        _log.info("Loading %s:%s, trained on %s.", name, tag, options[tag].data)
+    check_choice(f"tag of {name}", tag, options)
+    weights = options[tag]
+    if weights.repo:
+        return _download(weights.repo, weights.revision, weights.sha256), f"{name}:{tag}"
+    path = Path(__file__).with_name("weights") / f"{name}.{tag}.safetensors"
+    if not path.is_file() or sha256_of(path) != weights.sha256:
+        raise PROMError(f"{path} is missing or fails its SHA-256. Reinstall lightning-prom.")
+    return path, f"{name}:{tag}"
+
+
+def _ways_to_get_weights(name: str) -> str:
+    ways = [f"use one that has them ({listing(list_models(pretrained=True))})"]
+    if twin := TORCHVISION_TWINS.get(name):
+        ways.append(
+            f"convert torchvision's float weights (prom fit --weights {twin} --data FOLDER)"
+        )
+    ways += [
+        f"train it (prom fit --model {name} --data FOLDER)",
+        f"load someone's from the Hub (namespace='owner', or ${NAMESPACE_VARIABLE})",
+        "or take random weights (pretrained=False)",
+    ]
+    return f"{name} has no trained weights yet. You can {'; '.join(ways)}."
+
+
+def _download(repo: str, revision: str | None = None, sha256: str | None = None) -> Path:
+    from zoo import hub  # slow to import, and not needed for a bundled or a local file
+
+    return hub.download(repo, revision, sha256)

@@ -1,0 +1,61 @@
+"""Measure a stored model's accuracy on a folder."""
+
+import itertools
+import tempfile
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.data import DataLoader
+
+from lightning_prom.errors import PROMError, warn
+from lightning_prom.export.packing import pack
+from lightning_prom.files import PathLike, write_atomically
+from lightning_prom.models.description import Description
+from lightning_prom.training.data.loading import ImageLoader
+from lightning_prom.training.data.splits import Split
+from lightning_prom.training.metrics import Scores
+from zoo.predicting import Predictor
+from zoo.validation import Answer, Validation, data_for
+
+
+def validate(model: Predictor, root: PathLike, split: Split = "val", **options: Any) -> Validation:
+    """`options` are for the data module."""
+    data, source = data_for(model.facts, model.labels, root, split, **options)
+    data.preprocessing = model.preprocessing
+    scores = Scores()
+    answers: list[Answer] = []
+    for paths, images, truths in _labelled_batches(data.evaluation_loader(split)):
+        logits = torch.from_numpy(model.run(images.numpy()))
+        scores.add(logits, torch.tensor(truths))
+        shares, guesses = logits.softmax(1).max(1)
+        answers += map(Answer, paths, truths, guesses.tolist(), shares.tolist())
+    if not answers:
+        raise PROMError(f"None of the images in {source} can be read.")
+    means = {name: round(float(mean), 6) for name, mean in scores.finish().items()}
+    top5 = means["top5"] if len(model.labels) > 5 else None
+    return Validation(means["top1"], top5, means["loss"], source, model.labels, answers)
+
+
+def with_measured_accuracy(model: nn.Module, facts: Description, root: PathLike) -> Description:
+    """The facts with the accuracy that `prom validate` finds for the model's packed file."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = write_atomically(Path(folder, "model.safetensors"), pack(model, facts))
+        measured = validate(Predictor(path), root)
+    return replace(facts, accuracy=measured.top1, accuracy_top5=measured.top5)
+
+
+def _labelled_batches(loader: ImageLoader) -> Iterator[tuple[Any, Tensor, Any]]:
+    """The loader's batches with their paths, which it does not give itself."""
+    images, size = loader.dataset, loader.batch_size or 1
+    batches: Any = DataLoader(images, size, num_workers=loader.num_workers, collate_fn=list)
+    for start, items in zip(itertools.count(0, size), batches, strict=False):
+        pixels, truths, problems = images.collate(items)
+        for problem in problems:
+            warn(f"Skipped an image: {problem}.")
+        read = [n for n, item in enumerate(items, start) if item.pixels is not None]
+        if read:
+            yield [images.samples[n][0] for n in read], pixels, truths.tolist()

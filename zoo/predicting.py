@@ -1,0 +1,134 @@
+"""Run a stored model on image files. A packed file with a program needs no PyTorch."""
+
+import itertools
+import json
+import os
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from lightning_prom.errors import PROMError, import_extra, warn
+from lightning_prom.files import PathLike
+from lightning_prom.models.description import Description
+from lightning_prom.models.preprocessing import Preprocessing
+from lightning_prom.runtime import Model, container, native
+from lightning_prom.runtime.folders import image_files
+from lightning_prom.runtime.images import UnreadableImage
+from lightning_prom.runtime.model import best_guesses
+from zoo.locating import is_checkpoint, locate
+
+
+class Prediction(NamedTuple):
+    path: str
+    guesses: list[tuple[str, float]]  # labels with their probabilities, the likeliest first
+
+
+class Opened(NamedTuple):
+    run: Callable[[np.ndarray], np.ndarray]  # from images to logits
+    facts: Description
+    outputs: int
+
+
+class Predictor:
+    """A packed file runs in the integer engine, and an ONNX file in ONNX Runtime."""
+
+    def __init__(self, source: PathLike, use_engine: bool = True) -> None:
+        self.run, self.facts, outputs = _open(locate(source)[0], use_engine)
+        self.preprocessing = self.facts.preprocessing or Preprocessing()
+        self.labels = list(self.facts.labels or map(str, range(outputs)))
+
+    def predict(self, paths: Iterable[PathLike], top: int, batch_size: int) -> Iterator[Prediction]:
+        """One batch at a time, however many files there are."""
+        readable = self._readable(_files_in(paths))
+        found = False
+        while batch := list(itertools.islice(readable, batch_size)):
+            found = True
+            names, images = zip(*batch, strict=True)
+            for name, logits in zip(names, self.run(np.stack(images)), strict=True):
+                yield Prediction(name, best_guesses(logits, self.labels, top))
+        if not found:
+            raise PROMError("There is no readable image among those paths.")
+
+    def _readable(self, paths: Iterable[str]) -> Iterator[tuple[str, np.ndarray]]:
+        for path in paths:
+            try:
+                yield path, self.preprocessing.array(path)
+            except UnreadableImage as error:
+                warn(f"Skipped an image: {error}.")
+
+
+def _open(path: Path, use_engine: bool) -> Opened:
+    if path.suffix.lower() == ".onnx":
+        return _in_onnx_runtime(path)
+    use_engine = use_engine and not is_checkpoint(path)
+    if use_engine and native.available_kernels():
+        metadata = container.read(path).metadata
+        if metadata.get("program"):
+            with container.reported(path):
+                facts, outputs = Description.from_dict(metadata), metadata["num_classes"]
+            return Opened(Model(path, _cores()), facts, outputs)
+    return _in_pytorch(path, use_engine)
+
+
+def _in_pytorch(path: Path, use_engine: bool) -> Opened:
+    import torch
+
+    from lightning_prom import Engine
+    from lightning_prom.models.architectures import head_size
+    from lightning_prom.models.info import describe
+    from zoo.loading import load
+
+    model = load(path)
+    facts, outputs = describe(model), head_size(model) or 0
+    device = "cuda" if torch.cuda.is_available() else "cpu"
+    model.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+    network = Engine(model, _cores()) if use_engine and device == "cpu" else model
+
+    @torch.inference_mode()
+    def run(images: np.ndarray) -> np.ndarray:
+        return network(torch.from_numpy(images).to(device)).float().cpu().numpy()
+
+    return Opened(run, facts, outputs)
+
+
+def _in_onnx_runtime(path: Path) -> Opened:
+    onnxruntime = import_extra("onnxruntime", "onnx")
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = _cores()
+    try:
+        session = onnxruntime.InferenceSession(path, options, ["CPUExecutionProvider"])
+    except Exception as error:  # its errors have no base class of their own
+        raise PROMError(f"Cannot load {path}: {error} Export it again.") from error
+    metadata = session.get_modelmeta().custom_metadata_map
+    if "preprocessing" not in metadata:
+        raise PROMError(
+            f"{path} does not say how to prepare an image for it. Export it from a model that "
+            "was trained on an ImageFolderDataModule or with prom fit."
+        )
+    stored = {key: json.loads(metadata.get(key, "null")) for key in ("labels", "preprocessing")}
+    facts = Description.from_dict(stored)
+    names = [output.name for output in session.get_outputs()]
+    name = "logits" if "logits" in names else names[0]
+
+    def run(images: np.ndarray) -> np.ndarray:
+        return session.run([name], {"images": images})[0]
+
+    blank = np.zeros((1, *(facts.preprocessing or Preprocessing()).input_size), np.float32)
+    return Opened(run, facts, run(blank).shape[1])
+
+
+def _cores() -> int:
+    """Those that this process may use, unless OMP_NUM_THREADS asks for another number."""
+    if (asked := os.environ.get("OMP_NUM_THREADS", "")).isdecimal() and int(asked):
+        return int(asked)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _files_in(paths: Iterable[PathLike]) -> Iterator[str]:
+    given = [Path(path).expanduser() for path in paths]
+    if missing := [path for path in given if not path.exists()]:
+        raise PROMError(f"There is no file or folder {missing[0]}. Check the path.")
+    for path in given:
+        yield from image_files(path, sort_at_most=50_000) if path.is_dir() else [str(path)]
