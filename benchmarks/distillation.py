@@ -52,6 +52,7 @@ def warm_started(network: nn.Module, photos: str, path: Path) -> Path:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--teacher", required=True)
+    parser.add_argument("--teacher-model", help="its architecture, if it is a state dict")
     parser.add_argument("--model", help="the student's architecture; by default the teacher's")
     parser.add_argument("--data", required=True, help="unlabelled photos")
     parser.add_argument("--test", required=True, type=Path, help="the list of test photos")
@@ -60,7 +61,7 @@ def main() -> None:
     parser.add_argument("--rows", nargs="+", choices=ROWS, default=ROWS)
     options = parser.parse_args()
 
-    teacher = trained_network(options.teacher, None)
+    teacher = trained_network(options.teacher, options.teacher_model)
     if "float" in options.rows:
         preprocessing = describe(teacher).preprocessing or Preprocessing()
         print(f"float: {top1(teacher, preprocessing, options.test):.1f}", flush=True)
@@ -73,6 +74,7 @@ def main() -> None:
         command = [sys.executable, "-m", "zoo", "distill", "--teacher", options.teacher]
         command += ["--data", options.data, "--minutes", options.minutes]
         command += ["--model", options.model] if options.model else []
+        command += ["--teacher-model", options.teacher_model] if options.teacher_model else []
         subprocess.run([*command, "--out", options.out, "--resume"], check=True)
         print(f"distilled: {top1_of_file(options.out / 'model.safetensors', options.test):.1f}")
 
