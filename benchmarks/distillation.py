@@ -61,7 +61,7 @@ def main() -> None:
     parser.add_argument("--rows", nargs="+", choices=ROWS, default=ROWS)
     options = parser.parse_args()
 
-    teacher = trained_network(options.teacher, options.teacher_model)
+    teacher = trained_network(options.teacher, options.teacher_model).eval()
     if "float" in options.rows:
         preprocessing = describe(teacher).preprocessing or Preprocessing()
         print(f"float: {top1(teacher, preprocessing, options.test):.1f}", flush=True)
