@@ -64,6 +64,8 @@ def test_the_graph_has_standard_operators_and_the_weights_only_as_int8(path):
     exported = onnx.load(export_onnx(model, path, SIZE))
     onnx.checker.check_model(exported, full_check=True)
     assert {node.domain for node in exported.graph.node} == {""}
+    assert [node.op_type for node in exported.graph.node].count("QuantizeLinear") == 4
+    assert b"lightning_prom/" not in path.read_bytes()
     arrays = [onnx.numpy_helper.to_array(tensor) for tensor in exported.graph.initializer]
     stored = [array.tolist() for array in arrays if array.dtype == "int8"]
     assert stored == [layer.quantized_weight()[0].tolist() for _, layer in quantized_layers(model)]
@@ -171,6 +173,11 @@ def test_what_only_the_newer_exporter_knows_is_exported_with_int8_weights(functi
     check(model, path, (3, 9, 10))
     arrays = map(onnx.numpy_helper.to_array, onnx.load(path).graph.initializer)
     assert [array.dtype for array in arrays if array.size == 24] == ["int8"]
+
+
+def test_without_onnxscript_the_older_exporter_gives_the_same(monkeypatch, path):
+    monkeypatch.setitem(sys.modules, "onnxscript", None)
+    check(small_network(), path, SIZE)
 
 
 class Unexportable(nn.Module):

@@ -1,27 +1,24 @@
-"""Export to ONNX, in standard operators: the way to phones and other runtimes."""
+"""From a network to an ONNX file, through PyTorch's exporters."""
 
+import contextlib
 import dataclasses
 import io
 import json
+import logging
 import warnings
-from collections.abc import Mapping, Sequence
-from functools import partial
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from lightning_prom.errors import PROMError, import_extra
+from lightning_prom.export.onnx.operators import OPSET, prepare, translations
 from lightning_prom.export.snapshot import snapshot
 from lightning_prom.files import PathLike, write_atomically
-from lightning_prom.layers import PReLU, QuantLayer
 from lightning_prom.models.info import describe
 from lightning_prom.models.preprocessing import Preprocessing
-from lightning_prom.quantizers import int8
-
-_OPSET = 17
 
 
 def export_onnx(model: nn.Module, path: PathLike, input_size: Sequence[int] | None = None) -> Path:
@@ -43,13 +40,13 @@ def export_onnx(model: nn.Module, path: PathLike, input_size: Sequence[int] | No
         input_size = (info.preprocessing or Preprocessing()).input_size
     example, outputs = _example(network, input_size)
     for module in list(network.modules()):
-        _prepare(module)
+        prepare(module)
 
     flat = _FlatOutputs(network).eval()
     try:
-        exported = onnx.load_from_string(_trace(flat, example, outputs))
-    except RuntimeError as error:
-        exported = _capture(flat, example, outputs, error)
+        exported = _capture(flat, example, outputs)
+    except (RuntimeError, ImportError) as refusal:
+        exported = onnx.load_from_string(_trace(flat, example, outputs, refusal))
     exported.producer_name, exported.producer_version = "lightning-prom", ""
     metadata = {
         "labels": info.labels,
@@ -110,81 +107,76 @@ class _FlatOutputs(nn.Module):
         return tuple(_named(self.network(images)).values())
 
 
-def _prepare(module: nn.Module) -> None:
-    """Make a module compute the same from operators that runtimes handle well."""
-    if isinstance(module, nn.Conv2d) and module.padding == "same":
-        # As an explicit Pad, since ONNX Runtime refuses automatic padding with dilation.
-        module.padding_mode = module.padding_mode.replace("zeros", "constant")  # type: ignore[assignment]
-    if type(module) is PReLU:  # LeakyRelu is several times faster than PRelu
-        vars(module)["forward"] = partial(F.leaky_relu, negative_slope=module.weight.item())
-    elif isinstance(module, QuantLayer):
-        codes, scale = module.quantized_weight()
-        module.register_buffer("codes", codes.to(torch.int8))
-        module.register_buffer("scale", scale.reshape(_per_channel(module)))
-        vars(module)["_integer_forward"] = partial(_forward_from_codes, module)
-
-
-def _per_channel(layer: QuantLayer) -> tuple[int, ...]:
-    return (-1,) + (1,) * (layer._image_dims - 1)
-
-
-def _forward_from_codes(layer: QuantLayer, input: Tensor) -> Tensor:
-    """Codes are convolved as floats, as in PyTorch. Every runtime has a fast float Conv."""
-    codes, scale = int8(input)
-    sums = layer._apply_weight(codes, layer.get_buffer("codes").float(), None)
-    output = sums * (scale * layer.get_buffer("scale"))
-    return output if layer.bias is None else output + layer.bias.reshape(_per_channel(layer))
-
-
-def _trace(network: nn.Module, example: Tensor, outputs: dict[str, Tensor]) -> bytes:
-    """PyTorch's older exporter. It is quick, and needs no further package."""
-    batched = [name for name, tensor in outputs.items() if tensor.ndim]
-    file = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)
-        warnings.filterwarnings("ignore", "Constant folding")  # about any Pad, and harmless
-        # Our layers read only the height and width, which are fixed in the file.
-        warnings.filterwarnings("ignore", category=torch.jit.TracerWarning, module="lightning_prom")
-        torch.onnx.export(
+def _capture(network: nn.Module, example: Tensor, outputs: dict[str, Tensor]) -> Any:
+    """PyTorch's current exporter."""
+    table = translations()
+    with _quietly():
+        program = torch.onnx.export(
             network,
             (example,),
-            file,  # type: ignore[arg-type]
-            dynamo=False,
-            opset_version=_OPSET,
-            do_constant_folding=False,  # which would store the weights as floats
+            dynamo=True,
+            opset_version=OPSET,
+            custom_translation_table=table,
+            optimize=False,  # which would store the weights as floats
+            verbose=False,
             input_names=["images"],
             output_names=list(outputs),
-            dynamic_axes={name: {0: "batch"} for name in ("images", *batched)},
+            dynamic_shapes=({0: torch.export.Dim("batch")},),
         )
+    assert program is not None
+    exported = program.model_proto
+    for axis in (value.type.tensor_type.shape.dim[0] for value in exported.graph.input):
+        if not axis.dim_param:
+            raise RuntimeError(f"The network takes only batches of {axis.dim_value}.")
+    # Stack traces with this machine's paths, which would also outweigh a small network
+    for part in (exported.graph, *exported.graph.node, *exported.graph.value_info):
+        part.ClearField("metadata_props")
+    return exported
+
+
+def _trace(
+    network: _FlatOutputs, example: Tensor, outputs: dict[str, Tensor], refusal: Exception
+) -> bytes:
+    """PyTorch's older exporter, which takes some networks that the current one refuses."""
+    batched = [name for name, tensor in outputs.items() if tensor.ndim]
+    file = io.BytesIO()
+    try:
+        with _quietly():
+            warnings.filterwarnings("ignore", "Constant folding")  # about any Pad, and harmless
+            # Our layers read only the height and width, which are fixed in the file.
+            warnings.filterwarnings("ignore", "", torch.jit.TracerWarning, "lightning_prom")
+            torch.onnx.export(
+                network,
+                (example,),
+                file,  # type: ignore[arg-type]
+                dynamo=False,
+                opset_version=17,
+                do_constant_folding=False,  # which would store the weights as floats
+                input_names=["images"],
+                output_names=list(outputs),
+                dynamic_axes={name: {0: "batch"} for name in ("images", *batched)},
+            )
+    except RuntimeError as error:
+        remedy = "Replace the operation that PyTorch names here, or use Engine."
+        if isinstance(refusal, ImportError):
+            remedy = "PyTorch's current exporter may manage: pip install 'lightning-prom[onnx]'"
+        raise PROMError(
+            f"{type(network.network).__name__} cannot be written in standard ONNX operators. "
+            f"{remedy}\n{str(error).splitlines()[0]}"
+        ) from refusal
     return file.getvalue()
 
 
-def _capture(
-    network: _FlatOutputs, example: Tensor, outputs: dict[str, Tensor], refusal: Exception
-) -> Any:
-    """PyTorch's newer exporter. It is slower, but knows more operators and every shape."""
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    """The exporters remark on PyTorch's own internals."""
+    logger = logging.getLogger("torch.onnx")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
     try:
-        import_extra("onnxscript", "onnx")
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FutureWarning)  # about PyTorch's own internals
+            warnings.simplefilter("ignore", FutureWarning)
             warnings.simplefilter("ignore", DeprecationWarning)
-            program = torch.onnx.export(
-                network,
-                (example,),
-                dynamo=True,
-                optimize=False,  # which would store the weights as floats
-                verbose=False,
-                input_names=["images"],
-                output_names=list(outputs),
-                dynamic_shapes=({0: torch.export.Dim("batch")},),
-            )
-        assert program is not None
-        return program.model_proto
-    except (RuntimeError, PROMError) as error:
-        remedy = "Replace the operation that PyTorch names here, or use Engine."
-        if isinstance(error, PROMError):
-            remedy = f"PyTorch's other exporter may manage. {error}"
-        raise PROMError(
-            f"{type(network.network).__name__} cannot be written in standard ONNX operators. "
-            f"{remedy}\n{str(refusal).splitlines()[0]}"
-        ) from error
+            yield
+    finally:
+        logger.setLevel(level)
