@@ -16,7 +16,7 @@ NO_SLOT = -1
 SAME = -1  # as a window's padding
 
 Status = IntEnum("Status", "OK OUT_OF_MEMORY WRONG_SHAPE TOO_SMALL TOO_LARGE", start=0)
-Kind = IntEnum("Kind", "CONVOLVE MAX_POOL AVERAGE", start=0)
+Kind = IntEnum("Kind", "CONVOLVE MAX_POOL AVERAGE GATE HARDSIGMOID HARDSWISH SIGMOID SILU", start=0)
 
 
 def _integers(*names: str) -> list[tuple[str, Any]]:

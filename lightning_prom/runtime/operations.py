@@ -13,6 +13,7 @@ from lightning_prom.runtime.trits import Trits
 
 LARGEST_FAN_IN = 2**31 // (127 * 128)  # beyond it, an int32 sum could overflow
 LONGEST_AXIS = 2**24  # leaves the C code's int32 sizes ample room
+CURVES = ("hardsigmoid", "hardswish", "sigmoid", "silu")
 _MOST_VALUES = 2**30  # of one image in one layer, with its padding
 _WIDEST_VECTOR = 16  # the kernels round the channels up to a multiple of it
 
@@ -72,6 +73,17 @@ class Average(Operation):
 
     def result_shape(self, source: Shape) -> Shape:
         return source[0], 1, 1
+
+
+class Gate(Operation):
+    """Multiplies each channel by the one number that `residual` has for it."""
+
+
+@dataclass(kw_only=True, eq=False)
+class Curve(Operation):
+    """An activation that a convolution cannot take in."""
+
+    function: str  # one of CURVES
 
 
 @dataclass(kw_only=True, eq=False)
@@ -138,7 +150,10 @@ def shapes_of(
             raise PROMError(f"{got}, which is too small. Use larger images.")
         if _is_too_large(padded) or _is_too_large(result):
             raise PROMError(f"{got}, which is too large. Use smaller images.")
-        if operation.residual is not None and shapes[operation.residual] != result:
+        if isinstance(operation, Gate):
+            if shapes[operation.residual] != (channels, 1, 1):
+                raise PROMError(f"Layer '{operation.name}' needs one factor for each channel.")
+        elif operation.residual is not None and shapes[operation.residual] != result:
             raise PROMError(
                 f"Layer '{operation.name}' cannot add {shapes[operation.residual]} to its result "
                 f"of shape {result}. Use images of the size that the network was made for."

@@ -14,7 +14,10 @@ from lightning_prom.runtime.backend import Backend
 from lightning_prom.runtime.native import Kind, Status
 from lightning_prom.runtime.operations import (
     LONGEST_AXIS,
+    Average,
     Convolution,
+    Curve,
+    Gate,
     MaxPool,
     Operation,
     Shape,
@@ -140,7 +143,9 @@ def assign_slots(
 def kind_of(operation: Operation) -> Kind:
     if isinstance(operation, Convolution):
         return Kind.CONVOLVE
-    return Kind.MAX_POOL if isinstance(operation, MaxPool) else Kind.AVERAGE
+    if isinstance(operation, Curve):
+        return Kind[operation.function.upper()]
+    return {MaxPool: Kind.MAX_POOL, Average: Kind.AVERAGE, Gate: Kind.GATE}[type(operation)]
 
 
 def _translate(

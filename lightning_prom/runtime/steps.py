@@ -14,9 +14,12 @@ from lightning_prom.errors import PROMError, check_number, listing
 from lightning_prom.runtime.container import NewerFormat, PackedFile
 from lightning_prom.runtime.native import SAME
 from lightning_prom.runtime.operations import (
+    CURVES,
     LARGEST_FAN_IN,
     Average,
     Convolution,
+    Curve,
+    Gate,
     MaxPool,
     Operation,
     Window,
@@ -34,6 +37,8 @@ _KEYS = {
     "linear": _LAYER_KEYS,
     "max_pool": {"size", "stride", "padding"},
     "average": {"flatten"},
+    "gate": {"by"},
+    **{function: {"flatten"} for function in CURVES},
 }
 
 Step = dict[str, Any]
@@ -54,8 +59,10 @@ def read_steps(file: PackedFile, program: dict[str, Any]) -> Steps:
     for number, step in enumerate(program["steps"], 1):
         try:
             operation = _operation(file, step, number)
-            if flat[operation.source] != (step["op"] == "linear"):
-                raise PROMError("a linear step needs a flat input, and no other step takes one")
+            if isinstance(operation, Curve):
+                operation.flat |= flat[operation.source]
+            elif flat[operation.source] != (step["op"] == "linear"):
+                raise PROMError("a linear step needs a flat input, which others do not take")
             if operation.residual is not None and flat[operation.residual] != operation.flat:
                 raise PROMError("it adds a flat value and one that is not")
         except PROMError as error:
@@ -74,8 +81,14 @@ def _operation(file: PackedFile, step: Step, number: int) -> Operation:
         raise NewerFormat(f"there is the operation {kind!r}, which this release does not know")
     _refuse_unknown(step, {"op", "input", *_KEYS[kind]})
     source = _whole("input", step.get("input", number - 1), IMAGE, number - 1)
+    flat = bool(step.get("flatten"))
     if kind == "average":
-        return Average(name=kind, source=source, result=number, flat=bool(step.get("flatten")))
+        return Average(name=kind, source=source, result=number, flat=flat)
+    if kind in CURVES:
+        return Curve(name=kind, source=source, result=number, flat=flat, function=kind)
+    if kind == "gate":
+        factors = _whole("by", step["by"], IMAGE, number - 1)
+        return Gate(name=kind, source=source, result=number, residual=factors)
     if kind == "max_pool":
         rows, columns = _windows(step, _numbers(step, "size", [1, 1]))
         if any(not 0 <= 2 * end <= w.size for w in (rows, columns) for end in (w.before, w.after)):

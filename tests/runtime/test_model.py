@@ -17,6 +17,7 @@ from torch import nn
 
 import zoo
 from lightning_prom import Engine, PROMError, Scheme, load_packed, save_packed
+from lightning_prom.models.architectures import build
 from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.runtime import Model, container, preprocessing
 from tests.export.engine.support import (
@@ -61,6 +62,15 @@ NETWORKS = {
     "residual": lambda: after_a_layer(torchvision.models.mobilenetv2.InvertedResidual(6, 6, 1, 3)),
     "shared layer": lambda: ready(Wired(lambda m, x: F.relu(m.b(m.b(x)) + x))),
     "unused result": lambda: ready(Wired(lambda m, x: (m.b(x), m.a(x))[0])),
+    **{
+        kind.__name__: lambda kind=kind: after_a_layer(kind(), nn.Conv2d(6, 6, 1), kind())
+        for kind in (nn.Hardsigmoid, nn.Hardswish, nn.Sigmoid, nn.SiLU)
+    },
+    "gate": lambda: after_a_layer(torchvision.ops.SqueezeExcitation(6, 3)),
+    "timm's gate": lambda: after_a_layer(timm.layers.SqueezeExcite(6, gate_layer="hard_sigmoid")),
+    "flattened curve": lambda: after_a_layer(
+        nn.AdaptiveAvgPool2d(1), nn.SiLU(), nn.Flatten(), nn.Linear(6, 4), nn.Hardswish()
+    ),
     "mean": lambda: ready(Wired(lambda m, x: x.mean((-1, -2)))),
     "mean that keeps its axes": lambda: ready(Wired(lambda m, x: torch.mean(x, [2, 3], True))),
 }
@@ -95,6 +105,11 @@ def test_threads_that_share_one_image_give_the_bits_of_one_thread(make, threads)
     np.testing.assert_array_equal(results, [*Model(path)(batch)] * 3)
 
 
+@pytest.mark.parametrize("name", ["torchvision/mobilenet_v3_small", "timm/efficientnet_b0"])
+def test_networks_with_gates_run_wholly_in_c(name):
+    assert Engine(ready(build(name, 3))).in_pytorch == ()
+
+
 def with_a_hook():
     network = after_a_layer()
     network[0].register_forward_hook(lambda module, inputs, output: output - 1)
@@ -109,6 +124,8 @@ def with_a_hook():
         lambda: after_a_layer(nn.Conv2d(6, 6, 1, stride=5000)),
         lambda: ready(Wired(lambda m, x: {"logits": x})),
         lambda: ready(Wired(lambda m, x: x.mean((1, 2)))),
+        lambda: ready(Wired(lambda m, x: F.silu(x, inplace=True) + m.b(x))),
+        lambda: ready(Wired(lambda m, x: x * m.b(x))),
         with_a_hook,
     ],
 )

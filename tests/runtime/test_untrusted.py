@@ -38,6 +38,10 @@ def step(number, **entries):
     return lambda _, metadata: metadata["program"]["steps"][number - 1].update(entries)
 
 
+def appended(**entries):
+    return lambda _, metadata: metadata["program"]["steps"].append(entries)
+
+
 def tensor(name, value):
     return lambda tensors, _: tensors.update({name: value})
 
@@ -61,6 +65,7 @@ FAULTS = {
     "lacks the tensor absent": step(1, slope="absent"),
     "'gelu'.*Upgrade": step(1, op="gelu"),
     "gate.*Upgrade": step(1, gate=1),
+    "one factor for each": appended(op="gate", input=1, by=4),
     "its output must be": lambda _, metadata: metadata["program"].update(output=0),
     "number of its steps": lambda _, m: m["program"].update(steps=[{"op": "average"}] * 10_001),
     "not one float for each": tensor("1.running_var", torch.ones(9)),
@@ -112,17 +117,20 @@ def test_altered_tables_of_tensors_run_or_are_refused(content):
 def random_file(rng):
     """Steps whose channels fit, wired as no exporter would, with the shape of their image."""
     steps, tensors, layers, channels = [], {}, {}, [rng.randint(1, 20)]
+    others = ["max_pool", "average", rng.choice(["gate", "sigmoid", "hardswish"])]
 
     def numbers(count, *choices):
         return [rng.choice(choices) for _ in range(count)]
 
     for name in map(str, range(rng.randint(1, 5))):
         source = rng.randrange(len(channels))
-        entry = {"op": rng.choice(["conv"] * 4 + ["max_pool", "average"]), "input": source}
+        entry = {"op": rng.choice(["conv"] * 4 + others), "input": source}
         width, size = channels[source], numbers(2, 1, 1, 2, 3, 3, 5, 9)
         if entry["op"] == "max_pool":
             padding = [rng.randint(0, side // 2) for side in size for _ in range(2)]
             entry |= {"size": size, "stride": numbers(2, 1, 2, 4096), "padding": padding}
+        elif entry["op"] == "gate":
+            entry["by"] = rng.randrange(len(channels))
         elif entry["op"] == "conv":
             groups = rng.choice([1, width, *(n for n in (2, 3) if width % n == 0)])
             inputs, width = width // groups, rng.choice([width, groups * rng.randint(1, 4)])

@@ -4,6 +4,7 @@ A chain's nodes are neighbours in the graph, and each is the only user of the on
 nothing is reordered, and operations that work in place keep their meaning.
 """
 
+import itertools
 import math
 import operator
 from collections.abc import Hashable
@@ -18,9 +19,15 @@ from torch.nn.modules.utils import _pair
 
 from lightning_prom.export.engine import operations
 from lightning_prom.layers import PReLU
-from lightning_prom.runtime.operations import Average, Convolution, Operation, Window
+from lightning_prom.runtime.operations import Average, Convolution, Curve, Gate, Operation, Window
 
 _NORMS = (nn.BatchNorm2d, nn.SyncBatchNorm)
+_CURVES: dict[Any, str] = {  # by a module's class, a function, or a method's name
+    **dict.fromkeys((nn.Hardsigmoid, F.hardsigmoid), "hardsigmoid"),
+    **dict.fromkeys((nn.Hardswish, F.hardswish), "hardswish"),
+    **dict.fromkeys((nn.Sigmoid, torch.sigmoid, "sigmoid"), "sigmoid"),
+    **dict.fromkeys((nn.SiLU, F.silu), "silu"),
+}
 
 
 class Axis(NamedTuple):
@@ -42,6 +49,10 @@ class Layout(NamedTuple):
     rows: Axis = Axis()
     columns: Axis = Axis()
     flat: bool = False
+
+    @property
+    def is_one_pixel(self) -> bool:
+        return isinstance(self.origin, Average) and self.rows == self.columns == Axis()
 
 
 class Chain(NamedTuple):
@@ -81,6 +92,10 @@ class Fuser:
             is_linear = isinstance(module, nn.Linear)
             if (known and known.flat) if is_linear else module.padding_mode == "zeros":
                 return operations.convolution(name, module, source, node)
+        elif known and (function := self._curve(node)):
+            return Curve(name=name, source=source, result=node, flat=known.flat, function=function)
+        elif _calls(node, operator.mul, torch.mul):
+            return self._gate(node, name)
         elif known and not known.flat:  # pooling alone is not worth a trip out of PyTorch
             if type(module) is nn.MaxPool2d:
                 return operations.max_pool(name, module, source, node)
@@ -89,6 +104,26 @@ class Fuser:
             if _is_mean_of_pixels(node):
                 flat = not _argument(node, 2, "keepdim", False)
                 return Average(name=name, source=source, result=node, flat=flat)
+        return None
+
+    def _curve(self, node: Node) -> str | None:
+        """It may work in place, so nothing else may read its input."""
+        [source, *others] = node.all_input_nodes
+        if others or len(source.users) > 1:
+            return None
+        if node in self.modules:
+            return _CURVES.get(type(self.modules[node]))
+        return _CURVES[node.target] if _calls(node, *_CURVES) else None
+
+    def _gate(self, node: Node, name: str) -> Gate | None:
+        if node.kwargs or len(node.all_input_nodes) != 2:
+            return None
+        for source, factors in itertools.permutations(node.all_input_nodes):
+            ours, theirs = self.layouts.get(source), self.layouts.get(factors)
+            if not (ours and theirs) or ours.flat or theirs.flat:
+                return None
+            if theirs.is_one_pixel and theirs.channels == ours.channels:
+                return Gate(name=name, source=source, result=node, residual=factors)
         return None
 
     def _is_global_average(self, node: Node) -> bool:
@@ -155,7 +190,9 @@ class Fuser:
             dims = _argument(node, 1, "start_dim", 0), _argument(node, 2, "end_dim", -1)
         else:
             return False
-        if not isinstance(operation, Average) or dims != (1, -1):
+        if not isinstance(operation, Average | Curve) or dims != (1, -1):
+            return False
+        if not layout.is_one_pixel:
             return False
         operation.flat = True
         return True

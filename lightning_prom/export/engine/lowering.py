@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import torch.nn.functional as F
 from torch import Tensor, fx, nn
-from torchvision.ops import FrozenBatchNorm2d
+from torchvision.ops import FrozenBatchNorm2d, StochasticDepth
 
 from lightning_prom.export.engine.fusion import Chain, Fuser
 from lightning_prom.export.engine.operations import convolution, has_kernel
@@ -20,7 +20,7 @@ from lightning_prom.export.engine.program import TensorProgram
 from lightning_prom.layers import PReLU, QuantLayer
 from lightning_prom.runtime.backend import Backend
 
-_NO_EFFECT_IN_EVAL = (nn.Identity, nn.Dropout, nn.Dropout2d)
+_NO_EFFECT_IN_EVAL = (nn.Identity, nn.Dropout, nn.Dropout2d, StochasticDepth)
 _TIMM_NORMS = ("BatchNormAct2d", "SyncBatchNormAct", "FrozenBatchNormAct2d")
 
 
@@ -126,7 +126,7 @@ class _NormThenActivation(nn.Module):
 class _Tracer(fx.Tracer):
     def is_leaf_module(self, module: nn.Module, name: str) -> bool:
         return (
-            isinstance(module, QuantLayer | PReLU)
+            isinstance(module, QuantLayer | PReLU | StochasticDepth)
             or _is_customized(module)
             or super().is_leaf_module(module, name)
         )

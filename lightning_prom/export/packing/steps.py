@@ -10,7 +10,7 @@ from lightning_prom.export.engine.fusion import Chain
 from lightning_prom.export.engine.lowering import Plan, plan
 from lightning_prom.export.snapshot import snapshot
 from lightning_prom.runtime.native import SAME
-from lightning_prom.runtime.operations import Average, Convolution, Operation
+from lightning_prom.runtime.operations import Average, Convolution, Curve, Gate, Operation
 from lightning_prom.runtime.steps import IMAGE, Step, tensor_name
 
 _DEFAULTS = {
@@ -51,6 +51,10 @@ def _step(chain: Chain, planned: Plan, values: dict[Hashable, int]) -> Step:
     source = values[operation.source]
     if isinstance(operation, Average):
         return {"op": "average", "input": source, "flatten": operation.flat}
+    if isinstance(operation, Curve):
+        return {"op": operation.function, "input": source, "flatten": operation.flat}
+    if isinstance(operation, Gate):
+        return {"op": "gate", "input": source, "by": values[operation.residual]}
     if not isinstance(operation, Convolution):
         size = [int(operation.rows.size), int(operation.columns.size)]
         return {"op": "max_pool", "input": source, "size": size, **_sliding(operation)}

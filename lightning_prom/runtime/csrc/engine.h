@@ -21,7 +21,16 @@ typedef enum {
     PROM_TOO_SMALL,
     PROM_TOO_LARGE
 } PromStatus;
-typedef enum { PROM_CONVOLVE, PROM_MAX_POOL, PROM_AVERAGE } PromKind;
+typedef enum {
+    PROM_CONVOLVE,
+    PROM_MAX_POOL,
+    PROM_AVERAGE,
+    PROM_GATE, /* multiplies each channel by the residual's one value for it */
+    PROM_HARDSIGMOID,
+    PROM_HARDSWISH,
+    PROM_SIGMOID,
+    PROM_SILU
+} PromKind;
 enum { PROM_NO_SLOT = -1, PROM_SAME = -1 };
 
 typedef struct {
@@ -44,7 +53,7 @@ typedef struct {
     float ceiling;
 } PromConvolution;
 
-/* The target of a convolution may be its source or its residual. That of a pool may not. */
+/* The target of a convolution may be its source or its residual. That of any other may not. */
 typedef struct {
     int32_t kind, source, residual, target;
     const PromLayer *layer;   /* of PROM_CONVOLVE */

@@ -76,6 +76,7 @@ typedef struct {
 
 /* All that a kernel may need. */
 typedef struct {
+    PromKind kind;
     const PromLayer *layer;
     PromWindow rows, columns; /* of a pool */
     const Tensor *source;
@@ -124,7 +125,7 @@ struct PromKernels {
     bool narrow_ternary; /* ternary weights have a faster, 16-bit dot product */
     int wide_zero, narrow_zero;
     float (*peak)(const float *values, size_t count);
-    Kernel *encode, *convolve, *depthwise, *max_pool, *average;
+    Kernel *encode, *convolve, *depthwise, *max_pool, *average, *gate, *curve;
 };
 
 extern const PromKernels prom_avx512_vnni, prom_avx_vnni, prom_avx2, prom_neon_dot, prom_neon,

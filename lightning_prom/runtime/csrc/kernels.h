@@ -33,6 +33,7 @@
 #include "convolve.h"
 #include "depthwise.h"
 #include "pool.h"
+#include "curves.h"
 
 const PromKernels KERNELS = {
     .name = NAME,
@@ -48,4 +49,6 @@ const PromKernels KERNELS = {
     .depthwise = depthwise,
     .max_pool = max_pool,
     .average = average,
+    .gate = gate,
+    .curve = curve,
 };

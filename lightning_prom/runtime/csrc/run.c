@@ -215,22 +215,34 @@ static PromStatus convolve(PromWorkspace *workspace, const PromOperation *operat
     return PROM_OK;
 }
 
-static PromStatus pool(PromWorkspace *workspace, const PromOperation *operation) {
+/* Any operation but a convolution. */
+static PromStatus in_floats(PromWorkspace *workspace, const PromOperation *operation) {
     const PromKernels *kernels = workspace->kernels;
     Tensor *source = &workspace->slots[operation->source];
     Tensor *target = &workspace->slots[operation->target];
-    PromShape shape = {source->shape.channels, 1, 1};
-    if (operation->kind == PROM_MAX_POOL) {
-        shape.height = places(source->shape.height, operation->rows);
-        shape.width = places(source->shape.width, operation->columns);
+    const PromShape one_pixel = {source->shape.channels, 1, 1};
+    PromShape shape = source->shape;
+    Job job = {.kind = operation->kind, .source = source};
+    Kernel *kernel = kernels->curve;
+    if (job.kind == PROM_MAX_POOL) {
+        kernel = kernels->max_pool;
+        shape.height = places(shape.height, job.rows = operation->rows);
+        shape.width = places(shape.width, job.columns = operation->columns);
+    } else if (job.kind == PROM_AVERAGE) {
+        kernel = kernels->average;
+        shape = one_pixel;
+    } else if (job.kind == PROM_GATE) {
+        Tensor *factors = &workspace->slots[operation->residual];
+        if (!same(factors->shape, one_pixel)) return PROM_WRONG_SHAPE;
+        if (!make_planes(factors, kernels->lanes)) return PROM_OUT_OF_MEMORY;
+        kernel = kernels->gate;
+        job.output.residual = factors->planes.data;
     }
     if (area(shape) == 0) return PROM_TOO_SMALL;
 
-    Job job = {.rows = operation->rows, .columns = operation->columns, .source = source};
     job.output.shape = shape;
     job.output.planes = reserve(&target->planes, planes_size(shape, kernels->lanes));
     if (!job.output.planes || !make_planes(source, kernels->lanes)) return PROM_OUT_OF_MEMORY;
-    Kernel *kernel = operation->kind == PROM_MAX_POOL ? kernels->max_pool : kernels->average;
     target->peak = prom_share(&workspace->team, kernel, &job);
     target->shape = shape;
     target->chw = NULL;
@@ -241,8 +253,8 @@ PromStatus prom_run(PromWorkspace *workspace, const PromOperation *program, int3
                     int32_t *failed) {
     for (int32_t i = 0; i < count; i++) {
         const PromOperation *operation = &program[i];
-        const PromStatus status = operation->kind == PROM_CONVOLVE ? convolve(workspace, operation)
-                                                                   : pool(workspace, operation);
+        const PromStatus status =
+            (operation->kind == PROM_CONVOLVE ? convolve : in_floats)(workspace, operation);
         if (status != PROM_OK) {
             *failed = i;
             return status;

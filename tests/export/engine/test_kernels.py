@@ -13,7 +13,7 @@ from lightning_prom.export.engine.program import TensorProgram
 from lightning_prom.quantizers import int8
 from lightning_prom.runtime.backend import Backend
 from lightning_prom.runtime.native import available_kernels
-from lightning_prom.runtime.operations import Convolution, Window
+from lightning_prom.runtime.operations import CURVES, Convolution, Curve, Window
 
 pytestmark = pytest.mark.parametrize("kernels", available_kernels())
 quick = settings(max_examples=100, derandomize=True, database=None, deadline=None)
@@ -130,3 +130,13 @@ def test_ties_round_to_even(kernels):
     image = [[[127, 0.5, 1.5, 2.5, -0.5, -1.5, -2.5, 126.5]]]
     result = run(kernels, [identity(1, "image", "copy")], image)
     assert result.flatten().tolist() == [127, 0, 2, 2, 0, -2, -2, 126]
+
+
+@pytest.mark.parametrize("function", CURVES)
+def test_curves_are_pytorchs_within_float_rounding(kernels, function):
+    values = torch.cat([torch.linspace(-30, 30, 3001), torch.tensor([-1e4, 0, 200, torch.nan])])
+    image = values.view(5, 1, -1)
+    curve = Curve(name="curve", source="image", result="result", function=function)
+    expected = getattr(torch.nn.functional, function)(image.double()).float()
+    close = {"rtol": 1e-6, "atol": 2e-7 if "hard" in function else 1e-30, "equal_nan": True}
+    torch.testing.assert_close(run(kernels, [curve], image), expected, **close)

@@ -1,0 +1,58 @@
+/* The smooth activations and the gates of MobileNetV3, EfficientNet and RegNetY, in float32. */
+
+/* Unlike `maximum`, this keeps a NaN on every CPU. */
+INLINE floats clamp(floats x, float low, float high) {
+    return choose(x < low, splat(low), choose(x > high, splat(high), x));
+}
+
+/* 2ⁿ × e^rest, where the rest is small enough for seven terms of its series. */
+INLINE floats exponential(floats x) {
+    x = clamp(x, -87, 87);
+    const floats shifted = x * 1.44269504f + 0x1.8p23f, n = shifted - 0x1.8p23f;
+    const floats rest = x - n * 0.693359375f + n * 2.12194440e-4f; /* ln 2, in two parts */
+    static const float terms[] = {1 / 120.f, 1 / 24.f, 1 / 6.f, 1 / 2.f, 1, 1};
+    floats sum = splat(1 / 720.f);
+    EACH(i, 6) sum = multiply_add(sum, rest, splat(terms[i]));
+    return sum * (floats)(((words)shifted + 127) << 23);
+}
+
+INLINE floats curved(floats x, PromKind kind) {
+    switch (kind) {
+    case PROM_HARDSIGMOID: return clamp(x + 3, 0, 6) / 6;
+    case PROM_HARDSWISH: return x * clamp(x + 3, 0, 6) / 6;
+    case PROM_SIGMOID: return 1 / (1 + exponential(-x));
+    default: return x / (1 + exponential(-x));
+    }
+}
+
+KERNEL float curve(const Job *job, Part part) {
+    const PromShape shape = job->source->shape;
+    const PromKind kind = job->kind;
+    const Span planes = share(part, divide_up(shape.channels, LANES));
+    const floats *from = job->source->planes.data;
+    floats *to = (floats *)job->output.planes;
+    ints peak = {0};
+    for (size_t plane = planes.start; plane < planes.end; plane++) {
+        ints is_channel; /* the other lanes must stay zero, and leave the peak alone */
+        EACH(lane, LANES) is_channel[lane] = -(plane * LANES + lane < (size_t)shape.channels);
+        for (size_t i = plane * area(shape), end = i + area(shape); i < end; i++) {
+            to[i] = choose(is_channel, curved(from[i], kind), (floats){0});
+            peak = raise_peak(peak, to[i]);
+        }
+    }
+    return reduce_peak(peak);
+}
+
+KERNEL float gate(const Job *job, Part part) {
+    const PromShape shape = job->source->shape;
+    const Span planes = share(part, divide_up(shape.channels, LANES));
+    const floats *from = job->source->planes.data;
+    floats *to = (floats *)job->output.planes;
+    ints peak = {0};
+    for (size_t plane = planes.start; plane < planes.end; plane++) {
+        const floats factors = ((const floats *)job->output.residual)[plane];
+        for (size_t i = plane * area(shape), end = i + area(shape); i < end; i++)
+            peak = raise_peak(peak, to[i] = from[i] * factors);
+    }
+    return reduce_peak(peak);
+}
