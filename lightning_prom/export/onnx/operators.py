@@ -37,7 +37,7 @@ def translations() -> dict[Any, Any]:
 
     def quantized_and_back(values: Any, steps: Any) -> Any:
         zero = onnx.helper.make_tensor("zero", onnx.TensorProto.INT8, [1], [0])
-        zeros = op.ConstantOfShape(op.Shape(steps), value=zero)
+        zeros: Any = op.ConstantOfShape(op.Shape(steps), value=zero)
         codes = op.QuantizeLinear(values, steps, zeros, axis=0)
         return op.DequantizeLinear(codes, steps, zeros, axis=0)
 
