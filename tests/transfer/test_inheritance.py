@@ -129,10 +129,21 @@ def test_a_second_digit_rounds_far_better_than_a_plain_repeat():
 @pytest.mark.parametrize("make", [regnet, resnet])
 def test_equalizing_keeps_the_function_and_revives_small_columns(make):
     network = as_if_trained(make())
-    last = outline(network).blocks[-1].branch[-1].conv
+    (_, norm), (last, _) = outline(network).blocks[-1].branch[-2:]
+    norm.weight.data[::2] *= 7  # loud channels, which small weights read
+    norm.bias.data[::2] *= 7
     last.weight.data[:, ::2] /= 7
     before = copy.deepcopy(network)
     assert ternary(last.weight)[0][:, ::2].abs().mean() < 0.25
     equalize(outline(network))
     assert error(network, before) < 1e-3
     assert ternary(last.weight)[0][:, ::2].abs().mean() > 0.6
+
+
+def test_equalizing_makes_no_channel_louder_than_the_loudest():
+    network = as_if_trained(resnet())
+    (_, norm), (last, _) = outline(network).blocks[-1].branch[-2:]
+    last.weight.data[:, 0] *= 7
+    loudest = (norm.bias + 4 * norm.weight.abs()).max()
+    equalize(outline(network))
+    assert (norm.bias + 4 * norm.weight.abs()).max() <= 1.001 * loudest

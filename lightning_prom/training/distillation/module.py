@@ -74,13 +74,16 @@ class Distiller(LightningModule):
             group.update(peak=_MUON_RATE if is_small else _ADAMW_RATE, end=1)
         return optimizer
 
-    def train_dataloader(self) -> Iterable[Tensor]:
+    def on_fit_start(self) -> None:
+        """An error in `train_dataloader` would leave Lightning's patches on every DataLoader."""
         self._start.teacher.to(self.device)
-        workers = spare_cores(self.trainer.num_devices, self.device.type == "cpu")
         if isinstance(self._photos, Folders) and self._weights is None:
-            self._weights = self._survey(self._photos, workers).weights()
+            self._weights = self._survey(self._photos).weights()
+
+    def train_dataloader(self) -> Iterable[Tensor]:
         torch.manual_seed(int(torch.randint(2**31, ())) + self.global_rank + self.global_step)
-        return self._photos.crops(self._crops.size, self._crops.fresh, self._weights, workers)
+        crops = self._crops
+        return self._photos.crops(crops.size, crops.fresh, self._weights, self._workers())
 
     def on_train_start(self) -> None:
         began = time.monotonic()
@@ -164,7 +167,10 @@ class Distiller(LightningModule):
         if isinstance(self._photos, Folders) and weights is not None:
             self._weights = weights.cpu() if len(weights) == len(self._photos) else None
 
-    def _survey(self, photos: Folders, workers: int) -> Survey:
+    def _workers(self) -> int:
+        return spare_cores(self.trainer.num_devices, self.device.type == "cpu")
+
+    def _survey(self, photos: Folders) -> Survey:
         """Each process looks at some of the photos that no earlier run has looked at."""
         minutes, steps, crops = self._schedule.minutes, self._schedule.steps, self._crops
         deadline = time.monotonic() + 60 * _SURVEY_SHARE * minutes if minutes else float("inf")
@@ -172,7 +178,8 @@ class Distiller(LightningModule):
         if photos.survey_file and photos.survey_file.exists():
             survey.load(photos.survey_file, photos.fingerprint)
         indices = survey.unseen[self.global_rank :: self.trainer.world_size]
-        batches = photos.whole(crops.survey_size, indices[: steps and steps * crops.fresh], workers)
+        indices = indices[: steps and steps * crops.fresh]
+        batches = photos.whole(crops.survey_size, indices, self._workers())
         new.look(batches, self._teach, lambda: time.monotonic() > deadline)
         for known, found in ((survey.guesses, new.guesses), (survey.shares, new.shares)):
             known += self.trainer.strategy.reduce(found.to(self.device), reduce_op="sum").cpu()

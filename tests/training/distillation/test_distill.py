@@ -170,6 +170,7 @@ def test_runs_add_to_one_survey_which_follows_its_photos():
     with pytest.raises(PROMError, match="not a survey"):
         distill(teacher, "moved", **options)
     assert Path("seen").read_text() == "my notes"
+    assert not hasattr(DataLoader.__init__, "__wrapped__")  # by Lightning, which broke predict
 
 
 def test_a_student_learns_from_reused_and_shrunken_crops():
