@@ -72,6 +72,16 @@ def test_the_graph_has_standard_operators_and_the_weights_only_as_int8(path):
     assert max(array.size for array in arrays if array.dtype != "int8") == 20  # one per channel
 
 
+def test_onnx_runtime_folds_the_weights_and_the_norm_of_a_layer_without_bias(path):
+    model = ready(nn.Sequential(nn.Conv2d(3, 8, 1, bias=False), nn.BatchNorm2d(8)))
+    options = onnxruntime.SessionOptions()
+    options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_BASIC
+    options.optimized_model_filepath = "folded.onnx"
+    onnxruntime.InferenceSession(export_onnx(model, path, SIZE), options)
+    kinds = [node.op_type for node in onnx.load("folded.onnx").graph.node]
+    assert (kinds[-1], kinds.count("DequantizeLinear"), kinds.count("Mul")) == ("Conv", 1, 0)
+
+
 def test_each_image_has_its_own_scale_in_a_batch_of_any_size(path):
     model, batch = small_network(), images(7, *SIZE)
     batch[0], batch[-1] = 0, 1000 * batch[-1]

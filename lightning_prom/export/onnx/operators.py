@@ -27,6 +27,8 @@ def prepare(module: nn.Module) -> None:
         codes, scale = module.quantized_weight()
         module.register_buffer("codes", codes.to(torch.int8))
         module.register_buffer("scale", scale)
+        if module.bias is None:  # the exporter would compute zeros, and then nothing is folded
+            module.bias = nn.Parameter(torch.zeros(len(codes)), requires_grad=False)
         vars(module)["_integer_forward"] = partial(_forward_from_codes, module)
 
 
