@@ -72,6 +72,7 @@ def read_options(arguments: Sequence[str]) -> argparse.Namespace:
     add("--reuse", type=positive, metavar="N", help="show each crop N times; for small students")
     add("--smallest-size", type=positive, metavar="N", help="begin with crops shrunk to N px")
     add("--survey", metavar="FILE", help="keep the teacher's guesses here, for later runs")
+    add("--lr-factor", type=float, metavar="X", help="scale the learning rates (default 1)")
     add("--dataset", metavar="NAME", help="the photos' name, in place of their folder's")
     add("--license", help="the licence to record, in place of the teacher's")
     add("--device", metavar="NAME", help="cpu, cuda, cuda:N or mps; by default the fastest")
@@ -117,6 +118,7 @@ def _distill(options: argparse.Namespace, folder: Path, checkpoint: Path | None)
         reuse=options.reuse or 1,
         smallest_size=options.smallest_size,
         survey=options.survey,
+        lr_factor=1 if options.lr_factor is None else options.lr_factor,
         ckpt_path=checkpoint,
         **_trainer_options(options, folder),
     )

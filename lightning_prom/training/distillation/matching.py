@@ -109,12 +109,38 @@ def block_matches(
     teacher: nn.Module,
     repeats: dict[Place, Repeats],
     factors: dict[Place, Tensor],
+    first_stage: int,
 ) -> list[Match]:
     """Each block of an heir with the block that it inherited from, and the tail with the tail."""
+    return [
+        RepeatedMatch(ours, theirs, repeats[place], factors[place])
+        for ours, theirs, place in _block_pairs(student, teacher)
+        if place >= (first_stage,)
+    ]
+
+
+def earlier_matches(student: nn.Module, teacher: nn.Module, images: Tensor) -> list[Match]:
+    """Block with block, if a trained relative has learned those very maps before. Else none."""
+    pairs = _block_pairs(student, teacher)
+    ours = maps_of(student, [name for name, _, _ in pairs], [images]).values()
+    theirs = maps_of(teacher, [name for _, name, _ in pairs], [images]).values()
+    if [map_.shape for map_ in ours] != [map_.shape for map_ in theirs]:
+        return []
+    # A guess of each channel's mean would have the error 1.
+    errors = [F.mse_loss(a, b) / variance_of(b) for a, b in zip(ours, theirs, strict=True)]
+    return [Match(a, b) for a, b, _ in pairs] if sum(errors) < len(errors) else []
+
+
+def variance_of(map_: Tensor) -> Tensor:
+    """The mean of its channels' variances."""
+    return map_.flatten(0, 2).var(0).mean().clamp(min=1e-12)
+
+
+def _block_pairs(student: nn.Module, teacher: nn.Module) -> list[tuple[str, str, Place]]:
     new, old = outline(student), outline(teacher)
     assert new is not None and old is not None
     names = {m: name for network in (student, teacher) for name, m in network.named_modules()}
-    pairs = []
+    pairs: list[tuple[str, str, Place]] = []
     for s, (ours, theirs) in enumerate(zip(new.stages, old.stages, strict=True)):
         # Where the depths differ, the stage's last blocks still end in the same place.
         shared = min(len(ours), len(theirs)) - 1
@@ -122,10 +148,8 @@ def block_matches(
             pairs.append((names[ours[index].module], names[theirs[index].module], (s,)))
     if new.tail and old.tail:
         ends = [names[network.conv].rpartition(".")[0] for network in (new.tail, old.tail)]
-        pairs.append((ends[0], ends[1], last_place(new)))  # type: ignore[arg-type]
-    # The finest maps cost much to compare. The blocks that make them are the student's front.
-    kept = [pair for pair in pairs if pair[2] >= (len(new.stages) // 3,)]
-    return [RepeatedMatch(a, b, repeats[place], factors[place]) for a, b, place in kept]
+        pairs.append((ends[0], ends[1], last_place(new)))
+    return pairs
 
 
 def stride_matches(

@@ -31,6 +31,7 @@ _EARLIER_MAPS, _LOGITS_EVERYWHERE, _LOGITS = 4.0, 0.3, 0.1
 _TEMPERATURE = 2
 # Peak learning rates. Those of a folded network are in its own units.
 _CODES_RATE, _FOLDED_RATE, _MUON_RATE, _ADAMW_RATE = 0.012, 0.005, 2e-3, 1e-3
+_BLOCKWISE_RATES = 5e-3, 2e-2  # for kernels and for norms, where each block has its own target
 # Shares of the run. Only its end pays for rounded activations, and for all crops at full size.
 _SURVEY_SHARE, _IN_FULL_FROM = 0.08, 0.9
 _REPORTS = 4
@@ -44,13 +45,18 @@ class Distiller(LightningModule):
     """
 
     def __init__(
-        self, start: Start, photos: Folders | Batches, schedule: Schedule, crops: Crops
+        self,
+        start: Start,
+        photos: Folders | Batches,
+        schedule: Schedule,
+        crops: Crops,
+        lr_factor: float = 1,
     ) -> None:
         super().__init__()
         self.network = start.trainee
         self.matches = nn.ModuleList(start.matches)
         self._start = start  # keeps the teacher out of checkpoints, optimizers and conversion
-        self._photos, self._schedule = photos, schedule
+        self._photos, self._schedule, self._lr_factor = photos, schedule, lr_factor
         self._crops, self._replay = crops, Replay(crops.reuse)
         self._folded = learning_layers(self.network)
         self._ternary = [layer.weight for layer in self._folded if layer.rule.is_ternary]
@@ -70,8 +76,10 @@ class Distiller(LightningModule):
             return torch.optim.Adam(groups, betas=(0.9, 0.99), eps=1e-12, fused=on_cpu)
         is_small = sum(p.numel() for p in self.network.parameters()) < _MUON_LIMIT
         optimizer = make_optimizer("muon" if is_small else "adamw", self, 0, 0.01, False)
+        large = _BLOCKWISE_RATES if self._start.is_blockwise else (_ADAMW_RATE, _ADAMW_RATE)
         for group in optimizer.param_groups:
-            group.update(peak=_MUON_RATE if is_small else _ADAMW_RATE, end=1)
+            is_vector = group["params"][0].ndim <= 1
+            group.update(peak=_MUON_RATE if is_small else large[is_vector], end=1)
         return optimizer
 
     def on_fit_start(self) -> None:
@@ -96,7 +104,7 @@ class Distiller(LightningModule):
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = group["peak"] * rate(self._progress, group["end"])
+            group["lr"] = self._lr_factor * group["peak"] * rate(self._progress, group["end"])
         for _, layer in quantized_layers(self.network):
             if layer.weight.requires_grad:
                 layer.rounds_input = self._progress > _IN_FULL_FROM

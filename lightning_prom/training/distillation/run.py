@@ -44,6 +44,7 @@ def distill(
     reuse: int = 1,
     smallest_size: int | None = None,
     survey: PathLike | None = None,
+    lr_factor: float = 1,
     ckpt_path: PathLike | None = None,
     **trainer_options: Any,
 ) -> nn.Module:
@@ -66,6 +67,7 @@ def distill(
             up to 2 GB of its outputs are kept, and a DataLoader's batches are filled up from them.
         smallest_size: The student begins with crops shrunk to this size, which then grow.
         survey: A file that keeps the teacher's guesses for the photos, which later runs add to.
+        lr_factor: Scales all learning rates. A short run of a trained student does better below 1.
         ckpt_path: A checkpoint of the same call, to go on from.
         trainer_options: For Lightning's Trainer, such as `devices`, `logger` and `callbacks`.
     """
@@ -77,6 +79,7 @@ def distill(
     if batch_size is not None:
         check_number("batch_size", batch_size, least=2, whole=True)
     check_number("reuse", reuse, least=1, whole=True)
+    check_number("lr_factor", lr_factor, least=1e-6, most=100)
     if smallest_size is not None:
         check_number("smallest_size", smallest_size, least=1, whole=True)
     if limits := sorted({"max_epochs", "max_steps", "max_time"} & trainer_options.keys()):
@@ -103,7 +106,7 @@ def distill(
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "You're resuming from a checkpoint that ended")
         warnings.filterwarnings("ignore", r"Found \d+ module\(s\) in eval mode")
-        module = Distiller(begun, photos, schedule, crops)
+        module = Distiller(begun, photos, schedule, crops, lr_factor)
         trainer.fit(module, ckpt_path=None if ckpt_path is None else os.fspath(ckpt_path))
 
     result = finish(begun).cpu()

@@ -26,7 +26,7 @@ from lightning_prom.training.batches import logits_of
 from lightning_prom.training.distillation import folding, matching
 from lightning_prom.training.distillation.front import Front
 from lightning_prom.transfer.channels import channels_of, equalize
-from lightning_prom.transfer.families import outline
+from lightning_prom.transfer.families import Outline, outline
 from lightning_prom.transfer.inheritance import (
     are_related,
     copy_weights,
@@ -37,6 +37,7 @@ from lightning_prom.transfer.warmstart import fit_codes, warm_start
 from lightning_prom.transfer.warmstart.norms import NormStatistics
 
 _FINER = 1.1  # fewer zeros than plain rounding gives leave training more to work with
+_NEW_SPREAD = 0.4
 
 
 @dataclass
@@ -51,6 +52,7 @@ class Start:
         head: The teacher's last layer, if it only reads the average of the last matched map.
         front: The first blocks of a folded trainee, which learn before the rest.
         origin: A phrase that says where the student's weights come from.
+        is_blockwise: Whether a trainee that is not folded is compared after each block.
     """
 
     teacher: nn.Module
@@ -62,6 +64,7 @@ class Start:
     head: nn.Linear | None = None
     front: Front | None = None
     classes: int = 0
+    is_blockwise: bool = False
 
     @property
     def borrows_head(self) -> bool:
@@ -93,7 +96,7 @@ def start(teacher: nn.Module, wanted: nn.Module | str | None, batches: Sequence[
     result.classes = classes
     maps = matching.maps_of(frozen, [match.teacher for match in result.matches], batches[:2])
     for match in result.matches:
-        match.variance = maps[match.teacher].flatten(0, 2).var(0).mean().clamp(min=1e-12)
+        match.variance = matching.variance_of(maps[match.teacher])
     if result.matches:
         result.head = _pooling_head(frozen, result.matches[-1].teacher, batches[0])
     if result.borrows_head:
@@ -151,7 +154,9 @@ def _as_an_heir(
     if legacy.is_whole and not is_converted(source):  # ternary columns cannot be rescaled
         factors = equalize(known)
         legacy = copy_weights(source, student)
-    matches = matching.block_matches(student, source, legacy.repeats, factors)
+    # The finest maps cost much to compare. In a whole heir, the front makes them.
+    first_stage = len(known.stages) // 3 if legacy.is_whole else 0
+    matches = matching.block_matches(student, source, legacy.repeats, factors, first_stage)
     if legacy.is_whole:
         result = _as_a_copy(frozen, student, matches, batches)
         if result.trainee is not student and not is_converted(source):
@@ -162,9 +167,28 @@ def _as_an_heir(
     update_bn([batch.clone() for batch in batches], student)
     if not is_converted(student):
         warm_start(student, batches, progress=False)
-    if not all(legacy.repeats[place].keeps_all for place in legacy.repeats if len(place) == 1):
+    _prime_new_branches(student, known)
+    update_bn([batch.clone() for batch in batches], student)
+    is_as_wide = all(legacy.repeats[place].keeps_all for place in legacy.repeats if len(place) == 1)
+    if not is_as_wide:
         matches = matching.stride_matches(student.eval(), source, batches, is_copy=False)
-    return Start(frozen, student, student, matches, "what fits of the teacher's weights")
+    origin = "what fits of the teacher's weights"
+    return Start(frozen, student, student, matches, origin, is_blockwise=is_as_wide)
+
+
+def _prime_new_branches(student: nn.Module, teacher: Outline) -> None:
+    """A branch that must learn its counterpart anew gets that one's mean and some of its spread.
+
+    From silence, it would take hundreds of steps only to grow to the right size.
+    """
+    ours = outline(student)
+    assert ours is not None
+    for stages in zip(ours.stages, teacher.stages, strict=True):
+        for block, counterpart in zip(*stages, strict=False):
+            norm, wanted = block.branch[-1].norm, counterpart.branch[-1].norm
+            if not norm.weight.any() and norm.weight.shape == wanted.weight.shape:
+                norm.weight.copy_(_NEW_SPREAD * wanted.weight.abs())
+                norm.bias.copy_(wanted.bias)
 
 
 def _as_a_copy(
@@ -190,11 +214,17 @@ def _as_a_stranger(
     is_fresh = is_trained(student) is False
     if is_fresh:
         silence_residual_branches(student)
-        update_bn([batch.clone() for batch in batches], convert(student))
+        convert(student)
     elif not is_converted(student):
         warm_start(student, batches, progress=False)
-    matches = matching.stride_matches(student.eval(), source, batches, is_copy=False)
+    # The adapters must fit the maps of training, where norms go by these photos.
+    update_bn([batch.clone() for batch in batches], student)
     origin = "random weights" if is_fresh else "its own weights"
+    if are_related(source, student.eval()) and (
+        matches := matching.earlier_matches(student, source, batches[0])
+    ):
+        return Start(frozen, student, student, matches, origin, is_blockwise=True)
+    matches = matching.stride_matches(student, source, batches, is_copy=False)
     return Start(frozen, student, student, matches, origin)
 
 

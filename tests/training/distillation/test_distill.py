@@ -14,7 +14,7 @@ from safetensors.torch import load_file
 from torch import nn
 from torch.utils.data import DataLoader, IterableDataset
 
-from lightning_prom import PROMError, PROMWarning, Scheme, convert, distill
+from lightning_prom import PROMError, PROMWarning, Scheme, convert, distill, inherit
 from lightning_prom.layers import QuantLayer, quantized_layers
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import attach
@@ -94,11 +94,37 @@ def test_a_resnext_learns_block_by_block_from_a_resnet(capsys):
     result = distill(
         teacher, DataLoader(pictures(64), 4), student, steps=3, callbacks=Peek(), **QUIET
     )
-    assert compared == [(f"layer{n}.0",) * 2 for n in (2, 3, 4)]
+    assert compared == [(f"layer{n}.0",) * 2 for n in (1, 2, 3, 4)]
     assert "what fits of the teacher's weights" in capsys.readouterr().out
     stems = (network.conv1.weight.flatten() for network in (result, teacher))
     assert torch.cosine_similarity(*stems, dim=0) > 0.9
     assert all(block[0].bn3.weight.any() for block in (result.layer1, result.layer4))
+
+
+def test_a_branch_that_starts_anew_has_the_mean_of_the_teachers():
+    teacher = as_if_trained(resnet())
+    student = start(teacher, resnet(groups=2), [pictures(32)]).student
+    means = (network.layer2[0].bn3.bias for network in (student, teacher))
+    assert torch.cosine_similarity(*means, dim=0) > 0.9
+
+
+def test_a_trained_relative_goes_on_block_by_block_only_if_it_has_the_teachers_maps():
+    teacher = as_if_trained(resnet())
+    student = convert(inherit(teacher, resnet(width=8)))
+    for network, expected in ((teacher, (True, 4)), (as_if_trained(resnet()), (False, 3))):
+        begun = start(network, student, [pictures(32)])
+        assert (begun.is_blockwise, len(begun.matches)) == expected
+
+
+def test_the_learning_rate_factor_scales_the_first_step():
+    teacher, student = taught(regnet()), convert(as_if_trained(mobilenet()))
+    before = student.features[0][0].weight.detach()
+    small, full = (
+        distill(teacher, loader(), student, steps=1, lr_factor=factor, **QUIET).features[0][0]
+        for factor in (0.25, 1)
+    )
+    moved = [(conv.weight.detach() - before).abs().median() for conv in (small, full)]
+    assert float(moved[0] / moved[1]) == pytest.approx(0.25, rel=0.05)
 
 
 def test_a_ternary_teacher_is_copied_and_a_trained_student_goes_on(capsys):
@@ -305,6 +331,7 @@ def test_a_loss_that_turns_nan_leaves_the_last_checkpoint_whole():
         ({"steps": 0}, "steps must be"),
         ({"max_epochs": 3}, "minutes or steps, not max_epochs"),
         ({"reuse": 0}, "reuse must be"),
+        ({"lr_factor": 0}, "lr_factor must be"),
         ({"survey": "file"}, "DataLoader is not surveyed"),
         ({"image_size": 64}, "DataLoader sets"),
         ({"student": "prom-mobilenetv2-1.6"}, "Did you mean"),
