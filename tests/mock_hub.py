@@ -143,6 +143,9 @@ class Handler(BaseHTTPRequestHandler):
         url = f"{self.server.url}/{repo}/commit/{oid}"
         return self.reply(200, {"commitOid": oid, "commitUrl": url})
 
+    def repo_info(self, repo):
+        self.reply(200, {"id": repo, "xetEnabled": False})  # older clients ask before they upload
+
     def resolve(self, repo, revision, name):
         if repo not in self.server.repos:
             return self.reply(401, {}, X_Error_Code="RepoNotFound")
@@ -159,6 +162,7 @@ REPO = r"([^/]+/[^/]+)"
 ROUTES = [
     ("/api/repos/create", True, Handler.create),
     ("/api/validate-yaml", False, Handler.validate_yaml),
+    (f"/api/models/{REPO}/revision/main", False, Handler.repo_info),
     (f"/api/models/{REPO}/preupload/main", True, Handler.preupload),
     (f"/api/models/{REPO}/commit/main", True, Handler.commit),
     (rf"/{REPO}\.git/info/lfs/objects/batch", True, Handler.large_file_batch),

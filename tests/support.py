@@ -17,6 +17,8 @@ from lightning_prom.export.packing.sealing import seal
 from lightning_prom.layers import quantized_layers
 from lightning_prom.runtime import container
 
+LIGHTNING = tuple(map(int, pl.__version__.split(".")[:2]))
+SAFELY = {"weights_only": True} if LIGHTNING >= (2, 6) else {}  # for Trainer.fit
 ROOT = Path(__file__).parents[1]
 CLASSES = ["blue", "green", "red"]
 SMALLEST = "prom-mobilenetv2-0.75"

@@ -135,13 +135,15 @@ def _explained(action: str, secret: str | None = None) -> Iterator[None]:
 
 
 def _cause(error: BaseException) -> str:
+    was_refused = isinstance(error.__cause__, errors.HfHubHTTPError)
+    # In older clients, this is a kind of HfHubHTTPError.
+    if isinstance(error, errors.LocalEntryNotFoundError) and not was_refused:
+        return "it is not in the cache and the Hub is out of reach. Load it once while online."
     if isinstance(error, errors.HfHubHTTPError):
         reason = " ".join((error.server_message or "").split())
         return _refusal(error) + f' The Hub says: "{reason}"' * bool(reason)
     if isinstance(error.__cause__, errors.HfHubHTTPError):  # transfers wrap their errors
         return _cause(error.__cause__)
-    if isinstance(error, errors.LocalEntryNotFoundError):
-        return "it is not in the cache and the Hub is out of reach. Load it once while online."
     reason = str(error.__cause__ or error).rstrip(".")
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EACCES):
         return f"{reason}. Make room in {constants.HF_HUB_CACHE}, or set HF_HOME to another place."

@@ -124,9 +124,9 @@ def _paired_bars(axes: Axes, rows: list[str], *series: tuple[str, str, list[floa
         axes.bar_label(bars, fmt=_short, fontsize=8, padding=2)
     axes.set_yticks(range(len(rows)), rows)
     axes.set_xlabel("Estimated µJ at 7 nm")
-    axes.invert_yaxis()
     axes.margins(x=0.12)
-    axes.legend(frameon=False)
+    axes.set_ylim(len(rows) + 0.2, -0.5)  # the first row on top, and a free line for the legend
+    axes.legend(frameon=False, loc="lower right", ncols=2, borderaxespad=0, fontsize=9)
 
 
 def _shares_by_layer(axes: Axes, report: CostReport) -> None:

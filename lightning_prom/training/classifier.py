@@ -128,9 +128,10 @@ class ImageClassifier(LightningModule):
         schedule, warmup = settings["schedule"], settings["warmup_epochs"]
         if math.isinf(total) and schedule == "cosine":
             schedule = "constant"
-            self.print(
-                "The run has no known end to decay towards, so the learning rate is constant."
-            )
+            if self.trainer.is_global_zero:  # self.print is mute until tqdm's bar shows
+                print(
+                    "The run has no known end to decay towards, so the learning rate is constant."
+                )
         warmup_steps = 0.05 * total if warmup is None else warmup and warmup * per_epoch
         factor = partial(
             lr_factor,
@@ -275,11 +276,11 @@ class ImageClassifier(LightningModule):
         """Over all the images, and for each loader if there are several."""
         means = self._scores.finish()
         for index, scores in enumerate(self._scores_by_loader):
-            means |= {f"{name}/dataloader_idx_{index}": v for name, v in scores.finish().items()}
+            means |= {f"{name}/loader_{index}": v for name, v in scores.finish().items()}
         self._scores_by_loader = []
         for name, mean in means.items():
             key, shown = f"{prefix}/{name}", name == "top1"
-            self.log(key, mean, prog_bar=shown, sync_dist=True, add_dataloader_idx=False)
+            self.log(key, mean, prog_bar=shown, sync_dist=True)
         return means
 
     def _describe(self, **measured: Any) -> Description:

@@ -28,6 +28,7 @@ from tests.export.engine.support import (
 
 SIZE = (3, 17, 22)
 pytestmark = pytest.mark.filterwarnings("ignore:Using padding='same'")
+current_exporter = pytest.mark.skipif(torch.__version__ < "2.7", reason="The older one takes over")
 
 
 @pytest.fixture
@@ -59,6 +60,7 @@ def test_variants_drift_at_most_twice_as_far_as_float64(name, path):
     assert drift(run(path, batch), logits) <= 2 * float64_drift
 
 
+@current_exporter
 def test_the_graph_has_standard_operators_and_the_weights_only_as_int8(path):
     model = small_network()
     exported = onnx.load(export_onnx(model, path, SIZE))
@@ -72,6 +74,7 @@ def test_the_graph_has_standard_operators_and_the_weights_only_as_int8(path):
     assert max(array.size for array in arrays if array.dtype != "int8") == 20  # one per channel
 
 
+@current_exporter
 def test_onnx_runtime_folds_the_weights_and_the_norm_of_a_layer_without_bias(path):
     model = ready(nn.Sequential(nn.Conv2d(3, 8, 1, bias=False), nn.BatchNorm2d(8)))
     options = onnxruntime.SessionOptions()
@@ -177,6 +180,7 @@ def test_tensorflows_padding_is_kept(path):
         lambda x: nn.functional.adaptive_avg_pool2d(x, 4),
     ],
 )
+@current_exporter
 def test_what_only_the_newer_exporter_knows_is_exported_with_int8_weights(function, path):
     pytest.importorskip("onnxscript")
     model = ready(nn.Sequential(nn.Conv2d(3, 8, 1), nn.ReLU(), Ending(function)))

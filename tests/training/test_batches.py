@@ -99,7 +99,7 @@ def test_several_loaders_train_together_and_are_scored_together_and_apart(train)
     module, run = ImageClassifier(TinyNet()), trainer(PROMCallback(), max_epochs=1)
     run.fit(module, train, [loader(6), loader(16)])
     losses = F.cross_entropy(module.eval()(IMAGES), LABELS, reduction="none").detach()
-    logged = [run.callback_metrics[f"val/loss/dataloader_idx_{index}"] for index in (0, 1)]
+    logged = [run.callback_metrics[f"val/loss/loader_{index}"] for index in (0, 1)]
     torch.testing.assert_close(logged, [losses[:6].mean(), losses.mean()])
     assert run.callback_metrics["val/loss"] == pytest.approx((losses[:6].sum() + losses.sum()) / 22)
     assert run.global_step == 4

@@ -405,6 +405,7 @@ def test_a_forward_that_ignores_its_network_is_refused(network, batches):
 
 def test_progress_is_shown_unless_turned_off(trained, batches, capsys, monkeypatch):
     monkeypatch.setenv("TTY_COMPATIBLE", "1")
+    monkeypatch.setenv("FORCE_COLOR", "1")  # for older releases of rich
     monkeypatch.setenv("TERM", "xterm")
     warm_start(copy.deepcopy(trained), batches, progress=False)
     assert capsys.readouterr() == ("", "")

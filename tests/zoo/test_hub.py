@@ -168,7 +168,7 @@ def test_refusals_are_explained_without_the_token(hub, monkeypatch):
     hub.failures["/create"] = 429
     assert "rate limit" in refusal()
     monkeypatch.delenv("HF_TOKEN")
-    assert "hf auth login" in refusal()
+    assert re.search("(hf auth|huggingface-cli) login", refusal())
     stored = [path for path in Path(os.environ["HF_HOME"]).rglob("*") if path.is_file()]
     assert not any(TOKEN.encode() in path.read_bytes() for path in stored)
 

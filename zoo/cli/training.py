@@ -1,5 +1,6 @@
 """From the settings of `prom fit` to a finished run."""
 
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -184,4 +185,5 @@ class _EpochLine(Callback):
             parts.append(f"top-1 {metrics['val/top1']:.2%}")
         if "val/top5" in metrics and trainer.datamodule.num_classes > 5:  # type: ignore[attr-defined]
             parts.append(f"top-5 {metrics['val/top5']:.2%}")
-        pl_module.print(f"Epoch {trainer.current_epoch + 1}: {', '.join(parts)}", flush=True)
+        pl_module.print(f"Epoch {trainer.current_epoch + 1}: {', '.join(parts)}")
+        sys.stdout.flush()  # tqdm's progress bar refuses flush=True

@@ -93,7 +93,8 @@ class PROMCallback(ExactResume):
         self._announce(pl_module, lines)
 
     def _announce(self, pl_module: LightningModule, lines: list[str]) -> None:
-        pl_module.print("\n".join(f"PROM: {line}" for line in lines))
+        if pl_module.trainer.is_global_zero:  # pl_module.print is mute until tqdm's bar shows
+            print("\n".join(f"PROM: {line}" for line in lines))
 
     def on_train_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, *args: Any

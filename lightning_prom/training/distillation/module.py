@@ -1,5 +1,6 @@
 """The LightningModule that teaches a student."""
 
+import sys
 import time
 from collections.abc import Iterable
 from typing import Any
@@ -221,9 +222,9 @@ class Distiller(LightningModule):
         self.print(
             f"{self._progress:.0%} done after {self._schedule.seconds_used / 60:.1f} minutes and "
             f"{self.global_step:,} steps: the student agrees with the teacher on {agreement:.1%} "
-            f"of {sum(map(len, hits))} photos that are set aside.",
-            flush=True,
+            f"of {sum(map(len, hits))} photos that are set aside."
         )
+        sys.stdout.flush()  # tqdm's progress bar refuses flush=True
 
 
 def _codes_rate(weight: Tensor) -> float:

@@ -129,7 +129,8 @@ def _fit_layers(
     twins = {layer: reference.get_submodule(name) for name, layer in layers.items()}
     runs = [(partial(run, model, batch), partial(run, reference, batch)) for batch in batches]
     fits: dict[Tensor, Regression] = {}
-    bar = Progress(console=Console(stderr=True), transient=True, disable=not progress)
+    console = Console(stderr=True, quiet=not progress)  # older bars end a line even if disabled
+    bar = Progress(console=console, transient=True, disable=not progress)
     with bar, in_step(twins, runs) as meetings:
         task = bar.add_task("Fitting the quantized layers", total=calls.total())
         for layer, inputs, outputs in meetings:

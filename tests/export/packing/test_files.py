@@ -25,6 +25,7 @@ from lightning_prom.layers import quantized_layers
 from tests.support import (
     CLASSES,
     ROOT,
+    SAFELY,
     SMALLEST,
     TinyNet,
     loader,
@@ -219,5 +220,5 @@ def test_version_1_files_open_whole():
 def test_a_version_1_checkpoint_resumes():
     run = trainer(PROMCallback(), max_epochs=7)
     module, checkpoint = ImageClassifier(TinyNet()), FIXTURES / "v1.ckpt"
-    run.fit(module, loader(24, 8), loader(), ckpt_path=checkpoint, weights_only=True)
+    run.fit(module, loader(24, 8), loader(), ckpt_path=checkpoint, **SAFELY)
     assert run.global_step == 21

@@ -12,7 +12,6 @@ from lightning.pytorch.callbacks import (
     ModelCheckpoint,
     ModelPruning,
     StochasticWeightAveraging,
-    WeightAveraging,
 )
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.strategies import FSDPStrategy, ModelParallelStrategy
@@ -20,7 +19,17 @@ from torch import nn
 
 import lightning_prom
 from lightning_prom import ImageClassifier, PROMCallback, PROMError, Scheme, convert
-from tests.support import TinyNet, UserModule, loader, python, rules, same_state, trained, trainer
+from tests.support import (
+    LIGHTNING,
+    TinyNet,
+    UserModule,
+    loader,
+    python,
+    rules,
+    same_state,
+    trained,
+    trainer,
+)
 
 
 @pytest.mark.filterwarnings("ignore:The number of training batches")
@@ -98,12 +107,18 @@ def test_a_float_checkpoint_is_refused_with_the_way_to_start_from_it(weights_onl
         trainer(PROMCallback(), max_epochs=3).fit(UserModule(), loader(), ckpt_path="float.ckpt")
 
 
+def test_the_summary_is_printed_beside_the_tqdm_progress_bar(capsys):
+    bar = pl.callbacks.TQDMProgressBar()
+    trainer(PROMCallback(), bar, enable_progress_bar=True).fit(UserModule(), loader())
+    assert "PROM: " in capsys.readouterr().out
+
+
 @pytest.mark.filterwarnings("ignore:SWA is currently")
 @pytest.mark.parametrize("first", [True, False])
 @pytest.mark.parametrize(
     "other",
     [
-        WeightAveraging,
+        *([pl.callbacks.WeightAveraging] if LIGHTNING >= (2, 6) else []),
         lambda: StochasticWeightAveraging(0.01, swa_epoch_start=1, device="cpu"),
         lambda: ModelPruning("l1_unstructured", amount=0.2),
     ],

@@ -9,7 +9,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from lightning.pytorch import Callback
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
 from safetensors.torch import load_file
 from torch import nn
 from torch.utils.data import DataLoader, IterableDataset
@@ -343,6 +343,11 @@ def test_bad_input(arguments, message):
     usual = {"teacher": as_if_trained(TinyNet()), "images": loader(), "steps": 1}
     with pytest.raises(PROMError, match=message):
         distill(**usual | arguments | QUIET)
+
+
+def test_reports_pass_through_the_tqdm_progress_bar(capsys):
+    distill(as_if_trained(TinyNet()), loader(), steps=1, callbacks=TQDMProgressBar())
+    assert "agrees with the teacher" in capsys.readouterr().out
 
 
 def test_mixed_precision():
