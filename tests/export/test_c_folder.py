@@ -4,6 +4,7 @@ import os
 import re
 import shlex
 import subprocess
+import textwrap
 from pathlib import Path
 
 import numpy as np
@@ -117,6 +118,17 @@ def test_grey_oblong_input_and_odd_labels_survive(prom):
     )
     make()
     assert output_of(*EMULATOR, "c/example").splitlines() == LABELS
+
+
+def test_the_readmes_python_prepares_a_picture_as_the_runtime_does(prom):
+    network, steps = small_network(), Preprocessing((18, 22), (24, 30), interpolation="bicubic")
+    attach(network, Description(preprocessing=steps))
+    prom("export", save_packed(network, "model.safetensors"), "c", "--format", "c")
+    Image.radial_gradient("L").crop((0, 0, 250, 100)).convert("RGB").save("photo.jpg")
+    exec(textwrap.dedent(Path("c/README.txt").read_text().split("that is:")[1].split("\n\n")[1]))
+    with Image.open("picture.ppm") as picture:
+        found = (np.array(picture) / 255 - steps.mean) / steps.std
+    assert np.abs(found.transpose(2, 0, 1) - steps.array("photo.jpg")).max() < 0.05
 
 
 def test_an_existing_folder_needs_force_and_keeps_other_files(prom):

@@ -58,6 +58,7 @@ def _model_and_facts(options: Namespace) -> tuple[nn.Module, Description]:
     facts = describe(model).renamed(options.dataset, options.license)
     if options.data:
         facts = with_measured_accuracy(model, facts, options.data)
+        say(f"The packed model's top-1 is {facts.accuracy:.2%}.")
     return model, facts
 
 

@@ -110,6 +110,8 @@ def _trainer(config: Namespace, folder: Path, has_validation: bool) -> Trainer:
         arguments["logger"] = logger
     arguments["plugins"] = [*_as_list(arguments["plugins"]), runs.AtomicCheckpointIO()]
     arguments["default_root_dir"] = arguments["default_root_dir"] or folder
+    if arguments["enable_progress_bar"] is None and not sys.stdout.isatty():
+        arguments["enable_progress_bar"] = False
     on_gpu = torch.cuda.is_available() and arguments["accelerator"] != "cpu"
     if config.fast_bfloat16 and has_fast_bfloat16(torch.device("cuda" if on_gpu else "cpu")):
         arguments["precision"] = arguments["precision"] or "bf16-mixed"
@@ -178,9 +180,16 @@ class _LogOftenEnough(Callback):
 class _EpochLine(Callback):
     """One line an epoch, which unlike the progress bar also reaches a log file."""
 
+    def __init__(self) -> None:
+        self._losses: list[torch.Tensor] = []
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        if "train/loss" in trainer.callback_metrics:  # a barebones Trainer keeps none
+            self._losses.append(trainer.callback_metrics["train/loss"].clone())
+
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        metrics = trainer.callback_metrics
-        parts = [f"loss {metrics['train/loss']:.3f}"] if "train/loss" in metrics else []
+        metrics, losses, self._losses = trainer.callback_metrics, self._losses, []
+        parts = [f"mean training loss {torch.stack(losses).mean():.3f}"] if losses else []
         if "val/top1" in metrics:
             parts.append(f"top-1 {metrics['val/top1']:.2%}")
         if "val/top5" in metrics and trainer.datamodule.num_classes > 5:  # type: ignore[attr-defined]

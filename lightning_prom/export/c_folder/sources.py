@@ -113,6 +113,8 @@ def _readme(file: container.PackedFile, network: Network, sizes: dict[str, int])
     flash += sum(len(label) + 9 for label in network.labels or ())  # with its end and its address
     program = Program(operations, [IMAGE], [output], Backend(None, 1))
     cover_height, cover_width = sides(steps.resize)
+    _, height, width = steps.input_size
+    left, top = round((cover_width - width) / 2), round((cover_height - height) / 2)
     return Template((_TEMPLATES / "README.txt").read_text("utf-8")).substitute(
         {name.lower(): size for name, size in sizes.items()},
         architecture=file.metadata["architecture"] or "not recorded",
@@ -123,5 +125,8 @@ def _readme(file: container.PackedFile, network: Network, sizes: dict[str, int])
         interpolation=steps.interpolation,
         cover_height=cover_height,
         cover_width=cover_width,
+        centre=(left, top, left + width, top + height),
+        filter=steps.interpolation.upper(),
+        mode="L" if sizes["CHANNELS"] == 1 else "RGB",
         suffix="pgm" if sizes["CHANNELS"] == 1 else "ppm",
     )

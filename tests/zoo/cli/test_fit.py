@@ -61,6 +61,16 @@ def test_a_run_is_never_overwritten_and_survives_a_full_disk(prom, photos, monke
     assert torch.load("run/last.ckpt", weights_only=True)["global_step"] == 6
 
 
+def test_an_epochs_line_has_its_mean_loss_even_beside_the_tqdm_bar(prom, photos):
+    options = ("--model", SMALLEST, "--data", photos, *QUICK_FIT, "--out", "run")
+    bar = ("--trainer.enable_progress_bar", "true", "--trainer.callbacks+=TQDMProgressBar")
+    output = prom("fit", *options, *bar)[1]
+    rows = csv.DictReader(Path("run/logs/version_0/metrics.csv").read_text().splitlines())
+    losses = [float(row["train/loss"]) for row in rows if row["train/loss"]]
+    assert len(losses) > 1
+    assert f"Epoch 1: mean training loss {sum(losses) / len(losses):.3f}" in output
+
+
 def test_two_processes_share_the_total_batch(photos):
     options = ("--model", SMALLEST, "--data", photos, *QUICK_FIT, "--total_batch_size", 8)
     devices = ("--trainer.devices", 2, "--trainer.strategy", "ddp", "--trainer.accelerator", "cpu")

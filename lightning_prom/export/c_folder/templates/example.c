@@ -20,13 +20,20 @@ static long next_number(FILE *file) {
     return number;
 }
 
+/* Says why, if it cannot. */
 static bool read_picture(const char *path) {
     FILE *file = fopen(path, "rb");
-    if (!file) return false;
+    if (!file) {
+        perror(path);
+        return false;
+    }
     const bool is_read = getc(file) == 'P' && getc(file) == (MODEL_CHANNELS == 1 ? '5' : '6') &&
                          next_number(file) == MODEL_WIDTH && next_number(file) == MODEL_HEIGHT &&
                          next_number(file) == 255 && fread(pixels, sizeof pixels, 1, file) == 1;
     fclose(file);
+    if (!is_read)
+        fprintf(stderr, "Cannot read %s. It must be a binary %s file of %d x %d pixels.\n", path,
+                MODEL_CHANNELS == 1 ? "PGM" : "PPM", MODEL_WIDTH, MODEL_HEIGHT);
     return is_read;
 }
 
@@ -43,8 +50,6 @@ int main(int count, char **arguments) {
     int status = 0;
     for (int i = 1; i < count; i++) {
         if (!read_picture(arguments[i])) {
-            fprintf(stderr, "Cannot read %s. It must be a binary %s file of %d x %d pixels.\n",
-                    arguments[i], MODEL_CHANNELS == 1 ? "PGM" : "PPM", MODEL_WIDTH, MODEL_HEIGHT);
             status = 2;
             continue;
         }
