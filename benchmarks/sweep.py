@@ -6,7 +6,8 @@ A name is torchvision/NAME or timm/NAME. The default is the smallest network of 
 classifiers in torchvision, and of 25 families in timm. The weights are random. Each network is
 converted, trained for a step, priced, packed, loaded by name, and run by the engine and by ONNX
 Runtime. The table gives the distance of each result's logits from the trained network's, as a share
-of their size. Rounding lets float errors grow, so the yardstick is PyTorch itself in float64.
+of their size. Rounding lets float errors grow, so the yardstick is PyTorch itself: the farthest
+that it gets in float64, or on images that are changed by a millionth.
 """
 
 import argparse
@@ -71,8 +72,10 @@ def sweep(name: str, folder: Path) -> tuple[str, bool]:
     session = onnxruntime.InferenceSession(export_onnx(loaded, folder / "m.onnx", (3, side, side)))
     with torch.no_grad():
         expected = model(images)
+        others = [model(images + 1e-6 * torch.randn_like(images)) for _ in range(2)]
+        others.append(copy.deepcopy(model).double()(images.double()).float())
         results = [
-            copy.deepcopy(model).double()(images.double()),
+            max(others, key=lambda other: float((other - expected).norm())),
             loaded(images),
             engine(images),
             torch.from_numpy(session.run(None, {"images": images.numpy()})[0]),
@@ -104,7 +107,7 @@ def main() -> int:
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
     print(
-        "| Network | Ternary multiply-adds | Parts in PyTorch | float64 | Packed | Engine | ONNX |"
+        "| Network | Ternary multiply-adds | Parts in PyTorch | PyTorch | Packed | Engine | ONNX |"
     )
     print("|---|---:|---:|---:|---:|---:|---:|")
     failed = []

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from lightning_prom.conversion import convert
 from lightning_prom.errors import PROMError, listing
 from lightning_prom.layers import RULE_KEY
-from lightning_prom.models.architectures import build, find_head, replace_head
+from lightning_prom.models.architectures import build, find_head, load_tensors, replace_head
 from lightning_prom.runtime.container import is_packed
 from lightning_prom.training.checkpoints import CHECKPOINT_KEY
 from zoo.loading import read_torch_file
@@ -58,7 +58,7 @@ def network_from(content: Any, name: str, path: Path, needs_head: bool) -> nn.Mo
     elif not needs_head:
         state |= {k: v for k, v in model.state_dict().items() if k.startswith(f"{head}.")}
     try:
-        result = model.load_state_dict(state, strict=False)
+        result = load_tensors(model, state, strict=False)
     except RuntimeError as error:
         detail = str(error).splitlines()[1].strip()
         raise PROMError(f"{path} does not fit {name}: {detail} Check that name.") from error

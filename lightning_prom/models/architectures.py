@@ -2,12 +2,12 @@
 
 import contextlib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 import torchvision
-from torch import nn
+from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from lightning_prom.conversion import Scheme, apply_scheme, scheme_of
@@ -87,6 +87,14 @@ def find_head(model: nn.Module) -> nn.Linear | nn.Conv2d | None:
     """The last linear layer or convolution: in a classifier, the one that gives the logits."""
     layers = [module for module in model.modules() if isinstance(module, nn.Linear | nn.Conv2d)]
     return layers[-1] if layers else None
+
+
+def load_tensors(model: nn.Module, tensors: Mapping[str, Tensor], strict: bool = True) -> Any:
+    """`load_state_dict` with the layers' present versions, which MNASNet insists on."""
+    state = model.state_dict()
+    state.clear()  # which leaves the versions
+    state.update(tensors)
+    return model.load_state_dict(state, strict)
 
 
 def head_size(model: nn.Module) -> int | None:

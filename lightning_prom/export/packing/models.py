@@ -18,7 +18,7 @@ from lightning_prom.export.packing.steps import program_of
 from lightning_prom.files import PathLike, write_atomically
 from lightning_prom.inspection import Watcher, uncompiled, wholly_uncompiled
 from lightning_prom.layers import HINT_KEY, RULE_KEY, QuantLayer, quantized_layers
-from lightning_prom.models.architectures import head_size, identify, skeleton
+from lightning_prom.models.architectures import head_size, identify, load_tensors, skeleton
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import attach, describe
 from lightning_prom.models.latent import latent_weights, spread
@@ -124,7 +124,7 @@ def load_packed(path: PathLike, model: nn.Module | None = None) -> nn.Module:
     if model is not None:
         target = unwrap(model)
         apply_scheme(target, scheme, stored=True)
-    target.load_state_dict(state)
+    load_tensors(target, state)
     loaded = target if model is None else model
     attach(loaded, description)
     return loaded.eval()

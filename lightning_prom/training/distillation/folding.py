@@ -22,6 +22,7 @@ from lightning_prom.layers import (
     QuantLinear,
     quantized_layers,
 )
+from lightning_prom.models.architectures import load_tensors
 from lightning_prom.models.latent import latent_weights, spread
 from lightning_prom.quantizers import Rule, int8, rounded
 from lightning_prom.transfer.repeats import nearest_scale
@@ -106,7 +107,7 @@ def unfold(folded: nn.Module, norms: dict[str, str], student: nn.Module) -> None
     """Give the network that `fold` was given the function of its quick form."""
     plain = {name for name, part in folded.named_modules() if not isinstance(part, QuantLayer)}
     state = {k: v for k, v in folded.state_dict().items() if k.rpartition(".")[0] in plain}
-    student.load_state_dict(state, strict=False)
+    load_tensors(student, state, strict=False)
     for name, layer in quantized_layers(folded):
         if not isinstance(layer, FoldedLayer):
             continue

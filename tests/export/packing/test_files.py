@@ -22,6 +22,7 @@ from lightning_prom import (
     save_packed,
 )
 from lightning_prom.layers import quantized_layers
+from lightning_prom.models.architectures import build
 from tests.support import (
     CLASSES,
     ROOT,
@@ -36,6 +37,7 @@ from tests.support import (
     trainer,
 )
 from zoo.registry import VARIANTS
+from zoo.starting import trained_network
 
 PATH = Path("model.safetensors")
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -64,6 +66,14 @@ def test_save_load_save_keeps_codes_and_scales(scheme, form):
     assert_same_codes_and_scales(model, twice)
     assert torch.equal(twice.features[4].running_var, model.features[4].running_var.float())
     assert not twice.training
+
+
+def test_a_network_that_checks_its_own_version_loads_from_any_file():
+    name = "torchvision/mnasnet0_5"
+    model = convert(build(name, 3))
+    assert_same_codes_and_scales(load_packed(save_packed(model, "model.safetensors")), model)
+    safetensors.torch.save_file(model.state_dict(), "plain.safetensors")
+    assert_same_codes_and_scales(trained_network("plain.safetensors", name), model)
 
 
 def test_a_loaded_model_trains_on():
