@@ -16,6 +16,18 @@ ScheduleName = Literal["cosine", "step", "exponential", "constant"]
 def make_optimizer(
     name: OptimizerName, model: nn.Module, lr: float, weight_decay: float, decay_all: bool
 ) -> torch.optim.Optimizer:
+    groups = parameter_groups(model, weight_decay, decay_all)
+    if name == "sgd":
+        return torch.optim.SGD(groups, lr=lr, momentum=0.9)
+    if name == "muon":
+        return Muon(groups, lr=lr)
+    # Not fused: with mixed precision, Lightning refuses to clip a fused optimizer's gradients.
+    return torch.optim.AdamW(groups, lr=lr, foreach=True)
+
+
+def parameter_groups(
+    model: nn.Module, weight_decay: float, decay_all: bool = False
+) -> list[dict[str, Any]]:
     """One group for the kernels and matrices, and one for biases, norms and slopes."""
     parameters = list(model.parameters())
     groups: list[dict[str, Any]] = [
@@ -25,13 +37,7 @@ def make_optimizer(
             "weight_decay": weight_decay if decay_all else 0.0,
         },
     ]
-    groups = [group for group in groups if group["params"]]
-    if name == "sgd":
-        return torch.optim.SGD(groups, lr=lr, momentum=0.9)
-    if name == "muon":
-        return Muon(groups, lr=lr)
-    # Not fused: with mixed precision, Lightning refuses to clip a fused optimizer's gradients.
-    return torch.optim.AdamW(groups, lr=lr, foreach=True)
+    return [group for group in groups if group["params"]]
 
 
 def lr_factor(

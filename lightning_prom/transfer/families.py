@@ -68,6 +68,15 @@ def outline(network: nn.Module) -> Outline | None:
     return found if isinstance(found.head, nn.Linear) and placed == weighty else None
 
 
+def first_parts(network: nn.Module, last: str) -> list[str]:
+    """The names of the modules that run one after another, up to the block named `last`."""
+    known = outline(network)
+    assert known is not None
+    name_of = {module: name for name, module in network.named_modules()}
+    names = [name_of[m] for m in (*known.entrance, *(block.module for block in known.blocks))]
+    return names[: names.index(last) + 1]
+
+
 def _mobilenet(network: MobileNetV2) -> Outline:
     stem, *blocks, tail = network.features
     stages: list[list[Block]] = []

@@ -15,7 +15,7 @@ from lightning_prom.training.distillation.folding import learning_layers
 from lightning_prom.training.distillation.hardening import harden
 from lightning_prom.training.distillation.matching import Match
 from lightning_prom.training.distillation.schedule import Schedule, rate
-from lightning_prom.transfer.families import outline
+from lightning_prom.transfer.families import first_parts
 
 _WINDOW, _BATCH = 32, 8
 _CODES_RATE, _OTHERS_RATE = 0.15, 0.03
@@ -35,7 +35,7 @@ class Front:
 
     @classmethod
     def of(cls, student: nn.Module, teacher: nn.Module, match: Match) -> "Front":
-        return cls(_up_to(match.student, student), _up_to(match.teacher, teacher), match)
+        return cls(first_parts(student, match.student), first_parts(teacher, match.teacher), match)
 
     def teach(
         self, trainee: nn.Module, teacher: nn.Module, batches: Sequence[Tensor], run: Schedule
@@ -74,14 +74,6 @@ class Front:
         for layer in learning_layers(front):
             layer.rounds_input = True
         front.requires_grad_(False)
-
-
-def _up_to(last: str, network: nn.Module) -> list[str]:
-    known = outline(network)
-    assert known is not None
-    name_of = {module: name for name, module in network.named_modules()}
-    names = [name_of[m] for m in (*known.entrance, *(block.module for block in known.blocks))]
-    return names[: names.index(last) + 1]
 
 
 def _chain(network: nn.Module, names: list[str]) -> nn.Sequential:

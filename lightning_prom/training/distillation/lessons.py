@@ -17,7 +17,7 @@ _SIZE_STEP = 32
 _SIZE_JITTER = 0.3  # of the run; the sizes overlap, so that the student keeps up with them all
 
 Lesson = list[Tensor]
-"""The crops, the teacher's logits, and then its maps."""
+"""The crops or what frozen blocks make of them, the teacher's logits, and then its maps."""
 
 
 @dataclass(frozen=True)

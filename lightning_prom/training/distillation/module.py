@@ -3,6 +3,7 @@
 import sys
 import time
 from collections.abc import Iterable
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -21,8 +22,9 @@ from lightning_prom.training.distillation.lessons import Crops, Lesson, Replay, 
 from lightning_prom.training.distillation.matching import recording
 from lightning_prom.training.distillation.photos import Batches, Folders
 from lightning_prom.training.distillation.schedule import Schedule, rate
+from lightning_prom.training.distillation.shampoo import Shampoo
 from lightning_prom.training.distillation.start import Start, finish
-from lightning_prom.training.optim import make_optimizer
+from lightning_prom.training.optim import parameter_groups
 
 CHECKPOINT_KEY = "lightning_prom_distillation"
 CHECKPOINT_VERSION = 1
@@ -31,12 +33,12 @@ CHECKPOINT_VERSION = 1
 _EARLIER_MAPS, _LOGITS_EVERYWHERE, _LOGITS = 4.0, 0.3, 0.1
 _TEMPERATURE = 2
 # Peak learning rates. Those of a folded network are in its own units.
-_CODES_RATE, _FOLDED_RATE, _MUON_RATE, _ADAMW_RATE = 0.012, 0.005, 2e-3, 1e-3
+_CODES_RATE, _FOLDED_RATE, _SHAMPOO_RATE, _ADAMW_RATE = 0.012, 0.005, 2e-3, 1e-3
 _BLOCKWISE_RATES = 5e-3, 2e-2  # for kernels and for norms, where each block has its own target
 # Shares of the run. Only its end pays for rounded activations, and for all crops at full size.
 _SURVEY_SHARE, _IN_FULL_FROM = 0.08, 0.9
 _REPORTS = 4
-_MUON_LIMIT = 12e6  # parameters; in larger networks its step costs more than the batch
+_SHAMPOO_LIMIT = 12e6  # parameters; in larger networks its step costs more than the batch
 
 
 class Distiller(LightningModule):
@@ -75,17 +77,20 @@ class Distiller(LightningModule):
             ]
             on_cpu = self.device.type == "cpu" and not self.trainer.gradient_clip_val
             return torch.optim.Adam(groups, betas=(0.9, 0.99), eps=1e-12, fused=on_cpu)
-        is_small = sum(p.numel() for p in self.network.parameters()) < _MUON_LIMIT
-        optimizer = make_optimizer("muon" if is_small else "adamw", self, 0, 0.01, False)
+        is_small = sum(p.numel() for p in self.network.parameters()) < _SHAMPOO_LIMIT
+        kind = Shampoo if is_small else torch.optim.AdamW
+        optimizer = kind(parameter_groups(self, weight_decay=0.01), lr=0, foreach=True)
         large = _BLOCKWISE_RATES if self._start.is_blockwise else (_ADAMW_RATE, _ADAMW_RATE)
         for group in optimizer.param_groups:
             is_vector = group["params"][0].ndim <= 1
-            group.update(peak=_MUON_RATE if is_small else large[is_vector], end=1)
+            group.update(peak=_SHAMPOO_RATE if is_small else large[is_vector], end=1)
         return optimizer
 
     def on_fit_start(self) -> None:
         """An error in `train_dataloader` would leave Lightning's patches on every DataLoader."""
         self._start.teacher.to(self.device)
+        if self._start.frozen:
+            self._start.frozen.quick.to(self.device)
         if isinstance(self._photos, Folders) and self._weights is None:
             self._weights = self._survey(self._photos).weights()
 
@@ -114,7 +119,10 @@ class Distiller(LightningModule):
         start = self._start
         images, wanted, *targets = self._replay.mixed_with(self._lesson(images))
         images = shrunk(images, self._crops.smallest, self._progress / _IN_FULL_FROM)
-        with recording(self.network, (match.student for match in start.matches)) as maps:
+        with (
+            start.frozen.skipped() if start.frozen else nullcontext(),
+            recording(self.network, (match.student for match in start.matches)) as maps,
+        ):
             logits = logits_of(self.network(images))
         estimates = [match(maps[match.student]) for match in start.matches]
         targets = [*map(sized_as, estimates, targets)]
@@ -200,7 +208,10 @@ class Distiller(LightningModule):
         names = [match.teacher for match in self._start.matches]
         with recording(self._start.teacher, names) as maps:
             logits = self._teach(images)
-        return [self._prepared(images), logits, *(maps[name] for name in names)]
+        inputs = self._prepared(images)
+        if self._start.frozen:
+            inputs = self._start.frozen.quick(inputs)
+        return [inputs, logits, *(maps[name] for name in names)]
 
     @torch.no_grad()
     def _teach(self, images: Tensor) -> Tensor:

@@ -43,6 +43,7 @@ def distill(
     batch_size: int | None = None,
     reuse: int = 1,
     smallest_size: int | None = None,
+    frozen_stride: int | None = None,
     survey: PathLike | None = None,
     lr_factor: float = 1,
     ckpt_path: PathLike | None = None,
@@ -66,6 +67,8 @@ def distill(
         reuse: How often the student sees each crop, on average. The teacher sees it once. Above 1,
             up to 2 GB of its outputs are kept, and a DataLoader's batches are filled up from them.
         smallest_size: The student begins with crops shrunk to this size, which then grow.
+        frozen_stride: A trained student keeps its first blocks as they are, up to the one that
+            has shrunk the crops by this factor. A step then takes far less time.
         survey: A file that keeps the teacher's guesses for the photos, which later runs add to.
         lr_factor: Scales all learning rates. A short run of a trained student does better below 1.
         ckpt_path: A checkpoint of the same call, to go on from.
@@ -82,6 +85,10 @@ def distill(
     check_number("lr_factor", lr_factor, least=1e-6, most=100)
     if smallest_size is not None:
         check_number("smallest_size", smallest_size, least=1, whole=True)
+    if frozen_stride is not None:
+        check_number("frozen_stride", frozen_stride, least=2, whole=True)
+    if frozen_stride and smallest_size:
+        raise PROMError("Frozen blocks see crops of one size. Leave out smallest_size.")
     if limits := sorted({"max_epochs", "max_steps", "max_time"} & trainer_options.keys()):
         raise PROMError(f"Set the length of the run with minutes or steps, not {limits[0]}.")
     facts = facts_of(teacher)
@@ -94,6 +101,8 @@ def distill(
         torch.manual_seed(0)  # every process, and a resumed run, starts from the same network
         batches = first_images(photos.crops(crop, 16), _CALIBRATION_IMAGES)
         begun = start(teacher, student, batches)
+        if frozen_stride:
+            begun.freeze(frozen_stride, batches[0])
         if begun.front and ckpt_path is None:
             begun.front.teach(begun.trainee, begun.teacher, batches, schedule)
         if begun.front:

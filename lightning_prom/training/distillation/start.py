@@ -25,6 +25,7 @@ from lightning_prom.models.pretrained import facts_of
 from lightning_prom.training.batches import logits_of
 from lightning_prom.training.distillation import folding, matching
 from lightning_prom.training.distillation.front import Front
+from lightning_prom.training.distillation.frozen import FrozenBlocks
 from lightning_prom.transfer.channels import channels_of, equalize
 from lightning_prom.transfer.families import Outline, outline
 from lightning_prom.transfer.inheritance import (
@@ -38,6 +39,7 @@ from lightning_prom.transfer.warmstart.norms import NormStatistics
 
 _FINER = 1.1  # fewer zeros than plain rounding gives leave training more to work with
 _NEW_SPREAD = 0.4
+_RANDOM = "random weights"
 
 
 @dataclass
@@ -51,6 +53,7 @@ class Start:
         norms: For a folded trainee, the norm that each layer has taken in.
         head: The teacher's last layer, if it only reads the average of the last matched map.
         front: The first blocks of a folded trainee, which learn before the rest.
+        frozen: The first blocks of a trainee that is not folded, if they are not to learn.
         origin: A phrase that says where the student's weights come from.
         is_blockwise: Whether a trainee that is not folded is compared after each block.
     """
@@ -63,6 +66,7 @@ class Start:
     norms: dict[str, str] = field(default_factory=dict)
     head: nn.Linear | None = None
     front: Front | None = None
+    frozen: FrozenBlocks | None = None
     classes: int = 0
     is_blockwise: bool = False
 
@@ -70,6 +74,15 @@ class Start:
     def borrows_head(self) -> bool:
         """Whether the student's logits are its own plus those of `head` on the adapted map."""
         return self.head is not None and isinstance(self.matches[-1], matching.LearnedMatch)
+
+    def freeze(self, stride: int, images: Tensor) -> None:
+        if self.trainee is not self.student or self.origin == _RANDOM:
+            raise PROMError(
+                f"The student starts from {self.origin}, so its first blocks have yet to learn. "
+                "Leave out frozen_stride, or give the result of an earlier run as the student."
+            )
+        self.frozen = FrozenBlocks(self.student, stride, images)
+        self.matches = [match for match in self.matches if not self.frozen.holds(match.student)]
 
 
 @torch.no_grad()
@@ -117,6 +130,8 @@ def finish(begun: Start) -> nn.Module:
         folding.unfold(begun.trainee, begun.norms, student)
     for _, layer in quantized_layers(student):
         vars(layer).pop("rounds_input", None)
+    for name in begun.frozen.names if begun.frozen else ():
+        student.get_submodule(name).requires_grad_()
     if begun.borrows_head:
         _add_borrowed_head(begun, student, +1)
     return student.to(memory_format=torch.contiguous_format).eval()
@@ -219,7 +234,7 @@ def _as_a_stranger(
         warm_start(student, batches, progress=False)
     # The adapters must fit the maps of training, where norms go by these photos.
     update_bn([batch.clone() for batch in batches], student)
-    origin = "random weights" if is_fresh else "its own weights"
+    origin = _RANDOM if is_fresh else "its own weights"
     if are_related(source, student.eval()) and (
         matches := matching.earlier_matches(student, source, batches[0])
     ):
