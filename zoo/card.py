@@ -8,7 +8,7 @@ from huggingface_hub import EvalResult, ModelCardData
 from lightning_prom.cost import CostReport
 from lightning_prom.models.description import Description
 from zoo import hub
-from zoo.registry import IMAGENET_TERMS
+from zoo.trained import DISTILLED_DATA, IMAGENET_TERMS
 
 PLOT_FILE, LICENSE_FILE = "cost.png", "LICENSE"
 
@@ -83,12 +83,13 @@ def _hub_license(license: str | None) -> str:
 
 def _metadata(repo: str, facts: Description) -> ModelCardData:
     license, data = _hub_license(facts.license), facts.data or "unknown"
-    dataset = data if hub.is_repo_id(data) else _slug(data)
+    tested = facts.measured_on or data
+    is_a_list = data == DISTILLED_DATA  # of many sets, which no one id names
     results = [
         EvalResult(
             task_type="image-classification",
-            dataset_type=dataset,
-            dataset_name=" ".join(data.split()),
+            dataset_type=_dataset_id(tested),
+            dataset_name=" ".join(tested.split()),
             dataset_split="validation",
             metric_type="accuracy",
             metric_name=name,
@@ -101,7 +102,7 @@ def _metadata(repo: str, facts: Description) -> ModelCardData:
         library_name="lightning-prom",
         pipeline_tag="image-classification",
         tags=["image-classification", "ternary", "quantized", "prom"],
-        datasets=[dataset] if facts.data else None,
+        datasets=[_dataset_id(data)] if facts.data and not is_a_list else None,
         license=license,
         license_name=_slug(facts.license or "") if license == "other" else None,
         license_link=LICENSE_FILE if license == "other" else None,
@@ -112,15 +113,14 @@ def _metadata(repo: str, facts: Description) -> ModelCardData:
 
 def _table(facts: Description, cost: CostReport, file_bytes: int) -> str:
     half = cost.priced_as("float16")
+    top1 = None if facts.accuracy is None else f"{facts.accuracy:.2%}"
     rows = {
         "Architecture": facts.architecture,
         "Trained on": facts.data,
         "Started from": facts.base,
         "Distilled from": facts.teacher and f"{facts.teacher}; the targets were model-labelled",
         "Input": "×".join(map(str, cost.input_size)),
-        "Top-1 on its validation images": None
-        if facts.accuracy is None
-        else f"{facts.accuracy:.2%}",
+        f"Top-1 on {_text(facts.measured_on or 'its validation images')}": top1,
         "File": f"{file_bytes / 1e6:.2f} MB",
         "Size by the paper's rule": f"{cost.size_mb:.2f} MB (float16: {half.size_mb:.2f})",
         "Energy at 45 nm": f"{cost.energy_uj_45nm:.3g} µJ (float16: {half.energy_uj_45nm:.4g})",
@@ -144,6 +144,10 @@ def _text(text: str) -> str:
     line = re.sub(r"[\x00-\x20\x7f-\x9f\u2028-\u202e\ud800-\udfff]+", " ", text).strip()
     special = r"[\\`*_\[\]<>|#~&$!{}@]|^[-+=]|(?<=\d)[.)](?= )|:(?=\S)|(?<=www)\."
     return re.sub(special, lambda match: f"&#{ord(match[0])};", line)
+
+
+def _dataset_id(name: str) -> str:
+    return name if hub.is_repo_id(name) else _slug(name)
 
 
 def _slug(text: str) -> str:

@@ -58,7 +58,9 @@ def _registered(name: str, tag: str) -> tuple[Path, str]:
         raise PROMError(_ways_to_get_weights(name))
     if not tag:
         tag = next(iter(options))
-        _log.info("Loading %s:%s, trained on %s.", name, tag, options[tag].data)
+        teacher, data = options[tag].teacher, options[tag].data
+        origin = f"distilled from {teacher}" if teacher else f"trained on {data}"
+        _log.info("Loading %s:%s, %s.", name, tag, origin)
     check_choice(f"tag of {name}", tag, options)
     weights = options[tag]
     if weights.repo:

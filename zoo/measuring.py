@@ -45,7 +45,7 @@ def with_measured_accuracy(model: nn.Module, facts: Description, root: PathLike)
     with tempfile.TemporaryDirectory() as folder:
         path = write_atomically(Path(folder, "model.safetensors"), pack(model, facts))
         measured = validate(Predictor(path), root)
-    return replace(facts, accuracy=measured.top1, accuracy_top5=measured.top5)
+    return replace(facts, accuracy=measured.top1, accuracy_top5=measured.top5, measured_on=None)
 
 
 def _labelled_batches(loader: ImageLoader) -> Iterator[tuple[Any, Tensor, Any]]:

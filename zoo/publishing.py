@@ -22,7 +22,8 @@ from zoo import hub
 from zoo.card import LICENSE_FILE, PLOT_FILE, license_text, model_card
 from zoo.folders import WEIGHTS_FILE
 from zoo.loading import load
-from zoo.registry import VARIANTS, Weights
+from zoo.registry import VARIANTS
+from zoo.trained import Weights
 
 
 class Published(NamedTuple):

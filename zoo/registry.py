@@ -6,11 +6,11 @@ from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 from lightning_prom.models.variants import BUILDERS
+from zoo.trained import IMAGENET_TERMS as IMAGENET_TERMS
+from zoo.trained import WEIGHTS, Weights
 
 if TYPE_CHECKING:
     from lightning_prom.cost import CostReport
-
-IMAGENET_TERMS = "imagenet-non-commercial-research"
 
 
 class PaperFigures(NamedTuple):
@@ -20,20 +20,6 @@ class PaperFigures(NamedTuple):
     size_mb: float
     energy_uj_45nm: float
     energy_uj_7nm: float
-
-
-@dataclass(frozen=True, kw_only=True)
-class Weights:
-    """One packed file. Its SHA-256 also pins the labels and the preprocessing that it holds."""
-
-    tag: str
-    sha256: str
-    data: str
-    image_size: int
-    accuracy: float  # top-1, as `prom validate` measures it for the file
-    license: str
-    repo: str | None = None  # None for zoo/weights/NAME.TAG.safetensors
-    revision: str | None = None  # a commit hash of `repo`
 
 
 @dataclass(frozen=True)
@@ -53,19 +39,6 @@ class Variant:
 
         return estimate_cost(skeleton(self.name, 1000, Scheme()))
 
-
-_WEIGHTS: dict[str, tuple[Weights, ...]] = {
-    "prom-mobilenetv2-1.5": (
-        Weights(
-            tag="tinyimagenet",
-            sha256="139bf543e5f01313fc84045fb67ad8e380e278b810be8dbe1f5e6ef732880f01",
-            data="Tiny-ImageNet",
-            image_size=64,
-            accuracy=0.4032,
-            license=IMAGENET_TERMS,
-        ),
-    ),
-}
 
 # PaperFigures for PROM, then for the float16 baseline
 _PAPER = {
@@ -103,7 +76,7 @@ VARIANTS = {
         *_OURS[name],
         PaperFigures(*_PAPER[name][0]),
         PaperFigures(*_PAPER[name][1]),
-        _WEIGHTS.get(name, ()),
+        WEIGHTS.get(name, ()),
     )
     for name in BUILDERS
 }

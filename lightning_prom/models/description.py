@@ -17,8 +17,9 @@ class Description:
     classes: Sequence[str] | None = None  # the folder name of each output
     labels: Sequence[str] | None = None  # and its name for people
     data: str | None = None
-    accuracy: float | None = None  # top-1 on the validation images of `data`, as a fraction
+    accuracy: float | None = None  # top-1, as a fraction
     accuracy_top5: float | None = None
+    measured_on: str | None = None  # the images of both, if not the validation images of `data`
     license: str | None = None
     name: str | None = None  # what these very weights were loaded as
     base: str | None = None  # the weights that they were trained from
@@ -30,7 +31,7 @@ class Description:
                 if not isinstance(names, list | tuple) or not all(type(n) is str for n in names):
                     raise PROMError(f"{field} must be a list of strings.")
                 object.__setattr__(self, field, tuple(names))
-        for field in ("architecture", "data", "license", "name", "base", "teacher"):
+        for field in ("architecture", "data", "measured_on", "license", "name", "base", "teacher"):
             if not isinstance(getattr(self, field), str | None):
                 raise PROMError(f"{field} must be a string.")
         for share in (self.accuracy, self.accuracy_top5):
@@ -44,6 +45,7 @@ class Description:
             data=None,
             accuracy=None,
             accuracy_top5=None,
+            measured_on=None,
             name=None,
             teacher=None,
             base=self.name or self.base,

@@ -179,7 +179,7 @@ class ImageClassifier(LightningModule):
         whole = type(trainer.limit_val_batches) is float and trainer.limit_val_batches == 1
         if trainer.state.fn == "fit" and whole and not trainer.sanity_checking:
             top1, top5 = (round(float(means[name]), 6) for name in ("top1", "top5"))
-            self._describe(accuracy=top1, accuracy_top5=top5)
+            self._describe(accuracy=top1, accuracy_top5=top5, measured_on=None)
 
     def on_test_epoch_end(self) -> None:
         self._log_means("test")

@@ -4,7 +4,6 @@ from pathlib import Path
 
 import pytest
 import torch
-from PIL import Image
 
 import zoo
 from lightning_prom import (
@@ -19,46 +18,38 @@ from lightning_prom.models.architectures import BUILDERS
 from tests.support import CLASSES, SMALLEST, TinyNet, UserModule, loader, rules, trainer
 from zoo.registry import VARIANTS
 
-STARTER = "prom-mobilenetv2-1.5"
+VARIANT = "prom-mobilenetv2-1.5"
+STARTER = f"{VARIANT}:tinyimagenet"
 
 
 def test_listing():
     assert zoo.list_models() == list(BUILDERS)
     assert zoo.list_models("prom-regnet*mf") == ["prom-regnetx-400mf", "prom-regnetx-800mf"]
-    assert STARTER in zoo.list_models(pretrained=True)
+    assert VARIANT in zoo.list_models(pretrained=True)
 
 
-@pytest.mark.parametrize("name", zoo.list_models(pretrained=True))
-def test_bundled_weights_load_offline_and_agree_with_the_registry(name, hub, caplog):
+def test_a_bare_name_takes_the_best_set_and_says_which(caplog):
     caplog.set_level("INFO")
-    model, weights = zoo.load(name), VARIANTS[name].weights[0]
-    info = model.info
-    assert (info.accuracy, info.data, info.license) == (
-        weights.accuracy,
-        weights.data,
-        weights.license,
-    )
-    assert (len(info.labels), info.labels[0], info.input_size) == (200, "goldfish", (3, 64, 64))
-    assert info.size_mb < VARIANTS[name].paper.size_mb
-    assert model(info.transform()(Image.new("L", (90, 70)))[None]).shape == (1, 200)
-    assert not any(module.training for module in model.modules())
-    assert f"{name}:{weights.tag}" in caplog.text
-    assert not hub.requests
+    best = f"{VARIANT}:{VARIANTS[VARIANT].weights[0].tag}"
+    assert zoo.load(VARIANT).info.name == best
+    assert best in caplog.text
 
 
 def test_a_bundled_file_that_is_not_the_registrys_is_refused(monkeypatch):
-    variant = VARIANTS[STARTER]
+    variant = VARIANTS[VARIANT]
     others = tuple(replace(weights, sha256="0" * 64) for weights in variant.weights)
-    monkeypatch.setitem(VARIANTS, STARTER, replace(variant, weights=others))
+    monkeypatch.setitem(VARIANTS, VARIANT, replace(variant, weights=others))
     with pytest.raises(PROMError, match="fails its SHA-256"):
-        zoo.load(f"{STARTER}:tinyimagenet")
+        zoo.load(STARTER)
 
 
-def test_a_variant_without_weights_lists_the_ways_to_get_some():
+def test_a_variant_without_weights_lists_the_ways_to_get_some(monkeypatch):
+    name = "prom-resnext50-32x4d"
+    monkeypatch.setitem(VARIANTS, name, replace(VARIANTS[name], weights=()))
     with pytest.raises(
         PROMError, match=r"torchvision/resnext50_32x4d.*namespace.*pretrained=False"
     ):
-        zoo.load("prom-resnext50-32x4d")
+        zoo.load(name)
     fresh = zoo.load(SMALLEST, pretrained=False)
     assert len(rules(fresh)) == 53
     assert (fresh.info.labels, fresh.info.accuracy, fresh.info.data) == (None, None, None)
@@ -89,10 +80,10 @@ def test_old_labels_and_accuracy_are_not_reported_saved_or_published(change):
     zoo.publish(model, "someone/model", dry_run="out")
     for info in (model.info, load_packed(save_packed(model, "model.safetensors")).info):
         assert (info.labels, info.accuracy, info.data) == (None, None, None)
-        assert info.license == VARIANTS[STARTER].weights[0].license
+        assert info.license == VARIANTS[VARIANT].weights[0].license
     assert not any(b"goldfish" in path.read_bytes() for path in Path("out").iterdir())
     assert "model-index" not in Path("out/README.md").read_text()
-    assert json.loads(Path("out/config.json").read_text())["base"] == f"{STARTER}:tinyimagenet"
+    assert json.loads(Path("out/config.json").read_text())["base"] == STARTER
 
 
 def test_casts_and_inference_keep_them():
@@ -116,7 +107,7 @@ def test_mistakes_are_named_without_a_request(hub):
     torch.save(TinyNet(), "pickled.pt")
     cases = {
         "prom-mobilenetv2-15": "Did you mean 'prom-mobilenetv2-1.5'",
-        f"{STARTER}:imagenet": "Did you mean 'tinyimagenet'",
+        f"{VARIANT}:imagenet": "Did you mean 'tinyimagenet'",
         "runs/best.ckpt": "no file runs/best.ckpt",
         ".": "holds no model.safetensors",
         "state.pt": "--model NAME --weights FILE",

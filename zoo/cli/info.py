@@ -69,6 +69,8 @@ def _rows(facts: Description, cost: _Cost) -> dict[str, str | None]:
     accuracy = unknown if facts.accuracy is None else f"top-1 {facts.accuracy:.2%}"
     if facts.accuracy_top5 is not None and (not labels or len(labels) > 5):
         accuracy += f", top-5 {facts.accuracy_top5:.2%}"
+    if facts.measured_on:
+        accuracy += f", on {facts.measured_on}"
     steps = facts.preprocessing or Preprocessing()
     height, width = sides(steps.resize)
     scaling = f"{steps.interpolation} scaling to cover {height} × {width}, then a centre crop"

@@ -4,7 +4,9 @@ from collections.abc import Sequence
 
 from lightning_prom.errors import PROMError, suggest
 from zoo.cli.common import Parser, print_table
+from zoo.cli.terminal import say
 from zoo.registry import VARIANTS, Variant, list_models
+from zoo.trained import DISTILLED_DATA, DISTILLED_TEST
 
 
 def run(arguments: Sequence[str]) -> None:
@@ -36,14 +38,35 @@ def run(arguments: Sequence[str]) -> None:
         "For ImageNet at 224 px: our computed size and estimated energy, and the paper's figures",
         text_columns=2,
     )
-    rows = [
-        (f"{v.name}:{w.tag}", f"{w.data}, {w.image_size} px", w.license, f"{w.accuracy:.2%}")
-        for v in variants
-        for w in v.weights
-    ]
-    if rows:
-        header = ("Weights", "Trained on", "Licence", "Top-1")
-        print_table(header, rows, "Our weights, with the accuracy that we measured", text_columns=3)
+    _print_weights(variants)
+
+
+def _print_weights(variants: list[Variant]) -> None:
+    sets = [(variant.name, weights) for variant in variants for weights in variant.weights]
+    if not sets:
+        return
+    print_table(
+        ("Weights", "px", "Top-1", "Teacher's", "Flowers", "File,\nMB", "µJ,\n7 nm", "CPU\nhours"),
+        (
+            (
+                f"{name}:{w.tag}",
+                str(w.image_size),
+                *(_shown(a, ".1%") for a in (w.accuracy, w.teacher_accuracy, w.flowers_accuracy)),
+                _shown(w.file_mb, ".2f"),
+                _shown(w.energy_uj_7nm, ".1f"),
+                _shown(w.cpu_hours, ".1f"),
+            )
+            for name, w in sets
+        ),
+        "Our weights, as we measured them. The energy is an estimate for their own input size",
+    )
+    for tag, w in {weights.tag: weights for _, weights in sets}.items():
+        tested = DISTILLED_TEST if w.data == DISTILLED_DATA else "its validation images"
+        say(f"{tag}: trained on {w.data}. Top-1 is on {tested}. Licence: {w.license}.")
+
+
+def _shown(figure: float | None, form: str) -> str:
+    return "–" if figure is None else format(figure, form)
 
 
 def matching(pattern: str) -> list[Variant]:

@@ -2,13 +2,13 @@
 
 import argparse
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import asdict
 
 from zoo.cli.common import MODEL_HELP, Parser, add_visibility
 from zoo.cli.terminal import say
 from zoo.hub import LOGIN
 from zoo.publishing import publish, publish_all
-from zoo.registry import Weights
+from zoo.trained import Weights
 
 
 def run(arguments: Sequence[str]) -> None:
@@ -59,5 +59,6 @@ def _publish_all(options: argparse.Namespace) -> None:
 
 
 def _as_code(weights: Weights) -> str:
-    lines = [f"        {f.name}={getattr(weights, f.name)!r}," for f in fields(weights)]
+    known = {name: value for name, value in asdict(weights).items() if value is not None}
+    lines = [f"        {name}={value!r}," for name, value in known.items()]
     return "\n".join(["    Weights(", *lines, "    ),"])

@@ -2,6 +2,7 @@ import csv
 import errno
 import io
 import json
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -16,7 +17,7 @@ from lightning_prom import save_packed
 from tests.support import SMALLEST, python
 from zoo.cli import COMMANDS
 
-STARTER = "prom-mobilenetv2-1.5"
+STARTER = "prom-mobilenetv2-1.5:tinyimagenet"
 
 
 def test_help_imports_nothing_heavy():
@@ -78,7 +79,7 @@ def test_paths_survive_in_csv_and_json_and_escapes_reach_no_terminal(prom, photo
 
 
 def test_info_says_what_a_file_is(prom):
-    name = f"{STARTER}:tinyimagenet"
+    name = STARTER
     text, info = prom("info", name)[1], zoo.load(name).info
     for fact in ("Tiny-ImageNet", "40.32%", "goldfish", "3 × 64 × 64", info.license, "2.01 MB"):
         assert fact in text
@@ -105,9 +106,7 @@ def test_cost_as_a_table_json_and_csv(prom):
     assert sum(energies[:53]) == pytest.approx(energies[53]) == report["energy_uj_7nm"]
 
 
-@pytest.mark.parametrize(
-    "models", [[f"{STARTER}:tinyimagenet"], ["prom-regnet*", f"{STARTER}:tinyimagenet"]]
-)
+@pytest.mark.parametrize("models", [[STARTER], ["prom-regnet*", STARTER]])
 def test_plots_are_drawn_and_replaced_only_when_forced(prom, models):
     Path("plot.png").write_text("mine")
     assert "--force" in prom("cost", *models, "--plot", "plot.png")[2]
@@ -134,9 +133,7 @@ def test_export_writes_onnx_and_spares_existing_files(prom):
 
 def test_list_marks_what_has_weights_and_whose_figures_are_whose(prom):
     output = prom("list", "prom-mobilenetv2-*")[1]
-    assert [line.split()[1] for line in output.splitlines() if f"{STARTER} " in line] == [
-        "tinyimagenet"
-    ]
+    assert re.search(r"prom-mobilenetv2-1\.5 +(distilled, )?tinyimagenet", output)
     assert "Paper's" in output
     assert "regnet" not in output
     assert "ablation-6" in prom("list", "--recipes")[1].split()

@@ -1,0 +1,64 @@
+"""python -m graft PHOTOS SURVEY RUN, in the folder pretraining"""
+
+import argparse
+import io
+import itertools
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from graft.embedding import NAME, embedded
+from graft.fitting import fit_stages, fit_together
+from graft.network import Graft
+from graft.teacher import measure, stem_of
+from lightning_prom.export.packing import pack
+from lightning_prom.files import write_atomically
+from lightning_prom.models.info import describe
+from lightning_prom.training.distillation.balance import Survey
+from lightning_prom.training.distillation.photos import Folders
+from zoo.cli.process import keep_freed_memory
+from zoo.folders import WEIGHTS_FILE
+from zoo.starting import trained_network
+
+TEACHER = "timm/resnet18.a1_in1k"
+STORED, STORED_SIZE, CROP, BATCH = 4000, 160, 128, 16
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    for name in ("photos", "survey", "run"):
+        parser.add_argument(name, type=Path)
+    parser.add_argument("--minutes", type=float, default=15, help="for all stages together")
+    options = parser.parse_args()
+    keep_freed_memory()
+    torch.manual_seed(0)
+    teacher: Any = trained_network(TEACHER, None).requires_grad_(False)
+    teacher.to(memory_format=torch.channels_last)
+    facts = describe(teacher)
+    assert facts.preprocessing is not None
+    photos = Folders([options.photos], facts.preprocessing)
+    survey = Survey.empty(len(photos), teacher.fc.out_features)
+    survey.load(options.survey, photos.fingerprint)
+
+    crops = iter(photos.crops(STORED_SIZE, BATCH, survey.weights()))
+    images = torch.cat([*itertools.islice(crops, 8)])
+    spreads, importances = measure(teacher, images)
+    graft, checkpoint = Graft(teacher, spreads), options.run / "stages.pt"
+    if checkpoint.exists():
+        state, graft.spreads = torch.load(checkpoint)
+        graft.load_state_dict(state)
+    else:
+        batches = itertools.islice(crops, STORED // BATCH)
+        stems = torch.cat([stem_of(teacher, batch).half() for batch in batches])
+        fit_stages(graft, teacher, stems, importances)
+        torch.save((graft.state_dict(), graft.spreads), content := io.BytesIO())
+        write_atomically(checkpoint, content.getvalue())
+    fit_together(graft, teacher, photos.crops(CROP, BATCH, survey.weights()), options.minutes)
+    facts = replace(facts.after_training(same_head=True), architecture=NAME, teacher=TEACHER)
+    write_atomically(options.run / WEIGHTS_FILE, pack(embedded(graft, teacher, images), facts))
+
+
+if __name__ == "__main__":
+    main()

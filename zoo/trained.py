@@ -1,0 +1,69 @@
+"""The sets of trained weights, with what was measured on each."""
+
+from dataclasses import dataclass
+from functools import partial
+
+IMAGENET_TERMS = "imagenet-non-commercial-research"
+
+DISTILLED_DATA = (
+    "86,000 photos without labels, from Imagenette, Imagewoof, Mini-ImageNet, Tiny-ImageNet, "
+    "three more samples of ImageNet, Caltech-101, Flickr8k, COCO, CUB-200, clothing-dataset, "
+    "GroceryStoreDataset, camo_project and Animal-RoadKill-Prevention"
+)
+DISTILLED_TEST = "a sample of 1,300 photos from ImageNet's validation set"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Weights:
+    """One packed file. Its SHA-256 also pins the labels and the preprocessing that it holds."""
+
+    tag: str
+    sha256: str
+    data: str
+    image_size: int
+    accuracy: float  # top-1 of the file, in the engine
+    license: str
+    repo: str | None = None  # None for zoo/weights/NAME.TAG.safetensors
+    revision: str | None = None  # a commit hash of `repo`
+    file_mb: float | None = None
+    energy_uj_7nm: float | None = None  # an estimate, at `image_size`
+    teacher: str | None = None
+    teacher_accuracy: float | None = None  # on the same photos as `accuracy`
+    flowers_accuracy: float | None = None  # after five epochs of `prom fit` on the flower photos
+    cpu_hours: float | None = None  # on one core, without those of weights that it started from
+
+
+_distilled = partial(
+    Weights,
+    tag="distilled",
+    data=DISTILLED_DATA,
+    license=IMAGENET_TERMS,
+    teacher="timm/resnet18.a1_in1k",
+    teacher_accuracy=0.803,
+)
+
+WEIGHTS: dict[str, tuple[Weights, ...]] = {
+    "prom-mobilenetv2-1.5": (
+        Weights(
+            tag="tinyimagenet",
+            sha256="139bf543e5f01313fc84045fb67ad8e380e278b810be8dbe1f5e6ef732880f01",
+            data="Tiny-ImageNet",
+            image_size=64,
+            accuracy=0.4032,
+            license=IMAGENET_TERMS,
+            file_mb=2.01,
+            energy_uj_7nm=0.7,
+        ),
+    ),
+    "prom-resnext50-32x4d": (
+        _distilled(
+            sha256="67cf95a0c83422917f6e0cc3c17f88e44865299a8f1fb2f28cc332a52568c2b3",
+            image_size=192,
+            accuracy=0.6585,
+            file_mb=8.53,
+            energy_uj_7nm=39.8,
+            cpu_hours=0.8,
+        ),
+    ),
+}
+"""Each variant's sets, the best first."""
