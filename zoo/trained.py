@@ -44,6 +44,14 @@ _distilled = partial(
 
 WEIGHTS: dict[str, tuple[Weights, ...]] = {
     "prom-mobilenetv2-1.5": (
+        _distilled(
+            sha256="dab9d8483b026122b53558713adfe2ef03796bc8e3597310d1d57c873617d722",
+            image_size=160,
+            accuracy=0.2292,
+            file_mb=3.58,
+            energy_uj_7nm=4.2,
+            cpu_hours=1.4,
+        ),
         Weights(
             tag="tinyimagenet",
             sha256="139bf543e5f01313fc84045fb67ad8e380e278b810be8dbe1f5e6ef732880f01",

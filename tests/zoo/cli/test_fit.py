@@ -81,10 +81,11 @@ def test_two_processes_share_the_total_batch(photos):
 
 def test_fine_tuning_takes_the_preprocessing_and_the_licence_of_its_weights(prom, photos):
     output = prom("fit", "--recipe", "finetune", "--data", photos, "--epochs", 1, "--out", "run")[1]
-    assert "prom-mobilenetv2-1.5:tinyimagenet, with a new head for 3 classes" in output
+    assert "prom-mobilenetv2-1.5:distilled, with a new head for 3 classes" in output
     assert "warm start" not in output
-    info = zoo.load("run").info
-    assert (info.input_size, info.license) == ((3, 64, 64), "imagenet-non-commercial-research")
+    info, theirs = zoo.load("run").info, zoo.load("prom-mobilenetv2-1.5").info
+    assert info.input_size == theirs.input_size != (3, 224, 224)
+    assert info.license == "imagenet-non-commercial-research"
 
 
 def test_fine_tuning_takes_the_whole_preprocessing_and_any_part_can_be_set(prom, photos):
