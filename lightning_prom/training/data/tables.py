@@ -70,6 +70,8 @@ def _readings(line: str) -> Iterator[tuple[str, str]]:
         key, rest = line[: cut.start()], line[cut.end() :]
         if "\t" in line and ("\t" not in cut[0] or "\t" in key):
             continue
+        if key[:1] == '"' and key.count('"') == 1:  # one quoted cell holds the name and the label
+            rest = f'"{rest}'
         is_plain_cell = ";" in cut[0] and rest[:1] not in _QUOTES
         yield (
             key.strip(_QUOTES) if key[:1] in _QUOTES else key,

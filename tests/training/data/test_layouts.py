@@ -83,6 +83,7 @@ def test_links_to_folders_elsewhere_are_followed_once(tmp_path):
         '"{}"\t"{}, a synonym"',
         "'{}': '{}',",
         '"{}","{}"',
+        '"{}\t{}"," a synonym"',
         "{},{}",
         "{};{};",
         "{};{};another column",
