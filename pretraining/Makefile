@@ -16,7 +16,7 @@ DISTILL = $(PYTHON) -m zoo distill --teacher timm/resnet18.a1_in1k --data $(PHOT
 HEIR = $(DISTILL) --weights $< --image-size 128 --reuse 2 --batch-size 16
 
 MOBILENET = prom-mobilenetv2
-HEIRS = $(addprefix $(MOBILENET)-,0.75 1.0 1.25 1.75 2.0)
+HEIRS = $(MOBILENET)-1.25
 VARIANTS = $(MOBILENET)-1.5 $(HEIRS) prom-resnext50-32x4d
 
 .PHONY: all $(VARIANTS)
@@ -32,32 +32,16 @@ $(WORK)/m150-1/$(RESULT): $(SURVEY)
 	$(DISTILL) --weights $(MOBILENET)-1.5:tinyimagenet --minutes 88 \
 		--image-size 128 --frozen-stride 8 --reuse 5 --batch-size 40
 
-$(WORK)/m175-1/$(RESULT): $(WORK)/m150-1/$(RESULT)
-	$(HEIR) --model $(MOBILENET)-1.75 --minutes 4 --lr-factor 0.1
-
-$(WORK)/m200-1/$(RESULT): $(WORK)/m150-1/$(RESULT)
-	$(HEIR) --model $(MOBILENET)-2.0 --minutes 4 --lr-factor 0.1
-
 $(WORK)/m125-1/$(RESULT): $(WORK)/m150-1/$(RESULT)
 	$(HEIR) --model $(MOBILENET)-1.25 --minutes 6 --lr-factor 0.4
-
-$(WORK)/m100-1/$(RESULT): $(WORK)/m125-1/$(RESULT)
-	$(HEIR) --model $(MOBILENET)-1.0 --minutes 6 --lr-factor 0.4
-
-$(WORK)/m075-1/$(RESULT): $(WORK)/m100-1/$(RESULT)
-	$(HEIR) --model $(MOBILENET)-0.75 --minutes 6 --lr-factor 0.4
 
 $(WORK)/x50-1/$(RESULT): $(SURVEY)
 	$(PYTHON) -m graft $(PHOTOS)/train $(SURVEY) $(@D)
 
 # Finishing
 
-$(MOBILENET)-0.75: $(WORK)/m075-1/$(RESULT)
-$(MOBILENET)-1.0: $(WORK)/m100-1/$(RESULT)
 $(MOBILENET)-1.25: $(WORK)/m125-1/$(RESULT)
 $(MOBILENET)-1.5: $(WORK)/m150-1/$(RESULT)
-$(MOBILENET)-1.75: $(WORK)/m175-1/$(RESULT)
-$(MOBILENET)-2.0: $(WORK)/m200-1/$(RESULT)
 prom-resnext50-32x4d: $(WORK)/x50-1/$(RESULT)
 
 $(HEIRS): BASE = --base $(MOBILENET)-1.5:distilled

@@ -43,6 +43,16 @@ _distilled = partial(
 )
 
 WEIGHTS: dict[str, tuple[Weights, ...]] = {
+    "prom-mobilenetv2-1.25": (
+        _distilled(
+            sha256="fb0551c8939e1657b9fc66218c2dd278ddc7006f166e816b4c57ff164a9ee193",
+            image_size=160,
+            accuracy=0.1292,
+            file_mb=2.86,
+            energy_uj_7nm=3.3,
+            cpu_hours=0.1,
+        ),
+    ),
     "prom-mobilenetv2-1.5": (
         _distilled(
             sha256="dab9d8483b026122b53558713adfe2ef03796bc8e3597310d1d57c873617d722",
