@@ -2,7 +2,7 @@
 #
 #     make -C pretraining -j2 WORK=/somewhere/with/room
 #
-# Each stage takes one core, and resumes if it was interrupted.
+# Each stage takes one core. Those that distil resume if they were interrupted.
 
 WORK ?= $(CURDIR)/../runs/pretraining
 PYTHON ?= python3
@@ -17,7 +17,7 @@ HEIR = $(DISTILL) --weights $< --image-size 128 --reuse 2 --batch-size 16
 
 MOBILENET = prom-mobilenetv2
 HEIRS = $(MOBILENET)-1.25
-VARIANTS = $(MOBILENET)-1.5 $(HEIRS) prom-resnext50-32x4d
+VARIANTS = $(MOBILENET)-1.5 $(HEIRS) prom-regnetx-800mf prom-resnext50-32x4d
 
 .PHONY: all $(VARIANTS)
 all: $(VARIANTS)
@@ -36,12 +36,20 @@ $(WORK)/m125-1/$(RESULT): $(WORK)/m150-1/$(RESULT)
 	$(HEIR) --model $(MOBILENET)-1.25 --minutes 6 --lr-factor 0.4
 
 $(WORK)/x50-1/$(RESULT): $(SURVEY)
-	$(PYTHON) -m graft $(PHOTOS)/train $(SURVEY) $(@D)
+	$(PYTHON) -m graft prom-resnext50-32x4d $(PHOTOS)/train $(SURVEY) $(@D)
+
+$(WORK)/r800-1/$(RESULT): $(SURVEY)
+	$(PYTHON) -m graft prom-regnetx-800mf $(PHOTOS)/train $(SURVEY) $(@D)
+
+$(WORK)/r800-2/$(RESULT): $(WORK)/r800-1/$(RESULT)
+	$(DISTILL) --weights $< --minutes 16 --lr-factor 0.5 \
+		--image-size 128 --frozen-stride 16 --reuse 3 --batch-size 30
 
 # Finishing
 
 $(MOBILENET)-1.25: $(WORK)/m125-1/$(RESULT)
 $(MOBILENET)-1.5: $(WORK)/m150-1/$(RESULT)
+prom-regnetx-800mf: $(WORK)/r800-2/$(RESULT)
 prom-resnext50-32x4d: $(WORK)/x50-1/$(RESULT)
 
 $(HEIRS): BASE = --base $(MOBILENET)-1.5:distilled

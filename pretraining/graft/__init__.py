@@ -1,1 +1,1 @@
-"""Make a ternary ResNeXt-50 that computes about what ResNet-18 does. See docs/pretraining.md."""
+"""Make a ResNeXt-50 or a RegNet from ResNet-18's maps. docs/pretraining.md explains how."""

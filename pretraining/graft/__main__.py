@@ -1,4 +1,4 @@
-"""python -m graft PHOTOS SURVEY RUN, in the folder pretraining"""
+"""python -m graft VARIANT PHOTOS SURVEY RUN, in the folder pretraining"""
 
 import argparse
 import io
@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor, nn
 
 from graft.embedding import NAME, embedded
 from graft.fitting import fit_stages, fit_together
 from graft.network import Graft
+from graft.regnet import taught_regnet
 from graft.teacher import measure, stem_of
 from lightning_prom.export.packing import pack
 from lightning_prom.files import write_atomically
@@ -23,29 +25,15 @@ from zoo.folders import WEIGHTS_FILE
 from zoo.starting import trained_network
 
 TEACHER = "timm/resnet18.a1_in1k"
-STORED, STORED_SIZE, CROP, BATCH = 4000, 160, 128, 16
+STORED, STORED_FOR_REGNET, STORED_SIZE = 4000, 3008, 160
+CROP, BATCH, MINUTES_TOGETHER = 128, 16, 15
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    for name in ("photos", "survey", "run"):
-        parser.add_argument(name, type=Path)
-    parser.add_argument("--minutes", type=float, default=15, help="for all stages together")
-    options = parser.parse_args()
-    keep_freed_memory()
-    torch.manual_seed(0)
-    teacher: Any = trained_network(TEACHER, None).requires_grad_(False)
-    teacher.to(memory_format=torch.channels_last)
-    facts = describe(teacher)
-    assert facts.preprocessing is not None
-    photos = Folders([options.photos], facts.preprocessing)
-    survey = Survey.empty(len(photos), teacher.fc.out_features)
-    survey.load(options.survey, photos.fingerprint)
-
-    crops = iter(photos.crops(STORED_SIZE, BATCH, survey.weights()))
+def resnext(teacher: Any, photos: Folders, weights: Tensor, checkpoint: Path) -> nn.Module:
+    crops = iter(photos.crops(STORED_SIZE, BATCH, weights))
     images = torch.cat([*itertools.islice(crops, 8)])
     spreads, importances = measure(teacher, images)
-    graft, checkpoint = Graft(teacher, spreads), options.run / "stages.pt"
+    graft = Graft(teacher, spreads)
     if checkpoint.exists():
         state, graft.spreads = torch.load(checkpoint)
         graft.load_state_dict(state)
@@ -55,9 +43,37 @@ def main() -> None:
         fit_stages(graft, teacher, stems, importances)
         torch.save((graft.state_dict(), graft.spreads), content := io.BytesIO())
         write_atomically(checkpoint, content.getvalue())
-    fit_together(graft, teacher, photos.crops(CROP, BATCH, survey.weights()), options.minutes)
-    facts = replace(facts.after_training(same_head=True), architecture=NAME, teacher=TEACHER)
-    write_atomically(options.run / WEIGHTS_FILE, pack(embedded(graft, teacher, images), facts))
+    fit_together(graft, teacher, photos.crops(CROP, BATCH, weights), MINUTES_TOGETHER)
+    return embedded(graft, teacher, images)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("variant", choices=(NAME, "prom-regnetx-800mf"))
+    for name in ("photos", "survey", "run"):
+        parser.add_argument(name, type=Path)
+    options = parser.parse_args()
+    keep_freed_memory()
+    torch.set_flush_denormal(True)
+    torch.manual_seed(0)
+    teacher: Any = trained_network(TEACHER, None).requires_grad_(False)
+    teacher.to(memory_format=torch.channels_last)
+    facts = describe(teacher)
+    assert facts.preprocessing is not None
+    photos = Folders([options.photos], facts.preprocessing)
+    survey = Survey.empty(len(photos), teacher.fc.out_features)
+    survey.load(options.survey, photos.fingerprint)
+
+    if options.variant == NAME:
+        network = resnext(teacher, photos, survey.weights(), options.run / "stages.pt")
+    else:
+        crops = photos.crops(STORED_SIZE, BATCH, survey.weights())
+        images = torch.cat([x.half() for x in itertools.islice(crops, STORED_FOR_REGNET // BATCH)])
+        images = images.contiguous(memory_format=torch.channels_last)
+        network = taught_regnet(options.variant, teacher, images)
+    facts = facts.after_training(same_head=True)
+    facts = replace(facts, architecture=options.variant, teacher=TEACHER)
+    write_atomically(options.run / WEIGHTS_FILE, pack(network, facts))
 
 
 if __name__ == "__main__":
