@@ -136,8 +136,11 @@ class PReLU(nn.PReLU):
         return F.prelu(input, slope)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        # A float state dict has no slope. It was trained with ReLU, whose slope is 0.
-        state.setdefault(prefix + "weight", torch.zeros_like(self.weight))
+        # A float state dict has no slope. It was trained with ReLU, whose slope is 0. One that
+        # lacks a layer beside this one is only a part, and must leave the slope as it is.
+        missing, parent = args[2], prefix[: prefix.rfind(".", 0, -1) + 1]
+        if not (missing and missing[-1].startswith(parent)):
+            state.setdefault(prefix + "weight", torch.zeros_like(self.weight))
         super()._load_from_state_dict(state, prefix, *args)
 
 

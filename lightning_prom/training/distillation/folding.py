@@ -107,7 +107,7 @@ def unfold(folded: nn.Module, norms: dict[str, str], student: nn.Module) -> None
     """Give the network that `fold` was given the function of its quick form."""
     plain = {name for name, part in folded.named_modules() if not isinstance(part, QuantLayer)}
     state = {k: v for k, v in folded.state_dict().items() if k.rpartition(".")[0] in plain}
-    load_tensors(student, state, strict=False)
+    load_tensors(student, student.state_dict() | state)
     for name, layer in quantized_layers(folded):
         if not isinstance(layer, FoldedLayer):
             continue

@@ -139,6 +139,9 @@ def test_a_ternary_teacher_is_copied_and_a_trained_student_goes_on(capsys):
 @pytest.mark.parametrize("make", [mobilenet, regnet, lambda: TinyNet(5)])
 def test_the_folded_form_unfolds_to_the_same_function(make):
     student = convert(as_if_trained(make()))
+    for part in student.modules():
+        if isinstance(part, nn.PReLU):
+            part.weight.data.fill_(0.5)
     folded, norms = fold(student, [pictures(32)])
     assert not any(isinstance(part, nn.BatchNorm2d) for part in folded.modules())
     for parameter in folded.parameters():
