@@ -41,15 +41,11 @@ $(WORK)/x50-1/$(RESULT): $(SURVEY)
 $(WORK)/r800-1/$(RESULT): $(SURVEY)
 	$(PYTHON) -m graft prom-regnetx-800mf $(PHOTOS)/train $(SURVEY) $(@D)
 
-$(WORK)/r800-2/$(RESULT): $(WORK)/r800-1/$(RESULT)
-	$(DISTILL) --weights $< --minutes 16 --lr-factor 0.5 \
-		--image-size 128 --frozen-stride 16 --reuse 3 --batch-size 30
-
 # Finishing
 
 $(MOBILENET)-1.25: $(WORK)/m125-1/$(RESULT)
 $(MOBILENET)-1.5: $(WORK)/m150-1/$(RESULT)
-prom-regnetx-800mf: $(WORK)/r800-2/$(RESULT)
+prom-regnetx-800mf: $(WORK)/r800-1/$(RESULT)
 prom-resnext50-32x4d: $(WORK)/x50-1/$(RESULT)
 
 $(HEIRS): BASE = --base $(MOBILENET)-1.5:distilled

@@ -73,6 +73,16 @@ WEIGHTS: dict[str, tuple[Weights, ...]] = {
             energy_uj_7nm=0.7,
         ),
     ),
+    "prom-regnetx-800mf": (
+        _distilled(
+            sha256="01b376fce64a434ed237321ff7e4230287872e26573fe5e79ad4b214f7b15b24",
+            image_size=192,
+            accuracy=0.1015,
+            file_mb=3.12,
+            energy_uj_7nm=12.6,
+            cpu_hours=0.4,
+        ),
+    ),
     "prom-resnext50-32x4d": (
         _distilled(
             sha256="67cf95a0c83422917f6e0cc3c17f88e44865299a8f1fb2f28cc332a52568c2b3",
