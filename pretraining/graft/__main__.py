@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from graft.embedding import NAME, embedded
+from graft.embedding import embedded
 from graft.fitting import fit_stages, fit_together
-from graft.network import Graft
+from graft.network import LAYOUTS, Graft
 from graft.regnet import taught_regnet
 from graft.teacher import measure, stem_of
 from lightning_prom.export.packing import pack
@@ -26,14 +26,20 @@ from zoo.starting import trained_network
 
 TEACHER = "timm/resnet18.a1_in1k"
 STORED, STORED_FOR_REGNET, STORED_SIZE = 4000, 3008, 160
-CROP, BATCH, MINUTES_TOGETHER = 128, 16, 15
+CROP, BATCH = 128, 16
 
 
-def resnext(teacher: Any, photos: Folders, weights: Tensor, checkpoint: Path) -> nn.Module:
+def resnext(
+    name: str, teacher: Any, photos: Folders, weights: Tensor, minutes: float, checkpoint: Path
+) -> nn.Module:
+    def save() -> None:
+        torch.save((graft.state_dict(), graft.spreads), content := io.BytesIO())
+        write_atomically(checkpoint, content.getvalue())
+
     crops = iter(photos.crops(STORED_SIZE, BATCH, weights))
     images = torch.cat([*itertools.islice(crops, 8)])
     spreads, importances = measure(teacher, images)
-    graft = Graft(teacher, spreads)
+    graft = Graft(name, teacher, spreads)
     if checkpoint.exists():
         state, graft.spreads = torch.load(checkpoint)
         graft.load_state_dict(state)
@@ -41,17 +47,18 @@ def resnext(teacher: Any, photos: Folders, weights: Tensor, checkpoint: Path) ->
         batches = itertools.islice(crops, STORED // BATCH)
         stems = torch.cat([stem_of(teacher, batch).half() for batch in batches])
         fit_stages(graft, teacher, stems, importances)
-        torch.save((graft.state_dict(), graft.spreads), content := io.BytesIO())
-        write_atomically(checkpoint, content.getvalue())
-    fit_together(graft, teacher, photos.crops(CROP, BATCH, weights), MINUTES_TOGETHER)
+        save()
+    fit_together(graft, teacher, photos.crops(CROP, BATCH, weights), minutes)
+    save()
     return embedded(graft, teacher, images)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("variant", choices=(NAME, "prom-regnetx-800mf"))
+    parser.add_argument("variant", choices=(*LAYOUTS, "prom-regnetx-800mf"))
     for name in ("photos", "survey", "run"):
         parser.add_argument(name, type=Path)
+    parser.add_argument("--minutes", type=float, default=15, help="for all stages together")
     options = parser.parse_args()
     keep_freed_memory()
     torch.set_flush_denormal(True)
@@ -64,8 +71,9 @@ def main() -> None:
     survey = Survey.empty(len(photos), teacher.fc.out_features)
     survey.load(options.survey, photos.fingerprint)
 
-    if options.variant == NAME:
-        network = resnext(teacher, photos, survey.weights(), options.run / "stages.pt")
+    if options.variant in LAYOUTS:
+        plan = (survey.weights(), options.minutes, options.run / "stages.pt")
+        network = resnext(options.variant, teacher, photos, *plan)
     else:
         crops = photos.crops(STORED_SIZE, BATCH, survey.weights())
         images = torch.cat([x.half() for x in itertools.islice(crops, STORED_FOR_REGNET // BATCH)])

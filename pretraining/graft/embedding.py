@@ -1,4 +1,4 @@
-"""Write a graft into a ResNeXt-50, which then computes the same.
+"""Write a graft into a ResNeXt, which then computes the same.
 
 The ResNeXt has ReLUs where the graft is linear. A map passes them unharmed if it is lifted above
 zero, and the next layer takes the lift away again.
@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from graft.dense import Dense
 from graft.factors import Factors, Ternary
 from graft.network import Graft, Slots, Step
 from graft.teacher import stem_of
@@ -17,7 +18,6 @@ from lightning_prom.models.architectures import build
 from lightning_prom.transfer.inheritance import set_nearest_codes
 from lightning_prom.transfer.warmstart.norms import NormStatistics
 
-NAME = "prom-resnext50-32x4d"
 _LIFT = 4.5  # standard deviations
 _CONSTANT = 2 * _LIFT
 _COPY = 1 / 3
@@ -25,7 +25,7 @@ _COPY = 1 / 3
 
 @torch.no_grad()
 def embedded(graft: Graft, teacher: Any, images: Tensor) -> nn.Module:
-    network: Any = build(NAME, teacher.fc.out_features)
+    network: Any = build(graft.name, teacher.fc.out_features)
     for part in network.modules():
         if isinstance(part, nn.BatchNorm2d):
             part.weight.zero_()
@@ -62,6 +62,8 @@ def _write_stage(stage: Any, steps: Any, before: Tensor) -> Tensor:
             _set(conv, norm, weight * _COPY**copy, bias * _COPY**copy, rows)
 
     for step in steps:
+        if isinstance(step.factors, Dense):
+            step.factors = step.factors.factored()
         factors, total = step.factors, step.beside(slots)
         lift = torch.zeros(width)
         if step.shortcut is not None:
@@ -71,7 +73,8 @@ def _write_stage(stage: Any, steps: Any, before: Tensor) -> Tensor:
         mixed = factors.mixed(slots[step.reads])
         filtered = factors.filtered(mixed)
         for index, last in enumerate(factors.lasts):
-            block, inner = next(blocks), slice(2 * width * index, 2 * width * (index + 1))
+            block = next(blocks)
+            inner = slice(block.conv1.out_channels * index, block.conv1.out_channels * (index + 1))
             shift = _write_factors(block, step, places[step.reads], inner, mixed, filtered)
             hidden = filtered[:, inner].relu() if factors.has_relu else filtered[:, inner]
             total = total + last(hidden)
@@ -87,7 +90,8 @@ def _write_factors(
     block: Any, step: Step, place: int, inner: slice, mixed: Tensor, filtered: Tensor
 ) -> Tensor:
     """The first two layers. They give `filtered` plus the lift that is returned."""
-    factors: Factors = step.factors
+    factors = step.factors
+    assert isinstance(factors, Factors)
     mixed, filtered, is_constant = mixed[:, inner], filtered[:, inner], factors.is_constant[inner]
     gain = torch.where(is_constant, 0, 1 / mixed.std((0, 2, 3)).clamp(min=1e-6))
     shift = torch.where(is_constant, _CONSTANT, _lift_for(mixed) * gain)

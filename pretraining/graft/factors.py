@@ -48,9 +48,10 @@ class Factors(nn.Module):
     mean: Tensor
     is_constant: Tensor
 
-    def __init__(self, inputs: int, digits: int, outputs: int, blocks: int, stride: int) -> None:
+    def __init__(
+        self, inputs: int, digits: int, outputs: int, blocks: int, width: int, stride: int
+    ) -> None:
         super().__init__()
-        width = 2 * outputs
         inner, members = blocks * width, width // GROUPS
         self.blocks, self.stride, self.has_relu = blocks, stride, False
         self.first = Ternary(inputs, inner, digits)
@@ -65,6 +66,10 @@ class Factors(nn.Module):
     def grouped_weight(self) -> Tensor:
         return self.kernels * self.kernels[0].numel() ** -0.5
 
+    @property
+    def last_weight(self) -> Tensor:
+        return torch.cat([last.weight for last in self.lasts], dim=1)
+
     def mixed(self, input: Tensor) -> Tensor:
         weight = self.first.weight * ~self.is_constant[:, None]
         bias = self.is_constant.float() - weight @ self.mean
@@ -76,8 +81,7 @@ class Factors(nn.Module):
 
     def output(self, filtered: Tensor) -> Tensor:
         hidden = filtered.relu() if self.has_relu else filtered
-        weight = torch.cat([last.weight for last in self.lasts], dim=1)
-        return F.linear(hidden.permute(0, 2, 3, 1), weight, self.bias).permute(0, 3, 1, 2)
+        return F.linear(hidden.permute(0, 2, 3, 1), self.last_weight, self.bias).permute(0, 3, 1, 2)
 
     def forward(self, input: Tensor) -> Tensor:
         return self.output(self.filtered(self.mixed(input)))

@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from graft.dense import Dense
 from graft.factors import Ternary
 from graft.network import Graft, Slots, Step
 from graft.teacher import convolutions, stages_of, stem_of
@@ -80,16 +81,18 @@ def _fit_step(
         factors.bias += (target[:256] - step(first)).mean((0, 2, 3))
     optimizer = _adam(step, _RATES)
     codes = [p for name, p in step.named_parameters() if "codes" in name and p.requires_grad]
-    steps *= 1 if guide is None else 2
+    steps = steps // 4 if isinstance(factors, Dense) else steps * (1 if guide is None else 2)
     for progress in torch.linspace(0, 1, steps).tolist():
         chosen = torch.randint(len(target), (batch_size,))
         batch = {name: map_[chosen].float() for name, map_ in slots.items()}
-        filtered = factors.filtered(factors.mixed(batch[step.reads]))
-        output = factors.output(filtered) + step.beside(batch)
-        loss = (miss(output, target[chosen]) * importance).mean()
-        if guide is not None and progress < GUIDED_UNTIL:
-            doubled = guide[chosen].repeat_interleave(2, dim=1)
-            loss += (1 - progress / GUIDED_UNTIL) ** 2 * miss(filtered, doubled).mean()
+        if guide is None or progress >= GUIDED_UNTIL or isinstance(factors, Dense):
+            output, loss = step(batch), torch.zeros(())
+        else:
+            filtered = factors.filtered(factors.mixed(batch[step.reads]))
+            output = factors.output(filtered) + step.beside(batch)
+            repeated = guide[chosen].repeat_interleave(filtered.shape[1] // guide.shape[1], dim=1)
+            loss = (1 - progress / GUIDED_UNTIL) ** 2 * miss(filtered, repeated).mean()
+        loss = loss + (miss(output, target[chosen]) * importance).mean()
         descend(optimizer, loss, progress)
         for weight in codes:
             harden(weight, progress)

@@ -4,25 +4,36 @@ A stage keeps its maps in named slots. "before" is the last stage's result, "sum
 block passes on, and "inner0" and "inner1" lie between the two convolutions of each block.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from graft.dense import Dense
 from graft.factors import Factors, Ternary
 
 Slots = dict[str, Tensor]
 
-# The ResNeXt blocks that each of a stage's four convolutions gets. Where there are only three,
-# the last stands for a whole residual block.
-BLOCKS = ((1, 1, 1), (1, 1, 1, 1), (1, 2, 2, 1), (1, 1, 1))
+
+class Layout(NamedTuple):
+    """Where a stage has only three counts, the last stands for a whole residual block."""
+
+    blocks: tuple[tuple[int, ...], ...]  # of the ResNeXt, for each of a stage's four convolutions
+    expansion: int  # a branch's width over the teacher's
+
+
+LAYOUTS = {
+    "prom-resnext50-32x4d": Layout(((1, 1, 1), (1, 1, 1, 1), (1, 2, 2, 1), (1, 1, 1)), 2),
+    "prom-resnext101-32x8d": Layout(((1, 1, 1), (1, 1, 1, 1), (1, 7, 8, 7), (1, 1, 1)), 4),
+}
+_DENSE_FROM = 5  # blocks
 
 
 class Step(nn.Module):
     """Reads one slot, and fills another or adds to "sum"."""
 
     def __init__(
-        self, reads: str, writes: str, factors: Factors, shortcut: Ternary | None = None
+        self, reads: str, writes: str, factors: Factors | Dense, shortcut: Ternary | None = None
     ) -> None:
         super().__init__()
         self.reads, self.writes, self.factors, self.shortcut = reads, writes, factors, shortcut
@@ -42,11 +53,11 @@ class Step(nn.Module):
 class Graft(nn.Module):
     """Each channel is the teacher's, divided by its entry in `spreads`."""
 
-    def __init__(self, teacher: Any, spreads: list[Slots]) -> None:
+    def __init__(self, name: str, teacher: Any, spreads: list[Slots]) -> None:
         super().__init__()
-        self.spreads = spreads
+        self.name, self.spreads = name, spreads
         self.stages = nn.ModuleList(
-            _stage(number, teacher.get_submodule(f"layer{number + 1}.0"), spread)
+            _stage(number, LAYOUTS[name], teacher.get_submodule(f"layer{number + 1}"), spread)
             for number, spread in enumerate(spreads)
         )
 
@@ -61,25 +72,33 @@ class Graft(nn.Module):
         return results
 
 
-def _stage(number: int, block: Any, spread: Slots) -> nn.ModuleList:
-    blocks, width = BLOCKS[number], len(spread["sum"])
+def _stage(number: int, layout: Layout, stage: Any, spread: Slots) -> nn.ModuleList:
+    blocks, width = layout.blocks[number], len(spread["sum"])
     is_short = len(blocks) == 3
     wires = [("before", "inner0"), ("inner0", "sum")]
     wires += [("sum", "sum")] if is_short else [("sum", "inner1"), ("inner1", "sum")]
     # The ResNeXt's trunk has room for four slots, so some can be there twice.
     digits = {"before": 2 if number else 1, "sum": 2, "inner0": 1 + is_short, "inner1": 1}
     steps = nn.ModuleList()
-    for (reads, writes), count in zip(wires, blocks, strict=True):
-        stride = 2 if number and reads == "before" else 1
-        factors = Factors(len(spread[reads]), digits[reads], width, count, stride)
-        factors.has_relu = reads == writes
+    layers = [pair for b in stage for pair in ((b.conv1, b.bn1), (b.conv2, b.bn2))]
+    for (reads, writes), count, layer in zip(wires, blocks, layers, strict=False):
+        factors: Factors | Dense
+        inner = layout.expansion * width
+        if count >= _DENSE_FROM:
+            weight = _folded(*layer) * spread[reads] / spread[writes][:, None]
+            factors = Dense(weight, count, inner, digits[reads])
+        else:
+            stride = 2 if number and reads == "before" else 1
+            factors = Factors(len(spread[reads]), digits[reads], width, count, inner, stride)
+            factors.has_relu = reads == writes
         steps.append(Step(reads, writes, factors))
-    weight = torch.eye(width)
-    if block.downsample is not None:
-        conv, norm = block.downsample
-        gain = norm.weight / (norm.running_var + norm.eps).sqrt()
-        weight = conv.weight.flatten(1) * gain[:, None]
+    downsample = stage[0].downsample
+    weight = torch.eye(width) if downsample is None else _folded(*downsample).flatten(1)
     weight = weight * spread["before"].flatten() / spread["sum"].flatten(1)
     steps[1].shortcut = Ternary.like(weight.detach(), digits["before"])
-    steps[1].shortcut.codes.requires_grad_(block.downsample is not None)  # or it is exact
+    steps[1].shortcut.codes.requires_grad_(downsample is not None)  # or it is exact
     return steps
+
+
+def _folded(conv: nn.Conv2d, norm: Any) -> Tensor:
+    return conv.weight * (norm.weight / (norm.running_var + norm.eps).sqrt())[:, None, None, None]
