@@ -2,6 +2,7 @@
 
 import sys
 import time
+from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import nullcontext
 from typing import Any
@@ -24,7 +25,6 @@ from lightning_prom.training.distillation.photos import Batches, Folders
 from lightning_prom.training.distillation.schedule import Schedule, rate
 from lightning_prom.training.distillation.shampoo import Shampoo
 from lightning_prom.training.distillation.start import Start, finish
-from lightning_prom.training.optim import parameter_groups
 
 CHECKPOINT_KEY = "lightning_prom_distillation"
 CHECKPOINT_VERSION = 1
@@ -33,7 +33,7 @@ CHECKPOINT_VERSION = 1
 _EARLIER_MAPS, _LOGITS_EVERYWHERE, _LOGITS = 4.0, 0.3, 0.1
 _TEMPERATURE = 2
 # Peak learning rates. Those of a folded network are in its own units.
-_CODES_RATE, _FOLDED_RATE, _SHAMPOO_RATE, _ADAMW_RATE = 0.012, 0.005, 2e-3, 1e-3
+_CODES_RATE, _FOLDED_RATE, _SHAMPOO_RATE, _ADAMW_RATE = 0.012, 0.005, 6e-3, 1e-3
 _BLOCKWISE_RATES = 5e-3, 2e-2  # for kernels and for norms, where each block has its own target
 # Shares of the run. Only its end pays for rounded activations, and for all crops at full size.
 _SURVEY_SHARE, _IN_FULL_FROM = 0.08, 0.9
@@ -78,13 +78,18 @@ class Distiller(LightningModule):
             on_cpu = self.device.type == "cpu" and not self.trainer.gradient_clip_val
             return torch.optim.Adam(groups, betas=(0.9, 0.99), eps=1e-12, fused=on_cpu)
         is_small = sum(p.numel() for p in self.network.parameters()) < _SHAMPOO_LIMIT
-        kind = Shampoo if is_small else torch.optim.AdamW
-        optimizer = kind(parameter_groups(self, weight_decay=0.01), lr=0, foreach=True)
         large = _BLOCKWISE_RATES if self._start.is_blockwise else (_ADAMW_RATE, _ADAMW_RATE)
-        for group in optimizer.param_groups:
-            is_vector = group["params"][0].ndim <= 1
-            group.update(peak=_SHAMPOO_RATE if is_small else large[is_vector], end=1)
-        return optimizer
+        kernels, vectors = (_SHAMPOO_RATE, _SHAMPOO_RATE) if is_small else large
+        # No norm follows the adapters and the last layer, so they need smaller steps.
+        peaks = {"kernels": kernels, "vectors": vectors, "matrices": _ADAMW_RATE}
+        kinds = defaultdict(list)
+        for p in self.parameters():
+            kinds["vectors" if p.ndim < 2 else "matrices" if p.ndim == 2 else "kernels"].append(p)
+        groups = [
+            {"params": ps, "peak": peaks[k], "end": 1, "weight_decay": 0.01 * (k != "vectors")}
+            for k, ps in kinds.items()
+        ]
+        return (Shampoo if is_small else torch.optim.AdamW)(groups, lr=0, foreach=True)
 
     def on_fit_start(self) -> None:
         """An error in `train_dataloader` would leave Lightning's patches on every DataLoader."""
