@@ -27,7 +27,7 @@ from lightning_prom.models.info import describe
 from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.training.distillation.photos import Folders
 from zoo.starting import trained_network
-from zoo.trained import DISTILLED_DATA, DISTILLED_TEST, IMAGENET_TERMS
+from zoo.trained import DISTILLED_DATA, DISTILLED_TEACHER, DISTILLED_TEST, IMAGENET_TERMS
 
 ROOT = Path(__file__).parents[1]
 OUTPUTS = ROOT / "tests/fixtures/zoo"
@@ -87,8 +87,8 @@ def main() -> None:
 
     model = zoo.load(options.run)
     facts, engine = describe(model), Engine(model, threads=torch.get_num_threads())
-    assert facts.teacher and facts.architecture
-    teacher = trained_network(facts.teacher, None)
+    assert facts.architecture
+    teacher = trained_network(DISTILLED_TEACHER, None)
     preprocessing = nearest_size(engine, teacher, options.photos / "train")
     top1, top5 = top1_and_top5(engine, preprocessing, options.photos / "test/dataset.txt")
     facts = replace(
@@ -106,6 +106,7 @@ def main() -> None:
     record_output(path.stem, shipped)
     figures = {
         "sha256": sha256_of(path),
+        "teacher": facts.teacher,
         "image_size": preprocessing.image_size,
         "accuracy": top1,
         "file_mb": round(path.stat().st_size / 1e6, 2),

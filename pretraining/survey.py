@@ -17,8 +17,9 @@ from lightning_prom.training.distillation.folding import freeze
 from lightning_prom.training.distillation.photos import Folders
 from zoo.cli.process import keep_freed_memory
 from zoo.starting import trained_network
+from zoo.trained import DISTILLED_TEACHER
 
-TEACHER, SIZE, CLASSES = "timm/resnet18.a1_in1k", 96, 1000
+SIZE, CLASSES = 96, 1000
 
 
 def main() -> None:
@@ -27,7 +28,7 @@ def main() -> None:
     parser.add_argument("file", type=Path)
     options = parser.parse_args()
     keep_freed_memory()
-    teacher = trained_network(TEACHER, None)
+    teacher = trained_network(DISTILLED_TEACHER, None)
     preprocessing = describe(teacher).preprocessing
     assert preprocessing is not None
     layers = [name for name, part in teacher.named_modules() if isinstance(part, nn.Conv2d)]

@@ -5,6 +5,7 @@ from functools import partial
 
 IMAGENET_TERMS = "imagenet-non-commercial-research"
 
+DISTILLED_TEACHER = "timm/resnet18.a1_in1k"
 DISTILLED_DATA = (
     "86,000 photos without labels, from Imagenette, Imagewoof, Mini-ImageNet, Tiny-ImageNet, "
     "three more samples of ImageNet, Caltech-101, Flickr8k, COCO, CUB-200, clothing-dataset, "
@@ -38,7 +39,7 @@ _distilled = partial(
     tag="distilled",
     data=DISTILLED_DATA,
     license=IMAGENET_TERMS,
-    teacher="timm/resnet18.a1_in1k",
+    teacher=DISTILLED_TEACHER,
     teacher_accuracy=0.803,
 )
 

@@ -23,9 +23,10 @@ from lightning_prom.training.distillation.photos import Folders
 from zoo.cli.process import keep_freed_memory
 from zoo.folders import WEIGHTS_FILE
 from zoo.starting import trained_network
+from zoo.trained import DISTILLED_TEACHER
 
-TEACHER = "timm/resnet18.a1_in1k"
 STORED, STORED_FOR_REGNET, STORED_SIZE = 4000, 3008, 160
+MORE_FOR_REGNET = {"prom-regnetx-800mf": 0, "prom-regnetx-1.6gf": 8000}
 CROP, BATCH = 128, 16
 
 
@@ -55,15 +56,15 @@ def resnext(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("variant", choices=(*LAYOUTS, "prom-regnetx-800mf"))
+    parser.add_argument("variant", choices=(*LAYOUTS, *MORE_FOR_REGNET))
     for name in ("photos", "survey", "run"):
         parser.add_argument(name, type=Path)
-    parser.add_argument("--minutes", type=float, default=15, help="for all stages together")
+    parser.add_argument("--minutes", type=float, default=15, help="for a ResNeXt as a whole")
     options = parser.parse_args()
     keep_freed_memory()
     torch.set_flush_denormal(True)
     torch.manual_seed(0)
-    teacher: Any = trained_network(TEACHER, None).requires_grad_(False)
+    teacher: Any = trained_network(DISTILLED_TEACHER, None).requires_grad_(False)
     teacher.to(memory_format=torch.channels_last)
     facts = describe(teacher)
     assert facts.preprocessing is not None
@@ -75,12 +76,13 @@ def main() -> None:
         plan = (survey.weights(), options.minutes, options.run / "stages.pt")
         network = resnext(options.variant, teacher, photos, *plan)
     else:
-        crops = photos.crops(STORED_SIZE, BATCH, survey.weights())
+        crops = iter(photos.crops(STORED_SIZE, BATCH, survey.weights()))
         images = torch.cat([x.half() for x in itertools.islice(crops, STORED_FOR_REGNET // BATCH)])
         images = images.contiguous(memory_format=torch.channels_last)
-        network = taught_regnet(options.variant, teacher, images)
+        more = itertools.islice(crops, MORE_FOR_REGNET[options.variant] // BATCH)
+        network = taught_regnet(options.variant, teacher, images, more)
     facts = facts.after_training(same_head=True)
-    facts = replace(facts, architecture=options.variant, teacher=TEACHER)
+    facts = replace(facts, architecture=options.variant, teacher=DISTILLED_TEACHER)
     write_atomically(options.run / WEIGHTS_FILE, pack(network, facts))
 
 
