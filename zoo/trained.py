@@ -42,6 +42,9 @@ _distilled = partial(
     teacher=DISTILLED_TEACHER,
     teacher_accuracy=0.803,
 )
+_second_hand = partial(
+    _distilled, teacher="prom-mobilenetv2-1.5:distilled", teacher_accuracy=0.2885
+)
 
 WEIGHTS: dict[str, tuple[Weights, ...]] = {
     "prom-mobilenetv2-1.25": (
@@ -56,12 +59,12 @@ WEIGHTS: dict[str, tuple[Weights, ...]] = {
     ),
     "prom-mobilenetv2-1.5": (
         _distilled(
-            sha256="dab9d8483b026122b53558713adfe2ef03796bc8e3597310d1d57c873617d722",
-            image_size=160,
-            accuracy=0.2292,
+            sha256="1c99dae82584e8415d0b5d1b2e1297b7d12a817ef8b23983604a5e854389293f",
+            image_size=192,
+            accuracy=0.2885,
             file_mb=3.58,
-            energy_uj_7nm=4.2,
-            cpu_hours=1.4,
+            energy_uj_7nm=6.0,
+            cpu_hours=2.6,
         ),
         Weights(
             tag="tinyimagenet",
