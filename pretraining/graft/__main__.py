@@ -26,7 +26,6 @@ from zoo.starting import trained_network
 from zoo.trained import DISTILLED_TEACHER
 
 STORED, STORED_FOR_REGNET, STORED_SIZE = 4000, 3008, 160
-MORE_FOR_REGNET = {"prom-regnetx-800mf": 0, "prom-regnetx-1.6gf": 8000}
 CROP, BATCH = 128, 16
 
 
@@ -56,7 +55,7 @@ def resnext(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("variant", choices=(*LAYOUTS, *MORE_FOR_REGNET))
+    parser.add_argument("variant", choices=(*LAYOUTS, "prom-regnetx-800mf"))
     for name in ("photos", "survey", "run"):
         parser.add_argument(name, type=Path)
     parser.add_argument("--minutes", type=float, default=15, help="for a ResNeXt as a whole")
@@ -76,11 +75,10 @@ def main() -> None:
         plan = (survey.weights(), options.minutes, options.run / "stages.pt")
         network = resnext(options.variant, teacher, photos, *plan)
     else:
-        crops = iter(photos.crops(STORED_SIZE, BATCH, survey.weights()))
+        crops = photos.crops(STORED_SIZE, BATCH, survey.weights())
         images = torch.cat([x.half() for x in itertools.islice(crops, STORED_FOR_REGNET // BATCH)])
         images = images.contiguous(memory_format=torch.channels_last)
-        more = itertools.islice(crops, MORE_FOR_REGNET[options.variant] // BATCH)
-        network = taught_regnet(options.variant, teacher, images, more)
+        network = taught_regnet(options.variant, teacher, images)
     facts = facts.after_training(same_head=True)
     facts = replace(facts, architecture=options.variant, teacher=DISTILLED_TEACHER)
     write_atomically(options.run / WEIGHTS_FILE, pack(network, facts))

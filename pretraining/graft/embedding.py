@@ -15,6 +15,7 @@ from graft.network import Graft, Slots, Step
 from graft.teacher import stem_of
 from lightning_prom import convert
 from lightning_prom.models.architectures import build
+from lightning_prom.quantizers import int8
 from lightning_prom.transfer.inheritance import set_nearest_codes
 from lightning_prom.transfer.warmstart.norms import NormStatistics
 
@@ -106,7 +107,10 @@ def _write_factors(
     constant = (kernels[:, :, -1:] - (others * shift).sum(2, keepdim=True)) / _CONSTANT
     shift = torch.zeros(len(bias)) if factors.has_relu else _lift_for(filtered)
     kernels = torch.cat([others, constant], dim=2).flatten(0, 1)
-    _set(block.conv2, block.bn2, kernels, factors.inner_bias[inner] + shift)
+    # The lifts would turn the kernels' rounding errors into a large offset.
+    means = torch.where(is_constant[: kernels.shape[1]], _CONSTANT, _LIFT)
+    offset = (torch.mul(*int8(kernels)) - kernels).sum((2, 3)) @ means
+    _set(block.conv2, block.bn2, kernels, factors.inner_bias[inner] + shift - offset)
     return shift
 
 

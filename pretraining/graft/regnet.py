@@ -4,7 +4,6 @@ A RegNet's trunk has no room for the maps inside those blocks. So each of them i
 a stage, in which only the middle of each branch and the end of the last block have a ReLU.
 """
 
-from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -29,31 +28,13 @@ _HELD_OUT = 128
 _HIDDEN = "0.f.b.2"  # the ReLU in the middle of the first branch
 
 
-def taught_regnet(name: str, teacher: Any, images: Tensor, more: Iterable[Tensor]) -> nn.Module:
-    """The last stage would learn `images` by heart, so it also gets the batches in `more`."""
+def taught_regnet(name: str, teacher: Any, images: Tensor) -> nn.Module:
     spreads, importances = measure(teacher, images[:96].float())
     network: Any = convert(build(name, teacher.fc.out_features))
     network.to(memory_format=torch.channels_last)
     network.stem[2].weight.data.zero_()
     ours, theirs = images, mapped(lambda x: [stem_of(teacher, x)], images)[0]
-    done, stages = nn.Sequential(), stages_of(teacher)
-
-    def learn(parts: list[Any], inputs: Tensor, target: Tensor, *plan: Any) -> Tensor:
-        done.append(_fit(parts, inputs, target, *plan))
-        outputs = mapped(lambda chunk: [done[-1](chunk)], inputs)[0]
-        seen, true = outputs[:_HELD_OUT, : target.shape[1]], target[:_HELD_OUT].float().relu()
-        error = F.mse_loss(seen.float(), true) / true.var((0, 2, 3)).mean()
-        print(f"{len(parts)} parts: relative error {error:.3f} on held-out crops", flush=True)
-        return outputs
-
-    def so_far(batch: Tensor) -> list[Tensor]:
-        batch = batch.contiguous(memory_format=torch.channels_last)
-        return [done(batch), nn.Sequential(*stages[:-1])(stem_of(teacher, batch))]
-
-    for number, stage in enumerate(stages):
-        if stage is stages[-1]:
-            pairs = [[ours, theirs], *(mapped(so_far, batch) for batch in more)]
-            ours, theirs = map(torch.cat, zip(*pairs, strict=True))
+    for number, stage in enumerate(stages_of(teacher)):
         blocks, importance = list(network.trunk_output[number]), importances[number]
         half, width = (len(blocks) + 1) // 2, blocks[0].f.c[0].out_channels
         kept = {
@@ -69,10 +50,10 @@ def taught_regnet(name: str, teacher: Any, images: Tensor, more: Iterable[Tensor
             continue
         weights, plan = importance["sum"][kept["sum"]], _STAGES[number]
         if number == 1:
-            ours = learn([*front, *blocks[:half]], ours, sum0, weights, guide, *_FRONT)
+            ours = _fit([*front, *blocks[:half]], ours, sum0, weights, guide, *_FRONT)
         else:
-            ours = learn(blocks[:half], ours, sum0, weights, (_HIDDEN, inner0), *plan)
-        ours = learn(blocks[half:], ours, sum1, weights, (_HIDDEN, inner1), *plan)
+            ours = _fit(blocks[:half], ours, sum0, weights, (_HIDDEN, inner0), *plan)
+        ours = _fit(blocks[half:], ours, sum1, weights, (_HIDDEN, inner1), *plan)
     adapter = LearnedMatch("", "", *(m[_HELD_OUT:].float().mean((2, 3)) for m in (ours, theirs)))
     network.fc.weight.data.copy_(teacher.fc.weight @ adapter.weight.data)
     network.fc.bias.data.copy_(teacher.fc(adapter.bias.data))
@@ -99,8 +80,8 @@ def _fit(
     steps: int,
     batch_size: int,
     rate: float,
-) -> nn.Module:
-    """Returns the parts' quick form. The `guide` names an activation, and what it should read."""
+) -> Tensor:
+    """Returns the parts' outputs. The `guide` names an activation, and what it should read."""
     chain, batches = nn.Sequential(*parts), inputs[:64].float().split(16)
     for block in (part for part in parts if hasattr(part, "proj")):
         block.f.c[1].weight.data.fill_(0.5 if block.proj else 0.3)
@@ -136,4 +117,8 @@ def _fit(
                 harden(weight, progress)
     quick[-1].activation = last
     folding.unfold(quick, norms, chain)
-    return quick
+    outputs = mapped(lambda chunk: [quick(chunk)], inputs)[0]
+    true = target[:_HELD_OUT].float().relu()
+    error = F.mse_loss(outputs[:_HELD_OUT, :channels].float(), true) / true.var((0, 2, 3)).mean()
+    print(f"{len(parts)} parts: relative error {error:.3f} on held-out crops", flush=True)
+    return outputs
