@@ -11,43 +11,70 @@ SURVEY = $(WORK)/photos.survey
 RESULT = model.safetensors
 export OMP_NUM_THREADS = 1
 
-DISTILL = $(PYTHON) -m zoo distill --teacher timm/resnet18.a1_in1k --data $(PHOTOS)/train \
-	--survey $(SURVEY) --out $(@D) --resume
-HEIR = $(DISTILL) --weights $< --image-size 128 --reuse 2 --batch-size 16
-
 MOBILENET = prom-mobilenetv2
-HEIRS = $(MOBILENET)-1.25
-VARIANTS = $(MOBILENET)-1.5 $(HEIRS) prom-regnetx-800mf prom-resnext50-32x4d
+WIDTHS = $(addprefix $(MOBILENET)-,0.75 1.0 1.25 1.5)
+REGNETS = $(addprefix prom-regnetx-,400mf 800mf)
+VARIANTS = $(WIDTHS) $(REGNETS) prom-resnext50-32x4d prom-resnext101-32x8d
+
+DISTILL = $(PYTHON) -m zoo distill --data $(PHOTOS)/train --survey $(SURVEY) --image-size 128 \
+	--out $(@D) --resume
+FROM_RESNET = $(DISTILL) --teacher timm/resnet18.a1_in1k
+FROM_MOBILENET = $(DISTILL) --teacher $(MOBILENET)-1.5:distilled  # the bundled one
+NARROWER = $(FROM_MOBILENET) --weights $< --reuse 2 --batch-size 16
+GRAFT = $(PYTHON) -m graft $(1) $(PHOTOS)/train $(SURVEY) $(@D)
 
 .PHONY: all $(VARIANTS)
 all: $(VARIANTS)
 
+# After a change to the photos, make photos.survey anew with survey.py.
 $(SURVEY):
 	$(PYTHON) photos.py $(WORK)/clones $(PHOTOS)
-	$(PYTHON) survey.py $(PHOTOS)/train $@
+	cp photos.survey $@
 
 # Training
 
 $(WORK)/m150-1/$(RESULT): $(SURVEY)
-	$(DISTILL) --weights $(MOBILENET)-1.5:tinyimagenet --minutes 88 \
-		--image-size 128 --frozen-stride 8 --reuse 5 --batch-size 40
+	$(FROM_RESNET) --weights $(MOBILENET)-1.5:tinyimagenet --minutes 88 \
+		--frozen-stride 8 --reuse 5 --batch-size 40 --lr-factor 0.33
 
-$(WORK)/m125-1/$(RESULT): $(WORK)/m150-1/$(RESULT)
-	$(HEIR) --model $(MOBILENET)-1.25 --minutes 6 --lr-factor 0.4
+$(WORK)/m150-2/$(RESULT): $(WORK)/m150-1/$(RESULT)
+	$(FROM_RESNET) --weights $< --minutes 72 --frozen-stride 8 --reuse 4 --batch-size 24
 
-$(WORK)/x50-1/$(RESULT): $(SURVEY)
-	$(PYTHON) -m graft prom-resnext50-32x4d $(PHOTOS)/train $(SURVEY) $(@D)
+$(WORK)/m125-1/$(RESULT): $(WORK)/m150-2/$(RESULT)
+	$(NARROWER) --model $(MOBILENET)-1.25 --minutes 7 --lr-factor 0.2
+
+$(WORK)/m100-1/$(RESULT): $(WORK)/m125-1/$(RESULT)
+	$(NARROWER) --model $(MOBILENET)-1.0 --minutes 7 --lr-factor 0.3
+
+$(WORK)/m075-1/$(RESULT): $(WORK)/m100-1/$(RESULT)
+	$(NARROWER) --model $(MOBILENET)-0.75 --minutes 8 --lr-factor 0.4
+
+$(WORK)/r400-1/$(RESULT): $(SURVEY)
+	$(FROM_MOBILENET) --model prom-regnetx-400mf --minutes 14 --reuse 3 --batch-size 18
 
 $(WORK)/r800-1/$(RESULT): $(SURVEY)
-	$(PYTHON) -m graft prom-regnetx-800mf $(PHOTOS)/train $(SURVEY) $(@D)
+	$(call GRAFT,prom-regnetx-800mf)
+
+$(WORK)/x50-1/$(RESULT): $(SURVEY)
+	$(call GRAFT,prom-resnext50-32x4d) --minutes 15
+
+$(WORK)/x101-1/$(RESULT): $(SURVEY)
+	$(call GRAFT,prom-resnext101-32x8d) --minutes 30
 
 # Finishing
 
+$(MOBILENET)-0.75: $(WORK)/m075-1/$(RESULT)
+$(MOBILENET)-1.0: $(WORK)/m100-1/$(RESULT)
 $(MOBILENET)-1.25: $(WORK)/m125-1/$(RESULT)
-$(MOBILENET)-1.5: $(WORK)/m150-1/$(RESULT)
+$(MOBILENET)-1.5: $(WORK)/m150-2/$(RESULT)
+prom-regnetx-400mf: $(WORK)/r400-1/$(RESULT)
 prom-regnetx-800mf: $(WORK)/r800-1/$(RESULT)
 prom-resnext50-32x4d: $(WORK)/x50-1/$(RESULT)
+prom-resnext101-32x8d: $(WORK)/x101-1/$(RESULT)
 
-$(HEIRS): BASE = --base $(MOBILENET)-1.5:distilled
+$(MOBILENET)-0.75: BASE = $(MOBILENET)-1.0:distilled
+$(MOBILENET)-1.0: BASE = $(MOBILENET)-1.25:distilled
+$(MOBILENET)-1.25: BASE = $(MOBILENET)-1.5:distilled
+$(MOBILENET)-1.5: BASE = $(MOBILENET)-1.5:tinyimagenet
 $(VARIANTS):
-	$(PYTHON) finish.py $(^D) $(PHOTOS) $(BASE)
+	$(PYTHON) finish.py $(^D) $(PHOTOS) $(addprefix --base ,$(BASE))

@@ -47,13 +47,33 @@ _second_hand = partial(
 )
 
 WEIGHTS: dict[str, tuple[Weights, ...]] = {
+    "prom-mobilenetv2-0.75": (
+        _second_hand(
+            sha256="f421db487e7ef8a1593a9518bfc3606ec970844afced0d6eb834b23cb2d441c0",
+            image_size=192,
+            accuracy=0.0985,
+            file_mb=1.94,
+            energy_uj_7nm=2.5,
+            cpu_hours=0.1,
+        ),
+    ),
+    "prom-mobilenetv2-1.0": (
+        _second_hand(
+            sha256="0a8ced7967eb1f1104019dfee151b6e9012649a3728a6f246c6277b4f448da01",
+            image_size=192,
+            accuracy=0.1177,
+            file_mb=2.2,
+            energy_uj_7nm=3.2,
+            cpu_hours=0.1,
+        ),
+    ),
     "prom-mobilenetv2-1.25": (
-        _distilled(
-            sha256="fb0551c8939e1657b9fc66218c2dd278ddc7006f166e816b4c57ff164a9ee193",
-            image_size=160,
-            accuracy=0.1292,
+        _second_hand(
+            sha256="2a3901c41aa9de1f1b2911869dfa1046ce6502f016de1f8ceb6b8d2016a73dc4",
+            image_size=192,
+            accuracy=0.1892,
             file_mb=2.86,
-            energy_uj_7nm=3.3,
+            energy_uj_7nm=4.7,
             cpu_hours=0.1,
         ),
     ),
@@ -77,6 +97,16 @@ WEIGHTS: dict[str, tuple[Weights, ...]] = {
             energy_uj_7nm=0.7,
         ),
     ),
+    "prom-regnetx-400mf": (
+        _second_hand(
+            sha256="b4cd231bd8e37a3274a94d8f0ce1d9f058b040788faadaaf57cb4a2667761c18",
+            image_size=160,
+            accuracy=0.0554,
+            file_mb=2.61,
+            energy_uj_7nm=5.3,
+            cpu_hours=0.2,
+        ),
+    ),
     "prom-regnetx-800mf": (
         _distilled(
             sha256="01b376fce64a434ed237321ff7e4230287872e26573fe5e79ad4b214f7b15b24",
@@ -95,6 +125,16 @@ WEIGHTS: dict[str, tuple[Weights, ...]] = {
             file_mb=8.53,
             energy_uj_7nm=39.8,
             cpu_hours=0.8,
+        ),
+    ),
+    "prom-resnext101-32x8d": (
+        _distilled(
+            sha256="b6baf22f2216c7e012b47cc5e3bcdb899262620b9ee4ed8688a003e6b8ea1e87",
+            image_size=224,
+            accuracy=0.7238,
+            file_mb=30.05,
+            energy_uj_7nm=256.6,
+            cpu_hours=1.0,
         ),
     ),
 }

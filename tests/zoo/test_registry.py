@@ -15,6 +15,7 @@ from zoo.registry import VARIANTS
 
 SETS = {f"{v.name}:{weights.tag}": weights for v in VARIANTS.values() for weights in v.weights}
 DISTILLED = [name for name, weights in SETS.items() if weights.teacher]
+FLAGSHIP = "prom-mobilenetv2-1.5:distilled"
 
 
 def file_of(name):
@@ -70,12 +71,12 @@ def test_the_docs_table_agrees_with_prom_list(prom):
 
 
 def test_a_distilled_card_names_the_teacher_the_photos_and_the_terms(tmp_path):
-    zoo.publish(DISTILLED[0], "someone/model", dry_run=tmp_path)
+    zoo.publish(FLAGSHIP, "someone/model", dry_run=tmp_path)
     card = (tmp_path / "README.md").read_text()
     for fact in ("resnet18.a1", "model-labelled", "Imagenette", "non-commercial", "1,300 photos"):
         assert fact in card
     assert "its validation images" not in card
-    assert zoo.load(DISTILLED[0], num_classes=3).info.measured_on is None
+    assert zoo.load(FLAGSHIP, num_classes=3).info.measured_on is None
 
 
 def test_the_bundled_weights_recognize_real_photos():
