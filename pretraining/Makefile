@@ -26,10 +26,9 @@ GRAFT = $(PYTHON) -m graft $(1) $(PHOTOS)/train $(SURVEY) $(@D)
 .PHONY: all $(VARIANTS)
 all: $(VARIANTS)
 
-# After a change to the photos, make photos.survey anew with survey.py.
 $(SURVEY):
 	$(PYTHON) photos.py $(WORK)/clones $(PHOTOS)
-	cp photos.survey $@
+	$(PYTHON) survey.py $(PHOTOS)/train $@
 
 # Training
 
