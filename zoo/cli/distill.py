@@ -72,6 +72,7 @@ def read_options(arguments: Sequence[str]) -> argparse.Namespace:
     add("--reuse", type=positive, metavar="N", help="show each crop N times; for small students")
     add("--smallest-size", type=positive, metavar="N", help="begin with crops shrunk to N px")
     add("--frozen-stride", type=positive, metavar="N", help="keep the blocks up to this stride")
+    add("--no-balance", action="store_true", default=None, help="draw all photos equally often")
     add("--survey", metavar="FILE", help="keep the teacher's guesses here, for later runs")
     add("--lr-factor", type=float, metavar="X", help="scale the learning rates (default 1)")
     add("--dataset", metavar="NAME", help="the photos' name, in place of their folder's")
@@ -119,6 +120,7 @@ def _distill(options: argparse.Namespace, folder: Path, checkpoint: Path | None)
         reuse=options.reuse or 1,
         smallest_size=options.smallest_size,
         frozen_stride=options.frozen_stride,
+        balance=not options.no_balance,
         survey=options.survey,
         lr_factor=1 if options.lr_factor is None else options.lr_factor,
         ckpt_path=checkpoint,

@@ -29,6 +29,7 @@ class Crops:
     batch_size: int
     reuse: int = 1
     smallest: int | None = None
+    balance: bool = True
 
     @property
     def fresh(self) -> int:

@@ -96,7 +96,7 @@ class Distiller(LightningModule):
         self._start.teacher.to(self.device)
         if self._start.frozen:
             self._start.frozen.quick.to(self.device)
-        if isinstance(self._photos, Folders) and self._weights is None:
+        if isinstance(self._photos, Folders) and self._crops.balance and self._weights is None:
             self._weights = self._survey(self._photos).weights()
 
     def train_dataloader(self) -> Iterable[Tensor]:

@@ -44,6 +44,7 @@ def distill(
     reuse: int = 1,
     smallest_size: int | None = None,
     frozen_stride: int | None = None,
+    balance: bool = True,
     survey: PathLike | None = None,
     lr_factor: float = 1,
     ckpt_path: PathLike | None = None,
@@ -69,6 +70,8 @@ def distill(
         smallest_size: The student begins with crops shrunk to this size, which then grow.
         frozen_stride: A trained student keeps its first blocks as they are, up to the one that
             has shrunk the crops by this factor. A step then takes far less time.
+        balance: Draw photos so that the teacher's rare classes come up as often as its common ones.
+            Turn it off for folders that cover them evenly, which saves the time for a survey.
         survey: A file that keeps the teacher's guesses for the photos, which later runs add to.
         lr_factor: Scales all learning rates. A short run of a trained student does better below 1.
         ckpt_path: A checkpoint of the same call, to go on from.
@@ -89,6 +92,8 @@ def distill(
         check_number("frozen_stride", frozen_stride, least=2, whole=True)
     if frozen_stride and smallest_size:
         raise PROMError("Frozen blocks see crops of one size. Leave out smallest_size.")
+    if survey is not None and not balance:
+        raise PROMError("A survey serves only to balance the photos. Leave out survey.")
     if limits := sorted({"max_epochs", "max_steps", "max_time"} & trainer_options.keys()):
         raise PROMError(f"Set the length of the run with minutes or steps, not {limits[0]}.")
     facts = facts_of(teacher)
@@ -108,7 +113,7 @@ def distill(
         if begun.front:
             begun.front.fix(begun.trainee)
     batch_size = batch_size or (32 if begun.trainee is begun.student else 16)
-    crops = Crops(crop, min(crop, usual, key=sides), batch_size, reuse, smallest_size)
+    crops = Crops(crop, min(crop, usual, key=sides), batch_size, reuse, smallest_size, balance)
     trainer = _trainer(trainer_options)
     if trainer.is_global_zero and ckpt_path is None:
         print(f"The student starts from {begun.origin}.", flush=True)
