@@ -6,7 +6,7 @@ from lightning_prom import PROMError, convert, distill
 from lightning_prom.training.distillation.frozen import FrozenBlocks
 from tests.relatives import as_if_trained, mobilenet, pictures, regnet, resnet, taught
 from tests.support import TinyNet, same_state
-from tests.training.distillation.test_distill import QUIET, loader, miss
+from tests.training.distillation.support import QUIET, loader, miss
 
 
 @pytest.mark.parametrize("make", [mobilenet, regnet, resnet])

@@ -1,0 +1,41 @@
+import torch
+from lightning.pytorch import Callback
+from torch.utils.data import DataLoader
+
+from lightning_prom.models.description import Description
+from lightning_prom.models.info import attach
+from lightning_prom.models.preprocessing import Preprocessing
+from tests.relatives import pictures
+
+QUIET = {"accelerator": "cpu", "enable_progress_bar": False}
+
+
+def loader(count=200):
+    return DataLoader(pictures(count, size=16), 16)
+
+
+def miss(student, teacher):
+    """The mean distance between their probabilities, on pictures that neither has seen."""
+    images = pictures(200, seed=9, size=16)
+    with torch.no_grad():
+        return float((student(images).softmax(1) - teacher(images).softmax(1)).abs().sum(1).mean())
+
+
+def described(network):
+    facts = Description(
+        preprocessing=Preprocessing(16, 20, (0.5,) * 3, (0.25,) * 3, "bicubic"),
+        labels=list("abcde"),
+        license="mit",
+        accuracy=0.9,
+        name="owner/teacher",
+    )
+    attach(network, facts)
+    return network
+
+
+class Seen(Callback):
+    def __init__(self):
+        self.images = []
+
+    def on_train_batch_start(self, trainer, module, batch, index):
+        self.images += batch.sum((1, 2, 3)).tolist()

@@ -1,0 +1,79 @@
+import itertools
+from pathlib import Path
+
+import pytest
+import torch
+from lightning.pytorch import Callback
+from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
+
+from lightning_prom import PROMError, distill
+from lightning_prom.training.distillation import schedule
+from tests.relatives import as_if_trained, regnet, taught
+from tests.support import TinyNet, python, write_photos
+from tests.training.distillation.support import QUIET, loader, miss
+
+
+def test_minutes_bound_the_whole_run_by_the_clock(monkeypatch):
+    class Clock(Callback):
+        now = 0.0
+
+        def __init__(self):
+            self.rates = []
+
+        def on_before_optimizer_step(self, trainer, module, optimizer):
+            self.now += 3
+            self.rates.append(optimizer.param_groups[-1]["lr"])
+
+    clock = Clock()
+    monkeypatch.setattr(schedule.time, "monotonic", lambda: clock.now)
+    distill(as_if_trained(TinyNet()), loader(), minutes=2, callbacks=[clock], **QUIET)
+    assert clock.now == 120
+    assert clock.rates[-1] < 0.05 * max(clock.rates)
+
+
+@pytest.mark.filterwarnings("ignore:Checkpoint directory")
+def test_a_loss_that_turns_nan_leaves_the_last_checkpoint_whole():
+    class Poison(Callback):
+        def on_train_batch_start(self, trainer, module, batch, index):
+            if index == 3:
+                batch[0] = torch.nan
+
+    teacher = as_if_trained(TinyNet())
+    saver = ModelCheckpoint("run", "last", every_n_train_steps=1, enable_version_counter=False)
+    with pytest.raises(PROMError, match="NaN at step 3"):
+        distill(teacher, loader(), steps=6, callbacks=[Poison(), saver], **QUIET)
+    again = {"steps": 6, "ckpt_path": "run/last.ckpt", "callbacks": saver, **QUIET}
+    student = distill(teacher, loader(), **again)
+    assert all(tensor.isfinite().all() for tensor in student.state_dict().values())
+    with pytest.raises(PROMError, match="not from distilling this teacher"):
+        distill(as_if_trained(regnet()), loader(), **again)
+
+
+def test_reports_pass_through_the_tqdm_progress_bar(capsys):
+    distill(as_if_trained(TinyNet()), loader(), steps=1, callbacks=TQDMProgressBar())
+    assert "agrees with the teacher" in capsys.readouterr().out
+
+
+def test_mixed_precision():
+    teacher = taught(TinyNet(5))
+    options = {"precision": "bf16-mixed", "gradient_clip_val": 1.0, **QUIET}
+    assert miss(distill(teacher, loader(), steps=120, **options), teacher) < 0.15
+
+
+def test_two_processes_see_different_photos_and_end_with_one_student():
+    write_photos(Path("photos"), 16)
+    python("""
+import os, torch
+from lightning_prom import distill
+from tests.relatives import as_if_trained, regnet
+from tests.training.distillation.support import QUIET, Seen, described
+
+torch.manual_seed(0)
+teacher, seen = described(as_if_trained(regnet())), Seen()
+student = distill(teacher, "photos", steps=6, devices=2, strategy="ddp", callbacks=[seen], **QUIET)
+torch.save((student.state_dict(), seen.images), f"{os.environ.get('LOCAL_RANK', 0)}.pt")
+torch.distributed.barrier()
+""")
+    (one, images), (other, other_images) = torch.load("0.pt"), torch.load("1.pt")
+    assert all(torch.equal(one[key], other[key]) for key in one)
+    assert len(set(itertools.chain(images, other_images))) > 1.5 * len(images)
