@@ -72,6 +72,19 @@ class LearnedMatch(Match):
     def forward(self, features: Tensor) -> Tensor:
         return F.linear(features, self.weight, self.bias)
 
+    @torch.no_grad()
+    def recover(self, head: Tensor, product: Tensor, inputs: Tensor, targets: Tensor) -> None:
+        """Change as little as possible to make `head @ weight` come nearest to `product`.
+
+        The last layer of a distilled student is such a product. It has learned from far more crops
+        than the fit saw. Nothing changes if the result would miss the given maps altogether.
+        """
+        weight = self.weight + torch.linalg.pinv(head) @ (product - head @ self.weight)
+        errors = targets - F.linear(inputs, weight)
+        if variance_of(errors) < variance_of(targets):
+            self.weight.copy_(weight)
+            self.bias.copy_(errors.mean((0, 1, 2)))
+
 
 @contextmanager
 def recording(network: nn.Module, names: Iterable[str]) -> Iterator[dict[str, Tensor]]:

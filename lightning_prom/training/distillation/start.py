@@ -113,7 +113,7 @@ def start(teacher: nn.Module, wanted: nn.Module | str | None, batches: Sequence[
     if result.matches:
         result.head = _pooling_head(frozen, result.matches[-1].teacher, batches[0])
     if result.borrows_head:
-        _lend_head(result, teacher, batches[0])
+        _lend_head(result, teacher, batches)
     if outline(source) or identify(teacher):  # an unknown network might call view() on its maps
         frozen.to(memory_format=torch.channels_last)
     if outline(result.student) or identify(result.student):
@@ -274,13 +274,18 @@ def _pooling_head(network: nn.Module, name: str, images: Tensor) -> nn.Linear | 
     return head if (head(pooled) - logits).norm() <= 1e-3 * logits.norm() else None
 
 
-def _lend_head(begun: Start, teacher: nn.Module, images: Tensor) -> None:
+def _lend_head(begun: Start, teacher: nn.Module, batches: Sequence[Tensor]) -> None:
     """Leave in the student's head only what the teacher's head on the adapter does not give."""
-    own = _pooling_head(begun.student, begun.matches[-1].student, images)
+    adapter = begun.matches[-1]
+    assert begun.head is not None and isinstance(adapter, matching.LearnedMatch)
+    own = _pooling_head(begun.student, adapter.student, batches[0])
     classes = describe(begun.student).labels
     if own is None:
         begun.head = None
     elif classes is not None and classes == facts_of(teacher).labels:
+        [ours] = matching.maps_of(begun.student, [adapter.student], batches).values()
+        [theirs] = matching.maps_of(begun.teacher, [adapter.teacher], batches).values()
+        adapter.recover(begun.head.weight, own.weight, ours, theirs)
         _add_borrowed_head(begun, begun.student, -1)
     else:
         own.weight.zero_()
