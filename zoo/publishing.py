@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -15,13 +16,13 @@ from lightning_prom.errors import PROMError
 from lightning_prom.export.packing import pack
 from lightning_prom.files import PathLike, write_atomically
 from lightning_prom.models.architectures import identify
-from lightning_prom.models.description import Description
 from lightning_prom.models.info import describe
 from lightning_prom.models.preprocessing import Preprocessing
 from zoo import hub
 from zoo.card import LICENSE_FILE, PLOT_FILE, license_text, model_card
 from zoo.folders import WEIGHTS_FILE
 from zoo.loading import load
+from zoo.locating import is_checkpoint, locate
 from zoo.registry import VARIANTS
 from zoo.trained import Weights
 
@@ -46,7 +47,8 @@ def publish(
     """Put a PROM network on the Hugging Face Hub, where `zoo.load(repo_id)` finds it.
 
     Args:
-        model: A network, an ImageClassifier, or anything that `zoo.load` takes.
+        model: A network, an ImageClassifier, or anything that `zoo.load` takes. A packed file is
+            uploaded byte for byte, unless `dataset` or `license` changes it.
         repo_id: "owner/name". The repo is created if need be.
         description: Plain text for the top of the card.
         dataset: The training data's name, in place of its folder's.
@@ -62,8 +64,7 @@ def publish(
         hub.check_token(token)
     if isinstance(model, ImageClassifier):
         model = model.model
-    network = model if isinstance(model, nn.Module) else load(model)
-    files = _files(network, repo_id, description, dataset, license)
+    files = _files(*_read(model), repo_id, description, dataset, license)
     sha256 = hashlib.sha256(files[WEIGHTS_FILE]).hexdigest()
     if dry_run is None:
         commit = hub.upload(repo_id, files, token, private)
@@ -105,27 +106,38 @@ def publish_all(
     for variant in VARIANTS.values():
         for rank, weights in enumerate(variant.weights):
             name = f"{variant.name}-{weights.tag}" if rank else variant.name
-            repo, model = f"{owner}/{name}", load(f"{variant.name}:{weights.tag}")
-            sha256 = hashlib.sha256(pack(model, _facts(model, None, None))).hexdigest()
-            revision = hub.commit_holding(repo, sha256, token) if dry_run is None else None
+            repo, model = f"{owner}/{name}", f"{variant.name}:{weights.tag}"
+            revision = hub.commit_holding(repo, weights.sha256, token) if dry_run is None else None
             if is_new := revision is None:
                 folder = None if dry_run is None else Path(dry_run, name)
                 result = publish(model, repo, private=private, token=token, dry_run=folder)
                 revision = result.revision
-            entry = replace(weights, sha256=sha256, repo=repo, revision=revision)
+            entry = replace(weights, repo=repo, revision=revision)
             yield Pinned(variant.name, entry, is_new)
 
 
-def _facts(model: nn.Module, dataset: str | None, license: str | None) -> Description:
-    facts = describe(model).renamed(dataset, license)
-    return replace(facts, architecture=identify(model, facts.architecture))
+def _read(source: nn.Module | PathLike) -> tuple[nn.Module, bytes | None]:
+    """The network, and the packed file that it comes from, if any."""
+    if isinstance(source, nn.Module):
+        return source, None
+    if not isinstance(source, str | os.PathLike):
+        raise PROMError(f"Publish a network, a name or a path, not {type(source).__name__}.")
+    path, _ = locate(source)
+    return load(path), None if is_checkpoint(path) else path.read_bytes()
 
 
 def _files(
-    model: nn.Module, repo: str, note: str, dataset: str | None, license: str | None
+    model: nn.Module,
+    packed: bytes | None,
+    repo: str,
+    note: str,
+    dataset: str | None,
+    license: str | None,
 ) -> dict[str, bytes]:
-    facts = _facts(model, dataset, license)
-    packed = pack(model, facts)
+    facts = describe(model).renamed(dataset, license)
+    facts = replace(facts, architecture=identify(model, facts.architecture))
+    if packed is None or dataset or license:  # packing anew may move a scale by its last bit
+        packed = pack(model, facts)
     cost = estimate_cost(model, (facts.preprocessing or Preprocessing()).input_size)
     config = {
         "sha256": hashlib.sha256(packed).hexdigest(),

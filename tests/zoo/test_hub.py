@@ -263,6 +263,15 @@ def test_publishing_all_skips_what_is_there_and_prints_entries_that_pin(hub, pro
     assert same_head(zoo.load(f"{name}:tinyimagenet"), expected)
 
 
+def test_a_packed_file_is_published_byte_for_byte_unless_its_facts_change():
+    pinned = registry.VARIANTS[SMALLEST].weights[0].sha256
+    assert zoo.publish(SMALLEST, REPO, dry_run="same").sha256 == pinned
+    zoo.publish(SMALLEST, REPO, dry_run="renamed", dataset="Photos")
+    assert zoo.load("renamed").info.data == "Photos"
+    with pytest.raises(PROMError, match="not dict"):
+        zoo.publish({}, REPO, dry_run="none")
+
+
 def test_a_missing_repo_or_revision_is_named(hub):
     zoo.publish(network(), REPO)
     with pytest.raises(PROMError, match=r"someone/absent.*no such repo"):
