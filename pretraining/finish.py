@@ -27,7 +27,7 @@ from lightning_prom.models.info import describe
 from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.training.distillation.photos import Folders
 from zoo.starting import trained_network
-from zoo.trained import DISTILLED_DATA, DISTILLED_TEACHER, DISTILLED_TEST, IMAGENET_TERMS
+from zoo.trained import DISTILLED_TEACHER, DISTILLED_TEST, EVEN_PHOTOS, IMAGENET_TERMS, MIXED_PHOTOS
 
 ROOT = Path(__file__).parents[1]
 OUTPUTS = ROOT / "tests/fixtures/zoo"
@@ -89,12 +89,14 @@ def main() -> None:
     facts, engine = describe(model), Engine(model, threads=torch.get_num_threads())
     assert facts.architecture
     teacher = trained_network(DISTILLED_TEACHER, None)
-    preprocessing = nearest_size(engine, teacher, options.photos / "train")
+    is_even = facts.data == "even"  # the folder that it learned from
+    photos = options.photos / ("even" if is_even else "train")
+    preprocessing = nearest_size(engine, teacher, photos)
     top1, top5 = top1_and_top5(engine, preprocessing, options.photos / "test/dataset.txt")
     facts = replace(
         facts,
         preprocessing=preprocessing,
-        data=DISTILLED_DATA,
+        data=EVEN_PHOTOS if is_even else MIXED_PHOTOS,
         accuracy=top1,
         accuracy_top5=top5,
         measured_on=DISTILLED_TEST,

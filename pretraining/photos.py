@@ -3,8 +3,9 @@
     python pretraining/photos.py CLONES PHOTOS
 
 CLONES/OWNER/NAME is a clone of each GitHub repository below; one that is missing is cloned. The
-result is a folder for each set under PHOTOS/train, and the list PHOTOS/test/dataset.txt. ImageNet's
-validation photos are left out by name, and any photo that looks like a test photo by its hash.
+result is a folder for each mixed set under PHOTOS/train, the even sample of ImageNet under
+PHOTOS/even, and the list PHOTOS/test/dataset.txt. ImageNet's validation photos are left out by
+name, and any photo that looks like a test photo by its hash.
 """
 
 import argparse
@@ -12,7 +13,6 @@ import io
 import subprocess
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 from itertools import islice
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
@@ -49,9 +49,13 @@ SOURCES = (
     Source("Deo0330/split_minidataset", "557ebcae", every=4),
     TINY,
 )
+# 50 of ImageNet's training photos for each class, also in its folders "val" and "test"
+EVEN = Source("jerryzhao173985/Advanced-Vision-Image-Classification", "837db6e9", ("data",))
 
 NEAREST = 8  # of a hash's 64 bits; a photo that differs from a test photo in no more is dropped
 LARGEST, SHRUNK = 400, 288  # a short side above the first is brought to the second
+SHAPES = (1, 4 / 3, 3 / 4, 3 / 2, 2 / 3)  # the usual widths of a photo of height 1
+CENTRE = 224 / 256  # of the short side, is what EVEN has kept of each photo
 _COSINES = np.cos(np.pi * np.outer(np.arange(8), np.arange(32) + 0.5) / 32)
 
 
@@ -60,6 +64,14 @@ def perceptual_hash(image: Image.Image) -> np.ndarray:
     grey = np.asarray(image.convert("L").resize((32, 32), Image.Resampling.BILINEAR), float)
     frequencies = (_COSINES @ grey @ _COSINES.T).ravel()
     return frequencies > np.median(frequencies)
+
+
+def centres(squashed: Image.Image) -> Iterator[Image.Image]:
+    """A test photo as EVEN would hold it, for each shape that it may have had."""
+    for shape in SHAPES:
+        kept = CENTRE * np.array([min(1, 1 / shape), min(1, shape)])
+        corner = (1 - kept) / 2 * squashed.size
+        yield squashed.crop((*corner, *(squashed.size - corner)))
 
 
 def git(clone: Path, *arguments: str) -> bytes:
@@ -125,16 +137,15 @@ def write_set(source: Source, train: Path, clones: Path, test_hashes: np.ndarray
     return f"{source.repo}: {len([*folder.iterdir()]):,} photos"
 
 
-def write_test_set(clones: Path, folder: Path) -> np.ndarray:
-    """Returns the photos' hashes."""
-    hashes = []
+def write_test_set(clones: Path, folder: Path) -> list[Image.Image]:
+    photos: list[Image.Image] = []
     for name, content in files_of(TEST, clones):
         path = folder.joinpath(*name.parts[1:])
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(content)
         if name.suffix == ".JPEG":
-            hashes.append(perceptual_hash(Image.open(path)))
-    return np.array(hashes)
+            photos.append(Image.open(io.BytesIO(content)))
+    return photos
 
 
 def main() -> None:
@@ -142,12 +153,15 @@ def main() -> None:
     parser.add_argument("clones", type=Path)
     parser.add_argument("photos", type=Path)
     options = parser.parse_args()
-    hashes = write_test_set(options.clones, options.photos / "test")
-    train = options.photos / "train"
-    write = partial(write_set, train=train, clones=options.clones, test_hashes=hashes)
+    clones, photos = options.clones, options.photos
+    tests = write_test_set(clones, photos / "test")
+    whole = np.array([perceptual_hash(photo) for photo in tests])
+    cropped = np.array([perceptual_hash(centre) for photo in tests for centre in centres(photo)])
     with ProcessPoolExecutor() as pool:
-        for line in pool.map(write, SOURCES):
-            print(line, flush=True)
+        jobs = [pool.submit(write_set, EVEN, photos / "even", clones, np.vstack([whole, cropped]))]
+        jobs += [pool.submit(write_set, each, photos / "train", clones, whole) for each in SOURCES]
+        for job in jobs:
+            print(job.result(), flush=True)
 
 
 if __name__ == "__main__":

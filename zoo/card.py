@@ -8,7 +8,7 @@ from huggingface_hub import EvalResult, ModelCardData
 from lightning_prom.cost import CostReport
 from lightning_prom.models.description import Description
 from zoo import hub
-from zoo.trained import DISTILLED_DATA, IMAGENET_TERMS
+from zoo.trained import IMAGENET_TERMS, MIXED_PHOTOS
 
 PLOT_FILE, LICENSE_FILE = "cost.png", "LICENSE"
 
@@ -84,7 +84,7 @@ def _hub_license(license: str | None) -> str:
 def _metadata(repo: str, facts: Description) -> ModelCardData:
     license, data = _hub_license(facts.license), facts.data or "unknown"
     tested = facts.measured_on or data
-    is_a_list = data == DISTILLED_DATA  # of many sets, which no one id names
+    is_a_list = MIXED_PHOTOS in data  # of many sets, which no one id names
     results = [
         EvalResult(
             task_type="image-classification",

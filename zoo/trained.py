@@ -6,11 +6,12 @@ from functools import partial
 IMAGENET_TERMS = "imagenet-non-commercial-research"
 
 DISTILLED_TEACHER = "timm/resnet18.a1_in1k"
-DISTILLED_DATA = (
+MIXED_PHOTOS = (
     "86,000 photos without labels, from Imagenette, Imagewoof, Mini-ImageNet, Tiny-ImageNet, "
     "three more samples of ImageNet, Caltech-101, Flickr8k, COCO, CUB-200, clothing-dataset, "
     "GroceryStoreDataset, camo_project and Animal-RoadKill-Prevention"
 )
+EVEN_PHOTOS = f"50,000 of ImageNet's training photos without labels, and before them {MIXED_PHOTOS}"
 DISTILLED_TEST = "a sample of 1,300 photos from ImageNet's validation set"
 
 
@@ -37,7 +38,7 @@ class Weights:
 _distilled = partial(
     Weights,
     tag="distilled",
-    data=DISTILLED_DATA,
+    data=MIXED_PHOTOS,
     license=IMAGENET_TERMS,
     teacher=DISTILLED_TEACHER,
     teacher_accuracy=0.803,

@@ -6,7 +6,7 @@ from lightning_prom.errors import PROMError, suggest
 from zoo.cli.common import Parser, print_table
 from zoo.cli.terminal import say
 from zoo.registry import VARIANTS, Variant, list_models
-from zoo.trained import DISTILLED_DATA, DISTILLED_TEST
+from zoo.trained import DISTILLED_TEST
 
 
 def run(arguments: Sequence[str]) -> None:
@@ -61,8 +61,9 @@ def _print_weights(variants: list[Variant]) -> None:
         "Our weights, as we measured them. The energy is an estimate for their own input size",
     )
     for tag, w in {weights.tag: weights for _, weights in sets}.items():
-        tested = DISTILLED_TEST if w.data == DISTILLED_DATA else "its validation images"
-        say(f"{tag}: trained on {w.data}. Top-1 is on {tested}. Licence: {w.license}.")
+        origin = "photos that prom info names" if w.teacher else w.data
+        tested = DISTILLED_TEST if w.teacher else "its validation images"
+        say(f"{tag}: trained on {origin}. Top-1 is on {tested}. Licence: {w.license}.")
 
 
 def _shown(figure: float | None, form: str) -> str:
