@@ -9,6 +9,7 @@ import pytest
 import torch
 from huggingface_hub import ModelCard
 from markdown_it import MarkdownIt
+from matplotlib.figure import Figure
 from PIL import Image
 
 import zoo
@@ -36,6 +37,12 @@ def same_head(one, other):
 
 def cached(name):
     return next(Path(os.environ["HF_HUB_CACHE"]).glob(f"*/snapshots/*/{name}"))
+
+
+@pytest.fixture(autouse=True)
+def blank_plot(monkeypatch):
+    """Drawing is a large part of a publication's time, and is tested with the costs."""
+    monkeypatch.setattr("zoo.publishing.cost_figure", lambda *_: Figure((1, 1)))
 
 
 @pytest.fixture

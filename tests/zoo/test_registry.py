@@ -22,6 +22,10 @@ def file_of(name):
     return ROOT / "zoo/weights" / f"{name.replace(':', '.')}.safetensors"
 
 
+def test_every_variant_has_distilled_weights():
+    assert [f"{name}:distilled" for name in VARIANTS] == DISTILLED
+
+
 def test_every_bundled_file_is_registered_and_all_fit_a_wheel():
     files = set((ROOT / "zoo/weights").glob("*.safetensors"))
     assert files == set(map(file_of, SETS))
@@ -47,12 +51,11 @@ def test_a_set_loads_offline_as_registered_and_gives_its_recorded_output(name, h
         logits = model(info.transform()(Image.fromarray(load_sample_image("china.jpg")))[None])[0]
     recorded = json.loads((ROOT / f"tests/fixtures/zoo/{file_of(name).stem}.json").read_text())
     assert {n: logits[int(n)].item() for n in recorded} == pytest.approx(recorded, abs=0.3)
+    assert_no_padded_copy(model)
 
 
-@pytest.mark.parametrize("name", DISTILLED)
-def test_no_set_is_a_padded_copy(name):
+def assert_no_padded_copy(model):
     """A block that was only added is silent, and a repeated channel has its original's codes."""
-    model = zoo.load(name)
     for block in outline(model).blocks:
         conv, norm = block.branch[-1]
         assert norm.weight.abs().quantile(0.9) > 0.01

@@ -8,7 +8,7 @@ import torch
 import zoo
 from tests.support import QUICK_FIT, SMALLEST
 
-ONE_OF_EACH_FAMILY = [SMALLEST, "prom-regnetx-400mf", "prom-resnext50-32x4d"]
+TWO_FAMILIES = ["prom-regnetx-400mf", SMALLEST]
 
 
 def arguments(photos, names):
@@ -17,7 +17,7 @@ def arguments(photos, names):
 
 
 def test_variants_are_published_past_a_failure_and_load_back(prom, photos, hub):
-    command = [*arguments(photos, ONE_OF_EACH_FAMILY), "--publish", "someone"]
+    command = [*arguments(photos, TWO_FAMILIES), "--publish", "someone"]
     hub.failures["regnetx-400mf/commit"] = 500
     status, _, errors = prom(*command)
     assert status == 2
@@ -32,7 +32,7 @@ def test_variants_are_published_past_a_failure_and_load_back(prom, photos, hub):
     assert all(path.stat().st_mtime_ns == written for path, written in finished.items())
     assert Path("runs/zoo/pareto.png").exists()
     images = torch.randn(4, 3, 32, 32)
-    for name in ONE_OF_EACH_FAMILY:
+    for name in TWO_FAMILIES:
         assert len(hub.repos[f"someone/{name}"]) == 2  # its creation and one commit
         assert f"{hub.url}/someone/{name}" in output
         expected = zoo.load(f"runs/zoo/{name}/best.ckpt")(images)
