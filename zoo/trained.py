@@ -43,7 +43,7 @@ _distilled = partial(
     teacher=DISTILLED_TEACHER,
     teacher_accuracy=0.803,
 )
-_second_hand = partial(
+_second_hand = partial(  # the teacher was that set before its last run
     _distilled, teacher="prom-mobilenetv2-1.5:distilled", teacher_accuracy=0.2885
 )
 
@@ -99,13 +99,14 @@ WEIGHTS: dict[str, tuple[Weights, ...]] = {
         ),
     ),
     "prom-regnetx-400mf": (
-        _second_hand(
-            sha256="b4cd231bd8e37a3274a94d8f0ce1d9f058b040788faadaaf57cb4a2667761c18",
-            image_size=160,
-            accuracy=0.0554,
+        _distilled(
+            data=EVEN_PHOTOS,
+            sha256="a7e50b8fc2cf8709f3a598edf03f6a0675b1d5f9d48a689b546aacb434a6ac4b",
+            image_size=192,
+            accuracy=0.1962,
             file_mb=2.61,
-            energy_uj_7nm=5.3,
-            cpu_hours=0.2,
+            energy_uj_7nm=7.6,
+            cpu_hours=1.7,
         ),
     ),
     "prom-regnetx-800mf": (
