@@ -12,15 +12,17 @@ RESULT = model.safetensors
 export OMP_NUM_THREADS = 1
 
 MOBILENET = prom-mobilenetv2
-WIDTHS = $(addprefix $(MOBILENET)-,0.75 1.0 1.25 1.5)
-REGNETS = $(addprefix prom-regnetx-,400mf 800mf)
+WIDTHS = $(addprefix $(MOBILENET)-,0.75 1.0 1.25 1.5 1.75 2.0)
+REGNETS = $(addprefix prom-regnetx-,400mf 800mf 1.6gf)
 VARIANTS = $(WIDTHS) $(REGNETS) prom-resnext50-32x4d prom-resnext101-32x8d
 
-DISTILL = $(PYTHON) -m zoo distill --data $(PHOTOS)/train --survey $(SURVEY) --image-size 128 \
-	--out $(@D) --resume
-FROM_RESNET = $(DISTILL) --teacher timm/resnet18.a1_in1k
-FROM_MOBILENET = $(DISTILL) --teacher $(MOBILENET)-1.5:distilled  # the bundled one
+DISTILL = $(PYTHON) -m zoo distill --image-size 128 --out $(@D) --resume
+MIXED = $(DISTILL) --data $(PHOTOS)/train --survey $(SURVEY)
+FROM_RESNET = $(MIXED) --teacher timm/resnet18.a1_in1k
+FROM_MOBILENET = $(MIXED) --teacher $(WORK)/m150-2
 NARROWER = $(FROM_MOBILENET) --weights $< --reuse 2 --batch-size 16
+EVEN = $(DISTILL) --data $(PHOTOS)/even --no-balance --teacher timm/resnet18.a1_in1k --weights $<
+WIDER = $(EVEN) --reuse 2 --batch-size 16 --lr-factor 0.25
 GRAFT = $(PYTHON) -m graft $(1) $(PHOTOS)/train $(SURVEY) $(@D)
 
 .PHONY: all $(VARIANTS)
@@ -39,6 +41,15 @@ $(WORK)/m150-1/$(RESULT): $(SURVEY)
 $(WORK)/m150-2/$(RESULT): $(WORK)/m150-1/$(RESULT)
 	$(FROM_RESNET) --weights $< --minutes 72 --frozen-stride 8 --reuse 4 --batch-size 24
 
+$(WORK)/m150-3/$(RESULT): $(WORK)/m150-2/$(RESULT)
+	$(EVEN) --minutes 121 --frozen-stride 8 --reuse 4 --batch-size 32 --lr-factor 0.7
+
+$(WORK)/m175-1/$(RESULT): $(WORK)/m150-3/$(RESULT)
+	$(WIDER) --model $(MOBILENET)-1.75 --minutes 13
+
+$(WORK)/m200-1/$(RESULT): $(WORK)/m150-3/$(RESULT)
+	$(WIDER) --model $(MOBILENET)-2.0 --minutes 14
+
 $(WORK)/m125-1/$(RESULT): $(WORK)/m150-2/$(RESULT)
 	$(NARROWER) --model $(MOBILENET)-1.25 --minutes 7 --lr-factor 0.2
 
@@ -48,8 +59,15 @@ $(WORK)/m100-1/$(RESULT): $(WORK)/m125-1/$(RESULT)
 $(WORK)/m075-1/$(RESULT): $(WORK)/m100-1/$(RESULT)
 	$(NARROWER) --model $(MOBILENET)-0.75 --minutes 8 --lr-factor 0.4
 
-$(WORK)/r400-1/$(RESULT): $(SURVEY)
+$(WORK)/r400-1/$(RESULT): $(WORK)/m150-2/$(RESULT)
 	$(FROM_MOBILENET) --model prom-regnetx-400mf --minutes 14 --reuse 3 --batch-size 18
+
+$(WORK)/r400-2/$(RESULT): $(WORK)/r400-1/$(RESULT)
+	$(EVEN) --minutes 90 --reuse 4 --batch-size 32 --smallest-size 96
+
+$(WORK)/r1600-1/$(RESULT): $(WORK)/r400-2/$(RESULT)
+	$(EVEN) --model prom-regnetx-1.6gf --minutes 28 --reuse 3 --batch-size 18 --smallest-size 96 \
+		--lr-factor 0.6
 
 $(WORK)/r800-1/$(RESULT): $(SURVEY)
 	$(call GRAFT,prom-regnetx-800mf)
@@ -65,15 +83,19 @@ $(WORK)/x101-1/$(RESULT): $(SURVEY)
 $(MOBILENET)-0.75: $(WORK)/m075-1/$(RESULT)
 $(MOBILENET)-1.0: $(WORK)/m100-1/$(RESULT)
 $(MOBILENET)-1.25: $(WORK)/m125-1/$(RESULT)
-$(MOBILENET)-1.5: $(WORK)/m150-2/$(RESULT)
-prom-regnetx-400mf: $(WORK)/r400-1/$(RESULT)
+$(MOBILENET)-1.5: $(WORK)/m150-3/$(RESULT)
+$(MOBILENET)-1.75: $(WORK)/m175-1/$(RESULT)
+$(MOBILENET)-2.0: $(WORK)/m200-1/$(RESULT)
+prom-regnetx-400mf: $(WORK)/r400-2/$(RESULT)
 prom-regnetx-800mf: $(WORK)/r800-1/$(RESULT)
+prom-regnetx-1.6gf: $(WORK)/r1600-1/$(RESULT)
 prom-resnext50-32x4d: $(WORK)/x50-1/$(RESULT)
 prom-resnext101-32x8d: $(WORK)/x101-1/$(RESULT)
 
 $(MOBILENET)-0.75: BASE = $(MOBILENET)-1.0:distilled
 $(MOBILENET)-1.0: BASE = $(MOBILENET)-1.25:distilled
-$(MOBILENET)-1.25: BASE = $(MOBILENET)-1.5:distilled
+$(addprefix $(MOBILENET)-,1.25 1.75 2.0): BASE = $(MOBILENET)-1.5:distilled
 $(MOBILENET)-1.5: BASE = $(MOBILENET)-1.5:tinyimagenet
+prom-regnetx-1.6gf: BASE = prom-regnetx-400mf:distilled
 $(VARIANTS):
 	$(PYTHON) finish.py $(^D) $(PHOTOS) $(addprefix --base ,$(BASE))

@@ -80,12 +80,13 @@ WEIGHTS: dict[str, tuple[Weights, ...]] = {
     ),
     "prom-mobilenetv2-1.5": (
         _distilled(
-            sha256="1c99dae82584e8415d0b5d1b2e1297b7d12a817ef8b23983604a5e854389293f",
+            data=EVEN_PHOTOS,
+            sha256="d9a238fd2d7d6456eadda15db74dea78f86c9200d18cb6c56addea1228dc6785",
             image_size=192,
-            accuracy=0.2885,
+            accuracy=0.4323,
             file_mb=3.58,
             energy_uj_7nm=6.0,
-            cpu_hours=2.6,
+            cpu_hours=4.6,
         ),
         Weights(
             tag="tinyimagenet",
@@ -117,6 +118,17 @@ WEIGHTS: dict[str, tuple[Weights, ...]] = {
             file_mb=3.12,
             energy_uj_7nm=12.6,
             cpu_hours=0.4,
+        ),
+    ),
+    "prom-regnetx-1.6gf": (
+        _distilled(
+            data=EVEN_PHOTOS,
+            sha256="1a837ba04f95af246ebed17feff5a5c54ea7bf1ec141aa58f18c62c294c99a34",
+            image_size=192,
+            accuracy=0.1408,
+            file_mb=4.26,
+            energy_uj_7nm=29.6,
+            cpu_hours=0.5,
         ),
     ),
     "prom-resnext50-32x4d": (
