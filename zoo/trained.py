@@ -99,6 +99,28 @@ WEIGHTS: dict[str, tuple[Weights, ...]] = {
             energy_uj_7nm=0.7,
         ),
     ),
+    "prom-mobilenetv2-1.75": (
+        _distilled(
+            data=EVEN_PHOTOS,
+            sha256="acfe5d28beca48df35687e670e519b039fc85908cbf7b33e1116545f3e5d1069",
+            image_size=192,
+            accuracy=0.3831,
+            file_mb=4.34,
+            energy_uj_7nm=7.5,
+            cpu_hours=0.2,
+        ),
+    ),
+    "prom-mobilenetv2-2.0": (
+        _distilled(
+            data=EVEN_PHOTOS,
+            sha256="f656716f512b1ac85e00f2f15f1bfa8a1cfdb1daa20010a40fb69ec154335468",
+            image_size=192,
+            accuracy=0.3715,
+            file_mb=5.16,
+            energy_uj_7nm=9.2,
+            cpu_hours=0.2,
+        ),
+    ),
     "prom-regnetx-400mf": (
         _distilled(
             data=EVEN_PHOTOS,
