@@ -19,10 +19,10 @@ VARIANTS = $(WIDTHS) $(REGNETS) prom-resnext50-32x4d prom-resnext101-32x8d
 DISTILL = $(PYTHON) -m zoo distill --image-size 128 --out $(@D) --resume
 MIXED = $(DISTILL) --data $(PHOTOS)/train --survey $(SURVEY)
 FROM_RESNET = $(MIXED) --teacher timm/resnet18.a1_in1k
-FROM_MOBILENET = $(MIXED) --teacher $(WORK)/m150-2
-NARROWER = $(FROM_MOBILENET) --weights $< --reuse 2 --batch-size 16
 EVEN = $(DISTILL) --data $(PHOTOS)/even --no-balance --teacher timm/resnet18.a1_in1k --weights $<
 WIDER = $(EVEN) --reuse 2 --batch-size 16 --lr-factor 0.25
+FROZEN = $(EVEN) --frozen-stride 8 --reuse 4 --batch-size 32
+GROWING = $(EVEN) --smallest-size 96
 GRAFT = $(PYTHON) -m graft $(1) $(PHOTOS)/train $(SURVEY) $(@D)
 
 .PHONY: all $(VARIANTS)
@@ -42,35 +42,52 @@ $(WORK)/m150-2/$(RESULT): $(WORK)/m150-1/$(RESULT)
 	$(FROM_RESNET) --weights $< --minutes 72 --frozen-stride 8 --reuse 4 --batch-size 24
 
 $(WORK)/m150-3/$(RESULT): $(WORK)/m150-2/$(RESULT)
-	$(EVEN) --minutes 121 --frozen-stride 8 --reuse 4 --batch-size 32 --lr-factor 0.7
+	$(FROZEN) --minutes 121 --lr-factor 0.7
 
 $(WORK)/m175-1/$(RESULT): $(WORK)/m150-3/$(RESULT)
 	$(WIDER) --model $(MOBILENET)-1.75 --minutes 13
 
+$(WORK)/m175-2/$(RESULT): $(WORK)/m175-1/$(RESULT)
+	$(FROZEN) --minutes 38 --lr-factor 0.5
+
 $(WORK)/m200-1/$(RESULT): $(WORK)/m150-3/$(RESULT)
 	$(WIDER) --model $(MOBILENET)-2.0 --minutes 14
 
-$(WORK)/m125-1/$(RESULT): $(WORK)/m150-2/$(RESULT)
-	$(NARROWER) --model $(MOBILENET)-1.25 --minutes 7 --lr-factor 0.2
+$(WORK)/m200-2/$(RESULT): $(WORK)/m200-1/$(RESULT)
+	$(FROZEN) --minutes 44 --lr-factor 0.5
+
+$(WORK)/m125-1/$(RESULT): $(WORK)/m150-3/$(RESULT)
+	$(GROWING) --model $(MOBILENET)-1.25 --minutes 45 --reuse 3 --batch-size 24 --lr-factor 0.35
+
+$(WORK)/m125-2/$(RESULT): $(WORK)/m125-1/$(RESULT)
+	$(FROZEN) --minutes 66 --lr-factor 0.4
 
 $(WORK)/m100-1/$(RESULT): $(WORK)/m125-1/$(RESULT)
-	$(NARROWER) --model $(MOBILENET)-1.0 --minutes 7 --lr-factor 0.3
+	$(GROWING) --model $(MOBILENET)-1.0 --minutes 48 --reuse 3 --batch-size 24 --lr-factor 0.45
+
+$(WORK)/m100-2/$(RESULT): $(WORK)/m100-1/$(RESULT)
+	$(FROZEN) --minutes 48 --lr-factor 0.4
 
 $(WORK)/m075-1/$(RESULT): $(WORK)/m100-1/$(RESULT)
-	$(NARROWER) --model $(MOBILENET)-0.75 --minutes 8 --lr-factor 0.4
+	$(GROWING) --model $(MOBILENET)-0.75 --minutes 32 --reuse 4 --batch-size 32 --lr-factor 0.55
 
 $(WORK)/r400-1/$(RESULT): $(WORK)/m150-2/$(RESULT)
-	$(FROM_MOBILENET) --model prom-regnetx-400mf --minutes 14 --reuse 3 --batch-size 18
+	$(MIXED) --teacher $(<D) --model prom-regnetx-400mf --minutes 14 --reuse 3 --batch-size 18
 
 $(WORK)/r400-2/$(RESULT): $(WORK)/r400-1/$(RESULT)
-	$(EVEN) --minutes 90 --reuse 4 --batch-size 32 --smallest-size 96
+	$(GROWING) --minutes 90 --reuse 4 --batch-size 32
 
-$(WORK)/r1600-1/$(RESULT): $(WORK)/r400-2/$(RESULT)
-	$(EVEN) --model prom-regnetx-1.6gf --minutes 28 --reuse 3 --batch-size 18 --smallest-size 96 \
-		--lr-factor 0.6
+$(WORK)/r400-3/$(RESULT): $(WORK)/r400-2/$(RESULT)
+	$(GROWING) --minutes 66 --reuse 4 --batch-size 48 --lr-factor 0.8
 
-$(WORK)/r800-1/$(RESULT): $(SURVEY)
-	$(call GRAFT,prom-regnetx-800mf)
+$(WORK)/r800-1/$(RESULT): $(WORK)/r400-3/$(RESULT)
+	$(GROWING) --model prom-regnetx-800mf --minutes 45 --reuse 4 --batch-size 32 --lr-factor 0.5
+
+$(WORK)/r800-2/$(RESULT): $(WORK)/r800-1/$(RESULT)
+	$(FROZEN) --minutes 75 --lr-factor 0.4
+
+$(WORK)/r1600-1/$(RESULT): $(WORK)/r800-1/$(RESULT)
+	$(GROWING) --model prom-regnetx-1.6gf --minutes 50 --reuse 4 --batch-size 32 --lr-factor 0.45
 
 $(WORK)/x50-1/$(RESULT): $(SURVEY)
 	$(call GRAFT,prom-resnext50-32x4d) --minutes 15
@@ -81,13 +98,13 @@ $(WORK)/x101-1/$(RESULT): $(SURVEY)
 # Finishing
 
 $(MOBILENET)-0.75: $(WORK)/m075-1/$(RESULT)
-$(MOBILENET)-1.0: $(WORK)/m100-1/$(RESULT)
-$(MOBILENET)-1.25: $(WORK)/m125-1/$(RESULT)
+$(MOBILENET)-1.0: $(WORK)/m100-2/$(RESULT)
+$(MOBILENET)-1.25: $(WORK)/m125-2/$(RESULT)
 $(MOBILENET)-1.5: $(WORK)/m150-3/$(RESULT)
-$(MOBILENET)-1.75: $(WORK)/m175-1/$(RESULT)
-$(MOBILENET)-2.0: $(WORK)/m200-1/$(RESULT)
-prom-regnetx-400mf: $(WORK)/r400-2/$(RESULT)
-prom-regnetx-800mf: $(WORK)/r800-1/$(RESULT)
+$(MOBILENET)-1.75: $(WORK)/m175-2/$(RESULT)
+$(MOBILENET)-2.0: $(WORK)/m200-2/$(RESULT)
+prom-regnetx-400mf: $(WORK)/r400-3/$(RESULT)
+prom-regnetx-800mf: $(WORK)/r800-2/$(RESULT)
 prom-regnetx-1.6gf: $(WORK)/r1600-1/$(RESULT)
 prom-resnext50-32x4d: $(WORK)/x50-1/$(RESULT)
 prom-resnext101-32x8d: $(WORK)/x101-1/$(RESULT)
@@ -96,6 +113,7 @@ $(MOBILENET)-0.75: BASE = $(MOBILENET)-1.0:distilled
 $(MOBILENET)-1.0: BASE = $(MOBILENET)-1.25:distilled
 $(addprefix $(MOBILENET)-,1.25 1.75 2.0): BASE = $(MOBILENET)-1.5:distilled
 $(MOBILENET)-1.5: BASE = $(MOBILENET)-1.5:tinyimagenet
-prom-regnetx-1.6gf: BASE = prom-regnetx-400mf:distilled
+prom-regnetx-800mf: BASE = prom-regnetx-400mf:distilled
+prom-regnetx-1.6gf: BASE = prom-regnetx-800mf:distilled
 $(VARIANTS):
 	$(PYTHON) finish.py $(^D) $(PHOTOS) $(addprefix --base ,$(BASE))

@@ -31,61 +31,59 @@ class Weights:
     energy_uj_7nm: float | None = None  # an estimate, at `image_size`
     teacher: str | None = None
     teacher_accuracy: float | None = None  # on the same photos as `accuracy`
-    flowers_accuracy: float | None = None  # after five epochs of `prom fit` on the flower photos
+    flowers_accuracy: float | None = None  # after five epochs of fine-tuning on flower photos
     cpu_hours: float | None = None  # on one core, without those of weights that it started from
 
 
 _distilled = partial(
     Weights,
     tag="distilled",
-    data=MIXED_PHOTOS,
+    data=EVEN_PHOTOS,
     license=IMAGENET_TERMS,
     teacher=DISTILLED_TEACHER,
     teacher_accuracy=0.803,
 )
-_second_hand = partial(  # the teacher was that set before its last run
-    _distilled, teacher="prom-mobilenetv2-1.5:distilled", teacher_accuracy=0.2885
-)
 
 WEIGHTS: dict[str, tuple[Weights, ...]] = {
     "prom-mobilenetv2-0.75": (
-        _second_hand(
-            sha256="f421db487e7ef8a1593a9518bfc3606ec970844afced0d6eb834b23cb2d441c0",
+        _distilled(
+            sha256="89227336699a8ce2fb1785e68c8abc0c71d245bc442d46c443e67a4a6c96c371",
             image_size=192,
-            accuracy=0.0985,
+            accuracy=0.3392,
             file_mb=1.94,
             energy_uj_7nm=2.5,
-            cpu_hours=0.1,
+            flowers_accuracy=0.886,
+            cpu_hours=0.5,
         ),
     ),
     "prom-mobilenetv2-1.0": (
-        _second_hand(
-            sha256="0a8ced7967eb1f1104019dfee151b6e9012649a3728a6f246c6277b4f448da01",
+        _distilled(
+            sha256="b488c1ee3c93429c8528bac2dc3ea4b9753eba0fb6138499a97e9dc817a48d13",
             image_size=192,
-            accuracy=0.1177,
+            accuracy=0.3954,
             file_mb=2.2,
             energy_uj_7nm=3.2,
-            cpu_hours=0.1,
+            cpu_hours=1.6,
         ),
     ),
     "prom-mobilenetv2-1.25": (
-        _second_hand(
-            sha256="2a3901c41aa9de1f1b2911869dfa1046ce6502f016de1f8ceb6b8d2016a73dc4",
+        _distilled(
+            sha256="406e8dea545ccd4a0a508035bf0a2d910e37f17bbaed9245ae2587507e6eac53",
             image_size=192,
-            accuracy=0.1892,
+            accuracy=0.4423,
             file_mb=2.86,
             energy_uj_7nm=4.7,
-            cpu_hours=0.1,
+            cpu_hours=1.9,
         ),
     ),
     "prom-mobilenetv2-1.5": (
         _distilled(
-            data=EVEN_PHOTOS,
             sha256="d9a238fd2d7d6456eadda15db74dea78f86c9200d18cb6c56addea1228dc6785",
             image_size=192,
             accuracy=0.4323,
             file_mb=3.58,
             energy_uj_7nm=6.0,
+            flowers_accuracy=0.912,
             cpu_hours=4.6,
         ),
         Weights(
@@ -101,60 +99,60 @@ WEIGHTS: dict[str, tuple[Weights, ...]] = {
     ),
     "prom-mobilenetv2-1.75": (
         _distilled(
-            data=EVEN_PHOTOS,
-            sha256="acfe5d28beca48df35687e670e519b039fc85908cbf7b33e1116545f3e5d1069",
+            sha256="deeafa5686a42195b2250dd625fde1adaab0449db2f1915a8207b830f055ccd1",
             image_size=192,
-            accuracy=0.3831,
+            accuracy=0.47,
             file_mb=4.34,
             energy_uj_7nm=7.5,
-            cpu_hours=0.2,
+            flowers_accuracy=0.912,
+            cpu_hours=0.9,
         ),
     ),
     "prom-mobilenetv2-2.0": (
         _distilled(
-            data=EVEN_PHOTOS,
-            sha256="f656716f512b1ac85e00f2f15f1bfa8a1cfdb1daa20010a40fb69ec154335468",
+            sha256="8bf9e07176fc548fa19abc5c758e4f4d412f1973e95647207e2cd3bcc1511550",
             image_size=192,
-            accuracy=0.3715,
+            accuracy=0.4854,
             file_mb=5.16,
             energy_uj_7nm=9.2,
-            cpu_hours=0.2,
+            cpu_hours=1.0,
         ),
     ),
     "prom-regnetx-400mf": (
         _distilled(
-            data=EVEN_PHOTOS,
-            sha256="a7e50b8fc2cf8709f3a598edf03f6a0675b1d5f9d48a689b546aacb434a6ac4b",
+            sha256="6afe11a13e609ff9da0048e0321300de4cf6291dbfac13bc0d124862962e94c9",
             image_size=192,
-            accuracy=0.1962,
+            accuracy=0.3223,
             file_mb=2.61,
             energy_uj_7nm=7.6,
-            cpu_hours=1.7,
+            flowers_accuracy=0.885,
+            cpu_hours=2.8,
         ),
     ),
     "prom-regnetx-800mf": (
         _distilled(
-            sha256="01b376fce64a434ed237321ff7e4230287872e26573fe5e79ad4b214f7b15b24",
+            sha256="294202a9f48c0a082e9e8997465d6ab3ca1202e99d996a815cf43e631999f06f",
             image_size=192,
-            accuracy=0.1015,
+            accuracy=0.3492,
             file_mb=3.12,
             energy_uj_7nm=12.6,
-            cpu_hours=0.4,
+            flowers_accuracy=0.901,
+            cpu_hours=2.0,
         ),
     ),
     "prom-regnetx-1.6gf": (
         _distilled(
-            data=EVEN_PHOTOS,
-            sha256="1a837ba04f95af246ebed17feff5a5c54ea7bf1ec141aa58f18c62c294c99a34",
+            sha256="2430dee145a7a1ea462ba5b2e65252beab21fcd552f131a8d716199e67f5d021",
             image_size=192,
-            accuracy=0.1408,
+            accuracy=0.3531,
             file_mb=4.26,
             energy_uj_7nm=29.6,
-            cpu_hours=0.5,
+            cpu_hours=0.8,
         ),
     ),
     "prom-resnext50-32x4d": (
         _distilled(
+            data=MIXED_PHOTOS,
             sha256="67cf95a0c83422917f6e0cc3c17f88e44865299a8f1fb2f28cc332a52568c2b3",
             image_size=192,
             accuracy=0.6585,
@@ -165,6 +163,7 @@ WEIGHTS: dict[str, tuple[Weights, ...]] = {
     ),
     "prom-resnext101-32x8d": (
         _distilled(
+            data=MIXED_PHOTOS,
             sha256="b6baf22f2216c7e012b47cc5e3bcdb899262620b9ee4ed8688a003e6b8ea1e87",
             image_size=224,
             accuracy=0.7238,

@@ -13,7 +13,6 @@ from torch import Tensor, nn
 from graft.embedding import embedded
 from graft.fitting import fit_stages, fit_together
 from graft.network import LAYOUTS, Graft
-from graft.regnet import taught_regnet
 from graft.teacher import measure, stem_of
 from lightning_prom.export.packing import pack
 from lightning_prom.files import write_atomically
@@ -25,7 +24,7 @@ from zoo.folders import WEIGHTS_FILE
 from zoo.starting import trained_network
 from zoo.trained import DISTILLED_TEACHER
 
-STORED, STORED_FOR_REGNET, STORED_SIZE = 4000, 3008, 160
+STORED, STORED_SIZE = 4000, 160
 CROP, BATCH = 128, 16
 
 
@@ -55,10 +54,10 @@ def resnext(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("variant", choices=(*LAYOUTS, "prom-regnetx-800mf"))
+    parser.add_argument("variant", choices=LAYOUTS)
     for name in ("photos", "survey", "run"):
         parser.add_argument(name, type=Path)
-    parser.add_argument("--minutes", type=float, default=15, help="for a ResNeXt as a whole")
+    parser.add_argument("--minutes", type=float, default=15, help="for training it as a whole")
     options = parser.parse_args()
     keep_freed_memory()
     torch.set_flush_denormal(True)
@@ -71,14 +70,8 @@ def main() -> None:
     survey = Survey.empty(len(photos), teacher.fc.out_features)
     survey.load(options.survey, photos.fingerprint)
 
-    if options.variant in LAYOUTS:
-        plan = (survey.weights(), options.minutes, options.run / "stages.pt")
-        network = resnext(options.variant, teacher, photos, *plan)
-    else:
-        crops = photos.crops(STORED_SIZE, BATCH, survey.weights())
-        images = torch.cat([x.half() for x in itertools.islice(crops, STORED_FOR_REGNET // BATCH)])
-        images = images.contiguous(memory_format=torch.channels_last)
-        network = taught_regnet(options.variant, teacher, images)
+    plan = (survey.weights(), options.minutes, options.run / "stages.pt")
+    network = resnext(options.variant, teacher, photos, *plan)
     facts = facts.after_training(same_head=True)
     facts = replace(facts, architecture=options.variant, teacher=DISTILLED_TEACHER)
     write_atomically(options.run / WEIGHTS_FILE, pack(network, facts))

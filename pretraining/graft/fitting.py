@@ -18,13 +18,13 @@ _STEPS_AND_BATCHES = ((1500, 2), (1800, 4), (1400, 12), (1000, 32))  # for each 
 _RATES = {"codes": 0.2, "shortcut": 0.03, "kernels": 0.1, "others": 0.01}
 _TOGETHER_RATES = {"kernels": 0.01, "others": 0.002}
 _LEAK = 0.2  # an error counts less where the ReLU will hide it
-GUIDED_UNTIL = 0.4  # of the steps
+_GUIDED_UNTIL = 0.4  # of the steps
 _CHUNK = 32
 
 
 def fit_stages(graft: Graft, teacher: Any, stems: Tensor, importances: list[Slots]) -> None:
     """Each step reads what the earlier ones give, so that it makes up for some of their errors."""
-    theirs, ours = stems, mapped(lambda x: [x / graft.spreads[0]["before"]], stems)[0]
+    theirs, ours = stems, _mapped(lambda x: [x / graft.spreads[0]["before"]], stems)[0]
     for number, (steps, stage) in enumerate(zip(graft.stages, stages_of(teacher), strict=True)):
         spread, slots = graft.spreads[number], {"before": ours}
 
@@ -32,7 +32,7 @@ def fit_stages(graft: Graft, teacher: Any, stems: Tensor, importances: list[Slot
             maps = list(convolutions(stage, features))
             return [*(linear / spread[slot] for slot, linear, _ in maps), maps[-1][-1]]
 
-        *wanted, theirs = mapped(targets, theirs)
+        *wanted, theirs = _mapped(targets, theirs)
         for index, step in enumerate(steps.children()):
             guide, target = wanted[index:] if step.factors.has_relu else (None, wanted[index])
             importance = importances[number][step.writes]
@@ -62,7 +62,7 @@ def fit_together(graft: Graft, teacher: Any, crops: Iterable[Tensor], minutes: f
         errors = [F.mse_loss(a, b) / b.var() for a, b in zip(maps[2:], wanted[3:], strict=True)]
         ours, theirs = (teacher.fc(m[-1].mean((2, 3))).log_softmax(1) for m in (maps, wanted))
         divergence = F.kl_div(ours, theirs, reduction="batchmean", log_target=True)
-        descend(optimizer, sum(errors) + 0.2 * divergence, progress)
+        _descend(optimizer, sum(errors) + 0.2 * divergence, progress)
 
 
 def _fit_step(
@@ -85,20 +85,20 @@ def _fit_step(
     for progress in torch.linspace(0, 1, steps).tolist():
         chosen = torch.randint(len(target), (batch_size,))
         batch = {name: map_[chosen].float() for name, map_ in slots.items()}
-        if guide is None or progress >= GUIDED_UNTIL or isinstance(factors, Dense):
+        if guide is None or progress >= _GUIDED_UNTIL or isinstance(factors, Dense):
             output, loss = step(batch), torch.zeros(())
         else:
             filtered = factors.filtered(factors.mixed(batch[step.reads]))
             output = factors.output(filtered) + step.beside(batch)
             repeated = guide[chosen].repeat_interleave(filtered.shape[1] // guide.shape[1], dim=1)
-            loss = (1 - progress / GUIDED_UNTIL) ** 2 * miss(filtered, repeated).mean()
-        loss = loss + (miss(output, target[chosen]) * importance).mean()
-        descend(optimizer, loss, progress)
+            loss = (1 - progress / _GUIDED_UNTIL) ** 2 * _miss(filtered, repeated).mean()
+        loss = loss + (_miss(output, target[chosen]) * importance).mean()
+        _descend(optimizer, loss, progress)
         for weight in codes:
             harden(weight, progress)
 
 
-def miss(output: Tensor, target: Tensor) -> Tensor:
+def _miss(output: Tensor, target: Tensor) -> Tensor:
     return (F.leaky_relu(output, _LEAK) - F.leaky_relu(target.float(), _LEAK)).square()
 
 
@@ -112,7 +112,7 @@ def _adam(module: nn.Module, rates: dict[str, float]) -> torch.optim.Adam:
     return torch.optim.Adam(groups, betas=(0.9, 0.99), eps=1e-12, fused=True)
 
 
-def descend(optimizer: torch.optim.Optimizer, loss: Tensor, progress: float) -> None:
+def _descend(optimizer: torch.optim.Optimizer, loss: Tensor, progress: float) -> None:
     for group in optimizer.param_groups:
         group["lr"] = group["peak"] * rate(progress, group["end"])
     loss.backward()
@@ -124,11 +124,11 @@ def _run(step: Step, slots: Slots) -> Tensor:
     def output(*maps: Tensor) -> list[Tensor]:
         return [step(dict(zip(slots, maps, strict=True))).relu()]
 
-    return mapped(output, *slots.values())[0]
+    return _mapped(output, *slots.values())[0]
 
 
 @torch.no_grad()
-def mapped(function: Callable[..., list[Tensor]], *maps: Tensor) -> list[Tensor]:
+def _mapped(function: Callable[..., list[Tensor]], *maps: Tensor) -> list[Tensor]:
     """The function's results for all images, in half precision."""
     chunks = zip(*(map_.split(_CHUNK) for map_ in maps), strict=True)
     rows = [[out.half() for out in function(*(map_.float() for map_ in row))] for row in chunks]
