@@ -2,7 +2,8 @@
 #
 #     make -C pretraining -j2 WORK=/somewhere/with/room
 #
-# Each stage takes one core. Those that distil resume if they were interrupted.
+# Each stage takes one core, unless it sets OMP_NUM_THREADS. Those that distil resume if they were
+# interrupted.
 
 WORK ?= $(CURDIR)/../runs/pretraining
 PYTHON ?= python3
@@ -43,6 +44,12 @@ $(WORK)/m150-2/$(RESULT): $(WORK)/m150-1/$(RESULT)
 
 $(WORK)/m150-3/$(RESULT): $(WORK)/m150-2/$(RESULT)
 	$(FROZEN) --minutes 121 --lr-factor 0.7
+
+$(WORK)/m150-4/$(RESULT): $(WORK)/m150-3/$(RESULT)
+	OMP_NUM_THREADS=2 $(GROWING) --minutes 66 --reuse 3 --batch-size 32 --lr-factor 0.4
+
+$(WORK)/m150-5/$(RESULT): $(WORK)/m150-4/$(RESULT)
+	OMP_NUM_THREADS=2 $(FROZEN) --minutes 62 --lr-factor 0.35
 
 $(WORK)/m175-1/$(RESULT): $(WORK)/m150-3/$(RESULT)
 	$(WIDER) --model $(MOBILENET)-1.75 --minutes 13
@@ -100,7 +107,7 @@ $(WORK)/x101-1/$(RESULT): $(SURVEY)
 $(MOBILENET)-0.75: $(WORK)/m075-1/$(RESULT)
 $(MOBILENET)-1.0: $(WORK)/m100-2/$(RESULT)
 $(MOBILENET)-1.25: $(WORK)/m125-2/$(RESULT)
-$(MOBILENET)-1.5: $(WORK)/m150-3/$(RESULT)
+$(MOBILENET)-1.5: $(WORK)/m150-5/$(RESULT)
 $(MOBILENET)-1.75: $(WORK)/m175-2/$(RESULT)
 $(MOBILENET)-2.0: $(WORK)/m200-2/$(RESULT)
 prom-regnetx-400mf: $(WORK)/r400-3/$(RESULT)

@@ -80,13 +80,13 @@ WEIGHTS: dict[str, tuple[Weights, ...]] = {
     ),
     "prom-mobilenetv2-1.5": (
         _distilled(
-            sha256="d9a238fd2d7d6456eadda15db74dea78f86c9200d18cb6c56addea1228dc6785",
+            sha256="b0c88a82f2fe0cb8eb93eff7ec3ec3acc4cfbd3897c9fc01b288bc65d0341a4c",
             image_size=192,
-            accuracy=0.4323,
+            accuracy=0.5131,
             file_mb=3.58,
             energy_uj_7nm=6.0,
-            flowers_accuracy=0.912,
-            cpu_hours=4.6,
+            flowers_accuracy=0.924,
+            cpu_hours=8.8,
         ),
         Weights(
             tag="tinyimagenet",
