@@ -8,6 +8,7 @@ from PIL import Image
 from sklearn.datasets import load_sample_image
 
 import zoo
+from lightning_prom import inherit
 from lightning_prom.files import sha256_of
 from lightning_prom.transfer.families import outline
 from tests.support import ROOT
@@ -62,6 +63,12 @@ def assert_no_padded_copy(model):
         if model.info.base in DISTILLED:
             rows = conv.quantized_weight()[0].flatten(1)
             assert len(rows.unique(dim=0)) > 0.95 * len(rows)
+
+
+def test_an_untrained_heir_counts_as_a_padded_copy():
+    heir = inherit(zoo.load("prom-mobilenetv2-1.5"), "prom-mobilenetv2-1.75")
+    with pytest.raises(AssertionError):
+        assert_no_padded_copy(heir)
 
 
 def test_the_docs_table_agrees_with_prom_list(prom):
