@@ -21,7 +21,7 @@ DISTILL = $(PYTHON) -m zoo distill --image-size 128 --out $(@D) --resume
 MIXED = $(DISTILL) --data $(PHOTOS)/train --survey $(SURVEY)
 FROM_RESNET = $(MIXED) --teacher timm/resnet18.a1_in1k
 EVEN = $(DISTILL) --data $(PHOTOS)/even --no-balance --teacher timm/resnet18.a1_in1k --weights $<
-WIDER = $(EVEN) --reuse 2 --batch-size 16 --lr-factor 0.25
+WIDER = $(EVEN) --reuse 2 --batch-size 16 --lr-factor 0.2
 FROZEN = $(EVEN) --frozen-stride 8 --reuse 4 --batch-size 32
 GROWING = $(EVEN) --smallest-size 96
 GRAFT = $(PYTHON) -m graft $(1) $(PHOTOS)/train $(SURVEY) $(@D)
@@ -51,17 +51,26 @@ $(WORK)/m150-4/$(RESULT): $(WORK)/m150-3/$(RESULT)
 $(WORK)/m150-5/$(RESULT): $(WORK)/m150-4/$(RESULT)
 	OMP_NUM_THREADS=2 $(FROZEN) --minutes 62 --lr-factor 0.35
 
-$(WORK)/m175-1/$(RESULT): $(WORK)/m150-3/$(RESULT)
-	$(WIDER) --model $(MOBILENET)-1.75 --minutes 13
+$(WORK)/m175-1/$(RESULT): $(WORK)/m150-5/$(RESULT)
+	$(WIDER) --model $(MOBILENET)-1.75 --minutes 18
 
 $(WORK)/m175-2/$(RESULT): $(WORK)/m175-1/$(RESULT)
-	$(FROZEN) --minutes 38 --lr-factor 0.5
+	$(FROZEN) --minutes 82 --lr-factor 0.35
 
-$(WORK)/m200-1/$(RESULT): $(WORK)/m150-3/$(RESULT)
-	$(WIDER) --model $(MOBILENET)-2.0 --minutes 14
+$(WORK)/m175-3/$(RESULT): $(WORK)/m175-2/$(RESULT)
+	$(GROWING) --minutes 80 --reuse 3 --batch-size 32 --lr-factor 0.3
+
+$(WORK)/m200-1/$(RESULT): $(WORK)/m150-5/$(RESULT)
+	$(WIDER) --model $(MOBILENET)-2.0 --minutes 18
 
 $(WORK)/m200-2/$(RESULT): $(WORK)/m200-1/$(RESULT)
-	$(FROZEN) --minutes 44 --lr-factor 0.5
+	$(FROZEN) --minutes 82 --lr-factor 0.35
+
+$(WORK)/m200-3/$(RESULT): $(WORK)/m200-2/$(RESULT)
+	$(GROWING) --minutes 80 --reuse 3 --batch-size 32 --lr-factor 0.3
+
+$(WORK)/m200-4/$(RESULT): $(WORK)/m200-3/$(RESULT)
+	$(FROZEN) --minutes 52 --lr-factor 0.25
 
 $(WORK)/m125-1/$(RESULT): $(WORK)/m150-3/$(RESULT)
 	$(GROWING) --model $(MOBILENET)-1.25 --minutes 45 --reuse 3 --batch-size 24 --lr-factor 0.35
@@ -108,8 +117,8 @@ $(MOBILENET)-0.75: $(WORK)/m075-1/$(RESULT)
 $(MOBILENET)-1.0: $(WORK)/m100-2/$(RESULT)
 $(MOBILENET)-1.25: $(WORK)/m125-2/$(RESULT)
 $(MOBILENET)-1.5: $(WORK)/m150-5/$(RESULT)
-$(MOBILENET)-1.75: $(WORK)/m175-2/$(RESULT)
-$(MOBILENET)-2.0: $(WORK)/m200-2/$(RESULT)
+$(MOBILENET)-1.75: $(WORK)/m175-3/$(RESULT)
+$(MOBILENET)-2.0: $(WORK)/m200-4/$(RESULT)
 prom-regnetx-400mf: $(WORK)/r400-3/$(RESULT)
 prom-regnetx-800mf: $(WORK)/r800-2/$(RESULT)
 prom-regnetx-1.6gf: $(WORK)/r1600-1/$(RESULT)

@@ -101,23 +101,22 @@ WEIGHTS: dict[str, tuple[Weights, ...]] = {
     ),
     "prom-mobilenetv2-1.75": (
         _distilled(
-            sha256="deeafa5686a42195b2250dd625fde1adaab0449db2f1915a8207b830f055ccd1",
+            sha256="d80ba8f20427de3f6442f6c37f1b92b504ec093bb77b8a856434b361e199353c",
             image_size=192,
-            accuracy=0.47,
+            accuracy=0.5038,
             file_mb=4.34,
             energy_uj_7nm=7.5,
-            flowers_accuracy=0.912,
-            cpu_hours=0.9,
+            cpu_hours=3.0,
         ),
     ),
     "prom-mobilenetv2-2.0": (
         _distilled(
-            sha256="8bf9e07176fc548fa19abc5c758e4f4d412f1973e95647207e2cd3bcc1511550",
+            sha256="56ea128700d911d9423cf7187c091e6e1a18fcc9f90e281d3a0d242307f8bb3e",
             image_size=192,
-            accuracy=0.4854,
+            accuracy=0.4946,
             file_mb=5.16,
             energy_uj_7nm=9.2,
-            cpu_hours=1.0,
+            cpu_hours=3.9,
         ),
     ),
     "prom-regnetx-400mf": (
