@@ -106,6 +106,7 @@ WEIGHTS: dict[str, tuple[Weights, ...]] = {
             accuracy=0.5038,
             file_mb=4.34,
             energy_uj_7nm=7.5,
+            flowers_accuracy=0.916,
             cpu_hours=3.0,
         ),
     ),
