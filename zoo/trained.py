@@ -162,6 +162,7 @@ WEIGHTS: dict[str, tuple[Weights, ...]] = {
             accuracy=0.6585,
             file_mb=8.53,
             energy_uj_7nm=39.8,
+            flowers_accuracy=0.917,
             cpu_hours=0.8,
         ),
     ),
