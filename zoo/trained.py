@@ -85,7 +85,7 @@ WEIGHTS: dict[str, tuple[Weights, ...]] = {
             accuracy=0.5131,
             file_mb=3.58,
             energy_uj_7nm=6.0,
-            flowers_accuracy=0.924,
+            flowers_accuracy=0.922,
             cpu_hours=8.8,
         ),
         Weights(
