@@ -174,6 +174,7 @@ WEIGHTS: dict[str, tuple[Weights, ...]] = {
             accuracy=0.7238,
             file_mb=30.05,
             energy_uj_7nm=256.6,
+            flowers_accuracy=0.896,
             cpu_hours=1.0,
         ),
     ),
