@@ -1,16 +1,20 @@
 """One outline for the networks that can inherit from each other: MobileNetV2, RegNet and ResNet.
 
-Each is a stem, stages of blocks, and a head. torchvision's are known, and timm's ResNets.
+Each is a stem, stages of blocks, and a head. Those of torchvision and of timm are known.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import takewhile
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import nn
 from torchvision.models import MobileNetV2, RegNet
 
 from lightning_prom.inspection import is_resnet, uncompiled
+
+# Channels can be rescaled and repeated only through activations that are straight on either side.
+_RELUS = (nn.ReLU, nn.ReLU6, nn.PReLU, nn.LeakyReLU)
 
 
 class Unit(NamedTuple):
@@ -38,6 +42,7 @@ class Outline:
     stages: list[list[Block]]
     tail: Unit | None  # between the last block and the pooling
     head: nn.Linear
+    tail_end: nn.Module | None = None  # returns the tail's map, after its activation
 
     @property
     def blocks(self) -> list[Block]:
@@ -59,6 +64,10 @@ def outline(network: nn.Module) -> Outline | None:
             found = _regnet(network)
         elif is_resnet(network):
             found = _resnet(network)
+        elif _is_timms(network, "EfficientNet"):  # the class of timm's MobileNetV2s
+            found = _timm_mobilenet(network)
+        elif _is_timms(network, "RegNet"):
+            found = _timm_regnet(network)
         else:
             return None
     except (AttributeError, IndexError, ValueError):  # it is built of other parts
@@ -77,14 +86,35 @@ def first_parts(network: nn.Module, last: str) -> list[str]:
     return names[: names.index(last) + 1]
 
 
+def _is_timms(network: nn.Module, kind: str) -> bool:
+    """Whether it is of that class and has only ReLUs, which timm keeps inside its norms."""
+    if type(network).__name__ != kind or not type(network).__module__.startswith("timm."):
+        return False
+    activations = [getattr(part, "act", None) for part in network.modules()]
+    return all(isinstance(act, (*_RELUS, nn.Identity)) for act in filter(None, activations))
+
+
 def _mobilenet(network: MobileNetV2) -> Outline:
     stem, *blocks, tail = network.features
+    stages = _as_stages(Block(b, _units(b), None, b.use_res_connect) for b in blocks)
+    head = network.classifier[-1]
+    return Outline("MobileNetV2", [stem], _unit(stem), stages, _unit(tail), head, tail)
+
+
+def _timm_mobilenet(network: Any) -> Outline:
+    blocks = (block for stage in network.blocks for block in stage)
+    stages = _as_stages(Block(b, _units(b), None, b.has_skip) for b in blocks)
+    stem, tail = Unit(network.conv_stem, network.bn1), Unit(network.conv_head, network.bn2)
+    return Outline("MobileNetV2", [*stem], stem, stages, tail, network.classifier, tail.norm)
+
+
+def _as_stages(blocks: Iterable[Block]) -> list[list[Block]]:
     stages: list[list[Block]] = []
     for block in blocks:
-        if not (stages and block.use_res_connect):
+        if not (stages and block.is_residual):
             stages.append([])
-        stages[-1].append(Block(block, _units(block), None, block.use_res_connect))
-    return Outline("MobileNetV2", [stem], _unit(stem), stages, _unit(tail), network.classifier[-1])
+        stages[-1].append(block)
+    return stages
 
 
 def _regnet(network: RegNet) -> Outline:
@@ -93,6 +123,14 @@ def _regnet(network: RegNet) -> Outline:
         for stage in network.trunk_output
     ]
     return Outline("RegNet", [network.stem], _unit(network.stem), stages, None, network.fc)
+
+
+def _timm_regnet(network: Any) -> Outline:
+    stages = [
+        [_resnet_block(block) for block in stage.children()]
+        for stage in (network.s1, network.s2, network.s3, network.s4)
+    ]
+    return Outline("RegNet", [network.stem], _unit(network.stem), stages, None, network.head.fc)
 
 
 def _resnet(network: nn.Module) -> Outline:
@@ -109,6 +147,7 @@ def _resnet(network: nn.Module) -> Outline:
 def _resnet_block(block: nn.Module) -> Block:
     parts = dict(block.named_children())
     shortcut = parts.pop("downsample", None)
+    shortcut = None if isinstance(shortcut, nn.Identity) else shortcut
     return _block(block, _units(nn.Sequential(*parts.values())), shortcut)
 
 

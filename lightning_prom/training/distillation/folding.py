@@ -5,7 +5,7 @@ parameter is measured in a unit of its own size, so that one learning rate suits
 """
 
 import copy
-from collections import defaultdict
+from collections import OrderedDict, defaultdict
 from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any
@@ -27,6 +27,8 @@ from lightning_prom.models.latent import latent_weights, spread
 from lightning_prom.quantizers import Rule, int8, rounded
 from lightning_prom.transfer.repeats import nearest_scale
 from lightning_prom.transfer.warmstart.survey import survey
+
+_TIMM_NORM = "BatchNormAct2d"  # a batch norm that then runs its children: dropout and activation
 
 
 class FoldedLayer(QuantLayer):
@@ -151,12 +153,13 @@ def freeze(network: nn.Module, layers: Iterable[str], images: Tensor) -> dict[st
     norms = survey(network, layers, lambda: network(images[:2].clone()))[1]
     for name in list(norms):
         conv, norm = network.get_submodule(name), network.get_submodule(norms[name])
-        if not (isinstance(conv, nn.Conv2d) and type(norm) is nn.BatchNorm2d and norm.affine):
+        is_known = type(norm) is nn.BatchNorm2d or type(norm).__name__ == _TIMM_NORM
+        if not (isinstance(conv, nn.Conv2d) and is_known and norm.affine):
             del norms[name]
             continue
         state = (norm.running_mean, norm.running_var, norm.eps, norm.weight, norm.bias)
         conv.weight, conv.bias = fuse_conv_bn_weights(conv.weight, conv.bias, *state)  # type: ignore[arg-type]
-        _replace(network, norm, nn.Identity())
+        _replace(network, norm, nn.Sequential(OrderedDict(norm.named_children())))
     for part in [part for part in network.modules() if isinstance(part, PReLU)]:
         slope = part.weight.item()
         _replace(network, part, nn.LeakyReLU(slope, vars(part)["inplace"] and slope >= 0))

@@ -159,9 +159,8 @@ def _block_pairs(student: nn.Module, teacher: nn.Module) -> list[tuple[str, str,
         shared = min(len(ours), len(theirs)) - 1
         for index in (*range(shared), -1):
             pairs.append((names[ours[index].module], names[theirs[index].module], (s,)))
-    if new.tail and old.tail:
-        ends = [names[network.conv].rpartition(".")[0] for network in (new.tail, old.tail)]
-        pairs.append((ends[0], ends[1], last_place(new)))
+    if new.tail_end is not None and old.tail_end is not None:
+        pairs.append((names[new.tail_end], names[old.tail_end], last_place(new)))
     return pairs
 
 
