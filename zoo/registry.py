@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from lightning_prom.models.variants import BUILDERS
 from zoo.trained import IMAGENET_TERMS as IMAGENET_TERMS
-from zoo.trained import WEIGHTS, Weights
+from zoo.trained import Weights, read_sets
 
 if TYPE_CHECKING:
     from lightning_prom.cost import CostReport
@@ -76,7 +76,7 @@ VARIANTS = {
         *_OURS[name],
         PaperFigures(*_PAPER[name][0]),
         PaperFigures(*_PAPER[name][1]),
-        WEIGHTS.get(name, ()),
+        read_sets(name),
     )
     for name in BUILDERS
 }
