@@ -1,1 +1,0 @@
-"""Make a ResNeXt from ResNet-18's maps. docs/pretraining.md explains how."""
