@@ -26,6 +26,16 @@ COMMANDS = {
 
 _MODULES = {"build-zoo": "build_zoo", "list": "list_models"}  # zoo.cli.list would hide the builtin
 
+_OUT_OF_MEMORY = ("out of memory", "can't allocate memory", "not enough memory")
+
+
+class Stopped(BaseException):
+    """A signal ended a run. As with KeyboardInterrupt, `except Exception` must not catch it."""
+
+    def __init__(self, signal: int, message: str) -> None:
+        super().__init__(message)
+        self.status = 128 + signal
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     command, *arguments = list(sys.argv[1:] if argv is None else argv) or ["--help"]
@@ -51,6 +61,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             return module.run(arguments) or 0
     except KeyboardInterrupt:
         return 130
+    except Stopped as stop:
+        complain("stopped", stop)
+        return stop.status
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
@@ -67,6 +80,12 @@ def _explained(error: Exception) -> str:
         return (
             f"This needs the package {error.name}, which is not installed. Without PyTorch, only "
             "predict, info, list and benchmark work, on packed files of format version 2."
+        )
+    # On the CPU and on MPS, PyTorch raises a plain RuntimeError.
+    if isinstance(error, MemoryError) or any(words in str(error) for words in _OUT_OF_MEMORY):
+        return (
+            "There is not enough memory. Lower --batch-size, or for training --image-size: half "
+            "the side takes a quarter of the memory."
         )
     if isinstance(error, OSError):
         is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)

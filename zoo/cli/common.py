@@ -62,10 +62,12 @@ def positive(text: str) -> int:
 
 
 def add_visibility(parser: Parser) -> None:
-    """Sets `private`. With neither flag it is None, and the owner's default on the Hub holds."""
+    """Sets `private`. With neither flag it is None: a new repo is private, and others stay."""
     group = parser.add_mutually_exclusive_group()
-    for name, private in (("--private", True), ("--public", False)):
-        purpose = f"make a new repo {name[2:]}, whatever the owner's default is"
+    for name, private, purpose in (
+        ("--private", True, "refuse a repo that is public; a new one is private anyway"),
+        ("--public", False, "make a new repo public"),
+    ):
         group.add_argument(name, dest="private", action="store_const", const=private, help=purpose)
 
 

@@ -27,6 +27,7 @@ _OF_NO_USE_HERE = (
     "`ModelCheckpoint.*could not find the monitored key",  # max_steps ended it before a validation
     "It is recommended to use `self.log",
     "Using `DistributedSampler` with the dataloaders",
+    "You're resuming from a checkpoint that ended before",  # as after a signal
     "Total length of `list` across ranks is zero",
     ".*LeafSpec",
 )

@@ -56,7 +56,7 @@ OWN: dict[str, tuple[Any, Any, str]] = {
         "starts by passing its input on.",
     ),
     "fast_bfloat16": (bool, False, "Use bf16-mixed precision if the hardware has it."),
-    "license": (str | None, None, "The licence to record for the trained weights."),
+    "license": (str | None, None, "Terms to add to those of the starting weights."),
     "model.name": (str | None, None, "A variant to train from scratch."),
     "data.root": (str | None, None, "The folder of images."),
     **{

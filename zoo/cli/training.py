@@ -19,9 +19,11 @@ from lightning_prom.layers import is_converted
 from lightning_prom.models.info import attach, describe
 from lightning_prom.training.callback.resume import ExactResume
 from lightning_prom.training.hardware import has_fast_bfloat16
+from lightning_prom.training.launching import new_trainer
 from zoo import runs
 from zoo.cli import schema, settings
 from zoo.cli.curves import draw_curves
+from zoo.cli.stopping import stoppable
 from zoo.cli.terminal import say
 from zoo.folders import LAST
 from zoo.loading import load
@@ -47,12 +49,13 @@ def train(config: Namespace) -> Path | None:
     module, data = ImageClassifier(network, **arguments), _datamodule(config, network)
 
     with runs.claimed(config.resume or config.out, run_name(config), bool(checkpoint)) as folder:
-        trainer = _trainer(config, folder, data.has_validation)
-        if config.total_batch_size is not None:
-            _keep_total_batch(config.total_batch_size, trainer, data)
-        if runs.is_first_process():
-            say(f"Starting from {origin}.")
-        trainer.fit(module, datamodule=data, ckpt_path=checkpoint)  # load() has found it safe
+        with stoppable("fit", folder) as stopper:
+            trainer = _trainer(config, folder, data.has_validation, stopper)
+            if config.total_batch_size is not None:
+                _keep_total_batch(config.total_batch_size, trainer, data)
+            if runs.is_first_process():
+                say(f"Starting from {origin}.")
+            trainer.fit(module, datamodule=data, ckpt_path=checkpoint)  # load() has found it safe
         if not trainer.is_global_zero:
             return None
         if picture := draw_curves(folder):
@@ -103,7 +106,7 @@ def _datamodule(config: Namespace, network: nn.Module) -> ImageFolderDataModule:
     return data
 
 
-def _trainer(config: Namespace, folder: Path, has_validation: bool) -> Trainer:
+def _trainer(config: Namespace, folder: Path, has_validation: bool, stopper: Callback) -> Trainer:
     arguments = schema.parser().instantiate(config).trainer.as_dict()
     logger = CSVLogger(folder, name=runs.LOGS)
     if arguments["logger"] in (None, True):
@@ -128,9 +131,9 @@ def _trainer(config: Namespace, folder: Path, has_validation: bool) -> Trainer:
             raise PROMError("--patience needs validation images. Add some, or leave it out.")
         callbacks.append(EarlyStopping("val/top1", patience=config.patience, mode="max"))
     if arguments["enable_checkpointing"] is not False:
-        callbacks += runs.checkpointers(folder, validates)
+        callbacks += [*runs.checkpointers(folder, validates), stopper]
     try:
-        return Trainer(**arguments | {"callbacks": callbacks})
+        return new_trainer(**arguments | {"callbacks": callbacks})
     except (MisconfigurationException, ValueError) as error:
         raise PROMError(f"Lightning cannot use these trainer settings: {error}") from error
 
@@ -144,7 +147,7 @@ def _method(config: Namespace) -> Callback:
 
 def _keep_total_batch(total: int, trainer: Trainer, data: ImageFolderDataModule) -> None:
     check_number("total_batch_size", total, least=1, whole=True)
-    devices = trainer.num_devices * trainer.num_nodes
+    devices = trainer.world_size
     size, batches = runs.split_batch(total, data.batch_size, devices)
     data.batch_size, trainer.accumulate_grad_batches = size, batches
     if (reached := size * batches * devices) != total:

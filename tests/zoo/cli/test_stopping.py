@@ -1,0 +1,74 @@
+"""Signals, too little memory, and jobs whose processes do not match their devices."""
+
+import signal
+from pathlib import Path
+
+import pytest
+import torch
+
+from lightning_prom import ImageClassifier, PROMError
+from lightning_prom.training.launching import new_trainer
+from tests.support import QUICK_FIT, SMALLEST
+
+
+@pytest.fixture
+def fit(prom, photos):
+    command = ("fit", "--model", SMALLEST, "--float", "--data", photos, *QUICK_FIT)
+    return lambda *options: prom(*command, "--out", "my run", *options)
+
+
+def signal_in(monkeypatch, hook, number, step):
+    """Sends it once, in that hook of the classifier."""
+
+    def send(self, *_):
+        if self.global_step == step and not sent:
+            sent.append(number)
+            signal.raise_signal(number)
+
+    sent = []
+    monkeypatch.setattr(ImageClassifier, hook, send)
+
+
+def last():
+    return torch.load("my run/last.ckpt", weights_only=True)
+
+
+@pytest.mark.parametrize(
+    ("number", "hook", "step", "saved"),
+    [(signal.SIGTERM, "on_after_backward", 0, 1), (signal.SIGINT, "on_validation_start", 3, 3)],
+)
+def test_a_signal_leaves_a_checkpoint_that_resumes(
+    prom, fit, monkeypatch, number, hook, step, saved
+):
+    handler = signal.getsignal(number)
+    signal_in(monkeypatch, hook, number, step)
+    status, _, errors = fit("--epochs", 2)
+    assert (status, last()["global_step"]) == (128 + number, saved)
+    assert errors.endswith("To go on: prom fit --resume 'my run'\n")
+    assert signal.getsignal(number) is handler
+    status, output, errors = prom("fit", "--resume", "my run")
+    assert (status, errors, last()["global_step"]) == (0, "", 6)
+    assert output.count("top-1") == (2 if saved < 3 else 1)  # no validation is lost or repeated
+
+
+def test_a_signal_before_the_first_step_is_no_success(fit, monkeypatch):
+    signal_in(monkeypatch, "on_validation_start", signal.SIGTERM, step=0)  # the sanity check
+    status, _, errors = fit()
+    assert (status, "before the first checkpoint" in errors) == (143, True)
+    assert not Path("my run/last.ckpt").exists()
+
+
+def test_too_little_memory_gets_advice(fit, monkeypatch):
+    monkeypatch.setattr(ImageClassifier, "forward", lambda *_: torch.empty(2**60, dtype=torch.int8))
+    status, _, errors = fit()
+    assert (status, "--batch-size" in errors, "--image-size" in errors) == (2, True, True)
+
+
+def test_a_slurm_job_of_one_task_starts_a_process_for_each_device(monkeypatch):
+    for name, value in {"NTASKS": 1, "PROCID": 0, "LOCALID": 0, "NODEID": 0}.items():
+        monkeypatch.setenv(f"SLURM_{name}", str(value))
+    trainer = new_trainer(accelerator="cpu", devices=8, logger=False)
+    assert trainer.world_size == 8
+    assert not trainer.strategy.cluster_environment.creates_processes_externally
+    with pytest.raises(PROMError, match="--nodes=2 --ntasks-per-node=8"):
+        new_trainer(accelerator="cpu", devices=8, num_nodes=2, logger=False)
