@@ -6,7 +6,6 @@ import importlib
 import io
 import math
 import os
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
@@ -14,7 +13,7 @@ from typing import IO
 import numpy as np
 from PIL import Image, ImageCms, ImageOps, JpegImagePlugin
 
-from lightning_prom.errors import PROMError, warn
+from lightning_prom.errors import PROMError
 from lightning_prom.files import PathLike
 
 EXTENSIONS = (
@@ -28,8 +27,10 @@ DIM = 1 / 8  # a picture that is nowhere brighter than this share of white looks
 ValueRange = tuple[float, float]
 """The values that become black and white in a greyscale picture of more than 8 bits."""
 
-_FORMATS = ("JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "AVIF", "HEIF", "JPEG2000", "PPM")
+_FORMATS = ("PNG", "BMP", "GIF", "TIFF", "WEBP", "AVIF", "HEIF", "JPEG2000", "PPM")
 _HUGE, _REDUCED, _STRIP = 64_000_000, 16_000_000, 1_000_000  # pixels
+_WHOLE_JPEG = 179_000_000  # pixels; a larger one is decoded at an eighth
+_JPEG_START = b"\xff\xd8\xff"
 _ORIENTATION = 0x0112
 
 
@@ -41,17 +42,14 @@ def read_image(
     path: PathLike, enough: int | None = None, value_range: ValueRange | None = None
 ) -> Image.Image:
     """Decode a file. A JPEG is decoded at reduced scale while its sides stay above `enough`."""
-    image = decode(path, enough)
-    if value_range is None and _is_deep_and_dim(image):
-        _warn_once_for(Path(path).absolute().parent)
-    with _reported(path):
-        return _as_rgb(image, value_range)
+    return as_rgb(decode(path, enough), value_range, os.fspath(path))
 
 
 def decode(path: PathLike, enough: int | None = None) -> Image.Image:
     """The picture as its file stores it, in any mode and orientation."""
-    with _reported(path), Path(path).open("rb") as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore", Image.DecompressionBombWarning)
+    if is_special(path):
+        raise UnreadableImage(f"{path} is not a regular file")
+    with _reported(path), Path(path).open("rb") as file:
         image = _open(file)
         if enough:
             image.draft(None, (enough, enough))
@@ -59,13 +57,28 @@ def decode(path: PathLike, enough: int | None = None) -> Image.Image:
         return image
 
 
-def as_rgb(image: Image.Image, value_range: ValueRange | None = None) -> Image.Image:
-    """Upright, in sRGB, at 8 bits, over white where it is transparent."""
+def is_special(path: PathLike) -> bool:
+    """Whether it exists, but not as a file. Opening a named pipe would wait for ever."""
+    return os.path.exists(path) and not os.path.isfile(path)  # noqa: PTH110, PTH113, never raise
+
+
+def as_rgb(
+    image: Image.Image, value_range: ValueRange | None = None, name: str = "The picture"
+) -> Image.Image:
+    """Upright, in sRGB, at 8 bits, over white where it is transparent. `name` is for errors."""
     if not isinstance(image, Image.Image):
         return image  # a tensor has no orientation or colour mode to put right
-    if value_range is None and _is_deep_and_dim(image):
-        _warn_of_dimness("A picture")
-    return _as_rgb(image, value_range)
+    if 0 in image.size:
+        raise UnreadableImage(f"{name} has no pixels")
+    with _reported(name):
+        image.load()  # Image.open reads only the header
+        if value_range or not _is_deep_and_dim(image):
+            return _as_rgb(image, value_range)
+    raise UnreadableImage(
+        f"{name} uses less than an eighth of its format's range of values, so it would look black. "
+        "Scale it to the full range, or give the model a value_range such as (0, 4095), in "
+        "save_packed or with prom export --value-range"
+    )
 
 
 def is_deep(image: Image.Image) -> bool:
@@ -106,20 +119,18 @@ def _reads_heif() -> bool:
 
 
 def _open(file: IO[bytes]) -> Image.Image:
-    Image.init()
-    _reads_heif()
-    try:
-        return Image.open(file, formats=[name for name in _FORMATS if name in Image.OPEN])
-    except Image.DecompressionBombError:
-        file.seek(0)
-        if file.read(2) != b"\xff\xd8":
-            raise
-    # Phones take 200-megapixel photos, which is past Pillow's limit but cheap at an eighth.
+    is_jpeg = file.read(len(_JPEG_START)) == _JPEG_START
     file.seek(0)
+    if not is_jpeg:
+        Image.init()
+        _reads_heif()
+        return Image.open(file, formats=[name for name in _FORMATS if name in Image.OPEN])
+    # Phones take photos of 100 and 200 megapixels, which Image.open warns of and refuses.
     image = JpegImagePlugin.JpegImageFile(file)
     if image.width * image.height > MAX_JPEG_PIXELS:
         raise ValueError(f"it has more than {MAX_JPEG_PIXELS:,} pixels; scale it down")
-    image.draft(None, (image.width // 8, image.height // 8))
+    if image.width * image.height > _WHOLE_JPEG:
+        image.draft(None, (image.width // 8, image.height // 8))
     return image
 
 
@@ -189,16 +200,3 @@ def _brightest(image: Image.Image) -> float:
 
 def _is_deep_and_dim(image: Image.Image) -> bool:
     return is_deep(image) and 0 < _brightest(image) < DIM * full_range(image)[1]
-
-
-@functools.cache
-def _warn_once_for(folder: Path) -> None:
-    _warn_of_dimness(f"A picture in {folder}")
-
-
-def _warn_of_dimness(subject: str) -> None:
-    warn(
-        f"{subject} uses less than an eighth of its file's range of values, so it looks nearly "
-        "black. Scale such pictures to their full range, or train on them with "
-        "ImageFolderDataModule, which measures their value_range and keeps it with the model."
-    )

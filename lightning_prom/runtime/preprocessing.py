@@ -16,6 +16,14 @@ from lightning_prom.runtime.images import MAX_ASPECT, ValueRange, as_rgb, read_i
 IMAGENET_MEAN = (0.485, 0.456, 0.406)
 IMAGENET_STD = (0.229, 0.224, 0.225)
 MAX_INPUT_SIDE = 8192
+NO_PREPROCESSING = (
+    "does not say how to prepare a photo for it. Give the values that it was trained with, as in "
+    "save_packed(model, path, image_size=64, mean=(0, 0, 0), std=(1, 1, 1)) for ToTensor() alone, "
+    "or with prom export MODEL NEW --image-size 64 --mean 0 0 0 --std 1 1 1."
+)
+"""Follows the name of a model or a file."""
+
+_SLACK = 8  # times the largest value of a photo, which lets noise and colour jitter pass
 
 Size = int | tuple[int, int]
 """The side of a square, or (height, width)."""
@@ -26,6 +34,7 @@ class Preprocessing:
     """Scale to cover `resize`, centre crop to `image_size`, values to 0–1, then normalize.
 
     Scaling keeps the picture's proportions, so for a square it brings the short side to `resize`.
+    With `squash` it gives exactly `resize` instead, so that none of the picture need be lost.
     `mean` and `std` have three numbers for RGB, or one for greyscale. `value_range` applies to
     pictures of more than 8 bits; None is the whole range of their format.
     """
@@ -36,6 +45,7 @@ class Preprocessing:
     std: Sequence[float] = IMAGENET_STD
     interpolation: str = "bilinear"
     value_range: ValueRange | None = None
+    squash: bool = False
 
     def __post_init__(self) -> None:
         for name, most in (("image_size", MAX_INPUT_SIDE), ("resize", 2 * MAX_INPUT_SIDE)):
@@ -54,6 +64,8 @@ class Preprocessing:
             raise PROMError(f"std must be positive, not {self.std}.")
         if self.interpolation not in ("bilinear", "bicubic"):
             raise PROMError(f"interpolation is bilinear or bicubic, not {self.interpolation!r}.")
+        if not isinstance(self.squash, bool):
+            raise PROMError(f"squash must be true or false, not {self.squash!r}.")
         if self.value_range is not None:
             ends = tuple(float(value) for value in self.value_range)
             if len(ends) != 2 or not -math.inf < ends[0] < ends[1] < math.inf:
@@ -69,6 +81,30 @@ class Preprocessing:
     def crop_ratio(self) -> float:
         """The crop's share of each side of `resize`, which timm calls crop_pct."""
         return max(sides(self.image_size)) / max(sides(self.resize))
+
+    @property
+    def input_range(self) -> tuple[float, float]:
+        """The least and the largest value that a photo can give."""
+        mean, std = np.array([self.mean, self.std])
+        return float((-mean / std).min()) + 0, float(((1 - mean) / std).max())
+
+    @property
+    def input_limit(self) -> float:
+        """No value of an input that was prepared in this way comes near this magnitude."""
+        return _SLACK * max(map(abs, self.input_range))
+
+    def check_values(self, images: np.ndarray) -> None:
+        """Refuses a batch that was not normalized. A NaN or an infinity is left to give NaN."""
+        if max(images.max(), -images.min()) <= self.input_limit:
+            return
+        finite = images[np.isfinite(images)]
+        if np.abs(finite).max(initial=0) > self.input_limit:
+            low, high = self.input_range
+            raise PROMError(
+                f"The images have values from {finite.min():.4g} to {finite.max():.4g}, but this "
+                f"model expects {low:.3g} to {high:.3g}. Divide pixels by 255, subtract the mean "
+                f"{self.mean} and divide by the deviation {self.std}."
+            )
 
     def array(self, image: PathLike | Image.Image) -> np.ndarray:
         """From a file or a PIL image to float32 values of `input_size`, without a batch axis."""
@@ -88,8 +124,10 @@ class Preprocessing:
         return (pixels.transpose(2, 0, 1).astype(np.float32, order="C") / 255 - mean) / std
 
     def scaled_size(self, height: int, width: int) -> tuple[int, int]:
-        """The least size of these proportions that covers `resize`."""
+        """The least size that covers `resize`, in these proportions unless it may squash."""
         rows, columns = sides(self.resize)
+        if self.squash:
+            return rows, columns
         return max(rows, columns * height // width), max(columns, rows * width // height)
 
 

@@ -1,13 +1,18 @@
+import io
+import os
 import struct
+import warnings
 import zlib
+from pathlib import Path
 
 import numpy as np
 import pytest
-from PIL import Image, ImageCms
+from PIL import Image, ImageCms, ImageFile
 
-from lightning_prom import PROMWarning
 from lightning_prom.runtime import images
+from lightning_prom.runtime.folders import Claimed, image_files
 from lightning_prom.runtime.images import UnreadableImage, read_image
+from lightning_prom.runtime.preprocessing import Preprocessing
 from tests.support import python
 
 
@@ -72,11 +77,12 @@ def test_only_picture_formats_are_opened(tmp_path):
         read_image("image.jpg")
 
 
-def test_a_deep_picture_that_looks_black_gets_one_warning_or_its_range():
+def test_a_deep_picture_that_looks_black_is_refused_without_its_range():
     solid("I;16", 2048).save("scan.png")
-    with pytest.warns(PROMWarning, match="range of values") as caught:
-        assert read_image("scan.png").getpixel((0, 0)) == read_image("scan.png").getpixel((0, 0))
-    assert len(caught) == 1
+    with pytest.raises(UnreadableImage, match=r"scan\.png.*--value-range"):
+        read_image("scan.png")
+    with pytest.raises(UnreadableImage, match="value_range"):
+        Preprocessing().array(solid("I;16", 2048))
     assert read_image("scan.png", value_range=(0, 4095)).getpixel((0, 0)) == (128, 128, 128)
 
 
@@ -92,6 +98,54 @@ def test_a_huge_picture_is_reduced_in_strips_to_the_same_picture(monkeypatch, mo
         monkeypatch.setattr(images, name, pixels)
     assert whole.size == (50, 40)
     assert np.array_equal(read_image("big.png"), whole.reduce(3))
+
+
+def test_a_cut_or_empty_picture_in_memory_is_refused():
+    Image.effect_noise((64, 64), 50).save(file := io.BytesIO(), "JPEG")
+    cut = Image.open(io.BytesIO(file.getvalue()[:-900]))
+    for image, cause in ((cut, "truncated"), (Image.new("RGB", (0, 5)), "no pixels")):
+        with pytest.raises(UnreadableImage, match=cause):
+            Preprocessing().array(image)
+
+
+@pytest.mark.parametrize("name", ["a.jpg", "a.png"])
+def test_other_threads_see_the_same_warning_filters_during_decoding(monkeypatch, name):
+    solid("RGB", "red").save(name)
+    seen, load = [], ImageFile.ImageFile.load
+    monkeypatch.setattr(
+        ImageFile.ImageFile, "load", lambda image: seen.append([*warnings.filters]) or load(image)
+    )
+    read_image(name)
+    assert seen and all(filters == warnings.filters for filters in seen)
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")
+def test_a_named_pipe_is_not_listed_or_opened():
+    solid("RGB", "red").save("a.jpg")
+    os.mkfifo("x.jpg")
+    for link, target in {"b.jpg": "a.jpg", "gone.jpg": "absent", "y.jpg": "x.jpg"}.items():
+        Path(link).symlink_to(target)
+    assert [Path(path).name for path in image_files(".")] == ["a.jpg", "b.jpg", "gone.jpg"]
+    with pytest.raises(UnreadableImage, match=r"x\.jpg is not a regular file"):
+        read_image("x.jpg")
+
+
+def test_links_into_or_above_claimed_folders_are_passed_over(tmp_path):
+    for folder in ("cat/inner", "dog/inner", "far/bird", "free"):
+        Path(folder).mkdir(parents=True)
+        Path(folder, "a.jpg").touch()
+    for target in ("dog", "dog/inner", "far", "free"):
+        Path("cat", f"to-{Path(target).name}").symlink_to(tmp_path / target)
+    claimed = Claimed(Path(folder).resolve() for folder in ("cat", "dog", "far/bird"))
+    found = image_files("cat", others=claimed)
+    assert [Path(path).parent.name for path in found] == ["inner", "to-free"]
+
+
+def test_squashing_keeps_both_ends_of_a_wide_picture():
+    picture = Image.new("L", (64, 16))
+    picture.paste(255, (0, 0, 16, 16))
+    values = Preprocessing(8, 8, [0], [1], squash=True).array(picture)
+    assert values[0, :, 0].min() == 1 and values[0, :, 3:].max() == 0
 
 
 def test_heic_is_read_with_its_extra():

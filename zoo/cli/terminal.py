@@ -1,6 +1,7 @@
 """Text for a terminal. Names of files and classes come from anywhere, and must not steer it."""
 
 import difflib
+import io
 import re
 import sys
 from collections.abc import Iterable
@@ -8,6 +9,12 @@ from collections.abc import Iterable
 # Control characters, bytes that were not UTF-8, and marks that reverse the direction of a line
 _UNSAFE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\u202a-\u202e\u2066-\u2069]")
 _CLOSE_ENOUGH = 0.66
+
+
+def print_any_character() -> None:
+    """What the output's encoding lacks becomes an escape. Windows redirects output as cp1252."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 def printable(text: str) -> str:
