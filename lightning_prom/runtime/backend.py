@@ -16,6 +16,8 @@ from lightning_prom.runtime.operations import Convolution
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+KEPT_BYTES = 64_000_000  # an idle workspace keeps this much, to spare the next image the allocating
+
 
 def check_threads(threads: object) -> None:
     if isinstance(threads, bool) or not isinstance(threads, int) or threads < 1:
@@ -42,7 +44,8 @@ class Backend:
 
     def pack(self, operation: Convolution) -> int:
         """The address of a new layer."""
-        weights = np.ascontiguousarray(operation.weights, np.int8)
+        dtype = np.float32 if operation.is_float else np.int8
+        weights = np.require(np.asarray(operation.weights), dtype, ["C_CONTIGUOUS", "ALIGNED"])
         per_channel = operation.per_channel()
         description = native.Convolution(
             operation.inputs,
@@ -52,6 +55,7 @@ class Backend:
             operation.columns,
             *(array.ctypes.data for array in (weights, *per_channel)),
             operation.ceiling,
+            weights.ctypes.data if operation.is_float else None,
         )
         library = native.library()
         return self._own(library.prom_layer_new(self.kernels, description), library.prom_layer_free)
@@ -72,6 +76,8 @@ class Backend:
             yield workspace
         finally:
             library.prom_set_threads(workspace, 1)
+            if library.prom_workspace_bytes(workspace) > KEPT_BYTES:
+                library.prom_workspace_shrink(workspace)
             self._idle.append(workspace)
 
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:

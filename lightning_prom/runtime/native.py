@@ -37,6 +37,7 @@ class Convolution(Structure):
         *((name, Window) for name in ("rows", "columns")),
         *((name, c_void_p) for name in ("weights", "scale", "bias", "slope")),
         ("ceiling", c_float),
+        ("float_weights", c_void_p),
     )
 
 
@@ -57,6 +58,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
     "prom_workspace_free": (None, c_void_p),
     "prom_layer_bytes": (c_size_t, c_void_p),
     "prom_workspace_bytes": (c_size_t, c_void_p),
+    "prom_workspace_shrink": (None, c_void_p),
     "prom_set_threads": (None, c_void_p, c_int32),
     "prom_help": (None, c_void_p),
     "prom_bind": (None, c_void_p, c_int32, c_void_p, POINTER(Shape)),

@@ -90,6 +90,8 @@ class Curve(Operation):
 class Convolution(Operation):
     """y = sums × the image's scale × scale + bias + residual, and then the activation:
     slope × y below zero, min(y, ceiling) above. `scale` and `bias` are float64 until packed.
+
+    `weights` are codes, unless the layer `is_float`. Then it does not round its input either.
     """
 
     weights: np.ndarray | Trits
@@ -98,6 +100,7 @@ class Convolution(Operation):
     bias: np.ndarray
     slope: np.ndarray | float = 1.0
     ceiling: float = math.inf
+    is_float: bool = False
 
     @property
     def inputs(self) -> int:

@@ -60,11 +60,12 @@ class Program:
         return [np.stack(output) for output in zip(*results, strict=True)]
 
     def memory_bytes(self, *shapes: Shape) -> int:
-        """What the C library holds once it has run on one image of these shapes."""
-        self(*(np.zeros((1, *shape), np.float32) for shape in shapes))
+        """What the C library takes to run on one image of these shapes."""
+        shapes_of(self.operations, dict(zip(self.inputs, shapes, strict=True)))
         library = native.library()
         layers = sum(library.prom_layer_bytes(step.layer) for step in self.code if step.layer)
         with self.backend.workspace() as workspace:
+            self._run_in(workspace, [np.zeros(shape, np.float32) for shape in shapes])
             return layers + library.prom_workspace_bytes(workspace)
 
     def seconds_per_operation(self, image: np.ndarray) -> list[float]:
@@ -91,18 +92,21 @@ class Program:
 
     def _run(self, inputs: Sequence[np.ndarray], threads: int = 1) -> list[np.ndarray]:
         """The outputs for one image."""
-        library, failed = native.library(), c_int32()
         with self.backend.workspace(threads) as workspace:
-            for slot, image in enumerate(inputs):
-                library.prom_bind(workspace, slot, image.ctypes.data, native.Shape(*image.shape))
-            if status := library.prom_run(workspace, self.code, len(self.code), failed):
-                raise _error(Status(status), self.operations[failed.value].name)
-            outputs = []
-            for slot, flat in self.outputs:
-                output = np.empty(_shape(workspace, slot), np.float32)
-                library.prom_read(workspace, slot, output.ctypes.data)
-                outputs.append(output.ravel() if flat else output)
-            return outputs
+            return self._run_in(workspace, inputs)
+
+    def _run_in(self, workspace: int, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+        library, failed = native.library(), c_int32()
+        for slot, image in enumerate(inputs):
+            library.prom_bind(workspace, slot, image.ctypes.data, native.Shape(*image.shape))
+        if status := library.prom_run(workspace, self.code, len(self.code), failed):
+            raise _error(Status(status), self.operations[failed.value].name)
+        outputs = []
+        for slot, flat in self.outputs:
+            output = np.empty(_shape(workspace, slot), np.float32)
+            library.prom_read(workspace, slot, output.ctypes.data)
+            outputs.append(output.ravel() if flat else output)
+        return outputs
 
 
 def check_batch(taker: str, shape: tuple[int, ...], dtype: object, is_float: bool) -> None:

@@ -31,7 +31,7 @@ MAX_STEPS = 10_000
 MAX_WEIGHTS = 10**9  # over all steps, since many may name the same layer
 MAX_WINDOW = 4096  # for a stride, a dilation, a padding or a pool's size
 
-_LAYER_KEYS = {"layer", "norm", "epsilon", "add", "slope", "ceiling"}
+_LAYER_KEYS = {"layer", "float", "norm", "epsilon", "add", "slope", "ceiling"}
 _KEYS = {
     "conv": {*_LAYER_KEYS, "groups", "stride", "dilation", "padding"},
     "linear": _LAYER_KEYS,
@@ -99,7 +99,12 @@ def _operation(file: PackedFile, step: Step, number: int) -> Operation:
 
 def _convolution(file: PackedFile, step: Step, source: int, number: int) -> Convolution:
     name, is_linear = step["layer"], step["op"] == "linear"
-    weights = _weights(file, name, rank=2 if is_linear else 4)
+    is_float = bool(step.get("float"))
+    weights = _float_weights(file, name) if is_float else _codes(file, name)
+    if len(weights.shape) != (rank := 2 if is_linear else 4):
+        raise PROMError(f"'{name}' needs {rank} axes")
+    if math.prod(weights.shape[1:]) > LARGEST_FAN_IN:
+        raise PROMError(f"'{name}' has more than {LARGEST_FAN_IN:,} weights for each output")
     outputs = weights.shape[0]
     groups = _whole("groups", step.get("groups", 1), 1, outputs)
     if outputs % groups:
@@ -127,7 +132,8 @@ def _convolution(file: PackedFile, step: Step, source: int, number: int) -> Conv
         flat=is_linear,
         weights=weights,
         groups=groups,
-        scale=floats(tensor_name(name, "scale")),
+        is_float=is_float,
+        scale=np.ones(outputs) if is_float else floats(tensor_name(name, "scale")),
         bias=np.zeros(outputs) if bias is None else bias,
         slope=floats(slope) if isinstance(slope, str) else _real("slope", slope, -math.inf),
         ceiling=_real("ceiling", step.get("ceiling", math.inf), 0),
@@ -148,13 +154,18 @@ def tensor_name(module: str, part: str) -> str:
     return f"{module}.{part}" if module else part
 
 
-def _weights(file: PackedFile, name: str, rank: int) -> np.ndarray | Trits:
+def _float_weights(file: PackedFile, name: str) -> np.ndarray:
+    weights = file.array(tensor_name(name, "weight"))
+    if weights.dtype.kind != "f" or weights.size == 0:
+        raise PROMError(f"'{name}' has no float weights")
+    return weights
+
+
+def _codes(file: PackedFile, name: str) -> np.ndarray | Trits:
     layout = file.metadata["layers"].get(name)
     if layout is None:
         raise PROMError(f"{name!r} is not one of its layers")
     shape = tuple(_whole("a layer's size", size, 1, MAX_WEIGHTS) for size in layout["shape"])
-    if len(shape) != rank or math.prod(shape[1:]) > LARGEST_FAN_IN:
-        raise PROMError(f"'{name}' needs {rank} axes, and {LARGEST_FAN_IN:,} inputs at most")
     codes = file.array(tensor_name(name, "codes"))
     if layout["rule"] != "int8":
         return Trits(codes, shape)

@@ -65,8 +65,11 @@ static PromConvolution some_convolution(bool extreme) {
     float *values = whole_numbers(count, between(0, 1) ? 1 : 127, extreme);
     int8_t *weights = malloc(count);
     for (int i = 0; i < count; i++) weights[i] = (int8_t)values[i];
-    free(values);
     c.weights = weights;
+    if (between(0, 3))
+        free(values);
+    else
+        c.float_weights = values; /* the sums stay below 2²⁴, so they are exact as floats too */
     c.scale = filled(c.outputs, between(0, 1) ? 1 : -1);
     c.bias = whole_numbers(c.outputs, 1000, false);
     c.slope = filled(c.outputs, (float[]){1, 0, 0.25f, -0.5f, 2}[between(0, 4)]);
@@ -85,11 +88,13 @@ static PromConvolution identity(int channels) {
                              filled(channels, 1),
                              filled(channels, 0),
                              filled(channels, 1),
-                             INFINITY};
+                             INFINITY,
+                             NULL};
 }
 
 static void release(PromConvolution c) {
     free((void *)c.weights), free((void *)c.scale), free((void *)c.bias), free((void *)c.slope);
+    free((void *)c.float_weights);
 }
 
 static int64_t plain_sum(PromConvolution c, const float *image, PromShape in, int output, int y,

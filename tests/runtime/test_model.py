@@ -58,6 +58,13 @@ NETWORKS = {
     "bare norm": lambda: after_a_layer(nn.BatchNorm2d(6, affine=False), nn.LeakyReLU(0.2)),
     "slope for each channel": lambda: after_a_layer(nn.PReLU(6, init=-0.5)),
     "ReLU6": lambda: after_a_layer(nn.ReLU6(), scheme=Scheme(prelu=False, per_channel=False)),
+    "float layers": lambda: after_a_layer(
+        torchvision.models.mobilenetv2.InvertedResidual(6, 6, 1, 3),
+        timm.layers.Conv2dSame(6, 20, 3, 2, groups=2),
+        *(nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(20, 4)),
+        scheme=Scheme(exclude=["1", "2", "5"]),
+    ),
+    "float stem": lambda: after_a_layer(nn.Conv2d(6, 6, 1), scheme=Scheme(exclude=["0"])),
     "pool": lambda: after_a_layer(nn.MaxPool2d((2, 3), padding=(1, 0))),
     "residual": lambda: after_a_layer(torchvision.models.mobilenetv2.InvertedResidual(6, 6, 1, 3)),
     "shared layer": lambda: ready(Wired(lambda m, x: F.relu(m.b(m.b(x)) + x))),

@@ -77,14 +77,19 @@ def _step(operation: Operation, slots: dict[Hashable, int]) -> str:
     if not isinstance(operation, Convolution):
         return f"{{.operation = {head}}}"
     counts = (operation.inputs, operation.outputs, operation.groups)
-    convolution = _braced([*counts, *windows, *["NULL"] * 4, _float(operation.ceiling)])
-    is_ternary = int(isinstance(operation.weights, Trits))
-    return _braced([head, convolution, is_ternary, *(f"\n{_string(d)}" for d in _data(operation))])
+    convolution = _braced([*counts, *windows, *["NULL"] * 4, _float(operation.ceiling), "NULL"])
+    is_ternary = isinstance(operation.weights, Trits)
+    form = "FLOAT" if operation.is_float else "TERNARY" if is_ternary else "INT8"
+    return _braced([head, convolution, form, *(f"\n{_string(d)}" for d in _data(operation))])
 
 
 def _data(layer: Convolution) -> tuple[bytes, bytes]:
-    codes = layer.weights.packed if isinstance(layer.weights, Trits) else layer.weights
-    return codes.tobytes(), layer.per_channel().astype("<f4").tobytes()
+    """Its codes, and its floats."""
+    weights = layer.weights.packed if isinstance(layer.weights, Trits) else layer.weights
+    floats = layer.per_channel().astype("<f4").tobytes()
+    if layer.is_float:
+        return b"", floats + weights.astype("<f4").tobytes()
+    return weights.tobytes(), floats
 
 
 def _braced(members: Sequence[object]) -> str:

@@ -15,7 +15,7 @@ from torch import Tensor, fx, nn
 from torchvision.ops import FrozenBatchNorm2d, StochasticDepth
 
 from lightning_prom.export.engine.fusion import Chain, Fuser
-from lightning_prom.export.engine.operations import convolution, has_kernel
+from lightning_prom.export.engine.operations import convolution, has_kernel, pads_as_tensorflow
 from lightning_prom.export.engine.program import TensorProgram
 from lightning_prom.layers import PReLU, QuantLayer
 from lightning_prom.runtime.backend import Backend
@@ -127,6 +127,7 @@ class _Tracer(fx.Tracer):
     def is_leaf_module(self, module: nn.Module, name: str) -> bool:
         return (
             isinstance(module, QuantLayer | PReLU | StochasticDepth)
+            or pads_as_tensorflow(module)
             or _is_customized(module)
             or super().is_leaf_module(module, name)
         )

@@ -1,6 +1,7 @@
 """From PyTorch's modules to the operations of the runtime."""
 
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,6 +11,9 @@ from torch.nn.modules.utils import _pair
 from lightning_prom.layers import QuantConv2d, QuantConv2dSame, QuantLayer, QuantLinear
 from lightning_prom.runtime.native import SAME
 from lightning_prom.runtime.operations import LARGEST_FAN_IN, Convolution, MaxPool, Window
+
+_LAYERS = (QuantConv2d, QuantLinear, nn.Conv2d, nn.Linear)
+_TIMM_SAME = ("timm.layers.conv2d_same", "Conv2dSame")
 
 
 def floats(tensor: Tensor) -> np.ndarray:
@@ -22,31 +26,36 @@ def fold(operation: Convolution, norm: nn.BatchNorm2d) -> None:
     operation.fold(floats(norm.running_mean), floats(norm.running_var), norm.eps, weight, bias)
 
 
-def has_kernel(module: nn.Module) -> bool:
+def has_kernel(module: Any) -> bool:
     """Whether `convolution` can describe a module. A subclass may compute something else."""
-    return (
-        isinstance(module, QuantLayer)
-        and type(module) in (QuantConv2d, QuantConv2dSame, QuantLinear)
-        and 0 < module.weight.numel() <= len(module.weight) * LARGEST_FAN_IN
-    )
+    if type(module) not in _LAYERS and not pads_as_tensorflow(module):
+        return False
+    return 0 < module.weight.numel() <= len(module.weight) * LARGEST_FAN_IN
 
 
-def convolution(name: str, layer: QuantLayer, source: Hashable, result: Hashable) -> Convolution:
-    """A quantized layer as an operation. Any padding but zeros is left to the caller."""
-    codes, scale = layer.quantized_weight()
+def pads_as_tensorflow(module: nn.Module) -> bool:
+    kind = type(module)
+    return kind is QuantConv2dSame or (kind.__module__, kind.__name__) == _TIMM_SAME
+
+
+def convolution(name: str, layer: Any, source: Hashable, result: Hashable) -> Convolution:
+    """A layer, quantized or float, as an operation. Any padding but zeros is left to the caller."""
+    is_float = not isinstance(layer, QuantLayer)
+    weights, scale = (layer.weight, torch.ones(1)) if is_float else layer.quantized_weight()
     operation = Convolution(
         name=name,
         source=source,
         result=result,
         flat=isinstance(layer, nn.Linear),
-        weights=codes.to(torch.int8).numpy(),
+        weights=weights.to(torch.float32 if is_float else torch.int8).numpy(force=True),
+        is_float=is_float,
         groups=getattr(layer, "groups", 1),
         scale=floats(scale),
-        bias=np.zeros(len(codes)) if layer.bias is None else floats(layer.bias),
+        bias=np.zeros(len(weights)) if layer.bias is None else floats(layer.bias),
     )
     if isinstance(layer, nn.Conv2d):
         left, right, top, bottom = layer._reversed_padding_repeated_twice  # "same" spelled out
-        if isinstance(layer, QuantConv2dSame):
+        if pads_as_tensorflow(layer):
             left = right = top = bottom = SAME
         padding = [(top, bottom), (left, right)] if layer.padding_mode == "zeros" else [(), ()]
         operation.rows, operation.columns = (

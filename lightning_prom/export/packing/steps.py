@@ -21,6 +21,7 @@ _DEFAULTS = {
     "slope": 1,
     "ceiling": math.inf,
     "flatten": False,
+    "float": False,
 }
 
 
@@ -64,6 +65,7 @@ def _step(chain: Chain, planned: Plan, values: dict[Hashable, int]) -> Step:
         "op": "linear" if operation.flat else "conv",
         "input": source,
         "layer": planned.paths[layer],
+        "float": operation.is_float,
         "groups": operation.groups,
         **_sliding(operation),
     }

@@ -4,10 +4,12 @@
  * its planes. The tables in Codes hold all of the geometry.
  */
 
+typedef enum { WIDE, NARROW, FLOAT } Sums; /* a lane holds an int32, two int16 or a float */
+
 /* Constants after inlining, so that each form gets its own loops, with its sums in registers. */
 typedef struct {
     int pixels, planes;
-    bool narrow;
+    Sums sums;
     Ending ending;
 } Form;
 
@@ -24,6 +26,11 @@ typedef struct {
     Plane planes[TILE_PLANES];
 } Walk;
 
+INLINE ints add_products(ints sums, words codes, words weights, Form form) {
+    if (form.sums == FLOAT) return (ints)multiply_add((floats)codes, (floats)weights, (floats)sums);
+    return form.sums == NARROW ? narrow_dot(sums, codes, weights) : dot(sums, codes, weights);
+}
+
 /* Takes the steps from `step` up to `end`, of which there is at least one. */
 INLINE void accumulate(Tile sums, Walk *walk, const uint8_t *const *origins, size_t step,
                        size_t end, Form form) {
@@ -37,8 +44,7 @@ INLINE void accumulate(Tile sums, Walk *walk, const uint8_t *const *origins, siz
             const words codes = splat_word(origins[pixel] + offset);
             EACH(plane, form.planes) {
                 ints *sum = &sums[plane][pixel];
-                *sum = form.narrow ? narrow_dot(*sum, codes, loaded[plane])
-                                   : dot(*sum, codes, loaded[plane]);
+                *sum = add_products(*sum, codes, loaded[plane], form);
             }
         }
     } while (++step < end);
@@ -61,7 +67,7 @@ INLINE ints convolve_tile(Walk *walk, size_t start, ints peak, Form form, int pi
 
     Tile sums;
     EACH_SUM(plane, pixel) sums[plane][pixel] = walk->planes[plane].offset;
-    if (form.narrow) {
+    if (form.sums == NARROW) {
         accumulate_narrow(sums, walk, origins, 0, form); /* for most layers, this is all */
         for (size_t step = NARROW_STEPS; step < walk->step_count; step += NARROW_STEPS)
             accumulate_narrow(sums, walk, origins, step, form);
@@ -69,7 +75,10 @@ INLINE ints convolve_tile(Walk *walk, size_t start, ints peak, Form form, int pi
         accumulate(sums, walk, origins, 0, walk->step_count, form);
     }
     EACH_SUM(plane, pixel) {
-        peak = finish(&walk->planes[plane], start + pixel, sums[plane][pixel], peak, form.ending);
+        const Plane *to = &walk->planes[plane];
+        const ints sum = sums[plane][pixel];
+        peak = form.sums == FLOAT ? finish_floats(to, start + pixel, (floats)sum, peak, form.ending)
+                                  : finish(to, start + pixel, sum, peak, form.ending);
     }
     return peak;
 }
@@ -99,8 +108,8 @@ INLINE ints convolve_panel(const Job *job, const Panel *panel, Span pixels, ints
     return start < end ? convolve_tile(&walk, start, peak, form, 1) : peak;
 }
 
-INLINE float convolve_panels(const Job *job, Part part, bool narrow, Ending ending) {
-    const Form form = {.narrow = narrow, .ending = ending};
+INLINE float convolve_panels(const Job *job, Part part, Sums sums, Ending ending) {
+    const Form form = {.sums = sums, .ending = ending};
     const size_t count = job->layer->panel_count, all = area(job->output.shape);
     /* Parts take whole panels, unless there are too few to share them evenly. */
     const bool by_pixels = count < 4 * (size_t)part.count && all >= (size_t)part.count;
@@ -119,15 +128,19 @@ INLINE float convolve_panels(const Job *job, Part part, bool narrow, Ending endi
     return reduce_peak(peak);
 }
 
-INLINE float convolve_ending(const Job *job, Part part, bool narrow) {
+INLINE float convolve_ending(const Job *job, Part part, Sums sums) {
     switch (ending_of(job->layer, &job->output)) {
-    case PLAIN: return convolve_panels(job, part, narrow, PLAIN);
-    case RESIDUAL: return convolve_panels(job, part, narrow, RESIDUAL);
-    default: return convolve_panels(job, part, narrow, GENERAL);
+    case PLAIN: return convolve_panels(job, part, sums, PLAIN);
+    case RESIDUAL: return convolve_panels(job, part, sums, RESIDUAL);
+    default: return convolve_panels(job, part, sums, GENERAL);
     }
 }
 
 KERNEL float convolve(const Job *job, Part part) {
-    return NARROW_STEPS && job->layer->narrow ? convolve_ending(job, part, true)
-                                              : convolve_ending(job, part, false);
+    return NARROW_STEPS && job->layer->narrow ? convolve_ending(job, part, NARROW)
+                                              : convolve_ending(job, part, WIDE);
+}
+
+KERNEL float convolve_floats(const Job *job, Part part) {
+    return convolve_panels(job, part, FLOAT, GENERAL);
 }

@@ -62,3 +62,19 @@ KERNEL float encode(const Job *job, Part part) {
     }
     return 0;
 }
+
+/* What a float layer has in the place of `encode`. */
+KERNEL float copy_padded(const Job *job, Part part) {
+    const Codes *codes = &job->codes;
+    const PromShape shape = job->source->shape;
+    const Span planes = share(part, divide_up(shape.channels, LANES));
+    const floats *from = (const floats *)job->source->planes.data + planes.start * area(shape);
+    for (size_t plane = planes.start; plane < planes.end; plane++) {
+        uint8_t *to = memset(codes->bytes + plane * codes->plane_size, 0, codes->plane_size);
+        to += job->layer->rows.before * codes->row_size;
+        to += job->layer->columns.before * codes->pixel_size;
+        for (int y = 0; y < shape.height; y++, from += shape.width, to += codes->row_size)
+            memcpy(to, from, shape.width * sizeof(floats));
+    }
+    return 0;
+}

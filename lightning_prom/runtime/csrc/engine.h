@@ -44,13 +44,15 @@ typedef struct {
     int32_t size, stride, dilation, before, after;
 } PromWindow;
 
-/* y = sums × the image's scale × scale + bias + residual;  y < 0 ? slope × y : min(y, ceiling) */
+/* y = sums × the image's scale × scale + bias + residual;  y < 0 ? slope × y : min(y, ceiling)
+ * A layer with `float_weights` does not round its input, and the image's scale is 1. */
 typedef struct {
     int32_t inputs, outputs, groups;
     PromWindow rows, columns;
     const int8_t *weights;             /* in PyTorch's order, within ±127 */
     const float *scale, *bias, *slope; /* one of each per output */
     float ceiling;
+    const float *float_weights; /* in the place of `weights`, or NULL */
 } PromConvolution;
 
 /* The target of a convolution may be its source or its residual. That of any other may not. */
@@ -73,6 +75,9 @@ void prom_workspace_free(PromWorkspace *workspace);
 /* The memory that each holds. A workspace grows in the first run on an image of a new size. */
 size_t prom_layer_bytes(const PromLayer *layer);
 size_t prom_workspace_bytes(const PromWorkspace *workspace);
+
+/* Between runs: gives back all that a workspace has grown by, and with it the slots' values. */
+void prom_workspace_shrink(PromWorkspace *workspace);
 
 /* Between runs: split the work of later runs for this many threads. The library starts none. The
  * caller's other threads call prom_help, which keeps them busy until the number is set back to 1.

@@ -48,8 +48,8 @@ INLINE Ending ending_of(const PromLayer *layer, const Output *output) {
 }
 
 /* Writes one pixel, and returns the new peak. */
-INLINE ints finish(const Plane *plane, size_t pixel, ints sums, ints peak, Ending ending) {
-    floats y = multiply_add(__builtin_convertvector(sums, floats), plane->scale, plane->bias);
+INLINE ints finish_floats(const Plane *plane, size_t pixel, floats sums, ints peak, Ending ending) {
+    floats y = multiply_add(sums, plane->scale, plane->bias);
     if (ending == RESIDUAL || (ending == GENERAL && plane->residual)) y += plane->residual[pixel];
     if (ending == GENERAL)
         y = choose(y < 0, y * plane->slope, choose(y > plane->ceiling, plane->ceiling, y));
@@ -57,4 +57,8 @@ INLINE ints finish(const Plane *plane, size_t pixel, ints sums, ints peak, Endin
         y = maximum(y, y * plane->slope);
     plane->values[pixel] = y;
     return raise_peak(peak, y);
+}
+
+INLINE ints finish(const Plane *plane, size_t pixel, ints sums, ints peak, Ending ending) {
+    return finish_floats(plane, pixel, __builtin_convertvector(sums, floats), peak, ending);
 }

@@ -2,7 +2,8 @@
  *
  * Channels come in planes of `lanes`, the number of floats in a vector, so that activations are
  * laid out [plane][row][column][lane]. A word is four int8 codes: a dot product multiplies two
- * words, byte by byte, and adds the four products to an int32 lane.
+ * words, byte by byte, and adds the four products to an int32 lane. In a float layer, a word is
+ * one float.
  */
 #ifndef PROM_INTERNAL_H
 #define PROM_INTERNAL_H
@@ -15,6 +16,11 @@
 #include <string.h>
 
 #include "engine.h"
+
+/* The kernels rely on NaN, on infinity and on the order of their additions. */
+#if defined(__FAST_MATH__) || defined(__ASSOCIATIVE_MATH__) || __FINITE_MATH_ONLY__
+#error "-Ofast and -ffast-math would give wrong results. Add -fno-fast-math after them."
+#endif
 
 /* Older compilers do not know those instructions. */
 #if defined(__x86_64__) && __has_include(<avxvnniintrin.h>)
@@ -45,6 +51,7 @@ typedef struct {
 struct PromLayer {
     int inputs, outputs;
     PromWindow rows, columns;
+    bool is_float;
     bool depthwise;
     bool narrow; /* sums may be kept in 16 bits for a while */
     int zero;    /* the byte that stands for the code 0 */
@@ -58,7 +65,7 @@ struct PromLayer {
     size_t bytes; /* of all that it has allocated */
 };
 
-/* A padded image of int8 codes, laid out [plane][row][column][byte]. */
+/* A padded image of int8 codes, or of a float layer's floats, laid out [plane][row][column][byte]. */
 typedef struct {
     uint8_t *bytes;
     size_t plane_size, row_size, pixel_size;
@@ -125,7 +132,8 @@ struct PromKernels {
     bool narrow_ternary; /* ternary weights have a faster, 16-bit dot product */
     int wide_zero, narrow_zero;
     float (*peak)(const float *values, size_t count);
-    Kernel *encode, *convolve, *depthwise, *max_pool, *average, *gate, *curve;
+    Kernel *encode, *convolve, *copy_padded, *convolve_floats, *depthwise;
+    Kernel *max_pool, *average, *gate, *curve;
 };
 
 extern const PromKernels prom_avx512_vnni, prom_avx_vnni, prom_avx2, prom_neon_dot, prom_neon,

@@ -11,6 +11,8 @@ static size_t fan_in(const PromConvolution *c) {
     return (size_t)(c->inputs / c->groups) * c->rows.size * c->columns.size;
 }
 
+static int inputs_per_word(const PromConvolution *c) { return c->float_weights ? 1 : WORD; }
+
 static bool is_ternary(const PromConvolution *c) {
     for (size_t i = 0, count = c->outputs * fan_in(c); i < count; i++)
         if (abs(c->weights[i]) > 1) return false;
@@ -43,13 +45,14 @@ static bool pack_depthwise(PromLayer *layer, const PromConvolution *c, int lanes
 static size_t plan_panels(PromLayer *layer, const PromConvolution *c, const PromKernels *kernels) {
     const int lanes = kernels->lanes, taps = c->rows.size * c->columns.size;
     const int group_inputs = c->inputs / c->groups, group_outputs = c->outputs / c->groups;
+    const int per_word = inputs_per_word(c);
     size_t size = 0;
     Panel *panel = NULL;
     for (int plane = 0; plane * lanes < c->outputs; plane++) {
         const int first_group = plane * lanes / group_outputs;
         const int last_group = (smaller((plane + 1) * lanes, c->outputs) - 1) / group_outputs;
-        const int first_step = first_group * group_inputs / WORD * taps;
-        const int steps = divide_up((last_group + 1) * group_inputs, WORD) * taps - first_step;
+        const int first_step = first_group * group_inputs / per_word * taps;
+        const int steps = divide_up((last_group + 1) * group_inputs, per_word) * taps - first_step;
         if (!panel || panel->planes == kernels->panel_planes || panel->first_step != first_step ||
             panel->steps != steps) {
             panel = &layer->panels[layer->panel_count++];
@@ -67,11 +70,15 @@ static void fill_panel(int8_t *weights, Panel panel, const PromConvolution *c, i
     for (int column = 0; column < smaller(width, c->outputs - first_output); column++) {
         const int output = first_output + column;
         const int first_input = output / (c->outputs / c->groups) * group_inputs;
-        const int8_t *weight = c->weights + output * fan_in(c);
+        size_t from = output * fan_in(c);
         for (int input = first_input; input < first_input + group_inputs; input++)
-            for (int tap = 0; tap < taps; tap++) {
-                const size_t step = input / WORD * taps + tap - panel.first_step;
-                weights[(step * width + column) * WORD + input % WORD] = *weight++;
+            for (int tap = 0; tap < taps; tap++, from++) {
+                const size_t step = input / inputs_per_word(c) * taps + tap - panel.first_step;
+                int8_t *word = weights + (step * width + column) * WORD;
+                if (c->float_weights)
+                    memcpy(word, &c->float_weights[from], WORD);
+                else
+                    word[input % WORD] = c->weights[from];
             }
     }
 }
@@ -94,7 +101,8 @@ static bool copy_channels(PromLayer *layer, const PromConvolution *c, int lanes)
         return false;
     for (int output = 0; output < c->outputs; output++) {
         int64_t sum = 0;
-        for (size_t i = 0; i < count; i++) sum += c->weights[output * count + i];
+        if (!layer->is_float)
+            for (size_t i = 0; i < count; i++) sum += c->weights[output * count + i];
         layer->offset[output] = (int32_t)(-layer->zero * sum);
         layer->scale[output] = c->scale[output];
         layer->bias[output] = c->bias[output];
@@ -107,14 +115,16 @@ static bool copy_channels(PromLayer *layer, const PromConvolution *c, int lanes)
 PromLayer *prom_layer_new(const PromKernels *kernels, const PromConvolution *c) {
     PromLayer *layer = malloc(sizeof(PromLayer));
     if (!layer) return NULL;
-    const bool depthwise = c->groups == c->inputs && c->groups == c->outputs &&
+    const bool is_float = c->float_weights != NULL;
+    const bool depthwise = !is_float && c->groups == c->inputs && c->groups == c->outputs &&
                            suits_depthwise(c->rows) && suits_depthwise(c->columns);
-    const bool narrow = kernels->narrow_ternary && !depthwise && is_ternary(c);
+    const bool narrow = kernels->narrow_ternary && !is_float && !depthwise && is_ternary(c);
     *layer = (PromLayer){
         .inputs = c->inputs,
         .outputs = c->outputs,
         .rows = c->rows,
         .columns = c->columns,
+        .is_float = is_float,
         .depthwise = depthwise,
         .narrow = narrow,
         .zero = narrow ? kernels->narrow_zero : kernels->wide_zero,

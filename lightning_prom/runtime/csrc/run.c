@@ -33,11 +33,20 @@ PromWorkspace *prom_workspace_new(const PromKernels *kernels, int32_t slots) {
     return workspace;
 }
 
+static void empty(Buffer *buffer) {
+    release(buffer->data);
+    *buffer = (Buffer){0};
+}
+
+void prom_workspace_shrink(PromWorkspace *workspace) {
+    for (int i = 0; i < workspace->slot_count; i++) empty(&workspace->slots[i].planes);
+    empty(&workspace->codes);
+    empty(&workspace->tables);
+    empty(&workspace->spare);
+}
+
 void prom_workspace_free(PromWorkspace *workspace) {
-    for (int i = 0; i < workspace->slot_count; i++) release(workspace->slots[i].planes.data);
-    release(workspace->codes.data);
-    release(workspace->tables.data);
-    release(workspace->spare.data);
+    prom_workspace_shrink(workspace);
     free(workspace);
 }
 
@@ -126,11 +135,12 @@ static bool same(PromShape a, PromShape b) {
 static PromStatus lay_out(PromWorkspace *workspace, const PromLayer *layer, const Tensor *source,
                           PromShape shape, Codes *codes) {
     const PromWindow rows = layer->rows, columns = layer->columns;
-    const size_t pixel_size = source->chw ? WORD : workspace->kernels->lanes;
+    const size_t channels = source->chw ? WORD : workspace->kernels->lanes; /* in a plane */
+    const size_t pixel_size = layer->is_float ? channels * sizeof(float) : channels;
     const size_t row_size = padded(source->shape.width, columns) * pixel_size;
     /* An odd number of cache lines, or the planes would all compete for the same cache sets. */
     const size_t lines = divide_up(padded(source->shape.height, rows) * row_size, CACHE_LINE) | 1;
-    const size_t plane_size = lines * CACHE_LINE, planes = divide_up(layer->inputs, pixel_size);
+    const size_t plane_size = lines * CACHE_LINE, planes = divide_up(layer->inputs, channels);
     const size_t steps = planes * (pixel_size / WORD) * rows.size * columns.size;
     if (plane_size > UINT32_MAX / planes) return PROM_TOO_LARGE;
 
@@ -156,11 +166,13 @@ static PromStatus run_dense(PromWorkspace *workspace, Job job, Tensor *target) {
     const PromShape shape = job.output.shape;
     const PromStatus status = lay_out(workspace, job.layer, job.source, shape, &job.codes);
     if (status != PROM_OK) return status;
-    prom_share(&workspace->team, kernels->encode, &job);
+    const bool is_float = job.layer->is_float;
+    prom_share(&workspace->team, is_float ? kernels->copy_padded : kernels->encode, &job);
     /* Only now, since growing the target may free the source. */
     job.output.planes = reserve(&target->planes, planes_size(shape, kernels->lanes));
     if (!job.output.planes) return PROM_OUT_OF_MEMORY;
-    target->peak = prom_share(&workspace->team, kernels->convolve, &job);
+    Kernel *kernel = is_float ? kernels->convolve_floats : kernels->convolve;
+    target->peak = prom_share(&workspace->team, kernel, &job);
     return PROM_OK;
 }
 
@@ -201,13 +213,15 @@ static PromStatus convolve(PromWorkspace *workspace, const PromOperation *operat
     const float peak = isfinite(source->peak) ? fmaxf(source->peak, EPSILON) : NAN;
     Job job = {.layer = layer, .source = source, .gain = 127 / peak};
     job.output = (Output){.shape = shape, .image_scale = peak / 127};
+    if (layer->is_float && !isnan(peak)) job.output.image_scale = 1;
     if (operation->residual != PROM_NO_SLOT) {
         Tensor *residual = &workspace->slots[operation->residual];
         if (!same(residual->shape, shape)) return PROM_WRONG_SHAPE;
         if (!make_planes(residual, lanes)) return PROM_OUT_OF_MEMORY;
         job.output.residual = residual->planes.data;
     }
-    if (layer->depthwise && !make_planes(source, lanes)) return PROM_OUT_OF_MEMORY;
+    const bool needs_planes = layer->depthwise || layer->is_float;
+    if (needs_planes && !make_planes(source, lanes)) return PROM_OUT_OF_MEMORY;
     const PromStatus status = (layer->depthwise ? run_depthwise : run_dense)(workspace, job, target);
     if (status != PROM_OK) return status;
     target->shape = shape;

@@ -85,6 +85,8 @@ def check_sums(kernels, draw, groups, inputs, outputs, sizes):
         source = "copy" if before else "image"
         operation = layer(weights, groups, source, "sums", rows=rows, columns=columns)
         np.testing.assert_array_equal(run(kernels, [*before, operation], image), expected)
+        operation.is_float, operation.weights = True, weights / 4
+        np.testing.assert_array_equal(run(kernels, [*before, operation], image), expected / 4)
 
 
 @quick

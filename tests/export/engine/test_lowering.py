@@ -175,7 +175,7 @@ def test_a_linear_layer_takes_any_rank_with_one_scale_per_image(flattened):
 
 def test_an_excluded_layer_stays_float():
     model = nn.Sequential(nn.Conv2d(6, 8, 3), nn.Conv2d(8, 4, 1))
-    check(ready(model, Scheme(exclude=["0"])), ("0",))
+    check(ready(model, Scheme(exclude=["0"])))
 
 
 def test_a_subclass_keeps_its_forward():

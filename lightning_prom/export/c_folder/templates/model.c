@@ -14,14 +14,15 @@ struct Model {
 static PromLayer *unpacked(const PromKernels *kernels, const ModelStep *step) {
     PromConvolution c = step->convolution;
     const size_t count = (size_t)c.outputs * (c.inputs / c.groups) * c.rows.size * c.columns.size;
-    const size_t float_bytes = 3 * sizeof(float) * c.outputs;
-    float *floats = malloc(float_bytes + (step->is_ternary ? count : 0));
+    const size_t float_bytes = sizeof(float) * (3 * c.outputs + (step->form == FLOAT ? count : 0));
+    float *floats = malloc(float_bytes + (step->form == TERNARY ? count : 0));
     if (!floats) return NULL;
     c.scale = memcpy(floats, step->floats, float_bytes);
     c.bias = c.scale + c.outputs;
     c.slope = c.bias + c.outputs;
     c.weights = (const int8_t *)step->codes;
-    if (step->is_ternary) {
+    if (step->form == FLOAT) c.float_weights = c.slope + c.outputs;
+    if (step->form == TERNARY) {
         int8_t *codes = (int8_t *)floats + float_bytes;
         for (size_t i = 0, digits = 0; i < count; i++, digits /= 3) {
             if (i % 5 == 0) digits = (uint8_t)step->codes[i / 5];

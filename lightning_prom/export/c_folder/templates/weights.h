@@ -7,9 +7,9 @@
 typedef struct {
     PromOperation operation;     /* without its layer */
     PromConvolution convolution; /* without its pointers */
-    bool is_ternary;             /* five codes to a byte, as base-3 digits from the lowest up */
-    const char *codes;
-    const char *floats; /* each output's scale, then each bias, then each slope */
+    enum { INT8, TERNARY, FLOAT } form;
+    const char *codes;  /* ternary ones are five to a byte, as base-3 digits from the lowest up */
+    const char *floats; /* each output's scale, then each bias, then each slope, then any float weights */
 } ModelStep;
 
 extern const ModelStep model_steps[MODEL_STEPS];
