@@ -1,5 +1,6 @@
 """zoo.load: from a name, a repo or a path to a network."""
 
+import contextlib
 import os
 import zipfile
 from dataclasses import replace
@@ -59,11 +60,11 @@ def load(
 
 
 def read_torch_file(path: Path) -> Any:
-    if is_checkpoint(path) and not zipfile.is_zipfile(path):  # a zip's index is at its end
+    if is_checkpoint(path) and (fault := _fault_of(path)):
         best = path.with_name(BEST)
         has_spare = path.name == LAST and best.exists()
         raise PROMError(
-            f"{path} is cut off, as after an interrupted copy or a full disk. Copy it again"
+            f"{path} {fault}. Copy it again"
             + (f", or delete it to fall back on {best}." if has_spare else ".")
         )
     try:
@@ -73,6 +74,16 @@ def read_torch_file(path: Path) -> Any:
             f"Cannot load {path}: it is damaged, or holds more than tensors and plain data, which "
             "is not safe to read. Save it again, as a state dict or with prom fit."
         ) from error
+
+
+def _fault_of(archive: Path) -> str | None:
+    """PyTorch writes a checksum for each tensor, but does not read them."""
+    if not zipfile.is_zipfile(archive):  # a zip's index is at its end
+        return "is cut off, as after an interrupted copy or a full disk"
+    with contextlib.suppress(Exception), zipfile.ZipFile(archive) as members:  # of many kinds
+        if members.testzip() is None:
+            return None
+    return "is damaged: its content does not match its checksums"
 
 
 def _from_checkpoint(path: Path) -> nn.Module:

@@ -89,7 +89,7 @@ def _from_library(name: str) -> nn.Module:
     try:
         if library == "timm":
             model = import_extra("timm", "timm").create_model(short, pretrained=True)
-            facts = replace(facts_of(model), architecture=name, name=name)
+            facts = replace(facts_of(model), architecture=name)
         else:
             weights = torchvision.models.get_model_weights(short).DEFAULT
             model = torchvision.models.get_model(short, weights=weights)

@@ -7,6 +7,7 @@ from typing import Any
 from lightning_prom.errors import PROMError, check_number
 from lightning_prom.models.preprocessing import Preprocessing
 
+_AND = " AND "
 _TEXTS = ("architecture", "data", "training", "measured_on", "license", "name", "base", "teacher")
 
 
@@ -16,6 +17,7 @@ class Description:
 
     architecture: str | None = None
     preprocessing: Preprocessing | None = None
+    input_shape: tuple[int, int, int] | None = None  # as seen in training: channels, height, width
     classes: Sequence[str] | None = None  # the folder name of each output
     labels: Sequence[str] | None = None  # and its name for people
     data: str | None = None
@@ -27,13 +29,14 @@ class Description:
     measured_on: str | None = None  # the images of both, if not the validation images of `data`
     measured_count: int | None = None  # how many images those were
     chose_checkpoint: bool | None = None  # whether they also chose these weights among others
-    license: str | None = None
+    public_names: Sequence[str] = ()  # the values of `data` and `measured_on` that the user gave
+    license: str | None = None  # all the terms that apply, joined by " AND "
     name: str | None = None  # what these very weights were loaded as
     base: str | None = None  # the weights that they were trained from
     teacher: str | None = None  # the network that they were distilled from
 
     def __post_init__(self) -> None:
-        for key in ("classes", "labels", "datasets"):
+        for key in ("classes", "labels", "datasets", "public_names"):
             if (names := getattr(self, key)) is not None:
                 if not isinstance(names, list | tuple) or not all(type(n) is str for n in names):
                     raise PROMError(f"{key} must be a list of strings.")
@@ -41,6 +44,12 @@ class Description:
         for key in _TEXTS:
             if not isinstance(getattr(self, key), str | None):
                 raise PROMError(f"{key} must be a string.")
+        if self.input_shape is not None:
+            if not isinstance(self.input_shape, list | tuple) or len(self.input_shape) != 3:
+                raise PROMError("input_shape must be (channels, height, width).")
+            for side in self.input_shape:
+                check_number("Each side of input_shape", side, least=1, whole=True)
+            object.__setattr__(self, "input_shape", tuple(self.input_shape))
         if not isinstance(self.split, dict | None):
             raise PROMError("split must be a dict.")
         if not isinstance(self.chose_checkpoint, bool | None):
@@ -51,19 +60,33 @@ class Description:
             if share is not None and not 0 <= share <= 1:
                 raise PROMError(f"An accuracy is a fraction from 0 to 1, not {share}.")
 
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return tuple(self.license.split(_AND)) if self.license else ()
+
+    def under(self, *licenses: str | None) -> "Description":
+        """With these licences' terms too. Terms are only ever added."""
+        terms: dict[str, str] = {}
+        for term in _AND.join(filter(None, (self.license, *licenses))).split(_AND):
+            terms.setdefault(term.casefold(), term)
+        return replace(self, license=_AND.join(terms.values()) or None)
+
     def after_training(self, same_head: bool) -> "Description":
-        """What still holds once the weights have changed. The licence binds derived weights too."""
+        """What still holds once the weights have changed.
+
+        The licence binds derived weights too, and they have still seen the photos of the split.
+        """
         changed = replace(
             self,
             data=None,
             datasets=None,
-            split=None,
             training=None,
             accuracy=None,
             accuracy_top5=None,
             measured_on=None,
             measured_count=None,
             chose_checkpoint=None,
+            public_names=(),
             name=None,
             teacher=None,
             base=self.name or self.base,
@@ -71,15 +94,16 @@ class Description:
         return changed if same_head else replace(changed, classes=None, labels=None)
 
     def renamed(self, data: str | None, license: str | None) -> "Description":
-        """With another name for the data and another licence, where given."""
-        return replace(self, data=data or self.data, license=license or self.license)
+        """With a public name for the data and further terms, where given."""
+        public = [*dict.fromkeys([*self.public_names, data])] if data else self.public_names
+        return replace(self, data=data or self.data, public_names=public).under(license)
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Description":
-        values = {entry.name: stored.get(entry.name) for entry in fields(cls)}
+        values = {entry.name: stored.get(entry.name, entry.default) for entry in fields(cls)}
         if values["preprocessing"] is not None:
             values["preprocessing"] = Preprocessing(**values["preprocessing"])
         return cls(**values)

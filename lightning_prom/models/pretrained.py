@@ -4,16 +4,16 @@ from dataclasses import replace
 from typing import Any
 
 from torch import nn
-from torchvision.models import ResNet18_Weights
 
-from lightning_prom.errors import import_extra
 from lightning_prom.inspection import uncompiled
+from lightning_prom.models import imagenet
 from lightning_prom.models.architectures import head_size
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import describe, has_info
 from lightning_prom.models.preprocessing import Preprocessing
 
-_IMAGENET_LABELS = ResNet18_Weights.IMAGENET1K_V1.meta["categories"]
+_TORCHVISION_LICENSE = "bsd-3-clause"
+_SWAG_LICENSE = "cc-by-nc-4.0"
 
 
 def facts_of(network: nn.Module) -> Description:
@@ -22,14 +22,23 @@ def facts_of(network: nn.Module) -> Description:
     config = getattr(network, "pretrained_cfg", None)
     if has_info(network) or not isinstance(config, dict) or "architecture" not in config:
         return describe(network)
-    channels, *size = config["input_size"]
-    squashes = config.get("crop_mode") == "squash" or channels != len(config["mean"])
-    resize = size if squashes else [int(side / (config.get("crop_pct") or 1)) for side in size]
+    size = config["input_size"][1:]
+    resize = [int(side / (config.get("crop_pct") or 1)) for side in size]
+    # timm's "border" also keeps the whole picture, but pads it. Squashing comes nearest to that.
+    squash = config.get("crop_mode") in ("squash", "border")
     interpolation = "bilinear" if config.get("interpolation") == "bilinear" else "bicubic"
+    preprocessing = Preprocessing(
+        size,
+        resize,  # type: ignore[arg-type]
+        config["mean"],
+        config["std"],
+        interpolation,
+        squash=squash,
+    )
     name = ".".join(filter(None, [f"timm/{config['architecture']}", config.get("tag")]))
     facts = Description(
         architecture=f"timm/{config['architecture']}",
-        preprocessing=Preprocessing(size, resize, config["mean"], config["std"], interpolation),  # type: ignore[arg-type]
+        preprocessing=preprocessing,
         license=config.get("license"),
         name=name,
     )
@@ -39,7 +48,7 @@ def facts_of(network: nn.Module) -> Description:
 
 
 def facts_of_torchvision(name: str, weights: Any) -> Description:
-    """From a member of one of torchvision's enums of weights, which state no licence."""
+    """From a member of one of its enums of weights. Only those of SWAG name a licence."""
     transform = weights.transforms()
     preprocessing = Preprocessing(
         transform.crop_size[0],
@@ -48,15 +57,20 @@ def facts_of_torchvision(name: str, weights: Any) -> Description:
         transform.std,
         transform.interpolation.value,
     )
+    labels = weights.meta["categories"]
     return Description(
-        architecture=name, preprocessing=preprocessing, labels=weights.meta["categories"], name=name
+        architecture=name,
+        preprocessing=preprocessing,
+        classes=imagenet.CLASSES if labels == imagenet.LABELS else labels,
+        labels=labels,
+        license=_SWAG_LICENSE if "license" in weights.meta else _TORCHVISION_LICENSE,
+        name=name,
     )
 
 
 def _timm_names(config: dict[str, Any]) -> dict[str, Any]:
     if names := config.get("label_names"):
         return {"classes": names, "labels": names}
-    if config["num_classes"] != len(_IMAGENET_LABELS):
+    if config["num_classes"] != len(imagenet.LABELS):
         return {}
-    synsets = import_extra("timm.data", "timm").ImageNetInfo("imagenet-1k").label_names()
-    return {"classes": synsets, "labels": _IMAGENET_LABELS}
+    return {"classes": imagenet.CLASSES, "labels": imagenet.LABELS}
