@@ -1,7 +1,8 @@
 """The sets of trained weights. Each has a record, weights/VARIANT.TAG.json, beside its file."""
 
 import json
-from dataclasses import asdict, dataclass
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 from lightning_prom.errors import PROMError
@@ -40,7 +41,8 @@ class Weights:
     flowers_accuracy: float | None = None  # after five epochs of fine-tuning on flower photos
     cpu_hours: float | None = None  # on one core, without those of `base`
     base: str | None = None  # the set that it started from, as that set was then
-    recipe: str | None = None  # the command that made it, or where to find that
+    datasets: Sequence[str] | None = field(default=None, hash=False)  # the Hub's ids for `data`
+    training: str | None = None  # a sentence or two on how it was made
 
     def to_json(self) -> str:
         known = {name: value for name, value in asdict(self).items() if value is not None}

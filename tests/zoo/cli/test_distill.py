@@ -1,5 +1,4 @@
 import argparse
-import json
 import shutil
 import subprocess
 import sys
@@ -66,17 +65,6 @@ def test_a_killed_run_resumes_with_its_own_settings(prom, unlabelled):
     info, teachers = zoo.load("run").info, zoo.load(TEACHER).info
     assert (info.labels, info.license, info.accuracy) == (teachers.labels, teachers.license, None)
     assert "has finished" in prom("distill", "--resume", "run")[1]
-
-
-def test_the_zoo_is_built_from_public_relatives(prom, unlabelled, torchvision_weights, hub):
-    teacher, name = torchvision_weights("mobilenet_v2"), "prom-mobilenetv2-1.25"
-    options = ["--data", unlabelled, "--only", name, "--steps", 2, *QUICK, "--dataset", "snaps"]
-    assert prom("build-zoo", "--teachers", "auto", *options, "--publish", "someone")[0] == 0
-    student = zoo.load(name, namespace="someone")
-    assert (student.info.labels[1], student.info.data) == ("goldfish", "snaps")
-    assert stem_likeness(student, teacher) > 0.95
-    guess = json.loads(prom("predict", f"runs/zoo/{name}", unlabelled, "--format", "json")[1])
-    assert any(label in json.dumps(guess[0]) for label in student.info.labels)
 
 
 def test_a_state_dict_teaches_a_student_that_starts_from_other_weights(prom, unlabelled):

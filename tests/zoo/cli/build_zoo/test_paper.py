@@ -1,3 +1,6 @@
+import hashlib
+import json
+import shutil
 import subprocess
 import sys
 import time
@@ -7,6 +10,7 @@ import torch
 
 import zoo
 from tests.support import QUICK_FIT, SMALLEST
+from zoo.trained import read_sets
 
 TWO_FAMILIES = ["prom-regnetx-400mf", SMALLEST]
 
@@ -16,7 +20,7 @@ def arguments(photos, names):
     return ["build-zoo", "--data", str(photos), *only, *QUICK_FIT, "--model.lr", "0.001"]
 
 
-def test_variants_are_published_past_a_failure_and_load_back(prom, photos, hub):
+def test_variants_are_published_past_a_failure_and_load_back(prom, photos, hub, trainings):
     command = [*arguments(photos, TWO_FAMILIES), "--publish", "someone"]
     hub.failures["regnetx-400mf/commit"] = 500
     status, _, errors = prom(*command)
@@ -27,7 +31,8 @@ def test_variants_are_published_past_a_failure_and_load_back(prom, photos, hub):
     finished = {
         path: path.stat().st_mtime_ns for path in Path("runs").rglob("*.*t*") if path.is_file()
     }
-    status, output, _ = prom(*command)
+    Path("weights").mkdir()
+    status, output, _ = prom(*command, "--into", "weights")
     assert status == 0
     assert all(path.stat().st_mtime_ns == written for path, written in finished.items())
     assert Path("runs/zoo/pareto.png").exists()
@@ -35,10 +40,26 @@ def test_variants_are_published_past_a_failure_and_load_back(prom, photos, hub):
     for name in TWO_FAMILIES:
         assert len(hub.repos[f"someone/{name}"]) == 2  # its creation and one commit
         assert f"{hub.url}/someone/{name}" in output
+        [pinned], (revision, files) = read_sets(name, Path("weights")), hub.files(f"someone/{name}")
+        assert (pinned.repo, pinned.revision) == (f"someone/{name}", revision)
+        assert pinned.sha256 == hashlib.sha256(files["model.safetensors"]).hexdigest()
         expected = zoo.load(f"runs/zoo/{name}/best.ckpt")(images)
         assert (
             zoo.load(name, namespace="someone")(images) - expected
         ).norm() < 0.05 * expected.norm()
+
+    other = shutil.copytree(photos, "moved")
+    assert prom(*command, "--data", other, "--data.num_workers", 0)[0] == 0
+    next(Path(other).rglob("*.png")).unlink()
+    for change, message in (
+        (("--data", other), "data was 33 photos"),
+        (("--epochs", 2), "max_epochs was 1 and is now 2"),
+        (("--license", "mit"), "license was not set and is now mit"),
+    ):
+        status, _, errors = prom(*command, *change)
+        assert (status, message in errors) == (2, True)
+    assert "another kind" in prom("build-zoo", "--teachers", "auto", "--data", photos)[2]
+    assert len(trainings) == 2
 
 
 def test_a_killed_build_resumes(prom, photos):
@@ -55,3 +76,5 @@ def test_a_killed_build_resumes(prom, photos):
     assert prom(*command)[0] == 0
     assert torch.load(last, weights_only=True)["epoch"] == 3
     assert zoo.load(last.parent).info.accuracy is not None
+    if sys.platform == "linux" and not torch.cuda.is_available():
+        assert json.loads(last.with_name("run.json").read_text())["cpu_seconds"] > 0

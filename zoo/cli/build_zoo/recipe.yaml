@@ -1,0 +1,51 @@
+# What `prom build-zoo --teachers auto` makes. For a zoo of your own, copy it and give --recipe FILE.
+
+# The terms of the photos, which join those of the teachers.
+license: imagenet-non-commercial-research
+
+# Each collection joins these folders of a git repository, and keeps the class folders inside them.
+photos:
+  even:
+    description: about 50,000 of ImageNet's training photos, 50 of each class, with their labels
+    hub_id: ILSVRC/imagenet-1k
+    repo: https://github.com/jerryzhao173985/Advanced-Vision-Image-Classification
+    commit: 837db6e950efb33fd9f0443e68fe119d5f75799a
+    folders: [data/train, data/val, data/test]
+
+# They only measure the finished files. Each line of the list has a path and its class, from 0.
+test_photos:
+  description: a sample of 1,300 photos from ImageNet's validation set
+  repo: https://github.com/VeriSilicon/acuity-dataset
+  commit: aded2e9f22cd8fe0745aa57356c68cb95457aad9
+  list: ILSVRC2012_VAL_SET/dataset.txt
+
+# Each variant has a list of runs, and each run holds options of `prom distill`.
+# - A later run goes on from the one before it, with the same teacher unless it names another.
+# - As `weights` or `teacher`, VARIANT is the result of a variant further up, VARIANT/run-1 is that
+#   of its first run, and VARIANT:distilled is the bundled set.
+variants:
+  prom-mobilenetv2-1.5:
+    - {teacher: timm/mobilenetv2_100.ra_in1k, minutes: 240}
+  prom-mobilenetv2-2.0:
+    - {teacher: timm/mobilenetv2_100.ra_in1k, minutes: 150}
+  prom-mobilenetv2-1.75:
+    - {teacher: timm/mobilenetv2_100.ra_in1k, minutes: 150}
+  prom-mobilenetv2-1.25:
+    - {teacher: timm/mobilenetv2_100.ra_in1k, minutes: 120}
+  prom-mobilenetv2-1.0:
+    - {teacher: timm/mobilenetv2_100.ra_in1k, minutes: 120}
+  prom-mobilenetv2-0.75:
+    - {teacher: timm/mobilenetv2_100.ra_in1k, minutes: 120}
+
+  prom-resnext50-32x4d:
+    - {teacher: timm/resnext50_32x4d.a1h_in1k, minutes: 240}
+  prom-resnext101-32x8d:
+    - {teacher: timm/resnext50_32x4d.a1h_in1k, weights: prom-resnext50-32x4d, minutes: 180}
+
+  # These have no float relative to inherit from.
+  prom-regnetx-400mf:
+    - {teacher: timm/resnet18.a1_in1k, weights: "prom-regnetx-400mf:distilled", minutes: 160}
+  prom-regnetx-800mf:
+    - {teacher: timm/resnet18.a1_in1k, weights: "prom-regnetx-800mf:distilled", minutes: 160}
+  prom-regnetx-1.6gf:
+    - {teacher: timm/resnet18.a1_in1k, weights: "prom-regnetx-1.6gf:distilled", minutes: 160}

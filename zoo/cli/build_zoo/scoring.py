@@ -1,0 +1,71 @@
+"""Score packed files and their teachers on a recipe's test photos."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from lightning_prom.files import sha256_of
+from lightning_prom.models.description import Description
+from lightning_prom.models.info import describe
+from lightning_prom.runtime import Model
+from lightning_prom.runtime.preprocessing import Preprocessing
+from zoo.cli.build_zoo.notes import fingerprint, read_notes, write_notes
+from zoo.cli.build_zoo.photos import Labelled
+from zoo.locating import locate
+from zoo.starting import trained_network
+
+_BATCH = 8
+
+
+@dataclass(frozen=True)
+class Exam:
+    description: str
+    photos: Labelled
+    folder: Path  # of the photos
+
+    def measured(self, file: Path, facts: Description) -> Description:
+        """The facts with the accuracy of that packed file, in the engine."""
+        model = Model(file, torch.get_num_threads())
+        top1, top5 = self._scores(model, model.preprocessing)
+        return replace(
+            facts,
+            accuracy=top1,
+            accuracy_top5=top5,
+            measured_on=self.description,
+            measured_count=len(self.photos),
+            chose_checkpoint=False,
+            public_names=[*facts.public_names, self.description],
+        )
+
+    @torch.inference_mode()
+    def teacher_top1(self, source: str, architecture: str | None) -> float:
+        """Measured once for all of its students."""
+        notes = self.folder.with_name("teachers.json")
+        key = f"{identity(source)} on {fingerprint([self.folder])}"
+        if (top1 := read_notes(notes).get(key)) is None:
+            teacher = trained_network(source, architecture).eval()
+            top1, _ = self._scores(
+                lambda images: teacher(torch.from_numpy(images)).numpy(),
+                describe(teacher).preprocessing or Preprocessing(),
+            )
+            write_notes(notes, read_notes(notes) | {key: top1})
+        return top1
+
+    def _scores(
+        self, network: Callable[[np.ndarray], np.ndarray], preprocessing: Preprocessing
+    ) -> tuple[float, float]:
+        hits = []
+        for start in range(0, len(self.photos), _BATCH):
+            paths, labels = zip(*self.photos[start : start + _BATCH], strict=True)
+            logits = network(np.stack([preprocessing.array(path) for path in paths]))
+            hits.append(np.argsort(-logits, axis=1)[:, :5] == np.array(labels)[:, None])
+        shares = np.concatenate(hits).mean(0)
+        return round(float(shares[0]), 4), round(float(shares.sum()), 4)
+
+
+def identity(source: str) -> str:
+    """A name stands for itself, and a path for what it holds now."""
+    return sha256_of(locate(source)[0])[:12] if Path(source).exists() else source
