@@ -11,7 +11,6 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from lightning_prom.errors import PROMError, warn
 from lightning_prom.export.packing import pack
 from lightning_prom.files import PathLike, write_atomically
 from lightning_prom.models.description import Description
@@ -24,8 +23,7 @@ from zoo.validation import Answer, Validation, data_for
 
 def validate(model: Predictor, root: PathLike, split: Split = "val", **options: Any) -> Validation:
     """`options` are for the data module."""
-    data, source = data_for(model.facts, model.labels, root, split, **options)
-    data.preprocessing = model.preprocessing
+    data = data_for(model.facts, len(model.labels), root, split, **options)
     scores = Scores()
     answers: list[Answer] = []
     for paths, images, truths in _labelled_batches(data.evaluation_loader(split)):
@@ -33,11 +31,11 @@ def validate(model: Predictor, root: PathLike, split: Split = "val", **options: 
         scores.add(logits, torch.tensor(truths))
         shares, guesses = logits.softmax(1).max(1)
         answers += map(Answer, paths, truths, guesses.tolist(), shares.tolist())
-    if not answers:
-        raise PROMError(f"None of the images in {source} can be read.")
     means = {name: round(float(mean), 6) for name, mean in scores.finish().items()}
     top5 = means["top5"] if len(model.labels) > 5 else None
-    return Validation(means["top1"], top5, means["loss"], source, model.labels, answers)
+    seen = data.splits.repeats(split, "val"), data.splits.repeats(split, "train")
+    source = data.splits.source(split)
+    return Validation(means["top1"], top5, means["loss"], source, model.labels, answers, *seen)
 
 
 def with_measured_accuracy(model: nn.Module, facts: Description, root: PathLike) -> Description:
@@ -45,7 +43,30 @@ def with_measured_accuracy(model: nn.Module, facts: Description, root: PathLike)
     with tempfile.TemporaryDirectory() as folder:
         path = write_atomically(Path(folder, "model.safetensors"), pack(model, facts))
         measured = validate(Predictor(path), root)
-    return replace(facts, accuracy=measured.top1, accuracy_top5=measured.top5, measured_on=None)
+    figures = {"accuracy": measured.top1, "accuracy_top5": measured.top5}
+    return replace(facts, **figures, **_circumstances(measured, facts, Path(root).expanduser()))
+
+
+def _circumstances(measured: Validation, facts: Description, root: Path) -> dict[str, Any]:
+    """Which images a figure is from, how many they were, and whether they chose the weights."""
+    name = root.resolve().name
+    source = f"images from the folder {name}"
+    chose = could_have_chosen(measured, facts)
+    if measured.was_trained_on:
+        source += ", some of which the model was trained on"
+    elif not facts.split and name == facts.data:
+        chose = None  # version 0.1.0 did not record it
+    is_as_recorded = measured.was_validated_on and measured.images == facts.measured_count
+    return {
+        "measured_on": facts.measured_on if is_as_recorded else source,
+        "measured_count": measured.images,
+        "chose_checkpoint": chose,
+    }
+
+
+def could_have_chosen(measured: Validation, facts: Description) -> bool:
+    """Whether these images chose the checkpoint. A figure from other ones no longer tells."""
+    return measured.was_validated_on and bool(facts.chose_checkpoint or facts.measured_on)
 
 
 def _labelled_batches(loader: ImageLoader) -> Iterator[tuple[Any, Tensor, Any]]:
@@ -54,8 +75,7 @@ def _labelled_batches(loader: ImageLoader) -> Iterator[tuple[Any, Tensor, Any]]:
     batches: Any = DataLoader(images, size, num_workers=loader.num_workers, collate_fn=list)
     for start, items in zip(itertools.count(0, size), batches, strict=False):
         pixels, truths, problems = images.collate(items)
-        for problem in problems:
-            warn(f"Skipped an image: {problem}.")
+        images.report(problems)
         read = [n for n, item in enumerate(items, start) if item.pixels is not None]
         if read:
             yield [images.samples[n][0] for n in read], pixels, truths.tolist()

@@ -5,6 +5,7 @@ import io
 import itertools
 import os
 import re
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -17,9 +18,11 @@ from lightning.pytorch.utilities import rank_zero_only
 
 from lightning_prom.errors import PROMError
 from lightning_prom.files import write_atomically
+from lightning_prom.training.checkpoints import CHECKPOINT_KEY
 from zoo.folders import BEST, LAST
 
 LOGS, CONFIG = "logs", "config.yaml"
+PHOTOS = f"{LOGS}/photos.json"
 
 
 def run_folder(out: str | None, name: str, resume: bool) -> Path:
@@ -86,6 +89,16 @@ def checkpointers(folder: Path, validates: bool) -> list[ModelCheckpoint]:
     return [best, last] if validates else [last]
 
 
+def check_space(folder: Path, network: torch.nn.Module) -> None:
+    """Before training, since a run whose first checkpoint does not fit would be lost."""
+    needed = 2 * sum(weight.nbytes for weight in network.parameters())  # with the optimizer's
+    if is_first_process() and (free := shutil.disk_usage(folder).free) < needed:
+        raise PROMError(
+            f"A checkpoint takes at least {needed / 1e6:.0f} MB, and the disk of {folder} has "
+            f"{free / 1e6:.0f} MB free. Free some space, or choose another --out."
+        )
+
+
 def split_batch(total: int, most_per_device: int, devices: int) -> tuple[int, int]:
     """The batch per device and the batches per optimizer step that come nearest to `total`.
 
@@ -101,7 +114,14 @@ def split_batch(total: int, most_per_device: int, devices: int) -> tuple[int, in
 class AtomicCheckpointIO(TorchCheckpointIO):
     """Lightning copies from the system's temporary folder, which a kill can cut short."""
 
+    def __init__(self, stops_early: bool = False) -> None:
+        super().__init__()
+        self._stops_early = stops_early
+
     def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
+        facts = checkpoint.get(CHECKPOINT_KEY, {})
+        if facts.get("chose_checkpoint") and Path(path).name == LAST and not self._stops_early:
+            facts["chose_checkpoint"] = False  # the module cannot know which file it goes to
         buffer = io.BytesIO()
         torch.save(checkpoint, buffer)
         write_atomically(path, buffer.getbuffer())

@@ -3,12 +3,11 @@
 import heapq
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from lightning_prom import ImageFolderDataModule
-from lightning_prom.errors import PROMError, listing
+from lightning_prom.errors import PROMError
 from lightning_prom.files import PathLike
 from lightning_prom.models.description import Description
 from lightning_prom.training.data.folders import TEST_NAMES, TRAIN_NAMES, VAL_NAMES, find_split
@@ -37,6 +36,8 @@ class Validation:
     source: str  # where the images are from, in words
     labels: Sequence[str]
     answers: Sequence[Answer]
+    was_validated_on: bool = False  # whether some of these images validated the training run
+    was_trained_on: bool = False
 
     @property
     def images(self) -> int:
@@ -70,49 +71,39 @@ class Validation:
 
 
 def data_for(
-    facts: Description, labels: Sequence[str], root: PathLike, split: Split, **options: Any
-) -> tuple[ImageFolderDataModule, str]:
-    """The folder with its classes numbered as the model's, and the split's source in words."""
+    facts: Description, outputs: int, root: PathLike, split: Split, **options: Any
+) -> ImageFolderDataModule:
+    """The folder as the model knows it: with its classes, its preprocessing and its split."""
     data = ImageFolderDataModule(root, **options)
-    if split != "train" and "val_fraction" not in options and _is_all_unseen(data, facts, labels):
-        data = ImageFolderDataModule(root, **options, val_fraction=1)
-    _number_classes(data, facts, labels)
-    source = data.splits.source(split)
-    if data.val_fraction == 1 and not _has_splits(data.root):
-        source = str(data.root)
-    if split == "test" and Path(source).name.lower() not in TEST_NAMES:
+    facts = _with_names(facts, outputs, data)
+    if split != "train" and "val_fraction" not in options and _may_be_unseen(data, facts, outputs):
+        whole = ImageFolderDataModule(root, **options, val_fraction=1)
+        whole.follow(facts)
+        data = data if whole.splits.repeats(split, "train") else whole
+    data.follow(facts)
+    if split == "test" and not data.splits.is_a_test_folder(split):
         raise PROMError(f"{root} has no test/ with a folder for each class. Use --split val.")
-    if not data.splits.samples(split):
-        raise PROMError(f"{root} has no images to score. Add {split}/CLASS/ folders.")
-    return data, source
+    return data
 
 
-def _has_splits(root: Path) -> bool:
-    return find_split(root, (*TRAIN_NAMES, *VAL_NAMES)) is not None
-
-
-def _is_all_unseen(data: ImageFolderDataModule, facts: Description, labels: Sequence[str]) -> bool:
-    """Whether the folder is plainly not one that the model was trained on."""
+def _may_be_unseen(data: ImageFolderDataModule, facts: Description, outputs: int) -> bool:
+    """Whether the folder is plainly not the one that the model was trained on."""
     name = data.root.resolve().name
     if {name.lower(), data.root.name.lower()} & {*VAL_NAMES, *TEST_NAMES}:
         return True
-    return data.num_classes < len(labels) and name != facts.data and not _has_splits(data.root)
+    has_splits = find_split(data.root, (*TRAIN_NAMES, *VAL_NAMES)) is not None
+    return data.num_classes < outputs and name != facts.data and not has_splits
 
 
-def _number_classes(data: ImageFolderDataModule, facts: Description, labels: Sequence[str]) -> None:
-    """By name where the model has names. A folder may then hold only some of its classes."""
-    by_label = set(data.classes) - set(facts.classes or ())
-    is_named = bool(facts.labels) and by_label <= set(labels)
-    if not facts.classes and not is_named and data.num_classes == len(labels):
-        return  # as many folders as outputs, so they go in sorted order, as in training
-    if not facts.classes and not facts.labels:
+def _with_names(facts: Description, outputs: int, data: ImageFolderDataModule) -> Description:
+    """A model without names takes folders that bear the numbers of its outputs."""
+    if facts.classes or facts.labels:
+        return facts
+    numbers = [str(number) for number in range(outputs)]
+    if not {*data.classes} <= {*numbers}:
         raise PROMError(
-            f"The model has {len(labels)} outputs without names, and {data.root} has "
-            f"{data.num_classes} classes. Use the data that it was trained on."
+            f"The model's {outputs} outputs have no names, so the classes of {data.root} cannot be "
+            "matched to them. Add the names with prom export MODEL NEW --labels, or call each "
+            "folder by the number of its output, from 0."
         )
-    if shared := sorted(name for name in by_label if labels.count(name) > 1):
-        raise PROMError(
-            f"Several of the model's classes have the label {listing(shared)}. Name those folders "
-            "as in the training data; `prom info MODEL --format json` lists the names."
-        )
-    data.follow(facts.classes or labels, labels)
+    return replace(facts, classes=numbers)

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 
 from lightning_prom.errors import PROMError
-from zoo.cli.terminal import complain, nearest
+from zoo.cli.terminal import complain, nearest, print_any_character
 
 COMMANDS = {
     "demo": "Fine-tune a ternary network on handwritten digits, with no download",
@@ -38,6 +38,7 @@ class Stopped(BaseException):
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    print_any_character()
     command, *arguments = list(sys.argv[1:] if argv is None else argv) or ["--help"]
     if command in ("-h", "--help"):
         print("usage: prom COMMAND [OPTIONS]\n\nMake a CNN ternary.\n\ncommands:")

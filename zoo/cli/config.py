@@ -4,9 +4,9 @@ A YAML loader guesses types, so that `1.10` becomes 1.1 and `2024-01-05` a date,
 repeated key win. Here a setting's value stays text until the setting's own type interprets it.
 """
 
-import itertools
 import re
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import yaml
@@ -14,8 +14,8 @@ import yaml
 from lightning_prom.errors import PROMError
 from lightning_prom.files import PathLike, read_text
 
-_MOST_CHARACTERS = 1_000_000
-_MOST_VALUES = 100_000  # aliases can multiply a few lines into billions
+_MOST_BYTES = 50_000
+_MOST_CHARACTERS = 100_000  # aliases can multiply a few lines into billions
 _NULL, _BOOL, _INT, _FLOAT, _MERGE = (
     f"tag:yaml.org,2002:{name}" for name in ("null", "bool", "int", "float", "merge")
 )
@@ -33,9 +33,14 @@ class Setting(NamedTuple):
 
 
 def read_config(path: PathLike) -> list[Setting]:
-    text = read_text(path)
-    if len(text) > _MOST_CHARACTERS:
-        raise PROMError(f"{path} is too large for a config file. Check the path.")
+    file = Path(path).expanduser()
+    # A pipe has no size until it has been read.
+    is_large = file.is_file() and file.stat().st_size > _MOST_BYTES
+    if is_large or len(text := read_text(path)) > _MOST_BYTES:
+        raise PROMError(
+            f"{path} is too large for a config file, which has at most {_MOST_BYTES:,} bytes. "
+            "Check the path."
+        )
     try:
         return list(_Reader(text, str(path)).settings())
     except yaml.YAMLError as error:
@@ -60,7 +65,7 @@ class _Reader:
     def __init__(self, text: str, path: str) -> None:
         self._text, self._path = text, path
         self._loader = yaml.SafeLoader(text)
-        self._count = itertools.count()
+        self._characters = 0
 
     def settings(self) -> Iterator[Setting]:
         root = self._loader.get_single_node()
@@ -74,6 +79,7 @@ class _Reader:
                 yield self._setting(name, key, node)
 
     def _setting(self, name: str, key: yaml.Node, node: yaml.Node) -> Setting:
+        self._spend(node)
         is_text = isinstance(node, yaml.ScalarNode) and node.tag != _NULL
         return Setting(name, self._typed(node) if is_text else self._value(node), self._place(key))
 
@@ -81,7 +87,7 @@ class _Reader:
         inherited: dict[str, tuple[yaml.Node, yaml.Node]] = {}
         own: dict[str, tuple[yaml.Node, yaml.Node]] = {}
         for key, node in mapping.value:
-            self._spend()
+            self._spend(key)
             bases = node.value if isinstance(node, yaml.SequenceNode) else [node]
             if key.tag == _MERGE and all(isinstance(base, yaml.MappingNode) for base in bases):
                 for base in bases:
@@ -99,7 +105,7 @@ class _Reader:
 
     def _value(self, node: yaml.Node) -> Any:
         """Inside a list or a mapping, a number becomes one only if that alters no digit."""
-        self._spend()
+        self._spend(node)
         if isinstance(node, yaml.SequenceNode):
             return [self._value(item) for item in node.value]
         if isinstance(node, yaml.MappingNode):
@@ -121,9 +127,13 @@ class _Reader:
             )
         return node.value
 
-    def _spend(self) -> None:
-        if next(self._count) > _MOST_VALUES:
-            raise PROMError(f"{self._path} holds too many values. Write out its aliases.")
+    def _spend(self, node: yaml.Node) -> None:
+        self._characters += 1 + (len(node.value) if isinstance(node, yaml.ScalarNode) else 0)
+        if self._characters > _MOST_CHARACTERS:
+            raise PROMError(
+                f"With its aliases written out, {self._path} has more than {_MOST_CHARACTERS:,} "
+                "characters. Use fewer."
+            )
 
     def _place(self, node: yaml.Node) -> str:
         return f"Line {node.start_mark.line + 1} of {self._path}"

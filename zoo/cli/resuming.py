@@ -8,19 +8,9 @@ from jsonargparse import Namespace
 from lightning_prom.errors import PROMError, warn
 from zoo import runs
 from zoo.cli import schema, settings
+from zoo.cli.run_record import MAY_CHANGE
 from zoo.cli.training import run_name
 from zoo.folders import LAST
-
-# How long a run lasts, where it runs and what it prints
-_MAY_CHANGE = {
-    "data.num_workers",
-    "fast_bfloat16",
-    *(f"trainer.{name}" for name in ("max_epochs", "max_steps", "max_time")),
-    *(f"trainer.{name}" for name in ("min_epochs", "min_steps", "default_root_dir")),
-    *(f"trainer.{name}" for name in ("accelerator", "devices", "num_nodes", "strategy")),
-    *(f"trainer.{name}" for name in ("precision", "logger", "log_every_n_steps", "profiler")),
-    *(f"trainer.{name}" for name in ("enable_progress_bar", "enable_model_summary")),
-}
 
 
 def continued(config: Namespace, given: Collection[str]) -> Namespace:
@@ -29,12 +19,15 @@ def continued(config: Namespace, given: Collection[str]) -> Namespace:
     A bare --resume starts a new run if there is none, so that a job can always pass it.
     """
     folder = _folder_of(config)
-    if not runs.holds_a_run(folder):
-        if config.resume is not True:
-            raise PROMError(f"{folder} holds no checkpoint to resume from. Check the path.")
-        config.resume = False
-        return config
     versions = runs.logged(folder, runs.CONFIG)
+    if (folder / "distill.json").exists():
+        raise PROMError(f"{folder} is a distillation. Use prom distill --resume {folder}.")
+    if not runs.holds_a_run(folder):
+        if config.resume is True:
+            config.resume = False
+            return config
+        if not versions:
+            raise PROMError(f"{folder} holds no checkpoint to resume from. Check the path.")
     if not versions:
         warn(f"{folder} has no saved settings. Give the ones that the run was started with.")
     saved = settings.resolve(settings.from_file(versions[-1])) if versions else config.clone()
@@ -52,7 +45,10 @@ def continued(config: Namespace, given: Collection[str]) -> Namespace:
             f"Cannot resume {folder} with other settings: {'; '.join(conflicts)}. Use --resume "
             f"{folder} alone to continue it, or --weights {folder} to start a new run from it."
         )
-    saved.resume = str(folder)
+    if runs.holds_a_run(folder):
+        saved.resume = str(folder)
+    else:  # it was stopped before its first checkpoint, and begins again
+        saved.out = str(folder)
     return saved
 
 
@@ -63,6 +59,11 @@ def _folder_of(config: Namespace) -> Path:
         return runs.run_folder(config.out, run_name(config), resume=True)
     folder = Path(config.resume).expanduser()
     folder = folder.parent if folder.name == LAST else folder
+    if folder.is_file():
+        raise PROMError(
+            f"A run continues from its {LAST}, with --resume {folder.parent}. To start a new one "
+            f"from this file, use --weights {folder}."
+        )
     if config.out and _located(config.out) != folder.resolve():
         raise PROMError(f"A run continues in its own folder, {folder}. Leave out --out.")
     return folder
@@ -78,11 +79,11 @@ def _is_same(key: str, saved: Namespace, config: Namespace) -> bool:
 
 
 def _may_change(key: str, saved: Namespace) -> bool:
-    if key == "data.root":  # the images have moved; their classes are checked later
+    if key == "data.root":  # the images have moved; they are compared later
         return not _located(saved[key]).exists()
     if key == "data.batch_size":  # then it only divides up each step
         return saved.total_batch_size is not None
-    return key in _MAY_CHANGE
+    return key in MAY_CHANGE
 
 
 def _located(path: str) -> Path:

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Sequence
 from functools import cache
 from types import UnionType
-from typing import Any, Literal, Optional, Union, get_args, get_origin
+from typing import Any, Literal, Union, get_args, get_origin
 
 import lightning
 from lightning.pytorch import Trainer
@@ -19,7 +19,6 @@ SECTIONS: dict[str, Any] = {
     "prom": PROMCallback,
     "trainer": Trainer,
 }
-FROM_THE_WEIGHTS = ("image_size", "mean", "std", "crop_ratio", "interpolation")
 
 # Arguments that the command supplies itself
 _SUPPLIED = {"model": {"model", "num_classes", "teacher", "distillation"}, "prom": {"scheme"}}
@@ -56,17 +55,10 @@ OWN: dict[str, tuple[Any, Any, str]] = {
         "starts by passing its input on.",
     ),
     "fast_bfloat16": (bool, False, "Use bf16-mixed precision if the hardware has it."),
+    "compile_on_gpu": (bool, False, "Use torch.compile if the device is a CUDA GPU."),
     "license": (str | None, None, "Terms to add to those of the starting weights."),
     "model.name": (str | None, None, "A variant to train from scratch."),
     "data.root": (str | None, None, "The folder of images."),
-    **{
-        f"data.{name}": (
-            Optional[_arguments_of("data")[name]],  # noqa: UP045, as the type is a value here
-            None,
-            "By default that of --weights, or else ImageNet's.",
-        )
-        for name in FROM_THE_WEIGHTS
-    },
 }
 TYPES: dict[str, Any] = {
     f"{section}.{name}": kind

@@ -10,6 +10,7 @@ from typing import Any
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Checkpoint
 
+from lightning_prom.errors import PROMError
 from zoo import runs
 from zoo.cli import Stopped
 from zoo.folders import LAST
@@ -25,6 +26,10 @@ def stoppable(command: str, folder: Path) -> Iterator["SaveAndStop"]:
     earlier = callback.listen()
     try:
         yield callback
+    except OSError as error:  # such as a full disk
+        if not runs.holds_a_run(folder) or isinstance(error, BrokenPipeError):
+            raise
+        raise PROMError(f"{str(error).rstrip('.')}. {_how_to_go_on(command, folder)}") from error
     finally:
         for number, handler in earlier.items():
             signal.signal(number, handler)
@@ -73,5 +78,9 @@ class SaveAndStop(Checkpoint):
         number = signal.Signals(self._received or signal.SIGTERM)  # another process may have got it
         if not runs.holds_a_run(self._folder):
             return Stopped(number, f"{number.name} came before the first checkpoint. Start again.")
-        command = shlex.join(["prom", self._command, "--resume", str(self._folder)])
-        return Stopped(number, f"{number.name} ended the run early. To go on: {command}")
+        advice = _how_to_go_on(self._command, self._folder)
+        return Stopped(number, f"{number.name} ended the run early. {advice}")
+
+
+def _how_to_go_on(command: str, folder: Path) -> str:
+    return f"To go on: {shlex.join(['prom', command, '--resume', str(folder)])}"

@@ -6,30 +6,29 @@ from typing import Any
 
 import torch
 from jsonargparse import Namespace
-from lightning.pytorch import Callback, LightningModule, Trainer, seed_everything
+from lightning.pytorch import Callback, Trainer, seed_everything
 from lightning.pytorch.callbacks import EarlyStopping
-from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch import nn
 
 from lightning_prom import ImageClassifier, ImageFolderDataModule, PROMCallback, Scheme
 from lightning_prom.errors import PROMError, check_number, listing, warn
-from lightning_prom.files import write_atomically
 from lightning_prom.layers import is_converted
 from lightning_prom.models.info import attach, describe
+from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.training.callback.resume import ExactResume
 from lightning_prom.training.hardware import has_fast_bfloat16
 from lightning_prom.training.launching import new_trainer
 from zoo import runs
-from zoo.cli import schema, settings
+from zoo.cli import schema
 from zoo.cli.curves import draw_curves
+from zoo.cli.fit_callbacks import CompileOnGPU, EpochLine, LogOftenEnough
+from zoo.cli.run_record import KEY, RunRecord, why_finished
 from zoo.cli.stopping import stoppable
 from zoo.cli.terminal import say
 from zoo.folders import LAST
-from zoo.loading import load
+from zoo.loading import load, read_torch_file
 from zoo.starting import starting_point
-
-_CURVE_POINTS = 30
 
 
 def train(config: Namespace) -> Path | None:
@@ -40,22 +39,35 @@ def train(config: Namespace) -> Path | None:
         seed = None if config.seed_everything is True else config.seed_everything
         config.seed_everything = seed_everything(seed, workers=True)
     checkpoint = runs.latest_checkpoint(Path(config.resume)) if config.resume else None
-    classes = ImageFolderDataModule(config.data.root).classes
+    data = ImageFolderDataModule(**config.data.as_dict())
+    stored = _read_checkpoint(checkpoint) if checkpoint else None
     if checkpoint:
-        network, origin = _resumed(checkpoint, classes), f"the checkpoint {checkpoint}"
+        network, origin = _resumed(checkpoint, data.classes), f"the checkpoint {checkpoint}"
     else:
-        network, origin = _started(config, classes)
+        network, origin = _started(config, data.classes)
+    if stored and KEY not in stored and config.data.augmentation == "auto":
+        data = _as_in_0_1_0(config, network)
+    data.follow(describe(network), binding=bool(checkpoint))
     arguments = {key: value for key, value in config.model.items() if key != "name"}
-    module, data = ImageClassifier(network, **arguments), _datamodule(config, network)
+    module, validates = ImageClassifier(network, **arguments), data.has_validation
 
     with runs.claimed(config.resume or config.out, run_name(config), bool(checkpoint)) as folder:
+        record = RunRecord(config, data, folder)
+        if checkpoint and stored:
+            record.check(stored, checkpoint)
+            if reason := why_finished(stored, config):
+                say(f"There is no step left from the checkpoint {checkpoint}: {reason} to go on.")
+                return folder if runs.is_first_process() else None
+        del stored  # as large as the network and its optimizer
         with stoppable("fit", folder) as stopper:
-            trainer = _trainer(config, folder, data.has_validation, stopper)
+            trainer = _trainer(config, folder, validates, record, stopper)
             if config.total_batch_size is not None:
                 _keep_total_batch(config.total_batch_size, trainer, data)
+            if trainer.checkpoint_callbacks:
+                runs.check_space(folder, network)
             if runs.is_first_process():
                 say(f"Starting from {origin}.")
-            trainer.fit(module, datamodule=data, ckpt_path=checkpoint)  # load() has found it safe
+            trainer.fit(module, datamodule=data, ckpt_path=checkpoint)  # it has been found safe
         if not trainer.is_global_zero:
             return None
         if picture := draw_curves(folder):
@@ -78,11 +90,21 @@ def _started(config: Namespace, classes: list[str]) -> tuple[nn.Module, str]:
     return network, origin
 
 
+def _read_checkpoint(path: Path) -> dict[str, Any]:
+    checkpoint = read_torch_file(path)
+    if not isinstance(checkpoint, dict) or not {"loops", "optimizer_states"} <= checkpoint.keys():
+        raise PROMError(
+            f"{path} holds no state of a run, so it cannot be resumed. Use --weights {path} to "
+            "start a new run from it."
+        )
+    return checkpoint
+
+
 def _resumed(checkpoint: Path, classes: list[str]) -> nn.Module:
     """From the checkpoint alone, since the weights that the run began with may have changed."""
     network = load(checkpoint)
     before = describe(network).classes or classes
-    if list(before) != classes:
+    if {*before} != {*classes}:
         new, gone = sorted({*classes} - {*before}), sorted({*before} - {*classes})
         changes = [f"{how}: {listing(c)}" for how, c in (("new", new), ("missing", gone)) if c]
         raise PROMError(
@@ -92,26 +114,19 @@ def _resumed(checkpoint: Path, classes: list[str]) -> nn.Module:
     return network
 
 
-def _datamodule(config: Namespace, network: nn.Module) -> ImageFolderDataModule:
-    arguments = config.data.as_dict()
-    known = describe(network).preprocessing
-    for key in schema.FROM_THE_WEIGHTS:
-        if arguments[key] is None and known:
-            arguments[key] = getattr(known, key)
-        elif arguments[key] is None:
-            del arguments[key]
-    data = ImageFolderDataModule(**arguments)
-    if config.resume and known:  # with the range of values that the run measured at its start
-        data.preprocessing = known
-    return data
+def _as_in_0_1_0(config: Namespace, network: nn.Module) -> ImageFolderDataModule:
+    """The augmentation "auto" mirrored then, and such a run goes on as it began."""
+    _, height, width = (describe(network).preprocessing or Preprocessing()).input_size
+    config.data.augmentation = "light" if height * width <= 128 * 128 else "paper"
+    return ImageFolderDataModule(**config.data.as_dict())
 
 
-def _trainer(config: Namespace, folder: Path, has_validation: bool, stopper: Callback) -> Trainer:
+def _trainer(
+    config: Namespace, folder: Path, has_validation: bool, record: RunRecord, stopper: Callback
+) -> Trainer:
     arguments = schema.parser().instantiate(config).trainer.as_dict()
-    logger = CSVLogger(folder, name=runs.LOGS)
     if arguments["logger"] in (None, True):
-        arguments["logger"] = logger
-    arguments["plugins"] = [*_as_list(arguments["plugins"]), runs.AtomicCheckpointIO()]
+        arguments["logger"] = record.logger
     arguments["default_root_dir"] = arguments["default_root_dir"] or folder
     if arguments["enable_progress_bar"] is None and not sys.stdout.isatty():
         arguments["enable_progress_bar"] = False
@@ -120,11 +135,13 @@ def _trainer(config: Namespace, folder: Path, has_validation: bool, stopper: Cal
         arguments["precision"] = arguments["precision"] or "bf16-mixed"
 
     validates = has_validation and arguments["limit_val_batches"] != 0
-    callbacks = [*_as_list(arguments["callbacks"]), _method(config), _EpochLine()]
+    callbacks = [*_as_list(arguments["callbacks"]), _method(config), EpochLine()]
     if arguments["log_every_n_steps"] is None and not arguments["barebones"]:
-        callbacks.insert(0, _LogOftenEnough())
+        callbacks.insert(0, LogOftenEnough())
     if not arguments["fast_dev_run"]:
-        callbacks.append(_SaveConfig(config, Path(logger.log_dir)))
+        callbacks.append(record)
+    if config.compile_on_gpu:
+        callbacks.append(CompileOnGPU())
     if config.patience is not None:
         check_number("patience", config.patience, least=1, whole=True)
         if not validates:
@@ -132,6 +149,8 @@ def _trainer(config: Namespace, folder: Path, has_validation: bool, stopper: Cal
         callbacks.append(EarlyStopping("val/top1", patience=config.patience, mode="max"))
     if arguments["enable_checkpointing"] is not False:
         callbacks += [*runs.checkpointers(folder, validates), stopper]
+    stops_early = any(isinstance(callback, EarlyStopping) for callback in callbacks)
+    arguments["plugins"] = [*_as_list(arguments["plugins"]), runs.AtomicCheckpointIO(stops_early)]
     try:
         return new_trainer(**arguments | {"callbacks": callbacks})
     except (MisconfigurationException, ValueError) as error:
@@ -156,46 +175,3 @@ def _keep_total_batch(total: int, trainer: Trainer, data: ImageFolderDataModule)
 
 def _as_list(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [] if value is None else [value]
-
-
-class _SaveConfig(Callback):
-    """In the run's folder whatever the logger is, since --resume reads it from there."""
-
-    def __init__(self, config: Namespace, logs: Path) -> None:
-        config = config.clone()
-        config.resume = False
-        self._text, self._logs = settings.as_yaml(config), logs
-
-    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.is_global_zero:
-            write_atomically(self._logs / runs.CONFIG, self._text.encode())
-
-
-class _LogOftenEnough(Callback):
-    """Lightning logs every 50 steps, which would leave a short run without curves."""
-
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        total = trainer.estimated_stepping_batches
-        if 0 < total < 50 * _CURVE_POINTS:
-            trainer.log_every_n_steps = max(int(total) // _CURVE_POINTS, 1)  # type: ignore[attr-defined]
-
-
-class _EpochLine(Callback):
-    """One line an epoch, which unlike the progress bar also reaches a log file."""
-
-    def __init__(self) -> None:
-        self._losses: list[torch.Tensor] = []
-
-    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        if "train/loss" in trainer.callback_metrics:  # a barebones Trainer keeps none
-            self._losses.append(trainer.callback_metrics["train/loss"].clone())
-
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        metrics, losses, self._losses = trainer.callback_metrics, self._losses, []
-        parts = [f"mean training loss {torch.stack(losses).mean():.3f}"] if losses else []
-        if "val/top1" in metrics:
-            parts.append(f"top-1 {metrics['val/top1']:.2%}")
-        if "val/top5" in metrics and trainer.datamodule.num_classes > 5:  # type: ignore[attr-defined]
-            parts.append(f"top-5 {metrics['val/top5']:.2%}")
-        pl_module.print(f"Epoch {trainer.current_epoch + 1}: {', '.join(parts)}")
-        sys.stdout.flush()  # tqdm's progress bar refuses flush=True

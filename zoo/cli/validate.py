@@ -10,7 +10,7 @@ from lightning_prom.files import write_atomically
 from zoo.cli.common import MODEL_HELP, Parser, free_picture, positive, print_table
 from zoo.cli.confusion import confusion_figure
 from zoo.cli.terminal import say
-from zoo.measuring import validate
+from zoo.measuring import could_have_chosen, validate
 from zoo.predicting import Predictor
 from zoo.validation import Validation
 
@@ -18,18 +18,23 @@ from zoo.validation import Validation
 def run(arguments: Sequence[str]) -> None:
     options = _parser().read(arguments)
     picture = free_picture(options.confusion, options.force) if options.confusion else None
-    names = ("val_fraction", "seed", "batch_size")
+    names = ("val_fraction", "seed", "batch_size", "value_range")
     data_options = {name: vars(options)[name] for name in names if vars(options)[name] is not None}
     predictor = Predictor(options.model, not options.no_engine)
     result = validate(predictor, options.data, options.split, **data_options)
     if picture:
         write_atomically(picture, as_png(confusion_figure(result)))
+    chose = could_have_chosen(result, predictor.facts)
     if options.format == "json":
-        print(json.dumps(_as_dict(result, options)))
+        print(json.dumps(_as_dict(result, options) | {"chose_checkpoint": chose}))
         return
     _print_tables(result, options)
     top5 = "" if result.top5 is None else f", top-5 {result.top5:.2%}"
     say(f"Top-1 {result.top1:.2%}{top5} on {result.images:,} images from {result.source}")
+    if result.was_trained_on and options.split != "train":
+        say("The model was trained on some of these images, so expect less on new ones.")
+    elif chose:
+        say("These images also chose the checkpoint, so expect a little less on new ones.")
     if picture:
         say(f"The confusion matrix is in {picture}.")
 
@@ -46,8 +51,10 @@ def _parser() -> Parser:
     purpose = "draw the confusion matrix (default confusion.png)"
     add("--confusion", nargs="?", const="confusion.png", metavar="FILE", help=purpose)
     add("--force", action="store_true", help="replace that picture if it exists")
-    add("--val-fraction", type=float, help="as in the fit; 1 takes every image")
-    add("--seed", type=int, help="as data.seed in the fit")
+    add("--val-fraction", type=float, help="1 takes every image")
+    add("--seed", type=int, help="as data.seed in the fit, if the model records no split")
+    purpose = "black and white in pictures of more than 8 bits"
+    add("--value-range", type=float, nargs=2, metavar=("BLACK", "WHITE"), help=purpose)
     add("--batch-size", type=positive, default=64)
     add("--no-engine", action="store_true", help="run a packed file in PyTorch")
     add("--format", choices=("text", "json"), default="text")

@@ -1,7 +1,6 @@
 """Find the splits, classes and image files of an ImageNet-style folder."""
 
 import os
-import random
 import unicodedata
 from array import array
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -9,7 +8,7 @@ from pathlib import Path
 
 from lightning_prom.errors import PROMError, listing, suggest, warn
 from lightning_prom.files import PathLike
-from lightning_prom.runtime.folders import image_files, is_junk, leads_above
+from lightning_prom.runtime.folders import Claimed, image_files, is_junk, leads_above
 from lightning_prom.training.data.tables import annotated_files
 
 TRAIN_NAMES = ("train", "training")
@@ -42,6 +41,9 @@ class Samples:
         path = self._paths[self._ends[index] : self._ends[index + 1]]
         return os.fsdecode(bytes(path)), self._labels[index]
 
+    def __iter__(self) -> Iterator[tuple[str, int]]:
+        return map(self.__getitem__, range(len(self)))
+
 
 def existing_folder(path: PathLike) -> Path:
     folder = Path(path).expanduser()
@@ -71,6 +73,7 @@ def find_split(root: Path, names: Sequence[str]) -> Path | None:
 def class_folders(split: Path, splits: Collection[Path] = ()) -> dict[str, Path]:
     """The subfolders that hold images of their own, by class name, sorted."""
     everyone = _real_subfolders([split, *splits])
+    claimed = Claimed(everyone)
     owners: dict[Path, Path] = {}
     for folder in sorted(_subfolders(split), key=Path.is_symlink):
         real = folder.resolve()
@@ -78,12 +81,18 @@ def class_folders(split: Path, splits: Collection[Path] = ()) -> dict[str, Path]
             continue
         if real in owners:
             warn(f"{folder} is a link to the class {owners[real].name}, so it is left out.")
-        elif _has_images(folder, everyone - {real}):
+        elif _has_images(folder, claimed):
             owners[real] = folder
-    # NFC, since macOS stores accents decomposed.
-    names = (os.fsencode(folder.name).decode(errors="replace") for folder in owners.values())
-    names = (unicodedata.normalize("NFC", name) for name in names)
-    return dict(sorted(zip(names, owners.values(), strict=True)))
+    found: dict[str, Path] = {}
+    for folder in owners.values():
+        # NFC, since macOS stores accents decomposed.
+        name = unicodedata.normalize("NFC", os.fsencode(folder.name).decode(errors="replace"))
+        if found.setdefault(name, folder) != folder:
+            raise PROMError(
+                f"{split} has two folders that are both read as '{name}', as their accents are "
+                "encoded differently. Merge them, or rename one."
+            )
+    return dict(sorted(found.items()))
 
 
 def labelled_files(
@@ -98,18 +107,12 @@ def labelled_files(
             f"Remove or rename them. {suggest(unknown[0], indices)}"
         )
     yield from annotated.items()
-    everyone = _real_subfolders([split, *splits])
+    claimed = Claimed(_real_subfolders([split, *splits]))
     for name, folder in folders.items():
-        yield name, list(image_files(folder, others=everyone - {folder.resolve()}))
+        yield name, list(image_files(folder, others=claimed))
 
 
-def held_out(name: str, count: int, share: float, seed: int) -> set[int]:
-    """Which of a class's images go to validation. Between 0 and 1, each side gets some."""
-    size = min(max(round(count * share), 1), count - 1) if 0 < share < 1 else int(count * share)
-    return set(random.Random(f"{seed}/{name}").sample(range(count), size))
-
-
-def _has_images(folder: Path, others: Collection[Path] = ()) -> bool:
+def _has_images(folder: Path, others: Iterable[Path] = ()) -> bool:
     return any(image_files(folder, 1, others))
 
 

@@ -1,18 +1,23 @@
 """Decode images into batches, and get past the files that cannot be read."""
 
 import os
-from collections.abc import Callable, Iterator
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from PIL.Image import Image
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, DistributedSampler
+from torch.utils.data import DataLoader, Dataset, DistributedSampler, get_worker_info
 
 from lightning_prom.errors import PROMError, warn
 from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.runtime.images import UnreadableImage, read_image
 from lightning_prom.training.data.folders import Samples
+
+FEW_BROKEN, _MOST_BROKEN = 5, 0.05  # files, and their share
 
 
 class Item(NamedTuple):
@@ -37,9 +42,17 @@ class Images(Dataset[Item]):
         self.preprocessing = preprocessing
         self.training = training
         self.reported = reported
+        self.broken: dict[str, None] = {}
+        self.epoch_seed: Tensor | None = None  # in shared memory, where lasting workers see it
 
     def __len__(self) -> int:
         return len(self.samples)
+
+    def __getitems__(self, indices: list[int]) -> list[Item]:
+        """A worker's own random state is in no checkpoint, so each batch is seeded anew."""
+        if self.epoch_seed is not None and get_worker_info():
+            torch.default_generator.manual_seed(hash((int(self.epoch_seed), *indices)))
+        return [self[index] for index in indices]
 
     def __getitem__(self, index: int) -> Item:
         # The smallest random crop has about a quarter of the side.
@@ -61,22 +74,38 @@ class Images(Dataset[Item]):
         problems = [problem for item in items for problem in item.problems]
         return self.preprocessing.normalize(images), labels, problems
 
+    def report(self, problems: Sequence[str]) -> None:
+        """In the main process: warn once of each broken file, and refuse too many."""
+        self.broken |= dict.fromkeys(problems)
+        if len(self.broken) > min(max(FEW_BROKEN, _MOST_BROKEN * len(self)), len(self) / 2):
+            raise too_many_broken([*self.broken], f"{len(self):,}")
+        for problem in problems:
+            if problem not in self.reported:
+                self.reported.add(problem)
+                warn(f"Skipped an image: {problem}.")
+
+
+def too_many_broken(problems: Sequence[str], total: str) -> PROMError:
+    return PROMError(
+        f"At least {len(problems):,} of {total} images cannot be read, which is too many to skip. "
+        f"Mend or remove them. The first: {problems[0]}."
+    )
+
 
 class ImageLoader(DataLoader[Item]):
-    """Yields (images, labels), and warns once of each broken file, in the main process."""
+    """Yields (images, labels), and reports broken files."""
 
     dataset: Images
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:  # type: ignore[override]
+        if self.dataset.training and self.num_workers and self.persistent_workers:
+            if self.dataset.epoch_seed is None:
+                self.dataset.epoch_seed = torch.zeros((), dtype=torch.int64).share_memory_()
+            self.dataset.epoch_seed.random_()
         batch: Any
         for batch in super().__iter__():
             images, labels, problems = batch
-            if self.dataset.training and not len(labels):
-                raise PROMError(f"No training image can be read: {problems[0]}.")
-            for problem in problems:
-                if problem not in self.dataset.reported:
-                    self.dataset.reported.add(problem)
-                    warn(f"Skipped an image: {problem}.")
+            self.dataset.report(problems)
             yield images, labels
 
 
@@ -103,6 +132,33 @@ def ends_in_a_repeat(loader: Any, batch_idx: int) -> bool:
         sampler.num_replicas - sampler.rank
     )
     return is_short and batch_idx == len(loader) - 1
+
+
+def worker_options(count: int) -> dict[str, Any]:
+    """For an ImageLoader. Workers last for the run, since spawning them takes many seconds."""
+    if not count:
+        return {}
+    return {
+        "num_workers": count,
+        "persistent_workers": True,
+        "worker_init_fn": _leave_signals_to_the_parent,
+        # Only a worker's start draws from it, which would set a resumed run's numbers apart.
+        "generator": torch.Generator(),
+    }
+
+
+def _leave_signals_to_the_parent(_: int) -> None:
+    """Terminals and schedulers signal the whole job, whose last step still needs its workers."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if sys.platform == "linux":
+
+        def end_when_the_parent_asks() -> None:
+            while signal.sigwaitinfo([signal.SIGTERM]).si_pid != os.getppid():
+                pass
+            os._exit(0)
+
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
+        threading.Thread(target=end_when_the_parent_asks, daemon=True).start()
 
 
 def spare_cores(processes: int, on_cpu: bool) -> int:

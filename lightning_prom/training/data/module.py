@@ -1,109 +1,150 @@
 """ImageFolderDataModule."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from functools import cached_property
-from statistics import fmean
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
 import torch
-from lightning.pytorch import LightningDataModule
+from lightning.pytorch import LightningDataModule, Trainer
 from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor
-from torchvision.transforms import InterpolationMode, v2
+from torch.utils.data import RandomSampler
+from torchvision.transforms import v2
 
-from lightning_prom.errors import PROMError, check_choice, check_number
+from lightning_prom.errors import PROMError, check_number, listing, suggest
 from lightning_prom.files import PathLike
+from lightning_prom.models.description import Description
 from lightning_prom.models.preprocessing import Preprocessing
-from lightning_prom.runtime.preprocessing import IMAGENET_MEAN, IMAGENET_STD, checked_size, sides
-from lightning_prom.training.data import folders
-from lightning_prom.training.data.folders import Samples
-from lightning_prom.training.data.loading import ImageLoader, Images, UnpaddedSampler, spare_cores
-from lightning_prom.training.data.splits import Split, Splits
+from lightning_prom.training.data import folders, records
+from lightning_prom.training.data.framing import Augmentation, Framing, with_channels
+from lightning_prom.training.data.loading import (
+    ImageLoader,
+    Images,
+    UnpaddedSampler,
+    spare_cores,
+    worker_options,
+)
+from lightning_prom.training.data.splits import BY_POSITION, Split, Splits
 from lightning_prom.training.data.survey import Survey
 from lightning_prom.training.data.tables import readable_labels
 
-Augmentation = Literal["auto", "paper", "light", "shift", "none"]
 
-_SMALL_IMAGE = 128 * 128
+class _Refusal:
+    def __init__(self, error: PROMError) -> None:
+        self._error = error
+
+    def __iter__(self) -> Any:
+        raise self._error
+
+
+def _raising_late(hook: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Lightning patches DataLoader during these hooks, and an error would leave it broken."""
+
+    @functools.wraps(hook)
+    def guarded(data: LightningDataModule) -> Any:
+        try:
+            return hook(data)
+        except PROMError as error:
+            if data.trainer is None:
+                raise
+            return _Refusal(error)  # Lightning opens it straight away
+
+    return guarded
 
 
 class ImageFolderDataModule(LightningDataModule):
     """Reads `root/train/CLASS/…` with `val/` and `test/` beside it, or splits `root/CLASS/…`.
 
+    In a Trainer it follows what the network records: the order of its classes, its preprocessing
+    and the images that it held out. An argument that is not None overrides the preprocessing.
+
     Args:
         root: The folder. Its validation split may be called val, valid, validation or test.
-        image_size: The side of the square that the network sees, or (height, width).
+        image_size: The side of the square that the network sees, or (height, width). None is the
+            network's own, or else 224.
         batch_size: Images per batch, on each device.
-        augmentation: "paper" is random resized crops and flips, "light" is shifts and flips, and
-            "shift" leaves out the flips. "auto" is "light" up to 128 px and "paper" above.
+        augmentation: "crop" is random resized crops, and "shift" is shifts. "paper" and "light"
+            add flips to those. "auto" is "shift" up to 128 px and "crop" above.
         num_workers: Decoding processes per device. None takes the spare cores, up to 8.
         val_fraction: The share of each class to hold out when there is no validation folder.
-        seed: Chooses those images.
-        mean: Subtracted from the red, green and blue values, which run from 0 to 1.
+            None is 0.2, unless the network was trained on this folder.
+        seed: Chooses those images. None is the network's own, or else 0.
+        mean: Subtracted from the red, green and blue values, which run from 0 to 1. None is the
+            network's own, or else ImageNet's.
         std: Divides them afterwards.
-        crop_ratio: The share of each side that the centre crop keeps. None is 0.875 with the
-            "paper" augmentation, and 1 with the others.
-        interpolation: For resizing.
+        crop_ratio: The share of each side that the centre crop keeps. None is the network's own,
+            or else 0.875 with random resized crops and 1 without.
+        interpolation: For resizing. None is the network's own, or else bilinear.
         channels: 3 for RGB, or 1 for greyscale. None is 1 if `mean` is one number or if
             `ImageClassifier`'s network takes one channel.
         value_range: The values that become black and white in pictures of more than 8 bits.
             None measures them on a sample of the training images.
+        squash: Scale the whole picture to `image_size`, whatever its proportions. None does so if
+            cropping would cut off more than 40% of a typical picture.
     """
 
     def __init__(
         self,
         root: PathLike,
-        image_size: int | tuple[int, int] = 224,
+        image_size: int | tuple[int, int] | None = None,
         batch_size: int = 32,
         *,
         augmentation: Augmentation = "auto",
         num_workers: int | None = None,
-        val_fraction: float = 0.2,
-        seed: int = 0,
-        mean: Sequence[float] = IMAGENET_MEAN,
-        std: Sequence[float] = IMAGENET_STD,
+        val_fraction: float | None = None,
+        seed: int | None = None,
+        mean: Sequence[float] | None = None,
+        std: Sequence[float] | None = None,
         crop_ratio: float | None = None,
-        interpolation: Literal["bilinear", "bicubic"] = "bilinear",
+        interpolation: Literal["bilinear", "bicubic"] | None = None,
         channels: Literal[1, 3] | None = None,
         value_range: tuple[float, float] | None = None,
+        squash: bool | None = None,
     ) -> None:
         super().__init__()
-        check_choice("augmentation", augmentation, get_args(Augmentation))
         check_number("batch_size", batch_size, least=1, whole=True)
         check_number("num_workers", num_workers or 0, least=0, whole=True)
-        check_number("val_fraction", val_fraction, least=0, most=1)
+        check_number("val_fraction", val_fraction or 0, least=0, most=1)
         if channels not in (None, 1, 3):
             raise PROMError(f"channels must be 3 for RGB or 1 for greyscale, not {channels!r}.")
-        height, width = sides(checked_size("image_size", image_size))
-        if augmentation == "auto":
-            augmentation = "light" if height * width <= _SMALL_IMAGE else "paper"
-        if crop_ratio is None:
-            crop_ratio = 224 / 256 if augmentation == "paper" else 1
-        check_number("crop_ratio", crop_ratio, least=0.1, most=2)
-        resize = (round(height / crop_ratio), round(width / crop_ratio))
-
+        self._framing = Framing(
+            augmentation, image_size, mean, std, crop_ratio, interpolation, value_range, squash
+        )
         self.root = folders.existing_folder(root)
         self.batch_size = batch_size
-        self.augmentation = augmentation
         self.num_workers = num_workers
-        self.val_fraction = val_fraction
-        self.seed = seed
         self.channels = channels
-        self._settings = Preprocessing(image_size, resize, mean, std, interpolation, value_range)
-        self._reported: set[str] = set()
-        self._checked = False
-
         self.splits = Splits(self.root, val_fraction, seed)
-        self.classes = self.splits.classes
-        self.labels = readable_labels(self.root, self.classes)
+        self._own_labels = readable_labels(self.root, self.splits.classes)
+        self._assigned: Preprocessing | None = None
+        self._prefers_grey = False
+        self._reported: set[str] = set()
+        self._surveys: dict[Split, Survey] = {}
+        self._trained: Description | None = None  # what it last gave to a training run
+        self._waiting_stage: str | None = None  # set up, and perhaps not yet restored
+        self.follow(Description())
 
-    @cached_property
+    @property
     def preprocessing(self) -> Preprocessing:
-        """Assign a trained model's own, to evaluate that model."""
-        settings = _with_channels(self._settings, self.channels)
-        return replace(settings, value_range=settings.value_range or self._survey.value_range())
+        """One that is assigned takes the place of the network's and of the arguments."""
+        if self._assigned:
+            result = self._assigned
+        elif self._known and self._is_binding:
+            result = self._framing.over(self._known)
+        else:
+            split: Split = "train" if self.splits.samples("train") else "val"
+            result = self._framing.fitted(self._known, self._survey(split))
+        return with_channels(result, self.channels or (1 if self._prefers_grey else None))
+
+    @preprocessing.setter
+    def preprocessing(self, preprocessing: Preprocessing) -> None:
+        self._assigned = preprocessing
+
+    @property
+    def augmentation(self) -> Augmentation:
+        return self._framing.augmentation_for(self.preprocessing)
 
     @property
     def num_classes(self) -> int:
@@ -113,32 +154,91 @@ class ImageFolderDataModule(LightningDataModule):
     def has_validation(self) -> bool:
         return len(self.splits.samples("val")) > 0
 
-    def follow(self, classes: Sequence[str], labels: Sequence[str]) -> None:
-        """Number the classes as a trained model does. A folder may bear either of their names."""
-        self.classes, self.labels = list(classes), list(labels)
-        self.splits.renumber({n: i for names in (labels, classes) for i, n in enumerate(names)})
+    @property
+    def validation_name(self) -> str | None:
+        """For `measured_on`, where those images are not plainly for validation."""
+        is_test = self.splits.is_a_test_folder("val")
+        return "the test images, which also served for validation" if is_test else None
+
+    def facts(self) -> dict[str, Any]:
+        """The fields of the Description of a network that is trained on this."""
+        return {
+            "classes": self.classes,
+            "labels": self.labels,
+            "preprocessing": self.preprocessing,
+            "data": self.root.resolve().name,
+            "split": self.splits.record(),
+        }
+
+    def follow(self, facts: Description, binding: bool = True) -> None:
+        """Give a model the classes, the preprocessing and the split that it records.
+
+        If the record is not `binding`, it is that of a starting point: the folder may have other
+        classes, and its pictures may need another range of values or framing.
+        """
+        found, names = self.splits.classes, facts.classes or facts.labels
+        indices = records.outputs_by_name(facts, found, self._own_labels)
+        unknown = [name for name in found if name not in indices]
+        if names and unknown and binding:
+            records.check_no_shared_label(facts, unknown)
+            raise PROMError(
+                f"{self.root} has classes that the model is not trained on: {listing(unknown)}. "
+                f"Remove or rename them. {suggest(unknown[0], indices)}"
+            )
+        if not names or unknown or (not binding and list(names) == found):
+            self.classes, self.labels = list(found), list(self._own_labels)
+            indices = {name: index for index, name in enumerate(found)}
+        else:
+            self.classes, self.labels = list(names), list(facts.labels or names)
+        self._known, self._is_binding = facts.preprocessing, binding
+
+        is_its_folder = facts.data == self.root.resolve().name
+        is_from_0_1_0 = facts.labels and not facts.measured_count and (binding or is_its_folder)
+        earlier = facts.split or (BY_POSITION if is_from_0_1_0 else None)
+        self.splits.follow(self.classes, indices, earlier, must_match=binding and is_its_folder)
 
     def prefer_greyscale(self) -> None:
         """Yield one channel, unless `channels` says otherwise."""
-        self.preprocessing = _with_channels(self.preprocessing, self.channels or 1)
+        self._prefers_grey = True
 
     def setup(self, stage: str) -> None:
+        self._waiting_stage = stage if self.trainer else None
+        self._prefers_grey = False
         if stage == "fit":
             self.splits.check_trainable()
-        if not self.splits.samples("test" if stage == "test" else "val") and stage != "fit":
-            raise PROMError(f"{self.root} has no validation images. Add val/CLASS/ folders.")
+            if self.trainer:
+                self.follow(self._recorded(self.trainer), binding=False)
+            self.splits.samples("val")  # a class that is only there is an error
 
+    def state_dict(self) -> dict[str, Any]:
+        """With this, a checkpoint of any LightningModule keeps its classes and its split."""
+        return self._trained.to_dict() if self._trained else {}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._waiting_stage = None
+        self.follow(Description.from_dict(state_dict))
+
+    @_raising_late
     def train_dataloader(self) -> ImageLoader:
+        self._catch_up()
+        if self.trainer:
+            self._trained = Description(**self.facts())
         samples = self.splits.samples("train")
         per_rank = math.ceil(len(samples) / self._ranks)
         # Batch norm cannot train on a last batch of one.
         lone_image = per_rank > self.batch_size and per_rank % self.batch_size == 1
-        return self._loader(samples, training=True, shuffle=True, drop_last=lone_image)
+        images = self._images("train", self._framing.training_steps(self.preprocessing), True)
+        return self._loader(images, sampler=RandomSampler(images), drop_last=lone_image)
 
+    @_raising_late
     def val_dataloader(self) -> Iterable[tuple[Tensor, Tensor]]:
-        return self.evaluation_loader("val") if self.has_validation else []
+        self._catch_up()
+        is_needed = self.trainer and self.trainer.state.fn != "fit"
+        return self.evaluation_loader("val") if is_needed or self.has_validation else []
 
+    @_raising_late
     def test_dataloader(self) -> ImageLoader:
+        self._catch_up()
         if self.splits.source("test") == self.splits.source("val"):
             rank_zero_info(f"Testing on the validation images: {self.splits.source('val')}.")
         return self.evaluation_loader("test")
@@ -147,55 +247,54 @@ class ImageFolderDataModule(LightningDataModule):
 
     def evaluation_loader(self, split: Split) -> ImageLoader:
         """The images of any split, in order and without augmentation."""
-        return self._loader(self.splits.samples(split), training=False)
+        self.splits.check_scorable(split)
+        images = self._images(split, self.preprocessing.framing(), training=False)
+        if self.trainer and 1 < self._ranks <= len(images):
+            share = UnpaddedSampler(images, self._ranks, self.trainer.global_rank)
+            return self._loader(images, sampler=share)
+        return self._loader(images)
+
+    def _catch_up(self) -> None:
+        """Lightning restores a checkpoint after `setup`, and before it asks for a loader."""
+        stage, self._waiting_stage = self._waiting_stage, None
+        if not (stage and self.trainer) or (stage == "fit" and not self.trainer.ckpt_path):
+            return
+        facts = self._recorded(self.trainer)
+        if stage == "fit":  # from a checkpoint without our state, as version 0.1.0 wrote them
+            self.follow(replace(facts, split=facts.split or BY_POSITION), bool(facts.classes))
+        else:
+            self.follow(facts if facts.classes or not self._trained else self._trained)
+
+    def _recorded(self, trainer: Trainer) -> Description:
+        facts = records.recorded_in(trainer.lightning_module)
+        return replace(facts, split=facts.split or self._trained.split) if self._trained else facts
 
     @property
     def _ranks(self) -> int:
         return self.trainer.world_size if self.trainer else 1
 
-    @cached_property
-    def _survey(self) -> Survey:
-        return Survey(self.splits.samples("train") or self.splits.samples("val"))
+    def _survey(self, split: Split) -> Survey:
+        if split not in self._surveys:
+            self._surveys[split] = Survey(self.splits.samples(split))
+        return self._surveys[split]
 
-    def _loader(self, samples: Samples, training: bool, **options: Any) -> ImageLoader:
-        if not self._checked and (self.trainer is None or self.trainer.is_global_zero):
-            self._checked = True
-            (self._survey if training else Survey(samples)).warn_of_losses(self.preprocessing)
-        steps = self._augmentations() if training else self.preprocessing.framing()
-        images = Images(
-            samples,
-            v2.Compose([*steps, self.preprocessing.pixels]),
-            self.preprocessing,
-            training,
-            self._reported,
+    def _images(self, split: Split, steps: list[Any], training: bool) -> Images:
+        self._survey(split).check()
+        preprocessing = self.preprocessing
+        to_pixels = v2.Compose([*steps, preprocessing.pixels])
+        return Images(
+            self.splits.samples(split), to_pixels, preprocessing, training, self._reported
         )
-        if not training and self.trainer and 1 < self._ranks <= len(images):
-            options["sampler"] = UnpaddedSampler(images, self._ranks, self.trainer.global_rank)
+
+    def _loader(self, images: Images, **options: Any) -> ImageLoader:
         return ImageLoader(
             images,
             batch_size=self.batch_size,
             collate_fn=images.collate,
-            num_workers=self._workers(),
             pin_memory=torch.cuda.is_available(),
+            **worker_options(self._workers()),
             **options,
         )
-
-    def _augmentations(self) -> list[Callable[[Any], Any]]:
-        _, height, width = self.preprocessing.input_size
-        if self.augmentation == "paper":
-            crop = v2.RandomResizedCrop(
-                (height, width),
-                ratio=(3 / 4 * width / height, 4 / 3 * width / height),
-                interpolation=InterpolationMode(self.preprocessing.interpolation),
-            )
-            return [crop, v2.RandomHorizontalFlip()]
-        steps = self.preprocessing.framing()
-        if self.augmentation != "none":
-            shift = (width // 8, height // 8)
-            steps.append(v2.RandomCrop((height, width), shift, padding_mode="reflect"))
-        if self.augmentation == "light":
-            steps.append(v2.RandomHorizontalFlip())
-        return steps
 
     def _workers(self) -> int:
         if self.num_workers is not None:
@@ -204,10 +303,3 @@ class ImageFolderDataModule(LightningDataModule):
             return spare_cores(processes=1, on_cpu=not torch.cuda.is_available())
         on_cpu = self.trainer.strategy.root_device.type == "cpu"
         return spare_cores(self.trainer.num_devices, on_cpu)
-
-
-def _with_channels(preprocessing: Preprocessing, channels: int | None) -> Preprocessing:
-    mean, std = preprocessing.mean, preprocessing.std
-    if channels is None or channels == len(mean):
-        return preprocessing
-    return replace(preprocessing, mean=[fmean(mean)] * channels, std=[fmean(std)] * channels)

@@ -1,6 +1,5 @@
 """Look at a sample of a folder's pictures, for what default preprocessing would spoil."""
 
-import contextlib
 import statistics
 from typing import NamedTuple
 
@@ -11,7 +10,6 @@ from lightning_prom.errors import warn
 from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.runtime.images import (
     DIM,
-    MAX_ASPECT,
     UnreadableImage,
     ValueRange,
     as_rgb,
@@ -20,6 +18,7 @@ from lightning_prom.runtime.images import (
     is_deep,
 )
 from lightning_prom.training.data.folders import Samples
+from lightning_prom.training.data.loading import FEW_BROKEN, too_many_broken
 
 _PICTURES = 64
 _SIDE = 512
@@ -40,10 +39,13 @@ class Survey:
     def __init__(self, samples: Samples) -> None:
         count = min(len(samples), _PICTURES)
         self._pictures: list[_Picture] = []
+        self._problems: list[str] = []
         for index in range(count):
             path, _ = samples[index * len(samples) // count]
-            with contextlib.suppress(UnreadableImage):  # the loader names it
+            try:
                 self._pictures.append(_measure(decode(path, _SIDE)))
+            except UnreadableImage as error:
+                self._problems.append(str(error))
 
     def value_range(self) -> ValueRange | None:
         """Black and white for the deep pictures: what they use, unless that is most of it."""
@@ -55,20 +57,17 @@ class Survey:
         is_ordinary = darkest >= 0 and brightest - darkest >= white / 2
         return (0.0, white) if is_ordinary or darkest == brightest else (darkest, brightest)
 
-    def warn_of_losses(self, preprocessing: Preprocessing) -> None:
-        if not self._pictures:
-            return
+    def kept_by(self, preprocessing: Preprocessing) -> float:
+        """The share of a typical picture that is left after cropping it to the input's shape."""
         _, height, width = preprocessing.input_size
-        aspect = statistics.median_low(picture.aspect for picture in self._pictures)
         ratios = [picture.aspect * height / width for picture in self._pictures]
-        kept = statistics.median(min(ratio, 1 / ratio) for ratio in ratios)
-        if kept <= 0.5:
-            side, aspect = min(height, width), min(max(aspect, 1 / MAX_ASPECT), MAX_ASPECT)
-            fitting = (round(side / min(aspect, 1)), round(side * max(aspect, 1)))
-            warn(
-                f"Cropping to {height} × {width} cuts off {1 - kept:.0%} of a typical image. "
-                f"To keep it all, train with a (height, width) such as image_size={fitting}."
-            )
+        return statistics.median([min(ratio, 1 / ratio) for ratio in ratios] or [1])
+
+    def check(self) -> None:
+        """Refuses at once what the loader would refuse only after an epoch."""
+        count = len(self._pictures) + len(self._problems)
+        if len(self._problems) > max(FEW_BROKEN, count / 4):  # far from the limit, for a sample
+            raise too_many_broken(self._problems, f"a sample of {count}")
         shallow = [picture.brightest for picture in self._pictures if not picture.is_deep]
         if shallow and max(shallow) < DIM * 255:
             warn(

@@ -5,9 +5,10 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from lightning_prom.errors import listing, warn
+from lightning_prom.errors import PROMError, listing, warn
 from lightning_prom.files import read_text
 
+_MOST_BYTES, _LONGEST_LINE = 64_000_000, 2000
 _SEPARATOR = re.compile(r"[\s,;:=]+")
 _QUOTES = "\"'“”"
 _QUOTED = re.compile(r"""(["'])(.*?)\1(?=\s*([,;]|$))|“(.*?)”""")
@@ -26,9 +27,10 @@ def readable_labels(root: Path, classes: Sequence[str]) -> list[str]:
         for key, synonyms in _readings(line):
             name = spellings.get(key) or spellings.get(_loosely(key))
             if name and (label := _spaced(_unquoted(synonyms).split(",")[0])):
-                if found.get(name, label) != label:
-                    warn(f"{path} calls {name} both '{found[name]}' and '{label}'. Keep one line.")
-                found[name] = label
+                if found.setdefault(name, label) != label:
+                    raise PROMError(
+                        f"{path} calls {name} both '{found[name]}' and '{label}'. Keep one line."
+                    )
                 break
     if missing := [name for name in classes if name not in found]:
         warn(
@@ -42,24 +44,36 @@ def annotated_files(split: Path) -> dict[str, list[str]]:
     """Tiny-ImageNet keeps its validation images in one folder, and their classes in a table."""
     table = _find(split, "val_annotations.txt")
     files: dict[str, list[str]] = {}
+    classes: dict[str, str] = {}
     unusable = []
     for line in _lines(table) if table else []:
         name, *rest = map(_unquoted, re.split("\t" if "\t" in line else "[ ,]+", line))
-        if rest and (path := split / "images" / name).is_file():
-            files.setdefault(rest[0], []).append(str(path))
-        else:
+        if not rest or not (path := split / "images" / name).is_file():
             unusable.append(name)
+        elif name not in classes:
+            classes[name] = rest[0]
+            files.setdefault(rest[0], []).append(str(path))
+        elif classes[name] != rest[0]:
+            raise PROMError(
+                f"{table} puts {name} in both {classes[name]} and {rest[0]}. Keep one line."
+            )
     if unusable:
         warn(f"{table} has lines that name no file in images/ with its class: {listing(unusable)}.")
     return files
 
 
 def _find(folder: Path, name: str) -> Path | None:
-    return next((p for p in sorted(folder.iterdir()) if p.name.lower() == name), None)
+    return next(
+        (p for p in sorted(folder.iterdir()) if p.name.lower() == name and p.is_file()), None
+    )
 
 
 def _lines(path: Path) -> list[str]:
+    if path.stat().st_size > _MOST_BYTES:
+        raise PROMError(f"{path} is larger than {_MOST_BYTES:,} bytes. Keep only the lines in use.")
     text = unicodedata.normalize("NFC", read_text(path))
+    if max(map(len, text.splitlines()), default=0) > _LONGEST_LINE:
+        raise PROMError(f"{path} has a line of over {_LONGEST_LINE:,} characters. Shorten it.")
     lines = _CELL.sub(lambda cell: re.sub("[\t\n]", " ", cell[0]), text).splitlines()
     return [line.strip() for line in lines if line.strip()]
 

@@ -1,3 +1,4 @@
+import os
 import shutil
 import tracemalloc
 import unicodedata
@@ -106,6 +107,24 @@ def test_broken_files_are_named_once_and_skipped(tmp_path, photos, workers):
     messages = [str(warning.message) for warning in caught]
     for name in ("train/red/cut.png", "val/blue/empty.jpg"):
         assert sum(str(root / name) in message for message in messages) == 1
+
+
+@pytest.mark.filterwarnings("ignore:Skipped an image")
+@pytest.mark.parametrize(("good", "broken"), [(2, 58), (54, 6), (1, 2)])
+def test_too_many_broken_files_are_an_error(tmp_path, good, broken):
+    write_photos(tmp_path / "val", good, ["blue"])
+    for number in range(broken):
+        (tmp_path / f"val/blue/{number}.jpg").touch()
+    with pytest.raises(PROMError, match=rf"At least {broken} of .*too many.*0\.jpg"):
+        labels(ImageFolderDataModule(tmp_path, 8, 64).val_dataloader())
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="Windows has no named pipes in folders")
+def test_named_pipes_are_left_out(tmp_path):
+    write_photos(tmp_path, 1)
+    for name in ("red/x.jpg", "words.txt"):
+        os.mkfifo(tmp_path / name)
+    assert labels(ImageFolderDataModule(tmp_path, 8).train_dataloader()) == [0, 1, 2]
 
 
 @pytest.mark.parametrize(("count", "batch_size"), [(1, 32), (3, 4)])

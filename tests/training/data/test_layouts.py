@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from lightning_prom import ImageClassifier, ImageFolderDataModule, PROMWarning
+from lightning_prom import ImageClassifier, ImageFolderDataModule, PROMError, PROMWarning
 from lightning_prom.training.data.folders import image_files
 from tests.support import CLASSES, TinyNet, trainer, write_photos
 
@@ -117,15 +117,28 @@ def test_a_label_from_a_spreadsheet_or_a_web_page_is_read_whole(tmp_path, line, 
     assert ImageFolderDataModule(tmp_path, 8).labels == [label, 'disk 5"']
 
 
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [("a\tant\nbee\n", "no label for b,"), ("a\tant\nb\tbee\nb\tbat", "both 'bee' and 'bat'")],
-)
-def test_labels_that_cannot_be_used_are_named(tmp_path, text, message):
+def test_a_class_without_a_label_is_named(tmp_path):
     write_photos(tmp_path, 1, ["a", "b"])
-    (tmp_path / "words.txt").write_text(text)
-    with pytest.warns(PROMWarning, match=message):
-        assert ImageFolderDataModule(tmp_path, 8).labels[0] == "ant"
+    (tmp_path / "words.txt").write_text("a\tant\nbee\n")
+    with pytest.warns(PROMWarning, match="no label for b,"):
+        assert ImageFolderDataModule(tmp_path, 8).labels == ["ant", "b"]
+
+
+@pytest.mark.parametrize(
+    ("table", "text", "message"),
+    [
+        ("words.txt", "a\tant\nb\tbee\nb\tbat", "both 'bee' and 'bat'"),
+        ("words.txt", "a " * 1001, "over 2,000 characters"),
+        ("val/val_annotations.txt", "0.png\ta\n0.png\tb", "0.png in both a and b"),
+    ],
+    ids=["twice", "long", "annotated twice"],
+)
+def test_a_table_that_contradicts_itself_or_is_too_long_is_refused(tmp_path, table, text, message):
+    write_photos(tmp_path / "train", 1, ["a", "b"])
+    write_photos(tmp_path / "val", 1, ["images"])
+    (tmp_path / table).write_text(text)
+    with pytest.raises(PROMError, match=message):
+        ImageFolderDataModule(tmp_path, 8).val_dataloader()
 
 
 def test_annotations_may_use_spaces_and_a_missing_file_is_named(tmp_path):

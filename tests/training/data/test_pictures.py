@@ -1,8 +1,11 @@
 """Pictures that are deep, wide or grey, and the processes that decode them."""
 
 import json
+import multiprocessing
 import os
 import pickle
+import subprocess
+import sys
 from dataclasses import asdict
 
 import numpy as np
@@ -13,6 +16,7 @@ from torchvision.transforms import InterpolationMode
 from torchvision.transforms._presets import ImageClassification
 
 from lightning_prom import ImageFolderDataModule, PROMError, PROMWarning
+from lightning_prom.models.description import Description
 from lightning_prom.models.preprocessing import Preprocessing
 from tests.support import trainer
 
@@ -73,10 +77,60 @@ def test_a_size_that_is_not_square_keeps_the_whole_picture(tmp_path, size, augme
     assert Preprocessing(**json.loads(json.dumps(asdict(data.preprocessing)))) == data.preprocessing
 
 
-def test_cropping_most_of_each_picture_gets_a_warning(tmp_path):
-    write(tmp_path, a=np.full((32, 96), 200, "u1"), b=np.full((32, 96), 100, "u1"))
-    with pytest.warns(PROMWarning, match=r"cuts off 67%.*image_size=\(32, 96\)"):
-        ImageFolderDataModule(tmp_path, 32).train_dataloader()
+@pytest.mark.parametrize("size", [32, 160])
+def test_wide_pictures_are_kept_whole_by_default(tmp_path, size):
+    left = np.zeros((40, 160), "u1")
+    left[:, :40] = 255  # which a centre crop would never see
+    write(tmp_path, left=left, right=left[:, ::-1])
+    data = ImageFolderDataModule(tmp_path, size, **UNCHANGED)
+    assert images(data)[0, 0, :, : size // 5].min() == 1
+    assert images(data)[0].mean() == pytest.approx(0.25, abs=0.01)
+    assert torch.equal(data.preprocessing.read(tmp_path / "left/0.tif"), images(data)[0])
+    assert all(batch.amax((1, 2, 3)).min() == 1 for batch, _ in data.train_dataloader())
+    assert images(ImageFolderDataModule(tmp_path, size, squash=False, **UNCHANGED)).max() == 0
+
+
+@pytest.mark.parametrize(
+    ("size", "augmentation", "mirrors"),
+    [(16, "auto", False), (136, "auto", False), (16, "light", True), (16, "paper", True)],
+)
+def test_pictures_are_mirrored_only_when_asked(tmp_path, size, augmentation, mirrors):
+    ramp = np.arange(0, 256, 4, dtype="u1")[None].repeat(64, 0)
+    write(tmp_path, a=ramp, b=ramp)
+    data = ImageFolderDataModule(tmp_path, size, augmentation=augmentation, **UNCHANGED)
+    loader = data.train_dataloader()
+    seen = torch.cat([batch for _ in range(10) for batch, _ in loader])
+    left, right = (half.mean((1, 2, 3)) for half in seen.chunk(2, dim=3))
+    assert (left > right).any() == mirrors
+
+
+def test_dim_deep_pictures_are_refused_for_a_model_without_their_range(tmp_path):
+    write(tmp_path, a=np.full((8, 8), 4095, "u2"), b=np.full((8, 8), 819, "u2"))
+    facts = Description(preprocessing=Preprocessing(8, 8, [0], [1]))
+    data = ImageFolderDataModule(tmp_path, val_fraction=0)
+    data.follow(facts)
+    with pytest.raises(PROMError, match="value_range"):
+        images(data)
+    data = ImageFolderDataModule(tmp_path, val_fraction=0, value_range=(0, 4095))
+    data.follow(facts)
+    assert images(data)[:, 0, 0, 0].tolist() == pytest.approx([1, 0.2])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only there do workers know who signals them")
+def test_workers_last_for_the_run_and_outlive_a_signal_to_the_job(photos):
+    loader = ImageFolderDataModule(photos, 8, num_workers=1).train_dataloader()
+    others = set(multiprocessing.active_children())
+
+    def epoch(seed):
+        torch.manual_seed(seed)
+        return next(iter(loader))[0]
+
+    first = epoch(0)
+    [worker] = set(multiprocessing.active_children()) - others
+    subprocess.run(f"kill -TERM {worker.pid}; kill -INT {worker.pid}", shell=True, check=True)
+    assert not torch.equal(epoch(1), first)
+    assert torch.equal(epoch(0), first)  # so a resumed run sees what an unbroken one does
+    assert set(multiprocessing.active_children()) - others == {worker}
 
 
 def test_a_models_crop_ratio_and_interpolation_are_followed(photos):

@@ -1,13 +1,17 @@
+from types import SimpleNamespace
+
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
 import zoo
+from lightning_prom import ImageClassifier
 from lightning_prom.conversion import scheme_of
-from tests.support import QUICK_FIT
+from tests.support import QUICK_FIT, TinyNet
 from zoo.cli import recipes
 from zoo.cli.fit import check_options
+from zoo.cli.fit_callbacks import CompileOnGPU
 from zoo.runs import split_batch
 
 # Epochs, total batch, learning rate, weight decay, warm-up epochs, the baseline's schedule
@@ -33,10 +37,21 @@ def test_paper_recipes_hold_the_papers_settings(name, kind):
         "data.image_size": 224,
         "data.augmentation": "paper",
         "data.batch_size": figures[1] // 8,
+        "compile_on_gpu": True,
+        "trainer.benchmark": True,
     }
     assert expected.items() <= recipe.items()
     assert recipe.get("float", False) == (kind == "float")
     assert not any(key.startswith(("scheme", "prom")) for key in recipe)  # the family decides
+
+
+@pytest.mark.parametrize("device", ["cuda", "cpu", "mps"])
+def test_the_network_is_compiled_on_cuda_alone(monkeypatch, device):
+    module, compiled = ImageClassifier(TinyNet()), []
+    monkeypatch.setattr(TinyNet, "compile", lambda self: compiled.append(self))
+    trainer = SimpleNamespace(strategy=SimpleNamespace(root_device=torch.device(device)))
+    CompileOnGPU().on_train_start(trainer, module)
+    assert compiled == [module.model] * (device == "cuda")
 
 
 def test_every_recipe_parses():

@@ -96,6 +96,40 @@ def test_images_may_move_but_their_classes_may_not_change(prom, run, photos):
     assert prom("fit", "--resume", run, "--data", photos)[0] == 0
 
 
+def test_photos_that_have_changed_are_named(prom, run, photos):
+    [config] = runs.logged(run, "config.yaml")
+    config.write_text(config.read_text().replace(str(photos), "copy"))
+    root = Path(shutil.copytree(photos, "copy"))
+    (root / "train/red/0.png").rename(root / "val/red/9.png")
+    Image.new("RGB", (9, 9)).save(root / "train/blue/1.png")
+    status, _, errors = prom("fit", "--resume", run, "--epochs", 2)
+    assert status == 2
+    assert "(new: val/red/9.png; missing: train/red/0.png; changed: train/blue/1.png)" in errors
+
+
+def test_settings_that_are_not_the_checkpoints_are_named(prom, run):
+    [config] = runs.logged(run, "config.yaml")
+    config.write_text(config.read_text().replace("lr: 0.002", "lr: 0.5"))
+    assert "model.lr was 0.002 and is now 0.5" in prom("fit", "--resume", run, "--epochs", 2)[2]
+
+
+def test_a_run_that_cannot_go_on_says_why(prom, run):
+    status, output, _ = prom("fit", "--resume", run)
+    assert (status, len(runs.logged(run, "config.yaml"))) == (0, 1)
+    assert "it has finished epoch 1. Raise --epochs" in output
+    assert "use --weights run/best.ckpt" in prom("fit", "--resume", run / "best.ckpt")[2]
+    (run / "distill.json").touch()
+    assert "Use prom distill --resume run" in prom("fit", "--resume", run)[2]
+
+
+def test_a_run_that_mirrored_in_0_1_0_goes_on_mirroring(prom, run):
+    checkpoint = last(run)
+    del checkpoint["prom_fit"], checkpoint["ImageFolderDataModule"]
+    torch.save(checkpoint, run / "last.ckpt")
+    assert prom("fit", "--resume", run, "--epochs", 2, "--trainer.max_steps", 4)[0] == 0
+    assert "augmentation: light" in runs.logged(run, "config.yaml")[-1].read_text()
+
+
 @pytest.mark.parametrize("length", [0, 100_000])
 def test_a_cut_off_checkpoint_is_named_and_the_advice_works(prom, run, length):
     (run / "last.ckpt").write_bytes((run / "last.ckpt").read_bytes()[:length])
@@ -112,6 +146,7 @@ def test_patience_ends_a_run_that_does_not_improve(prom, photos):
     options = ("--data", "one", "--epochs", 9, "--patience", 1, "--trainer.limit_train_batches", 1)
     assert prom("fit", *SETTINGS, *options, "--out", "run")[0] == 0
     assert last(Path("run"))["epoch"] == 1
+    assert "it stopped early" in prom("fit", "--resume", "run")[1]
 
 
 def test_the_curves_show_what_was_logged_and_mark_the_reset():

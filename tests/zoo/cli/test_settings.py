@@ -79,6 +79,14 @@ def test_what_could_be_misread_is_refused_with_its_line(prom, text, message):
     assert message in errors
 
 
+def test_a_config_past_the_limits_is_refused(prom):
+    with Path("huge.yaml").open("wb") as file:
+        file.truncate(50_001)
+    assert "at most 50,000 bytes" in prom("fit", "--config", "huge.yaml")[2]
+    Path("aliases.yaml").write_text(f"scheme: {{exclude: [&a {'x' * 9000}{', *a' * 12}]}}")
+    assert "more than 100,000 characters" in prom("fit", "--config", "aliases.yaml")[2]
+
+
 def test_short_options_are_the_long_ones_and_the_later_wins(settings):
     short = ("--batch-size", 4, "--image_size=48", "--lr", 0.5, "--device", "cuda:1", "--float")
     long = ("--data.batch_size", 4, "--data.image-size", 48, "--model.lr=0.5", "--float", "true")

@@ -2,6 +2,7 @@
 
 import signal
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -56,6 +57,12 @@ def test_a_signal_before_the_first_step_is_no_success(fit, monkeypatch):
     status, _, errors = fit()
     assert (status, "before the first checkpoint" in errors) == (143, True)
     assert not Path("my run/last.ckpt").exists()
+
+
+def test_a_disk_without_room_for_a_checkpoint_is_refused_before_training(fit, monkeypatch):
+    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=2e6))
+    status, output, errors = fit()
+    assert (status, output, "has 2 MB free" in errors) == (2, "", True)
 
 
 def test_too_little_memory_gets_advice(fit, monkeypatch):

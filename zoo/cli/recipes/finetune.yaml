@@ -3,7 +3,7 @@ finetune:
   weights: prom-mobilenetv2-1.5
   trainer: {max_epochs: 5}
 
-# What `prom demo` runs. A mirrored digit is no digit, so there are no flips.
+# What `prom demo` runs. The digits are centred, so they are not shifted.
 demo:
   extends: [finetune]
   weights: prom-mobilenetv2-1.5:tinyimagenet

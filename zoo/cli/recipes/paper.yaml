@@ -4,6 +4,8 @@
 _imagenet:
   model: {optimizer: sgd, decay_all: true, label_smoothing: 0.0, warmup_epochs: 0}
   data: {image_size: 224, augmentation: paper}
+  compile_on_gpu: true
+  trainer: {benchmark: true}  # cuDNN tries its kernels once, as all batches have one size
 
 # batch_size is one of 8 GPUs' share of total_batch_size.
 _mobilenetv2:
