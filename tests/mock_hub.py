@@ -30,6 +30,19 @@ class MockHub(ThreadingHTTPServer):
         self.refusals = {}  # part of a path -> (status, reason, error code)
         self.failures = {}  # part of a path -> a status, or None to drop the connection
 
+    def downloads(self, repo):
+        """The Hub counts each GET or HEAD of a config file, for a library that it does not know."""
+        return sum(
+            path.startswith(f"/{repo}/") and path.endswith("/config.json")
+            for _, path in self.requests
+        )
+
+    def put(self, repo, files, private=True):
+        """A commit from elsewhere, such as the Hub's web page."""
+        self.private.setdefault(repo, private)
+        commits = self.repos.setdefault(repo, {"0" * 40: {".gitattributes": b""}})
+        commits[f"{len(commits):040}"] = self.files(repo)[1] | files
+
     def files(self, repo, revision="main"):
         commits = self.repos[repo]
         revision = next(reversed(commits)) if revision == "main" else revision
@@ -136,6 +149,10 @@ class Handler(BaseHTTPRequestHandler):
                 files[line["value"]["path"]] = base64.b64decode(line["value"]["content"])
             elif line["key"] == "lfsFile":
                 files[line["value"]["path"]] = self.server.large_files[line["value"]["oid"]]
+            elif line["key"] == "deletedFile":
+                del files[line["value"]["path"]]
+            elif line["value"].get("parentCommit", parent) != parent:
+                return self.reply(412, {"error": "A commit has happened since"})
         if faults := [*card_faults(files["README.md"].decode(), files)]:
             return self.reply(400, {"error": faults})
         oid = hashlib.sha1(parent.encode() + self.body).hexdigest()
@@ -143,11 +160,20 @@ class Handler(BaseHTTPRequestHandler):
         url = f"{self.server.url}/{repo}/commit/{oid}"
         return self.reply(200, {"commitOid": oid, "commitUrl": url})
 
+    def is_hidden(self, repo):
+        is_owner = self.headers["Authorization"] == f"Bearer {TOKEN}"
+        return repo not in self.server.repos or (self.server.private[repo] and not is_owner)
+
     def repo_info(self, repo):
-        self.reply(200, {"id": repo, "xetEnabled": False})  # older clients ask before they upload
+        if self.is_hidden(repo):
+            return self.reply(401, {}, X_Error_Code="RepoNotFound")
+        commit, files = self.server.files(repo)
+        info = {"id": repo, "sha": commit, "private": self.server.private[repo]}
+        info["siblings"] = [{"rfilename": name} for name in files]
+        return self.reply(200, info | {"xetEnabled": False})  # older clients ask before they upload
 
     def resolve(self, repo, revision, name):
-        if repo not in self.server.repos:
+        if self.is_hidden(repo):
             return self.reply(401, {}, X_Error_Code="RepoNotFound")
         commit, files = self.server.files(repo, revision)
         if files is None:
@@ -162,7 +188,7 @@ REPO = r"([^/]+/[^/]+)"
 ROUTES = [
     ("/api/repos/create", True, Handler.create),
     ("/api/validate-yaml", False, Handler.validate_yaml),
-    (f"/api/models/{REPO}/revision/main", False, Handler.repo_info),
+    (f"/api/models/{REPO}(?:/revision/main)?", False, Handler.repo_info),
     (f"/api/models/{REPO}/preupload/main", True, Handler.preupload),
     (f"/api/models/{REPO}/commit/main", True, Handler.commit),
     (rf"/{REPO}\.git/info/lfs/objects/batch", True, Handler.large_file_batch),

@@ -1,142 +1,167 @@
-"""The model card."""
+"""The model card's text. card_data.py has what the Hub indexes."""
 
 import re
-from importlib.resources import files
-
-from huggingface_hub import EvalResult, ModelCardData
+from collections import Counter
+from collections.abc import Iterable, Sequence
 
 from lightning_prom.cost import CostReport
+from lightning_prom.errors import listing
 from lightning_prom.models.description import Description
-from zoo import hub
-from zoo.trained import IMAGENET_TERMS, MIXED_PHOTOS
+from zoo import peers
+from zoo.card_data import metadata
+from zoo.registry import IMAGENET_TERMS, VARIANTS
+from zoo.wording import accuracy_in_words
 
-PLOT_FILE, LICENSE_FILE = "cost.png", "LICENSE"
+PLOT_FILE = "cost.png"
 
-# The Hub rejects a licence id that it does not know. All others go under "other", which its rules
-# ask to come with a name and a link.
-_HUB_LICENSES = (
-    *("apache-2.0", "mit", "isc", "unlicense", "zlib", "mpl-2.0", "openrail", "unknown"),
-    *("bsd", "bsd-2-clause", "bsd-3-clause", "bsd-3-clause-clear"),
-    *("gpl", "gpl-2.0", "gpl-3.0", "agpl-3.0", "lgpl", "lgpl-2.1", "lgpl-3.0"),
-    *("cc0-1.0", "cc-by-2.0", "cc-by-3.0", "cc-by-4.0", "cc-by-sa-3.0", "cc-by-sa-4.0"),
-    *("cc-by-nc-2.0", "cc-by-nc-3.0", "cc-by-nc-4.0", "cc-by-nc-sa-3.0", "cc-by-nc-sa-4.0"),
-    *("cc-by-nd-4.0", "cc-by-nc-nd-4.0"),
-)
-_LONGEST_ID = 96
-_MOST_LABELS = 50
+_MOST_NAMES = 50
+_WEIGHTS = {"ternary": "Weights in {−1, 0, 1}", "int8": "Weights in int8"}
 
 _USAGE = """\
+lightning-prom is not on PyPI. Install it with `pip install .` in a clone of its source.
+
 ```python
 import torch
-from PIL import Image
+{imports}
 
 {load}
-image = Image.open("photo.jpg")
+{read}
 with torch.no_grad():
-    best = model(model.info.transform()(image)[None]).argmax().item()
+    best = model(image[None]).argmax().item()
 print({answer})
 ```"""
-_LOAD_BY_NAME = 'import zoo\n\nmodel = zoo.load("{repo}")'
-_LOAD_INTO = """\
-from huggingface_hub import hf_hub_download
-from lightning_prom import load_packed
+_BY_NAME = ("\nimport zoo", 'model = zoo.load("{repo}")')
+# The whole repo, since the Hub counts a download only if it includes the config
+_INTO_A_NETWORK = (
+    "from huggingface_hub import snapshot_download\n\nfrom lightning_prom import load_packed",
+    'folder = snapshot_download("{repo}")\n'
+    'model = load_packed(f"{{folder}}/model.safetensors", model=YourNetwork())',
+)
+_CITATION = """\
+```bibtex
+@article{meiner2025prom,
+  title   = {{PROM}: Prioritize Reduction of Multiplications Over Lower Bit-Widths
+             for Efficient {CNNs}},
+  author  = {Meiner, Lukas and Mehnert, Jens and Condurache, Alexandru Paul},
+  journal = {arXiv preprint arXiv:2505.03254},
+  year    = {2025}
+}
+```"""
 
-model = load_packed(hf_hub_download("{repo}", "model.safetensors"), model=YourNetwork())"""
 
-
-def model_card(repo: str, facts: Description, cost: CostReport, file_bytes: int, note: str) -> str:
-    load = (_LOAD_BY_NAME if facts.architecture else _LOAD_INTO).format(repo=repo)
+def model_card(
+    repo: str, facts: Description, cost: CostReport, figures: peers.Figures, note: str
+) -> str:
     sections = [
-        f"---\n{_metadata(repo, facts).to_yaml()}\n---",
+        f"---\n{metadata(repo, facts, cost, figures.file_mb).to_yaml()}\n---",
         f"# {_text(repo.partition('/')[2])}",
         _text(note),
-        "An image classifier whose 1×1 convolutions have weights in {−1, 0, 1}. Its other "
-        "convolutions and its linear layers are int8, while norms and biases stay float. It was "
-        "made with lightning-prom, which implements the PROM method of Meiner, Mehnert and "
-        "Condurache. These are not the weights of their paper.",
+        "An image classifier made with lightning-prom. It follows the PROM method, in which "
+        "weights in {−1, 0, 1} turn most multiplications into additions.",
         "These weights derive from ImageNet images, so ImageNet's terms apply: non-commercial "
-        "research and education only." * (facts.license == IMAGENET_TERMS),
-        _table(facts, cost, file_bytes),
-        "The energy is an estimate from operation counts. It leaves out memory traffic and "
-        "element-wise work, and assumes hardware that only adds for a ternary weight.",
-        f"![Energy by layer type and by format, and the shares of −1, 0 and +1]({PLOT_FILE})",
-        "## Use",
-        _USAGE.format(load=load, answer="model.info.labels[best]" if facts.labels else "best"),
-        _labels(facts),
+        "research and education only." * (IMAGENET_TERMS in facts.terms),
+        _overview(facts, cost),
+        *("## Use", _usage(repo, facts)),
+        *_beside_peers(facts, figures),
+        *("## Size and energy", *_cost(cost, figures)),
+        *_training(facts),
+        *_classes(facts),
+        *("## The paper", *_paper(facts), _CITATION),
     ]
     return "\n\n".join(section for section in sections if section) + "\n"
 
 
-def license_text(license: str | None) -> str | None:
-    """What the card's licence link leads to. A licence that the Hub knows needs no file."""
-    if license == IMAGENET_TERMS:
-        return files("zoo").joinpath("weights/TERMS.txt").read_text("utf-8")
-    if _hub_license(license) != "other":
-        return None
-    return f"These weights are under the following terms.\n\n{license}\n"
-
-
-def _hub_license(license: str | None) -> str:
-    name = "-".join((license or "unknown").lower().split())
-    return name if name in _HUB_LICENSES else "other"
-
-
-def _metadata(repo: str, facts: Description) -> ModelCardData:
-    license, data = _hub_license(facts.license), facts.data or "unknown"
-    tested = facts.measured_on or data
-    is_a_list = MIXED_PHOTOS in data  # of many sets, which no one id names
-    results = [
-        EvalResult(
-            task_type="image-classification",
-            dataset_type=_dataset_id(tested),
-            dataset_name=" ".join(tested.split()),
-            dataset_split="validation",
-            metric_type="accuracy",
-            metric_name=name,
-            metric_value=value,
-        )
-        for name, value in (("Top-1", facts.accuracy), ("Top-5", facts.accuracy_top5))
-        if value is not None and (name == "Top-1" or not facts.labels or len(facts.labels) > 5)
-    ]
-    return ModelCardData(
-        library_name="lightning-prom",
-        pipeline_tag="image-classification",
-        tags=["image-classification", "ternary", "quantized", "prom"],
-        datasets=[_dataset_id(data)] if facts.data and not is_a_list else None,
-        license=license,
-        license_name=_slug(facts.license or "") if license == "other" else None,
-        license_link=LICENSE_FILE if license == "other" else None,
-        model_name=repo.partition("/")[2],
-        eval_results=results or None,
-    )
-
-
-def _table(facts: Description, cost: CostReport, file_bytes: int) -> str:
-    half = cost.priced_as("float16")
-    top1 = None if facts.accuracy is None else f"{facts.accuracy:.2%}"
+def _overview(facts: Description, cost: CostReport) -> str:
+    size = "×".join(map(str, cost.input_size))
+    floats = [layer.name for layer in cost.layers if layer.format not in _WEIGHTS]
     rows = {
         "Architecture": facts.architecture,
-        "Trained on": facts.data,
-        "Started from": facts.base,
-        "Distilled from": facts.teacher and f"{facts.teacher}; the targets were model-labelled",
-        "Input": "×".join(map(str, cost.input_size)),
-        f"Top-1 on {_text(facts.measured_on or 'its validation images')}": top1,
-        "File": f"{file_bytes / 1e6:.2f} MB",
-        "Size by the paper's rule": f"{cost.size_mb:.2f} MB (float16: {half.size_mb:.2f})",
-        "Energy at 45 nm": f"{cost.energy_uj_45nm:.3g} µJ (float16: {half.energy_uj_45nm:.4g})",
-        "Energy at 7 nm": f"{cost.energy_uj_7nm:.3g} µJ (float16: {half.energy_uj_7nm:.4g})",
+        "Input": size if facts.preprocessing else f"not recorded; the figures below are for {size}",
+        **{title: _layers_in(format, cost) for format, title in _WEIGHTS.items()},
+        "Weights in float": listing(["norms", "biases", *floats, *cost.uncounted], _MOST_NAMES),
+        "Accuracy": accuracy_in_words(facts),
         "Licence": facts.license,
     }
-    lines = [f"| {name} | {_text(value)} |" for name, value in rows.items() if value]
-    return "\n".join(["| | |", "|---|---|", *lines])
+    return _table(("", ""), rows.items())
 
 
-def _labels(facts: Description) -> str:
+def _layers_in(format: str, cost: CostReport) -> str:
+    kinds = Counter(layer.kind for layer in cost.layers if layer.format == format)
+    return ", ".join(f"{n} {kind} layer{'s' * (n > 1)}" for kind, n in kinds.items())
+
+
+def _usage(repo: str, facts: Description) -> str:
+    imports, load = _BY_NAME if facts.architecture else _INTO_A_NETWORK
+    read = "image = ...  # a tensor, prepared as in training; the file does not record how"
+    if facts.preprocessing:
+        imports = f"from PIL import Image\n{imports}"
+        read = 'image = model.info.transform()(Image.open("photo.jpg"))'
+    answer = "model.info.labels[best]" if facts.labels else "best"
+    return _USAGE.format(imports=imports, load=load.format(repo=repo), read=read, answer=answer)
+
+
+def _beside_peers(facts: Description, figures: peers.Figures) -> list[str]:
+    if facts.measured_on != peers.PHOTOS:
+        return []
+    return [
+        "## Beside MobileNetV2",
+        _table(peers.HEADER, (row.cells() for row in (figures, *peers.PEERS.values()))),
+        _text(f"Top-1 is on {peers.PHOTOS}. {peers.LEGEND} {peers.ORIGIN}"),
+    ]
+
+
+def _cost(cost: CostReport, figures: peers.Figures) -> list[str]:
+    versions = {"As published": cost} | {n: cost.priced_as(n) for n in ("int8", "float16")}
+    rows = (
+        (name, *(f"{n:.2f}" for n in (v.size_mb, v.energy_uj_45nm, v.energy_uj_7nm)))
+        for name, v in versions.items()
+    )
+    return [
+        _table(("This network", "MB by the paper's rule", "µJ at 45 nm", "µJ at 7 nm"), rows),
+        f"The file has {figures.file_mb:.2f} MB. The energy is an estimate for one image, from "
+        "operation counts. It leaves out memory traffic and element-wise work, and assumes "
+        "hardware that only adds for a ternary weight.",
+        f"![Energy by layer type and by format, and the shares of −1, 0 and +1]({PLOT_FILE})",
+    ]
+
+
+def _training(facts: Description) -> list[str]:
+    rows = {
+        "Trained on": facts.data,
+        "Started from": facts.base,
+        "Distilled from": facts.teacher and f"{facts.teacher}, whose targets are model-labelled",
+    }
+    table = _table(("", ""), rows.items()) if any(rows.values()) else ""
+    return ["## Training", _text(facts.training or ""), table] if facts.training or table else []
+
+
+def _classes(facts: Description) -> list[str]:
     if not facts.labels:
-        return ""
-    shown = ", ".join(_text(label) for label in facts.labels[:_MOST_LABELS])
-    more = len(facts.labels) - _MOST_LABELS
-    return f"## Classes\n\n{shown}" + f", and {more} more in `config.json`" * (more > 0)
+        return []
+    shown = ", ".join(_text(label) for label in facts.labels[:_MOST_NAMES])
+    more = len(facts.labels) - _MOST_NAMES
+    return ["## Classes", shown + f", and {more} more in `config.json`" * (more > 0)]
+
+
+def _paper(facts: Description) -> list[str]:
+    credit = "The method is by Meiner, Mehnert and Condurache. These are not their weights."
+    if (variant := VARIANTS.get(facts.architecture or "")) is None:
+        return [credit]
+    rows = (
+        (name, f"{p.top1:.2f}%", f"{p.size_mb:.2f}", str(p.energy_uj_45nm), str(p.energy_uj_7nm))
+        for name, p in (("PROM", variant.paper), ("float16", variant.paper_float16))
+    )
+    return [
+        f"{credit} For this architecture, trained on all of ImageNet and tested on its whole "
+        "validation set at 224 px, the paper reports:",
+        _table(("The paper's", "Top-1", "MB", "µJ at 45 nm", "µJ at 7 nm"), rows),
+    ]
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str | None]]) -> str:
+    """Leaves out a row that lacks a value."""
+    cells = ([_text(cell or "") for cell in row] for row in rows if all(row))
+    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *cells))
 
 
 def _text(text: str) -> str:
@@ -144,13 +169,3 @@ def _text(text: str) -> str:
     line = re.sub(r"[\x00-\x20\x7f-\x9f\u2028-\u202e\ud800-\udfff]+", " ", text).strip()
     special = r"[\\`*_\[\]<>|#~&$!{}@]|^[-+=]|(?<=\d)[.)](?= )|:(?=\S)|(?<=www)\."
     return re.sub(special, lambda match: f"&#{ord(match[0])};", line)
-
-
-def _dataset_id(name: str) -> str:
-    return name if hub.is_repo_id(name) else _slug(name)
-
-
-def _slug(text: str) -> str:
-    """Fits the Hub's patterns for the name of a licence and for that of a data set."""
-    words = re.findall(r"[a-z0-9]+(?:\.[0-9]+)*", text.lower())
-    return "-".join(words)[:_LONGEST_ID].strip("-.") or "unknown"

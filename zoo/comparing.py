@@ -1,16 +1,25 @@
 """Models side by side: their costs, and their places in the accuracy plots."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from lightning_prom import estimate_cost
 from lightning_prom.cost import CostReport
 from lightning_prom.cost.plots import Point
+from lightning_prom.files import sha256_of
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import describe
 from lightning_prom.models.preprocessing import Preprocessing
+from zoo import peers
 from zoo.loading import load
+from zoo.locating import is_checkpoint, locate
 from zoo.registry import VARIANTS
+from zoo.trained import Weights
+from zoo.wording import measured_images
+
+_PAPERS_CAPTION = "The paper's figures for its own weights, on all of ImageNet's validation set"
 
 
 class Priced(NamedTuple):
@@ -18,51 +27,93 @@ class Priced(NamedTuple):
     report: CostReport
     facts: Description
     trained: bool
+    file_mb: float | None = None  # of a packed file
+    relative_time: float | None = None
 
 
 def price(source: str, image_size: int | None = None) -> Priced:
-    """A variant's bare name stands for the paper's setting: 1000 classes at 224 px, untrained."""
-    trained = source not in VARIANTS
-    model = load(source, pretrained=trained)
+    """The network that `zoo.load` gives; for a variant without weights, one with random ones."""
+    trained = source not in VARIANTS or bool(VARIANTS[source].weights)
+    path = locate(source)[0] if trained else None
+    model = load(path or source, pretrained=trained)
     facts = describe(model)
     channels, *sides = (facts.preprocessing or Preprocessing()).input_size
     size = (channels, *(sides if image_size is None else [image_size] * 2))
-    return Priced(source, estimate_cost(model, size), facts, trained)
+    if list(size[1:]) != sides:  # what was measured holds at the model's own size only
+        facts = replace(facts, accuracy=None, accuracy_top5=None)
+    priced = Priced(source, estimate_cost(model, size), facts, trained)
+    if path is None or is_checkpoint(path):
+        return priced
+    time = peers.relative_time(sha256_of(path))
+    return priced._replace(file_mb=path.stat().st_size / 1e6, relative_time=time)
+
+
+def comparable_sets() -> dict[str, Weights]:
+    """Each variant's best set, if it was measured on the same photos as the peers."""
+    best = {name: variant.weights[0] for name, variant in VARIANTS.items() if variant.weights}
+    return {name: weights for name, weights in best.items() if weights.measured_on == peers.PHOTOS}
+
+
+def zoo_points() -> list[Point]:
+    """The whole zoo from the registry, without loading it."""
+    sets = comparable_sets().items()
+    ours = [_point("PROM", *_family_and_member(n), peers.figures_of(n, w)) for n, w in sets]
+    return [*ours, *_peers_points(), *_papers_points(VARIANTS)]
 
 
 def accuracy_points(models: Sequence[Priced]) -> list[Point]:
-    """The paper's points for the architectures at hand, and every accuracy that was measured."""
-    variants = [v for v in VARIANTS.values() if any(m.facts.architecture == v.name for m in models)]
-    points = [
+    """Every accuracy that was measured, with the peers' on the same photos, and the paper's."""
+    measured = [model for model in models if model.facts.accuracy is not None]
+    places = Counter((model.facts.architecture, measured_images(model.facts)) for model in measured)
+    points = []
+    for model in measured:
+        facts, cost, photos = model.facts, model.report, measured_images(model.facts)
+        family, member = _family_and_member(facts.architecture or "")
+        label = member if member and places[facts.architecture, photos] == 1 else model.name
+        costs = (model.file_mb or cost.size_mb, cost.energy_uj_7nm, model.relative_time)
+        figures = peers.Figures(model.name, cost.input_size[-1], facts.accuracy, *costs)
+        series = "PROM" if cost.is_quantized else "float32"
+        points.append(_point(series, family, label, figures, photos))
+    if any(model.facts.measured_on == peers.PHOTOS for model in measured):
+        points += _peers_points()
+    architectures = {model.facts.architecture for model in models}
+    return points + _papers_points(name for name in VARIANTS if name in architectures)
+
+
+def _point(
+    series: str, family: str, label: str, figures: peers.Figures, photos: str | None = None
+) -> Point:
+    _, _, accuracy, size, energy, time = figures
+    assert accuracy is not None and size and energy
+    caption = f"Measured on {photos or peers.PHOTOS}"
+    return Point(series, family, label, 100 * accuracy, energy, size, False, caption, time)
+
+
+def _peers_points() -> list[Point]:
+    return [_point(format, "MobileNetV2", "1.0", peer) for format, peer in peers.PEERS.items()]
+
+
+def _papers_points(variants: Iterable[str]) -> list[Point]:
+    return [
         Point(
             series,
-            *_family_and_member(variant.name),
+            *_family_and_member(name),
             figures.top1,
             figures.energy_uj_7nm,
             figures.size_mb,
             from_paper=True,
+            caption=_PAPERS_CAPTION,
         )
-        for variant in variants
+        for name in variants
         for series, figures in (
-            ("PROM on ImageNet, from the paper", variant.paper),
-            ("float16 on ImageNet, from the paper", variant.paper_float16),
+            ("PROM", VARIANTS[name].paper),
+            ("float16", VARIANTS[name].paper_float16),
         )
-    ]
-    return points + [
-        Point(
-            f"measured on {model.facts.data or 'its own data'}",
-            *_family_and_member(model.facts.architecture or model.name),
-            100 * model.facts.accuracy,
-            model.report.energy_uj_7nm,
-            model.report.size_mb,
-        )
-        for model in models
-        if model.facts.accuracy is not None
     ]
 
 
-def _family_and_member(name: str) -> tuple[str, str]:
+def _family_and_member(architecture: str) -> tuple[str, str]:
     for family in ("MobileNetV2", "RegNetX", "ResNeXt"):
-        if name.startswith(prefix := f"prom-{family.lower()}"):
-            return family, name.removeprefix(prefix).lstrip("-")
-    return "Other", name
+        if architecture.startswith(prefix := f"prom-{family.lower()}"):
+            return family, architecture.removeprefix(prefix).lstrip("-")
+    return "others", architecture

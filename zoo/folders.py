@@ -4,6 +4,8 @@ from pathlib import Path
 
 WEIGHTS_FILE = "model.safetensors"
 BEST, LAST = "best.ckpt", "last.ckpt"
+DISTILL_SETTINGS = "distill.json"
+RUNS = "runs"  # where runs go by default
 
 
 def final_checkpoint(folder: Path) -> Path:

@@ -1,4 +1,4 @@
-"""Download from the Hugging Face Hub and upload to it, with errors that say what to do."""
+"""Download from the Hugging Face Hub, and turn its errors into ones that say what to do."""
 
 import contextlib
 import errno
@@ -23,13 +23,16 @@ LOGIN = (
     "hf auth login" if importlib.util.find_spec("huggingface_hub.cli") else "huggingface-cli login"
 )
 
-_LIBRARY = "lightning-prom"
+LIBRARY = "lightning-prom"
+
+# Transfers through Xet run in Rust, and its errors carry the Hub's answer only in their text.
+_XET_STATUS = re.compile(r"HTTP status (?:client|server) error \((\d{3})")
 
 
 def download(repo: str, revision: str | None = None, sha256: str | None = None) -> Path:
     """The repo's packed file, checked against `sha256` or else against the repo's config."""
     check_repo_id(repo)
-    with _explained(f"load {repo}"):
+    with explained(f"load {repo}"):
         pinned = bool(revision and re.fullmatch("[0-9a-f]{40}", revision))
         cached = isinstance(hf.try_to_load_from_cache(repo, WEIGHTS_FILE, revision=revision), str)
         online = not (pinned and cached) and _is_reachable(repo, revision, cached)
@@ -42,27 +45,6 @@ def download(repo: str, revision: str | None = None, sha256: str | None = None) 
             "if that does not help, the repo's owner must publish it again."
         )
     return path
-
-
-def upload(
-    repo: str, files: dict[str, bytes], token: str | None, private: bool | None
-) -> hf.CommitInfo:
-    """One commit, so that an interruption leaves the repo as it was."""
-    api = hf.HfApi(token=token, library_name=_LIBRARY)
-    with _explained(f"publish to {repo}", secret=token or hf.get_token()):
-        api.create_repo(repo, private=private, exist_ok=True)
-        additions = [hf.CommitOperationAdd(name, content) for name, content in files.items()]
-        return api.create_commit(repo, additions, commit_message="Publish the packed model")
-
-
-def commit_holding(repo: str, sha256: str, token: str | None) -> str | None:
-    """The repo's newest commit, if its packed file has this SHA-256."""
-    with _explained(f"look at {repo}", secret=token or hf.get_token()):
-        try:
-            found = hf.get_hf_file_metadata(hf.hf_hub_url(repo, WEIGHTS_FILE), token=token)
-        except (errors.RepositoryNotFoundError, errors.EntryNotFoundError):
-            return None
-    return found.commit_hash if found.etag == sha256 else None  # a large file's ETag is its hash
 
 
 def is_repo_id(repo: str) -> bool:
@@ -103,6 +85,10 @@ def _fetch(repo: str, revision: str | None, sha256: str | None, **mode: Any) -> 
             ) from error
         except ValueError:
             return config, False
+    elif not mode.get("local_files_only"):
+        # The Hub counts a download by the request for the config. A repo need not have one.
+        with contextlib.suppress(errors.EntryNotFoundError):
+            get(CONFIG_FILE)
     path = get(WEIGHTS_FILE)
     return path, sha256_of(path) == sha256
 
@@ -123,7 +109,7 @@ def _is_reachable(repo: str, revision: str | None, cached: bool) -> bool:
 
 
 @contextlib.contextmanager
-def _explained(action: str, secret: str | None = None) -> Iterator[None]:
+def explained(action: str, secret: str | None = None) -> Iterator[None]:
     try:
         yield
     except PROMError:
@@ -147,6 +133,8 @@ def _cause(error: BaseException) -> str:
     reason = str(error.__cause__ or error).rstrip(".")
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EACCES):
         return f"{reason}. Make room in {constants.HF_HUB_CACHE}, or set HF_HOME to another place."
+    if status := _XET_STATUS.search(reason):
+        return _by_status(int(status[1]))
     if isinstance(error, ValueError):  # the client's report of a card or a file that was refused
         return str(error)
     return f"{reason}. Check the connection and try again."
@@ -164,10 +152,13 @@ def _refusal(error: errors.HfHubHTTPError) -> str:
             "there is no such repo or local path, or your token gives no access to it. "
             f"Check the name, and run `{LOGIN}` for a private repo."
         )
+    return _by_status(error.response.status_code)
+
+
+def _by_status(status: int) -> str:
     known = {
         401: f"the Hub rejected the token. Run `{LOGIN}`, or set HF_TOKEN.",
         403: "the token has no permission to do this, or the account has reached a limit.",
         429: "the Hub's rate limit is reached. Wait a few minutes and try again.",
     }
-    status = error.response.status_code
     return known.get(status, f"the Hub answered {status}." + " Try again later." * (status >= 500))

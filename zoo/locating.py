@@ -3,18 +3,21 @@
 import logging
 import os
 import re
+import zipfile
+import zlib
 from pathlib import Path
 
 from lightning_prom.errors import PROMError, check_choice, listing, suggest
 from lightning_prom.files import PathLike, sha256_of
 from lightning_prom.models.variants import TORCHVISION_TWINS
-from zoo.folders import WEIGHTS_FILE, final_checkpoint
+from lightning_prom.runtime import container
+from zoo.folders import BEST, DISTILL_SETTINGS, LAST, RUNS, WEIGHTS_FILE, final_checkpoint
 from zoo.registry import VARIANTS, list_models
 
 NAMESPACE_VARIABLE = "PROM_NAMESPACE"
 
 _REPO = re.compile(r"\w[\w.-]*/\w[\w.-]*(@.+)?")
-_FILE_SUFFIXES = (".ckpt", ".safetensors", ".pt", ".pth", ".onnx")
+_FILE_SUFFIXES = (".ckpt", ".safetensors", ".pt", ".pth", ".bin", ".onnx")
 _ZIP_START = b"PK\3\4"
 _log = logging.getLogger("lightning.pytorch.zoo")  # shown and silenced with Lightning's messages
 
@@ -31,16 +34,19 @@ def locate(source: PathLike, namespace: str | None = None) -> tuple[Path, str | 
 
     path = Path(source).expanduser()
     if path.is_dir():
-        for candidate in (path / WEIGHTS_FILE, final_checkpoint(path)):
-            if candidate.is_file():
-                return candidate, None
-        raise PROMError(f"{path} holds no {WEIGHTS_FILE} and no checkpoint. Name the file.")
+        return _newest_in(path), None
     if path.exists():
         return path, None
-    if isinstance(source, str) and _REPO.fullmatch(text) and not text.endswith(_FILE_SUFFIXES):
+    is_file = text.lower().endswith(_FILE_SUFFIXES)
+    if isinstance(source, str) and _REPO.fullmatch(text) and not is_file:
         repo, _, revision = text.partition("@")
+        if not revision and (path.parent.is_dir() or path.parent.name == RUNS):
+            raise PROMError(
+                f"There is no file or folder {path}. Check the path, or write {repo}@main "
+                "if you mean the repo on the Hub."
+            )
         return _download(repo, revision or None), text
-    if len(path.parts) > 1 or text.endswith(_FILE_SUFFIXES):
+    if len(path.parts) > 1 or is_file:
         raise PROMError(f"There is no file {path}. Check the path.")
     raise PROMError(f"There is no variant or file '{text}'. {suggest(name, VARIANTS)}")
 
@@ -50,6 +56,37 @@ def is_checkpoint(path: Path) -> bool:
     with path.open("rb") as file:
         start = file.read(len(_ZIP_START))
     return start == _ZIP_START or (path.suffix == ".ckpt" and _ZIP_START.startswith(start))
+
+
+def _newest_in(folder: Path) -> Path:
+    """The packed file, unless the run has trained on since it was exported."""
+    packed, checkpoint = folder / WEIGHTS_FILE, final_checkpoint(folder)
+    if not packed.is_file():
+        if checkpoint.is_file():
+            return checkpoint
+        raise PROMError(f"{folder} holds no {WEIGHTS_FILE} and no checkpoint. Name the file.")
+    # A distillation's result is its packed file. Its checkpoint serves only to resume it.
+    if not checkpoint.is_file() or (folder / DISTILL_SETTINGS).exists():
+        return packed
+    if any(_was_exported(packed, folder / name) for name in (BEST, LAST)):
+        return packed
+    _log.info("Loading %s, because %s holds other weights than the run's.", checkpoint, packed)
+    return checkpoint
+
+
+def _was_exported(packed: Path, checkpoint: Path) -> bool:
+    """By content, since copying a folder changes the times of its files.
+
+    Packing leaves biases and norms as they are, and a zip's index has a checksum of each tensor.
+    """
+    try:
+        with zipfile.ZipFile(checkpoint) as archive:
+            checksums = {entry.CRC for entry in archive.infolist()}
+    except (FileNotFoundError, zipfile.BadZipFile):
+        return False
+    tensors = container.read(packed).tensors
+    kept = [t for name, t in tensors.items() if name.endswith(("bias", "running_mean"))]
+    return bool(kept) and all(zlib.crc32(tensor.data) in checksums for tensor in kept)
 
 
 def _registered(name: str, tag: str) -> tuple[Path, str]:

@@ -16,15 +16,19 @@ from lightning_prom.errors import PROMError
 from lightning_prom.export.packing import pack
 from lightning_prom.files import PathLike, write_atomically
 from lightning_prom.models.architectures import identify
+from lightning_prom.models.description import Description
 from lightning_prom.models.info import describe
 from lightning_prom.models.preprocessing import Preprocessing
-from zoo import hub
-from zoo.card import LICENSE_FILE, PLOT_FILE, license_text, model_card
+from zoo import hub, peers
+from zoo.card import PLOT_FILE, model_card
+from zoo.card_data import license_text
 from zoo.folders import WEIGHTS_FILE
 from zoo.loading import load
 from zoo.locating import is_checkpoint, locate
 from zoo.registry import VARIANTS
+from zoo.sharing import public_facts
 from zoo.trained import Weights
+from zoo.uploading import CARD_FILE, LICENSE_FILE, Upload, signature, upload
 
 
 class Published(NamedTuple):
@@ -41,19 +45,24 @@ def publish(
     dataset: str | None = None,
     license: str | None = None,
     private: bool | None = None,
+    force: bool = False,
     token: str | None = None,
     dry_run: PathLike | None = None,
 ) -> Published:
     """Put a PROM network on the Hugging Face Hub, where `zoo.load(repo_id)` finds it.
 
+    The names of local folders and files are left out, apart from those of the classes.
+
     Args:
         model: A network, an ImageClassifier, or anything that `zoo.load` takes. A packed file is
-            uploaded byte for byte, unless `dataset` or `license` changes it.
+            uploaded byte for byte, unless the facts that it records must change.
         repo_id: "owner/name". The repo is created if need be.
         description: Plain text for the top of the card.
-        dataset: The training data's name, in place of its folder's.
-        license: In place of the one that the weights carry.
-        private: For a repo that is created now. None leaves it to the owner's default on the Hub.
+        dataset: The training data's name, or its id on the Hub.
+        license: Terms to add to those that the weights carry.
+        private: By default a new repo is private, and one that exists stays as it is. False asks
+            for a public repo. One that exists and is not as asked for is refused.
+        force: Replace the files of a repo, or a card, that lightning-prom did not write.
         token: By default that of `hf auth login` or $HF_TOKEN.
         dry_run: Write the files to this folder instead. It must not hold them already.
     """
@@ -65,32 +74,23 @@ def publish(
     if isinstance(model, ImageClassifier):
         model = model.model
     files = _files(*_read(model), repo_id, description, dataset, license)
-    sha256 = hashlib.sha256(files[WEIGHTS_FILE]).hexdigest()
-    if dry_run is None:
-        commit = hub.upload(repo_id, files, token, private)
-        return Published(str(commit.repo_url), commit.oid, sha256)
-
-    folder = Path(dry_run).expanduser()
-    for name, content in files.items():
-        if (folder / name).exists() and (folder / name).read_bytes() != content:
-            raise PROMError(
-                f"{folder / name} already exists. Choose another folder for the dry run."
-            )
-    for name, content in files.items():
-        write_atomically(folder / name, content)
-    return Published(str(folder), None, sha256)
+    result = (
+        upload(repo_id, files, token, private, force) if dry_run is None else _save(files, dry_run)
+    )
+    return Published(result.url, result.revision, hashlib.sha256(files[WEIGHTS_FILE]).hexdigest())
 
 
 class Pinned(NamedTuple):
     variant: str
     weights: Weights  # the registry's entry, pointing at the repo
-    is_new: bool  # False if the repo held these weights already
+    is_new: bool  # False if the repo held these weights and this card already
 
 
 def publish_all(
     owner: str,
     *,
     private: bool | None = None,
+    force: bool = False,
     token: str | None = None,
     dry_run: PathLike | None = None,
 ) -> Iterator[Pinned]:
@@ -106,14 +106,27 @@ def publish_all(
     for variant in VARIANTS.values():
         for rank, weights in enumerate(variant.weights):
             name = f"{variant.name}-{weights.tag}" if rank else variant.name
-            repo, model = f"{owner}/{name}", f"{variant.name}:{weights.tag}"
-            revision = hub.commit_holding(repo, weights.sha256, token) if dry_run is None else None
-            if is_new := revision is None:
-                folder = None if dry_run is None else Path(dry_run, name)
-                result = publish(model, repo, private=private, token=token, dry_run=folder)
-                revision = result.revision
-            entry = replace(weights, repo=repo, revision=revision)
-            yield Pinned(variant.name, entry, is_new)
+            repo = f"{owner}/{name}"
+            files = _files(*_read(f"{variant.name}:{weights.tag}"), repo)
+            if dry_run is None:
+                result = upload(repo, files, token, private, force)
+            else:
+                result = _save(files, Path(dry_run, name))
+            sha256 = hashlib.sha256(files[WEIGHTS_FILE]).hexdigest()
+            entry = replace(weights, repo=repo, revision=result.revision, sha256=sha256)
+            yield Pinned(variant.name, entry, result.is_new)
+
+
+def _save(files: dict[str, bytes], dry_run: PathLike) -> Upload:
+    folder = Path(dry_run).expanduser()
+    for name, content in files.items():
+        if (folder / name).exists() and (folder / name).read_bytes() != content:
+            raise PROMError(
+                f"{folder / name} already exists. Choose another folder for the dry run."
+            )
+    for name, content in files.items():
+        write_atomically(folder / name, content)
+    return Upload(str(folder), None, is_new=True)
 
 
 def _read(source: nn.Module | PathLike) -> tuple[nn.Module, bytes | None]:
@@ -130,27 +143,50 @@ def _files(
     model: nn.Module,
     packed: bytes | None,
     repo: str,
-    note: str,
-    dataset: str | None,
-    license: str | None,
+    note: str = "",
+    dataset: str | None = None,
+    license: str | None = None,
 ) -> dict[str, bytes]:
-    facts = describe(model).renamed(dataset, license)
+    recorded = describe(model)
+    facts = public_facts(recorded.renamed(dataset, license))
+    is_unchanged = facts == recorded
     facts = replace(facts, architecture=identify(model, facts.architecture))
-    if packed is None or dataset or license:  # packing anew may move a scale by its last bit
+    if packed is None or not is_unchanged:  # packing anew may move a scale by its last bit
         packed = pack(model, facts)
+    name, sha256 = repo.partition("/")[2], hashlib.sha256(packed).hexdigest()
+    facts = _with_the_registrys(facts, sha256)
     cost = estimate_cost(model, (facts.preprocessing or Preprocessing()).input_size)
+    costs = (len(packed) / 1e6, cost.energy_uj_7nm, peers.relative_time(sha256))
+    figures = peers.Figures(name, cost.input_size[-1], facts.accuracy, *costs)
+
+    texts = {
+        CARD_FILE: model_card(repo, facts, cost, figures, note),
+        LICENSE_FILE: license_text(facts),
+    }
+    files = {file: text.encode() for file, text in texts.items() if text}
     config = {
-        "sha256": hashlib.sha256(packed).hexdigest(),
+        "sha256": sha256,
+        **signature(files),
         "size_mb": cost.size_mb,
         "energy_uj_45nm": cost.energy_uj_45nm,
         "energy_uj_7nm": cost.energy_uj_7nm,
-        **replace(facts, name=None).to_dict(),
+        **facts.to_dict(),
     }
-    terms = license_text(facts.license)
-    return {
-        **({LICENSE_FILE: terms.encode()} if terms else {}),
+    return files | {
         WEIGHTS_FILE: packed,
         hub.CONFIG_FILE: json.dumps(config, indent=2).encode() + b"\n",
-        "README.md": model_card(repo, facts, cost, len(packed), note).encode(),
-        PLOT_FILE: as_png(cost_figure(cost, repo.partition("/")[2])),
+        PLOT_FILE: as_png(cost_figure(cost, name)),
     }
+
+
+def _with_the_registrys(facts: Description, sha256: str) -> Description:
+    """The registry may know more about a set's training than its file records."""
+    for variant in VARIANTS.values():
+        for weights in variant.weights:
+            if weights.sha256 == sha256:
+                datasets, training = (
+                    facts.datasets or weights.datasets,
+                    facts.training or weights.training,
+                )
+                return replace(facts, datasets=datasets, training=training)
+    return facts

@@ -1,18 +1,28 @@
 """The paper's figures, drawn for any network."""
 
 import io
+import itertools
+import textwrap
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter, StrMethodFormatter
 
+from lightning_prom.cost.labels import spread_labels
 from lightning_prom.cost.report import CostReport
 
+_DPI = 110
 _BLUE, _ORANGE, _GREY = "#2a6fb0", "#e08a1e", "#c4c8cc"
-_MARKERS = "os^Dv"
 _KINDS = ("pointwise", "depthwise", "grouped", "dense", "linear")
+_MARKERS = "os^Dv"
+_COSTS = {
+    "energy_uj_7nm": "Estimated energy at 7 nm (µJ)",
+    "size_mb": "Size (MB)",
+    "relative_time": "Time, as a multiple of int8's",
+}
+_CAPTION_WIDTH, _NAME_WIDTH = 130, 32  # in characters
 
 
 class Point(NamedTuple):
@@ -25,6 +35,8 @@ class Point(NamedTuple):
     energy_uj_7nm: float
     size_mb: float
     from_paper: bool = False
+    caption: str = ""  # says on which photos `top1` was measured, and by whom
+    relative_time: float | None = None
 
 
 def cost_figure(report: CostReport, title: str) -> Figure:
@@ -42,51 +54,73 @@ def cost_figure(report: CostReport, title: str) -> Figure:
 
 
 def pareto_figure(points: Sequence[Point]) -> Figure:
-    """Accuracy against energy and against size. The paper's points are hollow."""
-    figure = Figure(figsize=(12, 5.5), layout="constrained")
-    series = list(dict.fromkeys(point.series for point in points))
-    families = list(dict.fromkeys(point.family for point in points))
-    by_energy, by_size = figure.subplots(1, 2)
-    for name, family in dict.fromkeys((point.series, point.family) for point in points):
-        own = [point for point in points if (point.series, point.family) == (name, family)]
-        colour, rank = f"C{series.index(name)}", families.index(family)
-        style = {
-            "color": colour,
-            "marker": _MARKERS[rank % len(_MARKERS)],
-            "markerfacecolor": "white" if own[0].from_paper else colour,
-            "label": _as_text(f"{family}: {name}"),
-        }
-        _draw_line(by_energy, [(p.energy_uj_7nm, p.top1, p.label) for p in own], style, rank == 0)
-        _draw_line(by_size, [(p.size_mb, p.top1, p.label) for p in own], style, rank == 0)
-    for axes, name, ticks in (
-        (by_energy, "Estimated energy at 7 nm (µJ)", (1, 3)),
-        (by_size, "Size (MB)", (1, 2, 5)),
-    ):
-        axes.set(xscale="log", xlabel=name, ylabel="Top-1 accuracy (%)")
-        axes.xaxis.set_major_locator(LogLocator(subs=ticks))
-        axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-        axes.xaxis.set_minor_formatter(NullFormatter())
-        axes.margins(0.1)
-        axes.grid(alpha=0.25)
-    entries = by_energy.get_legend_handles_labels()
-    figure.legend(*entries, loc="outside lower center", ncols=3, frameon=False, fontsize=9)
+    """Accuracies on different photos do not compare, so each caption gets a row and a key."""
+    captions = list(dict.fromkeys(point.caption for point in points))
+    figure = Figure(figsize=(12, 4.8 * len(captions)), dpi=_DPI, layout="constrained")
+    rows = figure.subfigures(len(captions), squeeze=False).flat
+    colours = {name: f"C{n}" for n, name in enumerate(dict.fromkeys(p.series for p in points))}
+    markers = dict(zip(dict.fromkeys(p.family for p in points), itertools.cycle(_MARKERS)))
+    for row, caption in zip(rows, captions, strict=True):
+        _draw_row(row, [point for point in points if point.caption == caption], colours, markers)
+    figure.draw_without_rendering()
+    figure.set_layout_engine("none")  # the labels are placed for this layout
+    for axes in figure.axes:
+        spread_labels(axes, _DPI)
     return _tidied(figure)
 
 
 def as_png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110)
+    figure.savefig(buffer, format="png", dpi=_DPI)
     return buffer.getvalue()
 
 
-def _draw_line(
-    axes: Axes, points: list[tuple[float, float, str]], style: dict[str, Any], label_left: bool
+def _draw_row(
+    row: SubFigure, points: list[Point], colours: dict[str, str], markers: dict[str, str]
 ) -> None:
-    points = sorted(points)
-    axes.plot([x for x, _, _ in points], [y for _, y, _ in points], linewidth=0.8, **style)
-    offset, side = ((-5, 3), "right") if label_left else ((6, -7), "left")
-    for x, y, label in points if len(points) <= 3 else (points[0], points[-1]):
-        axes.annotate(_as_text(label), (x, y), offset, textcoords="offset points", ha=side, size=7)
+    caption = textwrap.fill(points[0].caption, _CAPTION_WIDTH, max_lines=2)
+    row.suptitle(_as_text(caption), fontsize=11)
+    costs = [cost for cost in _COSTS if any(getattr(p, cost) is not None for p in points)]
+    panels = row.subplots(1, len(costs), sharey=True)
+    for axes, cost in zip(panels, costs, strict=True):
+        known = [point for point in points if getattr(point, cost) is not None]
+        for series, family in dict.fromkeys((point.series, point.family) for point in known):
+            line = [point for point in known if (point.series, point.family) == (series, family)]
+            _draw_line(axes, line, cost, colours[series], markers[family])
+        _draw_frame(axes, _COSTS[cost])
+    panels[0].set_ylabel("Top-1 accuracy (%)")
+    key = panels[0].get_legend_handles_labels()
+    row.legend(
+        *key, loc="outside lower center", ncols=min(len(key[0]), 6), frameon=False, fontsize=9
+    )
+
+
+def _draw_line(axes: Axes, points: list[Point], cost: str, colour: str, marker: str) -> None:
+    points = sorted(points, key=lambda point: getattr(point, cost))
+    places, first = [(getattr(point, cost), point.top1) for point in points], points[0]
+    axes.plot(
+        *zip(*places, strict=True),
+        color=colour,
+        linewidth=0.8,
+        marker=marker,
+        markerfacecolor="white" if first.from_paper else colour,
+        label=_as_text(f"{first.series} {first.family}"),
+    )
+    for point, place in zip(points, places, strict=True):
+        name = point.label if len(point.label) <= _NAME_WIDTH else f"…{point.label[-_NAME_WIDTH:]}"
+        label = axes.annotate(_as_text(name), place, (0, 0), textcoords="offset points", size=8)
+        label.set(color=colour, ha="center", va="center", in_layout=False)
+
+
+def _draw_frame(axes: Axes, name: str) -> None:
+    axes.set(xscale="log", xlabel=name)
+    axes.margins(0.12)
+    low, high = axes.get_xlim()
+    steps = (1, 3) if high > 300 * low else (1, 2, 5) if high > 10 * low else range(1, 10)
+    axes.xaxis.set_major_locator(LogLocator(subs=tuple(steps)))
+    axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.grid(alpha=0.25)
 
 
 def _own_name(report: CostReport) -> str:

@@ -7,6 +7,7 @@ from torch import nn
 from lightning_prom import convert, estimate_cost
 from lightning_prom.cost.plots import Point, cost_figure, pareto_figure
 from tests.support import TinyNet
+from zoo.comparing import zoo_points
 
 
 def test_the_bars_show_the_figures_worked_out_by_hand():
@@ -41,3 +42,17 @@ def test_accuracy_is_drawn_against_energy_and_size():
     points = [Point("PROM", "Net", "b", 70, 8, 3), Point("PROM", "Net", "a", 60, 4, 2)]
     lines = [axes.lines[0].get_xydata().tolist() for axes in pareto_figure(points).axes]
     assert lines == [[[4, 60], [8, 70]], [[2, 60], [3, 70]]]
+
+
+def test_the_zoos_plot_has_a_key_for_each_row_and_no_label_covers_anything():
+    figure = pareto_figure(zoo_points())
+    figure.draw_without_rendering()
+    for row in figure.subfigs:
+        key = row.legends[0].get_window_extent()
+        assert all(figure.bbox.contains(*corner) for corner in key.corners())
+    for axes in figure.axes:
+        labels = [text.get_window_extent() for text in axes.texts if text.get_text()]
+        points = [axes.transData.transform(xy) for line in axes.lines for xy in line.get_xydata()]
+        assert len(labels) == len(points)
+        assert not any(one.overlaps(other) for one, other in itertools.combinations(labels, 2))
+        assert not any(label.padded(3).contains(*point) for label in labels for point in points)

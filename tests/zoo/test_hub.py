@@ -1,4 +1,3 @@
-import json
 import os
 import re
 from dataclasses import replace
@@ -7,28 +6,17 @@ from pathlib import Path
 import huggingface_hub
 import pytest
 import torch
-from huggingface_hub import ModelCard
-from markdown_it import MarkdownIt
-from matplotlib.figure import Figure
-from PIL import Image
 
 import zoo
 from lightning_prom import PROMError, save_packed
-from lightning_prom.models.description import Description
-from lightning_prom.models.info import attach
-from lightning_prom.models.preprocessing import Preprocessing
 from tests.mock_hub import TOKEN
 from tests.support import CLASSES, SMALLEST
+from tests.zoo.support import REPO, network
 from zoo import registry
+from zoo.trained import read_sets
+from zoo.uploading import upload
 
-REPO = f"someone/{SMALLEST}"
-
-
-def network(labels=CLASSES, **facts):
-    model = zoo.load(SMALLEST, len(labels), pretrained=False)
-    facts = {"data": "Colours", "accuracy": 0.75, "license": "mit"} | facts
-    attach(model, Description(labels=labels, preprocessing=Preprocessing(32, 32), **facts))
-    return model
+pytestmark = pytest.mark.usefixtures("blank_plot")
 
 
 def same_head(one, other):
@@ -37,12 +25,6 @@ def same_head(one, other):
 
 def cached(name):
     return next(Path(os.environ["HF_HUB_CACHE"]).glob(f"*/snapshots/*/{name}"))
-
-
-@pytest.fixture(autouse=True)
-def blank_plot(monkeypatch):
-    """Drawing is a large part of a publication's time, and is tested with the costs."""
-    monkeypatch.setattr("zoo.publishing.cost_figure", lambda *_: Figure((1, 1)))
 
 
 @pytest.fixture
@@ -68,37 +50,6 @@ def test_one_commit_holds_everything_and_loads_back(hub, monkeypatch):
         zoo.publish(network(), REPO, dry_run="preview")
 
 
-def test_the_card_has_the_hubs_metadata_and_a_snippet_that_runs(hub, capsys):
-    zoo.publish(network(), REPO)
-    card = ModelCard(hub.files(REPO)[1]["README.md"].decode())
-    data = card.data
-    assert (data.library_name, data.pipeline_tag) == ("lightning-prom", "image-classification")
-    assert (data.license, data.datasets, data.eval_results[0].metric_value) == (
-        "mit",
-        ["colours"],
-        0.75,
-    )
-    Image.new("RGB", (50, 40)).save("photo.jpg")
-    exec(re.search(r"```python\n(.*?)```", card.text, re.DOTALL)[1])
-    assert capsys.readouterr().out.strip() in CLASSES
-
-
-def test_users_text_stays_text_in_the_card():
-    labels = ["<script>alert(1)</script>", "a|b", "[x](http://e.org)", "**b** `c` $x$", "{{ 7*7 }}"]
-    note = "---\nlicense: other\n---\n# Heading <img src=x>"
-    model = network(labels, data="x: [1\n---\n| <b>", license="mine: {")
-    zoo.publish(model, REPO, description=note, dry_run="out")
-    card = ModelCard.load("out/README.md")
-    assert (card.data.license, card.data.license_name) == ("other", "mine")
-    tokens = MarkdownIt().enable("table").parse(card.text)
-    inline = [child for token in tokens for child in token.children or []]
-    assert {child.type for child in inline} == {"text", "image"}
-    shown = "".join(child.content for child in inline)
-    assert all(text in shown for text in [*labels, " ".join(note.split())])
-    assert sum(token.type == "heading_open" for token in tokens) == 3
-    assert json.loads(Path("out/config.json").read_text())["labels"] == labels
-
-
 def test_a_pinned_revision_outlives_later_commits_and_needs_no_request(hub, monkeypatch):
     first = network()
     pin = zoo.publish(first, REPO)
@@ -109,6 +60,9 @@ def test_a_pinned_revision_outlives_later_commits_and_needs_no_request(hub, monk
     )  # fmt: skip
     variant = registry.VARIANTS[SMALLEST]
     monkeypatch.setitem(registry.VARIANTS, SMALLEST, replace(variant, weights=(weights,)))
+    hub.requests.clear()
+    assert same_head(zoo.load(SMALLEST), first)
+    assert hub.downloads(REPO)
     assert same_head(zoo.load(f"{REPO}@{pin.revision}"), first)
     assert not same_head(zoo.load(REPO), first)
     hub.requests.clear()
@@ -182,41 +136,62 @@ def test_refusals_are_explained_without_the_token(hub, monkeypatch):
 
 @pytest.mark.parametrize(
     ("flags", "default", "private"),
-    [
-        ((), True, True),
-        ((), False, False),
-        (["--public"], True, False),
-        (["--private"], False, True),
-    ],
+    [((), False, True), (["--public"], True, False), (["--private"], False, True)],
 )
-def test_the_hubs_default_visibility_holds_unless_the_user_chooses(
-    hub, prom, flags, default, private
-):
+def test_a_new_repo_is_private_unless_asked(hub, prom, flags, default, private):
     hub.private_by_default = default
     assert prom("publish", save_packed(network(), "model.safetensors"), REPO, *flags)[0] == 0
     assert hub.private == {REPO: private}
 
 
 @pytest.mark.parametrize(
-    ("license", "dataset", "expected"),
+    ("files", "is_private", "options", "message"),
     [
-        ("Apache 2.0", "ILSVRC/imagenet_1k", ("apache-2.0", None, "ILSVRC/imagenet_1k")),
-        ("ACME R/D v1.2", "a/b/c d", ("other", "acme-r-d-v1.2", "a-b-c-d")),
-        ("other", "花", ("other", "other", "unknown")),
-        (registry.IMAGENET_TERMS, "x" * 200, ("other", registry.IMAGENET_TERMS, "x" * 96)),
+        ({"README.md": b"Mine", "model.safetensors": b"."}, True, {}, "did not write.*--force"),
+        ({"config.json": b"[1]"}, True, {}, "did not write.*--force"),
+        ({"notes.txt": b""}, True, {}, "notes.txt.*--force"),
+        ({}, False, {}, "is public. Add --public"),
+        ({}, False, {"private": True, "force": True}, "is public, but you asked"),
+        ({}, True, {"private": False}, "is private, but you asked"),
     ],
 )
-def test_licences_and_data_sets_follow_the_hubs_rules(hub, license, dataset, expected):
-    zoo.publish(network(), REPO, license=license, dataset=dataset)
+def test_a_repo_that_exists_is_not_written_to_unasked(hub, files, is_private, options, message):
+    hub.put(REPO, files, is_private)
+    before = hub.files(REPO)
+    with pytest.raises(PROMError, match=message):
+        upload(REPO, {"config.json": b"{}"}, None, **{"private": None, "force": False} | options)
+    assert (hub.files(REPO), hub.private[REPO], hub.large_files) == (before, is_private, {})
+
+
+def test_an_edited_card_needs_force_and_other_files_stay(hub, prom):
+    zoo.publish(network(license="mine"), REPO)
+    hub.put(REPO, {"README.md": hub.files(REPO)[1]["README.md"] + b"More.", "notes.txt": b"Kept"})
+    command = ("publish", save_packed(network(), "later.safetensors"), REPO)
+    assert re.search(r"README\.md .* edited.*--force", prom(*command)[2])
+    assert hub.files(REPO)[1]["README.md"].endswith(b"More.")
+    assert prom(*command, "--force")[0] == 0
     _, files = hub.files(REPO)
-    data = ModelCard(files["README.md"].decode()).data
-    assert (data.license, data.license_name, *data.datasets) == expected
-    assert ("LICENSE" in files) == (data.license == "other")
-    assert zoo.load(REPO).info.license == license
+    assert (files["notes.txt"], b"More." in files["README.md"]) == (b"Kept", False)
+    assert "LICENSE" not in files  # that of the earlier weights
+
+
+@pytest.mark.parametrize(
+    ("status", "message"), [(401, "rejected the token"), (403, "the token has no")]
+)
+def test_a_token_that_xet_refuses_is_named(hub, monkeypatch, status, message):
+    if not hasattr(pytest.importorskip("hf_xet"), "XetSession"):
+        pytest.skip("Older releases of Xet get their token through Python.")
+    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_DISABLE_XET", False)
+    monkeypatch.setenv("HF_XET_DATA_DEFAULT_CAS_ENDPOINT", hub.url)
+    monkeypatch.setenv("HF_XET_TELEMETRY_ENABLED", "0")
+    hub.refusals["/xet-write-token/"] = (status, "Refused", "")
+    with pytest.raises(PROMError, match=message):
+        upload(REPO, {"config.json": b"{}", "model.safetensors": b"weights"}, None, None, False)
+    assert any("/xet-write-token/" in path for _, path in hub.requests)
 
 
 def test_a_card_that_the_hub_rejects_is_reported_with_the_rule(hub, monkeypatch):
-    monkeypatch.setattr("zoo.card._hub_license", lambda license: license)
+    monkeypatch.setattr("zoo.card_data._hub_license", lambda license: license)
     with pytest.raises(PROMError, match='"license" must be one of'):
         zoo.publish(network(license="mine"), REPO)
 
@@ -264,7 +239,11 @@ def test_publishing_all_skips_what_is_there_and_prints_entries_that_pin(hub, pro
     assert same_head(zoo.load(name, namespace="someone"), small)
 
     expected = zoo.load(f"{name}:tinyimagenet")
-    entries = eval("{" + output.partition("\n\n")[2] + "}", vars(registry).copy())
+    for path, record in re.findall(
+        r"^(zoo/weights/\S+)\n(.*?^})", output, re.DOTALL | re.MULTILINE
+    ):
+        Path(Path(path).name).write_text(record)
+    entries = {name: read_sets(name, Path())}
     monkeypatch.setitem(registry.VARIANTS, name, replace(variant, weights=entries[name]))
     assert entries[name][1].repo == f"someone/{name}-tinyimagenet"
     assert same_head(zoo.load(f"{name}:tinyimagenet"), expected)

@@ -23,7 +23,7 @@ from zoo.registry import list_models
 
 
 def run(arguments: Sequence[str]) -> None:
-    parser = Parser("cost", "A variant's bare name is priced as in the paper; NAME:TAG as trained.")
+    parser = Parser("cost", "For the paper's setting, add --image-size 224.")
     parser.add_argument("models", nargs="+", help=f"{MODEL_HELP}; or a glob of variants")
     parser.add_argument("--image-size", type=positive, help="by default the model's own")
     parser.add_argument("--layers", action="store_true", help="list every layer in the table")

@@ -14,6 +14,7 @@ from lightning_prom.runtime.preprocessing import sides
 from zoo.cli.common import MODEL_HELP, Parser
 from zoo.cli.terminal import say
 from zoo.locating import locate
+from zoo.wording import accuracy_in_words
 
 _MOST_LABELS = 8
 
@@ -66,11 +67,6 @@ def _worked_out(path: Path) -> tuple[Description, _Cost]:
 
 def _rows(facts: Description, cost: _Cost) -> dict[str, str | None]:
     labels, unknown = facts.labels, "not recorded"
-    accuracy = unknown if facts.accuracy is None else f"top-1 {facts.accuracy:.2%}"
-    if facts.accuracy_top5 is not None and (not labels or len(labels) > 5):
-        accuracy += f", top-5 {facts.accuracy_top5:.2%}"
-    if facts.measured_on:
-        accuracy += f", on {facts.measured_on}"
     steps = facts.preprocessing or Preprocessing()
     height, width = sides(steps.resize)
     scaling = f"{steps.interpolation} scaling to cover {height} × {width}, then a centre crop"
@@ -84,11 +80,12 @@ def _rows(facts: Description, cost: _Cost) -> dict[str, str | None]:
         "Mean": ", ".join(f"{value:g}" for value in steps.mean),
         "Deviation": ", ".join(f"{value:g}" for value in steps.std),
         "Trained on": facts.data or unknown,
+        "Training": facts.training,
         "Started from": facts.base,
         "Distilled from": facts.teacher,
-        "Accuracy": accuracy,
+        "Accuracy": accuracy_in_words(facts) or unknown,
         "Licence": facts.license or unknown,
         "Size": f"{cost.size_mb:.2f} MB by the paper's rule",
-        "Energy": f"{cost.energy_uj_45nm:.3g} µJ at 45 nm and {cost.energy_uj_7nm:.3g} µJ at 7 nm, "
+        "Energy": f"{cost.energy_uj_45nm:.2f} µJ at 45 nm and {cost.energy_uj_7nm:.2f} µJ at 7 nm, "
         "estimated for one image",
     }

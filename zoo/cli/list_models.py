@@ -1,76 +1,104 @@
 """prom list"""
 
+import argparse
+import json
+import math
 from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any, NamedTuple
 
 from lightning_prom.errors import PROMError, suggest
+from zoo import peers
 from zoo.cli.common import Parser, print_table
 from zoo.cli.terminal import say
 from zoo.registry import VARIANTS, Variant, list_models
-from zoo.trained import DISTILLED_TEST
+from zoo.trained import Weights
+
+
+class _Set(NamedTuple):
+    variant: Variant
+    weights: Weights
+    figures: peers.Figures
+
+    @property
+    def photos(self) -> str:
+        return self.weights.measured_on or f"the validation images of {self.weights.data}"
 
 
 def run(arguments: Sequence[str]) -> None:
-    parser = Parser("list")
+    parser = Parser("list", "A variant's bare name stands for its first set of weights.")
     parser.add_argument("pattern", nargs="?", default="*", help="a glob, such as 'prom-regnet*'")
+    parser.add_argument("--max-mb", type=_limit, metavar="MB", help="the largest file")
+    parser.add_argument("--max-uj", type=_limit, metavar="UJ", help="the most energy, at 7 nm")
+    parser.add_argument("--format", choices=("table", "json"), default="table")
     parser.add_argument("--recipes", action="store_true", help="list prom fit's recipes instead")
     options = parser.read(arguments)
     if options.recipes:
         from zoo.cli import recipes
 
-        print("\n".join(recipes.names()))
+        names = list(recipes.names())
+        print(json.dumps(names) if options.format == "json" else "\n".join(names))
         return
 
-    variants = matching(options.pattern)
-    print_table(
-        ("Variant", "Weights", "MB", "µJ, 7 nm", "Paper's\nMB", "Paper's\nµJ", "Paper's\ntop-1"),
-        (
-            (
-                variant.name,
-                ", ".join(weights.tag for weights in variant.weights) or "none",
-                f"{variant.size_mb:.2f}",
-                f"{variant.energy_uj_7nm:.1f}",
-                f"{variant.paper.size_mb:.2f}",
-                f"{variant.paper.energy_uj_7nm:.1f}",
-                f"{variant.paper.top1:.2f}%",
-            )
-            for variant in variants
-        ),
-        "For ImageNet at 224 px: our computed size and estimated energy, and the paper's figures",
-        text_columns=2,
-    )
-    _print_weights(variants)
-
-
-def _print_weights(variants: list[Variant]) -> None:
-    sets = [(variant.name, weights) for variant in variants for weights in variant.weights]
-    if not sets:
-        return
-    print_table(
-        ("Weights", "px", "Top-1", "Teacher's", "Flowers", "File,\nMB", "µJ,\n7 nm", "CPU\nhours"),
-        (
-            (
-                f"{name}:{w.tag}",
-                str(w.image_size),
-                *(_shown(a, ".1%") for a in (w.accuracy, w.teacher_accuracy, w.flowers_accuracy)),
-                _shown(w.file_mb, ".2f"),
-                _shown(w.energy_uj_7nm, ".1f"),
-                _shown(w.cpu_hours, ".1f"),
-            )
-            for name, w in sets
-        ),
-        "Our weights, as we measured them. The energy is an estimate for their own input size",
-    )
-    for tag, w in {weights.tag: weights for _, weights in sets}.items():
-        origin = "photos that prom info names" if w.teacher else w.data
-        tested = DISTILLED_TEST if w.teacher else "its validation images"
-        say(f"{tag}: trained on {origin}. Top-1 is on {tested}. Licence: {w.license}.")
-
-
-def _shown(figure: float | None, form: str) -> str:
-    return "–" if figure is None else format(figure, form)
+    sets = [
+        _Set(variant, weights, peers.figures_of(f"{variant.name}:{weights.tag}", weights))
+        for variant in matching(options.pattern)
+        for weights in variant.weights
+        if _is_within(weights.file_mb, options.max_mb)
+        and _is_within(weights.energy_uj_7nm, options.max_uj)
+    ]
+    if options.format == "json":
+        print(json.dumps([_as_dict(entry) for entry in sets], indent=2))
+    elif sets:
+        _print_tables(sets)
+    else:
+        print("No set of weights is within those limits. `prom list` shows them all.")
 
 
 def matching(pattern: str) -> list[Variant]:
     if names := list_models(pattern):
         return [VARIANTS[name] for name in names]
     raise PROMError(f"No variant matches '{pattern}'. {suggest(pattern, VARIANTS)}")
+
+
+def _limit(text: str) -> float:
+    try:
+        if 0 < float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"'{text}' is not a positive number, such as 3 or 2.5")
+
+
+def _is_within(figure: float | None, limit: float | None) -> bool:
+    return limit is None or (figure is not None and figure <= limit)
+
+
+def _as_dict(entry: _Set) -> dict[str, Any]:
+    compared = peers.PEERS.values() if entry.photos == peers.PHOTOS else ()
+    return {
+        **entry.figures._asdict(),
+        "variant": entry.variant.name,
+        **asdict(entry.weights),
+        "measured_on": entry.photos,
+        "peers": [peer._asdict() for peer in compared],
+        "paper": entry.variant.paper._asdict(),
+    }
+
+
+def _print_tables(sets: list[_Set]) -> None:
+    """Accuracies on different photos do not compare, so they get different tables."""
+    for photos in dict.fromkeys(entry.photos for entry in sets):
+        rows = [
+            (*entry.figures.cells(), f"{entry.variant.paper.top1:.2f}%")
+            for entry in sets
+            if entry.photos == photos
+        ]
+        if photos == peers.PHOTOS:
+            rows += [(*peer.cells(), "") for peer in peers.PEERS.values()]
+        header = [name.replace(", ", ",\n") for name in (*peers.HEADER, "Paper's\ntop-1")]
+        print_table(header, rows, f"Top-1 on {photos}")
+    say(peers.LEGEND)
+    say("The paper's top-1 is that of its own weights, on all of ImageNet's validation set.")
+    licenses = ", ".join(dict.fromkeys(entry.weights.license for entry in sets))
+    say(f"Licence: {licenses}. `prom info NAME` says how a set was trained.")

@@ -1,0 +1,36 @@
+"""Which of a model's facts may be published."""
+
+from dataclasses import replace
+
+from lightning_prom.models.description import Description
+from zoo.registry import VARIANTS
+
+# A field that is not listed stays on this machine, so a new one is private until it is added.
+_NEVER_LOCAL = (
+    *("architecture", "preprocessing", "classes", "labels", "datasets", "training", "license"),
+    *("accuracy", "accuracy_top5", "measured_count", "chose_checkpoint"),
+)
+# Leaving `measured_on` empty would claim that they were the validation images.
+_UNNAMED_IMAGES = "images that its publisher has not named"
+
+
+def public_facts(facts: Description) -> Description:
+    """Without the names of local folders and files, and under the terms of the zoo's weights."""
+    sets = {f"{v.name}:{weights.tag}": weights for v in VARIANTS.values() for weights in v.weights}
+    public = {*facts.public_names, None}
+    public |= {text for weights in sets.values() for text in (weights.data, weights.measured_on)}
+
+    def source(name: str | None) -> str | None:
+        """Of a local file only the bare name is recorded, which has no slash."""
+        return name if name and ("/" in name or name.partition(":")[0] in VARIANTS) else None
+
+    shared = replace(
+        Description(**{name: getattr(facts, name) for name in _NEVER_LOCAL}),
+        data=facts.data if facts.data in public else None,
+        measured_on=facts.measured_on if facts.measured_on in public else _UNNAMED_IMAGES,
+        base=source(facts.base),
+        teacher=source(facts.teacher),
+        public_names=[n for n in facts.public_names if n in (facts.data, facts.measured_on)],
+    )
+    # Version 0.1.0 let --license replace inherited terms, but its files name where they came from.
+    return shared.under(*(sets[n].license for n in (facts.base, facts.teacher) if n in sets))
