@@ -7,8 +7,8 @@ from zoo.registry import VARIANTS
 
 # A field that is not listed stays on this machine, so a new one is private until it is added.
 _NEVER_LOCAL = (
-    *("architecture", "preprocessing", "classes", "labels", "datasets", "training", "license"),
-    *("accuracy", "accuracy_top5", "measured_count", "chose_checkpoint"),
+    *("architecture", "preprocessing", "input_shape", "classes", "labels", "datasets", "training"),
+    *("accuracy", "accuracy_top5", "measured_count", "chose_checkpoint", "license"),
 )
 # Leaving `measured_on` empty would claim that they were the validation images.
 _UNNAMED_IMAGES = "images that its publisher has not named"

@@ -14,7 +14,7 @@ import zoo
 from lightning_prom import Scheme, convert, estimate_cost, save_packed
 from lightning_prom.export.packing import pack
 from lightning_prom.models.description import Description
-from lightning_prom.models.info import describe
+from lightning_prom.models.info import attach, describe
 from tests.support import CLASSES, ROOT, SMALLEST, TinyNet
 from tests.zoo.support import REPO, network
 from zoo import peers
@@ -155,7 +155,8 @@ def test_a_name_that_the_user_gave_is_published_until_the_data_changes():
     ],
 )
 def test_inherited_terms_stay(recorded, given):
-    zoo.publish(network(**recorded), REPO, license=given, dry_run="out")
+    attach(model := convert(TinyNet()), Description(input_shape=(3, 8, 8), **recorded))
+    zoo.publish(model, REPO, license=given, dry_run="out")
     files = published()
     assert set(json.loads(files["config.json"])["license"].split(" AND ")) == {
         IMAGENET_TERMS,
