@@ -16,7 +16,6 @@ from lightning_prom.errors import PROMError
 from lightning_prom.export.packing import pack
 from lightning_prom.files import PathLike, write_atomically
 from lightning_prom.models.architectures import identify
-from lightning_prom.models.description import Description
 from lightning_prom.models.info import describe
 from lightning_prom.models.preprocessing import Preprocessing
 from zoo import hub, peers
@@ -26,7 +25,7 @@ from zoo.folders import WEIGHTS_FILE
 from zoo.loading import load
 from zoo.locating import is_checkpoint, locate
 from zoo.registry import VARIANTS
-from zoo.sharing import public_facts
+from zoo.sharing import public_facts, with_registered_training
 from zoo.trained import Weights
 from zoo.uploading import CARD_FILE, LICENSE_FILE, Upload, signature, upload
 
@@ -154,7 +153,7 @@ def _files(
     if packed is None or not is_unchanged:  # packing anew may move a scale by its last bit
         packed = pack(model, facts)
     name, sha256 = repo.partition("/")[2], hashlib.sha256(packed).hexdigest()
-    facts = _with_the_registrys(facts, sha256)
+    facts = with_registered_training(facts, sha256)
     cost = estimate_cost(model, (facts.preprocessing or Preprocessing()).input_size)
     costs = (len(packed) / 1e6, cost.energy_uj_7nm, peers.relative_time(sha256))
     figures = peers.Figures(name, cost.input_size[-1], facts.accuracy, *costs)
@@ -177,16 +176,3 @@ def _files(
         hub.CONFIG_FILE: json.dumps(config, indent=2).encode() + b"\n",
         PLOT_FILE: as_png(cost_figure(cost, name)),
     }
-
-
-def _with_the_registrys(facts: Description, sha256: str) -> Description:
-    """The registry may know more about a set's training than its file records."""
-    for variant in VARIANTS.values():
-        for weights in variant.weights:
-            if weights.sha256 == sha256:
-                datasets, training = (
-                    facts.datasets or weights.datasets,
-                    facts.training or weights.training,
-                )
-                return replace(facts, datasets=datasets, training=training)
-    return facts

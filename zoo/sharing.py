@@ -1,9 +1,10 @@
-"""Which of a model's facts may be published."""
+"""The facts that are told of a model: which may be published, and what the registry adds."""
 
 from dataclasses import replace
 
 from lightning_prom.models.description import Description
 from zoo.registry import VARIANTS
+from zoo.trained import Weights
 
 # A field that is not listed stays on this machine, so a new one is private until it is added.
 _NEVER_LOCAL = (
@@ -16,7 +17,7 @@ _UNNAMED_IMAGES = "images that its publisher has not named"
 
 def public_facts(facts: Description) -> Description:
     """Without the names of local folders and files, and under the terms of the zoo's weights."""
-    sets = {f"{v.name}:{weights.tag}": weights for v in VARIANTS.values() for weights in v.weights}
+    sets = _sets()
     public = {*facts.public_names, None}
     public |= {text for weights in sets.values() for text in (weights.data, weights.measured_on)}
 
@@ -34,3 +35,15 @@ def public_facts(facts: Description) -> Description:
     )
     # Version 0.1.0 let --license replace inherited terms, but its files name where they came from.
     return shared.under(*(sets[n].license for n in (facts.base, facts.teacher) if n in sets))
+
+
+def with_registered_training(facts: Description, sha256: str) -> Description:
+    """The registry may know more about a set's training than the file with that hash records."""
+    for weights in _sets().values():
+        if weights.sha256 == sha256:
+            return replace(facts, datasets=weights.datasets, training=weights.training)
+    return facts
+
+
+def _sets() -> dict[str, Weights]:
+    return {f"{v.name}:{weights.tag}": weights for v in VARIANTS.values() for weights in v.weights}

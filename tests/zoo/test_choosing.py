@@ -25,7 +25,10 @@ def test_list_filters_by_the_files_size_and_by_energy(prom):
     assert set() < small < set(sets)
     assert set(listed(prom, "--max-mb", 3)) == small
     assert set(listed(prom, "--max-mb", 3, "--max-uj", 5)) == small & frugal != small
-    assert set(prom("list", "--max-mb", 3)[1].split()) & set(sets) == small
+    rows = [line for line in prom("list", "--max-mb", 3)[1].splitlines() if "prom-" in line]
+    assert [row.split()[0] for row in rows if ":" not in row] == [
+        row["variant"] for name, row in sets.items() if name in small and row["tag"] == "distilled"
+    ]
     assert listed(prom, "--max-uj", 1e-9) == {}
     assert "No set" in prom("list", "--max-uj", 1e-9)[1]
 

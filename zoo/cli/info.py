@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from lightning_prom.errors import listing
+from lightning_prom.files import sha256_of
 from lightning_prom.models.description import Description
 from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.runtime import container
@@ -14,6 +15,7 @@ from lightning_prom.runtime.preprocessing import sides
 from zoo.cli.common import MODEL_HELP, Parser
 from zoo.cli.terminal import say
 from zoo.locating import locate
+from zoo.sharing import with_registered_training
 from zoo.wording import accuracy_in_words
 
 _MOST_LABELS = 8
@@ -34,6 +36,7 @@ def run(arguments: Sequence[str]) -> None:
 
     path, name = locate(options.model)
     facts, cost = _as_recorded(path) or _worked_out(path)
+    facts = with_registered_training(facts, sha256_of(path))
     facts, file_bytes = replace(facts, name=name), path.stat().st_size
     if options.format == "json":
         file = {"path": str(path), "file_bytes": file_bytes}

@@ -24,9 +24,14 @@ class _Set(NamedTuple):
     def photos(self) -> str:
         return self.weights.measured_on or f"the validation images of {self.weights.data}"
 
+    def cells(self) -> tuple[str, ...]:
+        """Under the shortest name that loads it."""
+        name, *figures = self.figures.cells()
+        return self.variant.name if self.weights == self.variant.weights[0] else name, *figures
+
 
 def run(arguments: Sequence[str]) -> None:
-    parser = Parser("list", "A variant's bare name stands for its first set of weights.")
+    parser = Parser("list", "The limits do not apply to the MobileNetV2s that are for comparison.")
     parser.add_argument("pattern", nargs="?", default="*", help="a glob, such as 'prom-regnet*'")
     parser.add_argument("--max-mb", type=_limit, metavar="MB", help="the largest file")
     parser.add_argument("--max-uj", type=_limit, metavar="UJ", help="the most energy, at 7 nm")
@@ -89,15 +94,14 @@ def _as_dict(entry: _Set) -> dict[str, Any]:
 def _print_tables(sets: list[_Set]) -> None:
     """Accuracies on different photos do not compare, so they get different tables."""
     for photos in dict.fromkeys(entry.photos for entry in sets):
-        rows = [
-            (*entry.figures.cells(), f"{entry.variant.paper.top1:.2f}%")
-            for entry in sets
-            if entry.photos == photos
-        ]
+        own = [entry for entry in sets if entry.photos == photos]
+        header, rows = list(peers.HEADER), [list(entry.cells()) for entry in own]
         if photos == peers.PHOTOS:
-            rows += [(*peer.cells(), "") for peer in peers.PEERS.values()]
-        header = [name.replace(", ", ",\n") for name in (*peers.HEADER, "Paper's\ntop-1")]
-        print_table(header, rows, f"Top-1 on {photos}")
+            header.append("Paper's\ntop-1")
+            for row, entry in zip(rows, own, strict=True):
+                row.append(f"{entry.variant.paper.top1:.2f}%")
+            rows += [[], *([*peer.cells()] for peer in peers.PEERS.values())]
+        print_table([name.replace(", ", ",\n") for name in header], rows, f"Top-1 on {photos}")
     say(peers.LEGEND)
     say("The paper's top-1 is that of its own weights, on all of ImageNet's validation set.")
     licenses = ", ".join(dict.fromkeys(entry.weights.license for entry in sets))

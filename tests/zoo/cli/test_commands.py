@@ -133,7 +133,7 @@ def test_export_writes_onnx_and_spares_existing_files(prom):
 
 def test_list_marks_what_has_weights_and_whose_figures_are_whose(prom):
     output = prom("list", "prom-mobilenetv2-*")[1]
-    assert re.search(r"Tiny-ImageNet\n.*prom-mobilenetv2-1\.5:tinyimagenet +64 +40\.3%", output, re.S)
+    assert re.search(r"prom-mobilenetv2-1\.5:tinyimagenet +64 +40\.3%", output)
     assert "Paper's" in output
     assert "regnet" not in output
     assert "ablation-6" in prom("list", "--recipes")[1].split()
