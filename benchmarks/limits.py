@@ -1,117 +1,160 @@
-"""How far the engine is from this machine's limits, for each kind of layer.
+"""How the cost of files grows with ten times the classes, depth or pixels, and how soon input past
+a limit is refused.
 
-    python benchmarks/limits.py [VARIANT ...]
+    python benchmarks/limits.py [WORD]
 
-Two limits are measured on one thread: the rate of int8 multiply-adds in a loop that touches no
-memory, and the rate of copying an array of a given size. A layer can be no faster than its
-multiply-adds at the first rate, nor than reading its input and writing its output, as float32, at
-the second. Its floor is the longer of the two. Needs `cc` and an x86 CPU with AVX2.
+Each job runs in a forked process, on one thread. Times are CPU time, and memory is the peak above
+what the process held when the job began. WORD selects the rows that contain it. Needs Linux.
 """
 
-import argparse
+import ctypes
+import json
 import math
-import subprocess
+import multiprocessing
+import re
+import sys
 import tempfile
-import timeit
-from collections import defaultdict
-from functools import cache, partial
+import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import safetensors.torch
+import torch
+from PIL import Image
+from torch import nn
 
-import zoo
-from lightning_prom import save_packed
-from lightning_prom.runtime import container
-from lightning_prom.runtime.backend import Backend
-from lightning_prom.runtime.model import read_network
-from lightning_prom.runtime.operations import Convolution, shapes_of
-from lightning_prom.runtime.program import Program
-from lightning_prom.runtime.steps import IMAGE
+from lightning_prom import PROMError, convert, export_onnx, load_packed, save_packed
+from lightning_prom.export.c_folder import c_sources
+from lightning_prom.export.packing.sealing import seal
+from lightning_prom.runtime import Model, container
 
-VARIANTS = (
-    "prom-mobilenetv2-1.0",
-    "prom-mobilenetv2-1.5",
-    "prom-regnetx-400mf",
-    "prom-resnext50-32x4d",
-)
-SHAPE = (3, 224, 224)
+Job = Callable[[], object]
 
-PEAK_LOOP = r"""
-#include <stdio.h>
-#include <time.h>
-#ifdef __AVX512VNNI__
-#define PRODUCTS 64
-#define STEP(n) "vpdpbusd %zmm14, %zmm15, %zmm" #n "\n"
-#else
-#define PRODUCTS 32
-#define STEP(n) "vpmaddubsw %ymm14, %ymm15, %ymm13\n vpaddw %ymm13, %ymm" #n ", %ymm" #n "\n"
-#endif
-int main(void) {
-    const clock_t start = clock();
-    for (long i = 0; i < 50000000; i++)
-        __asm__ volatile(STEP(0) STEP(1) STEP(2) STEP(3) STEP(4) STEP(5) STEP(6) STEP(7) STEP(8)
-                         STEP(9) STEP(10) STEP(11));
-    const clock_t taken = clock() - start;
-    printf("%g", 50000000. * 12 * PRODUCTS * CLOCKS_PER_SEC / taken);
+FACTS = {"image_size": 32, "mean": (0.5,) * 3, "std": (0.5,) * 3}
+FOLDER = tempfile.TemporaryDirectory()
+PATH, PHOTO = Path(FOLDER.name, "model"), Path(FOLDER.name, "photo.jpg")
+
+
+def network(classes: int = 10, depth: int = 2, stride: int = 1) -> nn.Module:
+    blocks = [
+        nn.Sequential(nn.Conv2d(32, 32, 1), nn.BatchNorm2d(32), nn.ReLU()) for _ in range(depth)
+    ]
+    head = nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(32, classes)
+    return nn.Sequential(nn.Conv2d(3, 32, 3, stride), nn.MaxPool2d(2, 2, 1), *blocks, *head)
+
+
+def saving(export: Callable[..., Path] = save_packed, **sizes: int) -> Job:
+    labels = [f"class {n}" for n in range(sizes.get("classes", 10))]
+    return partial(export, convert(network(**sizes)).eval(), PATH, labels=labels, **FACTS)
+
+
+def loading(**sizes: int) -> Job:
+    return partial(load_packed, saving(**sizes)(), network(**sizes))
+
+
+def predicting(pixels: int = 1024, **sizes: int) -> Job:
+    path = saving(**sizes)()
+    Image.effect_noise((math.isqrt(pixels),) * 2, 20).convert("RGB").save(PHOTO)
+    return lambda: Model(path).predict(PHOTO)
+
+
+def writing_c(**sizes: int) -> Job:
+    return partial(c_sources, container.read(saving(**sizes)()))
+
+
+def running(pixels: int) -> Job:
+    return partial(Model(saving()()), np.ones((1, 3, *[math.isqrt(pixels)] * 2), np.float32))
+
+
+def opening_altered(change: Callable[[dict], object]) -> Job:
+    file = container.read(saving()())
+    metadata = {key: value for key, value in file.metadata.items() if "sha256" not in key}
+    change(metadata)
+    PATH.write_bytes(seal(safetensors.torch.load(file.content), metadata))
+    return partial(Model, PATH)
+
+
+def opening_foreign(size: int) -> Job:
+    header = json.dumps({"w": {"dtype": "U8", "shape": [size], "data_offsets": [0, size]}}).encode()
+    with PATH.open("wb") as file:
+        file.write(len(header).to_bytes(8, "little") + header)
+        file.truncate(file.tell() + size)
+    return partial(load_packed, PATH)
+
+
+JOBS = {
+    "`save_packed`": saving,
+    "`load_packed`": loading,
+    "`Model` and `predict`": predicting,
+    "C folder": writing_c,
 }
-"""
+GROWTH = [
+    *((name, job, "classes", 20_000) for name, job in JOBS.items()),
+    *((name, job, "depth", 200) for name, job in JOBS.items()),
+    ("`export_onnx`", partial(saving, export_onnx), "classes", 20_000),
+    ("`export_onnx`", partial(saving, export_onnx), "depth", 10),
+    ("`Model` and `predict`", predicting, "pixels", 1_200_000),
+    ("`Model` on an array", running, "pixels", 400_000),
+]
+REFUSALS = {
+    "Saving 200,001 classes": partial(saving, classes=200_001),
+    "Saving a stride of 4,097": partial(saving, stride=4097),
+    "Saving 10,001 layers": partial(saving, depth=9_999),
+    "Opening 10¹⁰ classes": partial(opening_altered, lambda m: m.update(num_classes=10**10)),
+    "Opening a pool of 4,096": partial(
+        opening_altered, lambda m: m["program"]["steps"][1].update(size=[4096] * 2)
+    ),
+    "Opening a foreign file of 6 GB": partial(opening_foreign, 6 * 10**9),
+}
 
 
-def peak_multiply_adds(folder: Path) -> float:
-    """In a second."""
-    command = ["cc", "-O2", "-march=native", "-xc", "-", "-o", folder / "peak"]
-    subprocess.run(command, input=PEAK_LOOP.encode(), check=True)
-    return max(float(subprocess.check_output(folder / "peak")) for _ in range(3))
+def megabytes(field: str) -> float:
+    return int(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1000
 
 
-@cache
-def seconds_to_move(floats: int) -> float:
-    """Half of them are read and half are written, in whichever cache holds that many."""
-    source, target = np.ones((2, floats // 2), np.float32)
-    return min(timeit.repeat(partial(np.copyto, target, source), number=5, repeat=20)) / 5
+def measure(prepare: Callable[[], Job]) -> tuple[float, float, bool]:
+    """Seconds, megabytes, and whether the job was refused."""
+
+    def in_child() -> None:
+        job, is_refused = prepare(), False
+        ctypes.CDLL(None).malloc_trim(0)
+        Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+        held, start = megabytes("VmRSS"), time.process_time()
+        try:
+            job()
+        except PROMError:
+            is_refused = True
+        results.put((time.process_time() - start, megabytes("VmHWM") - held, is_refused))
+
+    context = multiprocessing.get_context("fork")
+    results = context.SimpleQueue()
+    child = context.Process(target=in_child)
+    child.start()
+    child.join()
+    assert child.exitcode == 0
+    return results.get()
 
 
-def kind_of(operation: object, pixels: int) -> str:
-    if not isinstance(operation, Convolution) or pixels == 1:
-        return "Pooling and the last layer"
-    if operation.rows.size == 1:
-        return "1×1, maps above 14 px" if pixels > 14 * 14 else "1×1, smaller maps"
-    if operation.groups == 1:
-        return "Stem"
-    return "Depthwise" if operation.groups == operation.inputs else "Grouped"
-
-
-def print_rows(name: str, folder: Path, peak: float) -> None:
-    path = save_packed(zoo.load(name, pretrained=False), folder / "model.safetensors")
-    (operations, output), _, _ = read_network(container.read(path), path)
-    program = Program(operations, [IMAGE], [output], Backend(None, 1))
-    image = np.random.default_rng(0).standard_normal(SHAPE, np.float32)
-    times = np.median([program.seconds_per_operation(image) for _ in range(50)], axis=0)
-    shapes = shapes_of(operations, {IMAGE: SHAPE})
-    totals: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(3))
-    for operation, taken in zip(operations, times, strict=True):
-        read, written = shapes[operation.source], shapes[operation.result]
-        each = math.prod(operation.weights.shape[1:]) if isinstance(operation, Convolution) else 0
-        work = each * math.prod(written)
-        floor = max(work / peak, seconds_to_move(math.prod(read) + math.prod(written)))
-        totals[kind_of(operation, math.prod(written[1:]))] += (taken, work, floor)
-    for kind, (taken, work, floor) in {**totals, "All": sum(totals.values())}.items():
-        figures = f"{1000 * taken:.2f} | {work / taken / 1e9:.0f} | {1000 * floor:.2f}"
-        print(f"| {name.removeprefix('prom-')} | {kind} | {figures} | {floor / taken:.0%} |")
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("variants", nargs="*", default=VARIANTS)
-    variants = parser.parse_args().variants
-    with tempfile.TemporaryDirectory() as folder:
-        peak = peak_multiply_adds(Path(folder))
-        print(f"The peak is {peak / 1e9:.0f} billion multiply-adds a second.\n")
-        print("| Network | Layers | ms | Billions a second | Floor, ms | Floor / time |")
-        print("|---|---|---:|---:|---:|---:|")
-        for name in variants:
-            print_rows(name, Path(folder), peak)
+def main(word: str = "") -> None:
+    torch.set_num_threads(1)
+    for warm_up in (loading(), saving(export_onnx)):  # so that no job pays for imports
+        warm_up()
+    print("| Job | Size | Seconds | Times | MB | Times |\n|---|---|---:|---:|---:|---:|")
+    for name, job, unit, size in GROWTH:
+        if word in f"{name} {unit}":
+            small, large = (measure(partial(job, **{unit: n})) for n in (size, 10 * size))
+            assert not small[2] and not large[2]
+            seconds = f"{small[0]:.2f} → {large[0]:.2f} | {large[0] / small[0]:.1f}"
+            memory = f"{small[1]:.0f} → {large[1]:.0f} | {large[1] / max(small[1], 1):.1f}"
+            print(f"| {name} | {unit.title()}: {size:,} → {10 * size:,} | {seconds} | {memory} |")
+    print("\n| Past a limit | Refused after, seconds |\n|---|---:|")
+    for name, job in REFUSALS.items():
+        if word in name:
+            seconds_taken, _, is_refused = measure(job)
+            print(f"| {name} | {f'{seconds_taken:.3f}' if is_refused else 'Not refused'} |")
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])
