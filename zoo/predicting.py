@@ -4,6 +4,7 @@ import itertools
 import json
 import os
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import asdict
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,7 +17,8 @@ from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.runtime import Model, container, native
 from lightning_prom.runtime.folders import image_files
 from lightning_prom.runtime.images import UnreadableImage
-from lightning_prom.runtime.model import best_guesses
+from lightning_prom.runtime.model import best_guesses, implied_preprocessing, unrecorded
+from lightning_prom.runtime.preprocessing import NO_PREPROCESSING
 from zoo.locating import is_checkpoint, locate
 
 
@@ -35,8 +37,9 @@ class Predictor:
     """A packed file runs in the integer engine, and an ONNX file in ONNX Runtime."""
 
     def __init__(self, source: PathLike, use_engine: bool = True) -> None:
-        self.run, self.facts, outputs = _open(locate(source)[0], use_engine)
-        self.preprocessing = self.facts.preprocessing or Preprocessing()
+        path, _ = locate(source)
+        self.run, self.facts, outputs = _open(path, use_engine)
+        self.preprocessing = self.facts.preprocessing or _unrecorded(path)
         self.labels = list(self.facts.labels or map(str, range(outputs)))
 
     def predict(self, paths: Iterable[PathLike], top: int, batch_size: int) -> Iterator[Prediction]:
@@ -59,12 +62,19 @@ class Predictor:
                 warn(f"Skipped an image: {error}.")
 
 
+def _unrecorded(path: Path) -> Preprocessing:
+    metadata = container.read_metadata(path) if container.is_packed(path) else {}
+    return Preprocessing(**asdict(unrecorded(implied_preprocessing(metadata), path)))
+
+
 def _open(path: Path, use_engine: bool) -> Opened:
+    if not path.is_file():
+        raise PROMError(f"{path} is not a regular file. Save the model to one.")
     if path.suffix.lower() == ".onnx":
         return _in_onnx_runtime(path)
     use_engine = use_engine and not is_checkpoint(path)
     if use_engine and native.available_kernels():
-        metadata = container.read(path).metadata
+        metadata = container.read_metadata(path)
         if metadata.get("program"):
             with container.reported(path):
                 facts, outputs = Description.from_dict(metadata), metadata["num_classes"]
@@ -102,20 +112,18 @@ def _in_onnx_runtime(path: Path) -> Opened:
     except Exception as error:  # its errors have no base class of their own
         raise PROMError(f"Cannot load {path}: {error} Export it again.") from error
     metadata = session.get_modelmeta().custom_metadata_map
-    if "preprocessing" not in metadata:
-        raise PROMError(
-            f"{path} does not say how to prepare an image for it. Export it from a model that "
-            "was trained on an ImageFolderDataModule or with prom fit."
-        )
-    stored = {key: json.loads(metadata.get(key, "null")) for key in ("labels", "preprocessing")}
-    facts = Description.from_dict(stored)
+    with container.reported(path):
+        keys = metadata.keys() & Description.__dataclass_fields__.keys()
+        facts = Description.from_dict({key: json.loads(metadata[key]) for key in keys})
+    if facts.preprocessing is None:
+        raise PROMError(f"{path} {NO_PREPROCESSING}")
     names = [output.name for output in session.get_outputs()]
     name = "logits" if "logits" in names else names[0]
 
     def run(images: np.ndarray) -> np.ndarray:
         return session.run([name], {"images": images})[0]
 
-    blank = np.zeros((1, *(facts.preprocessing or Preprocessing()).input_size), np.float32)
+    blank = np.zeros((1, *facts.preprocessing.input_size), np.float32)
     return Opened(run, facts, run(blank).shape[1])
 
 

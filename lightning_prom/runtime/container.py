@@ -2,20 +2,22 @@
 
 import contextlib
 import hashlib
+import io
 import json
 import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from lightning_prom.errors import PROMError
+from lightning_prom.errors import PROMError, check_number
 from lightning_prom.files import PathLike
 
 FORMAT_VERSION = 2
 METADATA_KEY = "lightning_prom"  # the only key, since safetensors writes several in random order
 MAX_HEADER_BYTES = 16_000_000
+MAX_CLASSES = 200_000
 BLANK_SHA256 = "0" * 64
 GET_IT_AGAIN = "Download or export it again"
 
@@ -24,6 +26,10 @@ _DTYPES = {"I8": "i1", "U8": "u1", "F16": "<f2", "BF16": "<u2", "F32": "<f4", "F
 
 class NewerFormat(PROMError):
     """A later release wrote the file."""
+
+
+class MissingTensor(PROMError):
+    """The program names a tensor that the file lacks."""
 
 
 class Stored(NamedTuple):
@@ -42,7 +48,7 @@ class PackedFile(NamedTuple):
     def array(self, name: str) -> np.ndarray:
         """A tensor of codes or floats, not to be written to. bfloat16 becomes float32."""
         if name not in self.tensors:
-            raise PROMError(f"it lacks the tensor {name}")
+            raise MissingTensor(f"it lacks the tensor {name}")
         dtype, shape, data = self.tensors[name]
         if dtype not in _DTYPES:
             raise PROMError(f"{name} has the type {dtype}, which is neither codes nor floats")
@@ -56,24 +62,26 @@ class PackedFile(NamedTuple):
 
 def read(path: PathLike) -> PackedFile:
     """The file, with both checksums verified."""
-    path = Path(path).expanduser()
-    if not path.is_file():
-        raise PROMError(f"There is no file {path}. Check the path.")
-    with reported(path):
-        with path.open("rb") as file:
-            _header_size(file.read(9))  # before reading gigabytes of something else
-        return parse(path.read_bytes())
+    with _opened(path) as file:
+        _header(file)  # before reading gigabytes of something else
+        file.seek(0)
+        return parse(file.read())
+
+
+def read_metadata(path: PathLike) -> dict[str, Any]:
+    """The verified metadata, without reading the tensors."""
+    with _opened(path) as file:
+        return _header(file)[0]
 
 
 def parse(content: bytes) -> PackedFile:
     """Errors give the cause alone, for `reported` to complete."""
-    start = 8 + _header_size(content)
-    try:
-        header = json.loads(content[8:start])
-    except ValueError as error:
-        raise PROMError(f"it is truncated or damaged ({error})") from error
-    metadata = _verified((header.pop("__metadata__", None) or {}).get(METADATA_KEY))
-    tensors = _tensors(header, memoryview(content)[start:])
+    metadata, table = _header(io.BytesIO(content))
+    data = memoryview(content)[8 + _header_size(content) :]
+    tensors = {
+        name: Stored(entry["dtype"], entry["shape"], data[slice(*entry["data_offsets"])])
+        for name, entry in table.items()
+    }
     if digest({name: tensor.data for name, tensor in tensors.items()}) != metadata["sha256"]:
         raise PROMError("its tensors do not match their SHA-256, so it is damaged or was altered")
     return PackedFile(content, metadata, tensors)
@@ -82,10 +90,10 @@ def parse(content: bytes) -> PackedFile:
 def is_packed(path: Path) -> bool:
     """Whether a file claims to be a packed network."""
     try:
-        with path.open("rb") as file:
+        with _opened(path) as file:
             size = _header_size(file.read(9))
             return METADATA_KEY in json.loads(b"{" + file.read(size - 1))["__metadata__"]
-    except (OSError, ValueError, KeyError, TypeError, RecursionError):
+    except (OSError, PROMError):
         return False
 
 
@@ -106,6 +114,8 @@ def reported(path: PathLike, remedy: str = GET_IT_AGAIN) -> Iterator[None]:
         raise PROMError(f"Cannot load {path}: {error}. Upgrade lightning-prom.") from error
     except PROMError as error:
         raise PROMError(f"Cannot load {path}: {str(error).rstrip('.')}. {remedy}.") from error
+    except MemoryError as error:
+        raise PROMError(f"Cannot load {path}: it does not fit in memory.") from error
     except (
         LookupError,
         TypeError,
@@ -119,6 +129,31 @@ def reported(path: PathLike, remedy: str = GET_IT_AGAIN) -> Iterator[None]:
         ) from error
 
 
+@contextlib.contextmanager
+def _opened(path: PathLike) -> Iterator[BinaryIO]:
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise PROMError(f"There is no file {path}. Check the path.")
+    with reported(path), path.open("rb", buffering=0) as file:
+        yield file
+
+
+def _header(file: BinaryIO) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The metadata and the table of tensors, with all that can be checked without their data."""
+    size = _header_size(file.read(9))
+    try:
+        table = json.loads(b"{" + file.read(size - 1))
+    except ValueError as error:
+        raise PROMError(f"it is truncated or damaged ({error})") from error
+    metadata = _verified((table.pop("__metadata__", None) or {}).get(METADATA_KEY))
+    data_size = file.seek(0, io.SEEK_END) - 8 - size
+    _check_offsets(table, data_size)
+    if (classes := metadata.get("num_classes")) is not None:
+        # Version 0.1.0 wrote any number, but each class has at least a byte of weights.
+        check_number("num_classes", classes, 0, max(MAX_CLASSES, data_size), whole=True)
+    return metadata, table
+
+
 def _header_size(start: bytes) -> int:
     size = int.from_bytes(start[:8], "little")
     if start[8:9] != b"{" or size == 0:
@@ -128,17 +163,16 @@ def _header_size(start: bytes) -> int:
     return size
 
 
-def _tensors(header: dict[str, Any], data: memoryview) -> dict[str, Stored]:
-    """They must fill the data exactly, without gaps or overlaps."""
-    tensors, position = {}, 0
-    for name, entry in sorted(header.items(), key=lambda item: item[1]["data_offsets"]):
+def _check_offsets(table: dict[str, Any], data_size: int) -> None:
+    """The tensors must fill the data exactly, without gaps or overlaps."""
+    position = 0
+    for name, entry in sorted(table.items(), key=lambda item: item[1]["data_offsets"]):
         start, end = entry["data_offsets"]
-        if not position == start <= end <= len(data):
+        if not position == start <= end <= data_size:
             raise PROMError(f"it is truncated or damaged at the tensor {name}")
-        tensors[name], position = Stored(entry["dtype"], entry["shape"], data[start:end]), end
-    if position != len(data):
+        position = end
+    if position != data_size:
         raise PROMError("it is damaged, with bytes after its last tensor")
-    return tensors
 
 
 def _verified(text: str | None) -> dict[str, Any]:

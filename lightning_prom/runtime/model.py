@@ -1,16 +1,16 @@
 """A packed file, ready to run."""
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image
 
-from lightning_prom.errors import PROMError, check_number
+from lightning_prom.errors import PROMError, check_number, warn
 from lightning_prom.files import PathLike
 from lightning_prom.runtime import container
 from lightning_prom.runtime.backend import Backend
-from lightning_prom.runtime.preprocessing import Preprocessing
+from lightning_prom.runtime.preprocessing import NO_PREPROCESSING, Preprocessing
 from lightning_prom.runtime.program import Program, check_batch
 from lightning_prom.runtime.steps import IMAGE, Steps, read_steps
 
@@ -29,13 +29,15 @@ class Model:
 
     Attributes:
         labels: The name of each output, or None if the file has none.
-        preprocessing: The file's, or else ImageNet's. It has `input_size` and `array(image)`.
+        preprocessing: It has `input_size` and `array(image)`. None if the file does not say.
         kernels: The kernels in use.
     """
 
     def __init__(self, path: PathLike, threads: int = 1, *, kernels: str | None = None) -> None:
         backend = Backend(kernels, threads)
-        steps, self.preprocessing, self.labels = read_network(container.read(path), path)
+        file = container.read(path)
+        steps, self._recorded, self.labels = read_network(file, path)
+        self.preprocessing = self._recorded or implied_preprocessing(file.metadata)
         self.kernels = backend.name
         self._path = Path(path)
         self._program = Program(steps.operations, [IMAGE], [steps.output], backend)
@@ -51,6 +53,8 @@ class Model:
                 "For a photo, call predict."
             )
         check_batch("Model", images.shape, images.dtype, images.dtype.kind == "f")
+        if self._recorded:
+            self._recorded.check_values(images)
         return self._program(images)[0]
 
     def predict(self, image: PathLike | Image.Image, top: int = 5) -> list[tuple[str, float]]:
@@ -59,7 +63,8 @@ class Model:
         Outputs without labels are called by their numbers.
         """
         check_number("top", top, least=1, whole=True)
-        return best_guesses(self(self.preprocessing.array(image)[None])[0], self.labels, top)
+        steps = self._recorded or unrecorded(self.preprocessing, self._path)
+        return best_guesses(self(steps.array(image)[None])[0], self.labels, top)
 
     def __repr__(self) -> str:
         return f"Model({str(self._path)!r}, kernels={self.kernels!r})"
@@ -67,7 +72,7 @@ class Model:
 
 class Network(NamedTuple):
     steps: Steps
-    preprocessing: Preprocessing
+    preprocessing: Preprocessing | None
     labels: list[str] | None
 
 
@@ -89,8 +94,22 @@ def read_network(file: container.PackedFile, path: PathLike) -> Network:
             raise PROMError("its labels are not a list of strings")
         if labels and len(labels) != file.metadata["num_classes"]:
             raise PROMError("it does not have one label for each class")
-        preprocessing = Preprocessing(**file.metadata["preprocessing"] or {})
+        stored = file.metadata.get("preprocessing")
+        preprocessing = Preprocessing(**stored) if stored else None
         return Network(read_steps(file, program), preprocessing, labels)
+
+
+def implied_preprocessing(metadata: dict[str, Any]) -> Preprocessing | None:
+    """In version 0.1.0, null stood for ImageNet's. Later files leave the key out instead."""
+    return Preprocessing() if "preprocessing" in metadata else None
+
+
+def unrecorded(implied: Preprocessing | None, path: PathLike) -> Preprocessing:
+    """What to do with a photo for a file that records no preprocessing."""
+    if implied is None:
+        raise PROMError(f"{path} {NO_PREPROCESSING}")
+    warn(f"Using ImageNet's values, as version 0.1.0 did, because {path} {NO_PREPROCESSING}")
+    return implied
 
 
 def best_guesses(logits: np.ndarray, labels: list[str] | None, top: int) -> list[tuple[str, float]]:
@@ -100,8 +119,12 @@ def best_guesses(logits: np.ndarray, labels: list[str] | None, top: int) -> list
             f"The network's output has the shape {logits.shape}, which is not one number for each "
             "class. Call the model on an array to get that output."
         )
-    with np.errstate(invalid="ignore"):
-        shares = np.exp(logits.ravel().astype(np.float64) - logits.max())
+    if not np.isfinite(logits.max()):
+        raise PROMError(
+            "The network gives a NaN or an infinity for a photo, so its training diverged. "
+            "Use an earlier checkpoint, or train with a lower learning rate."
+        )
+    shares = np.exp(logits.ravel().astype(np.float64) - logits.max())
     shares /= shares.sum()
     best = np.argsort(-shares, kind="stable")[:top]
     return [(labels[n] if labels else str(n), float(shares[n])) for n in best]

@@ -139,6 +139,11 @@ class Convolution(Operation):
         return np.array([np.broadcast_to(row, self.outputs) for row in rows], np.float32)
 
 
+def input_channels(operations: Sequence[Operation]) -> int:
+    """Only a convolution fixes the number of channels. Without one, any will do."""
+    return next((op.inputs for op in operations if isinstance(op, Convolution)), 1)
+
+
 def shapes_of(
     operations: Sequence[Operation], inputs: Mapping[Hashable, Shape]
 ) -> dict[Hashable, Shape]:

@@ -51,7 +51,7 @@ class Preprocessing:
         for name, most in (("image_size", MAX_INPUT_SIDE), ("resize", 2 * MAX_INPUT_SIDE)):
             object.__setattr__(self, name, checked_size(name, getattr(self, name), most))
         for name in ("mean", "std"):
-            values = tuple(float(value) for value in getattr(self, name))
+            values = _floats(name, getattr(self, name))
             if len(values) not in (1, 3) or not all(map(math.isfinite, values)):
                 raise PROMError(
                     f"{name} must be three numbers, for R, G and B, or one for greyscale, "
@@ -67,7 +67,7 @@ class Preprocessing:
         if not isinstance(self.squash, bool):
             raise PROMError(f"squash must be true or false, not {self.squash!r}.")
         if self.value_range is not None:
-            ends = tuple(float(value) for value in self.value_range)
+            ends = _floats("value_range", self.value_range)
             if len(ends) != 2 or not -math.inf < ends[0] < ends[1] < math.inf:
                 raise PROMError(f"value_range must be (black, white), as in (0, 4095), not {ends}.")
             object.__setattr__(self, "value_range", ends)
@@ -129,6 +129,13 @@ class Preprocessing:
         if self.squash:
             return rows, columns
         return max(rows, columns * height // width), max(columns, rows * width // height)
+
+
+def _floats(name: str, values: Any) -> tuple[float, ...]:
+    try:
+        return tuple(float(value) for value in values)
+    except (TypeError, ValueError) as error:
+        raise PROMError(f"{name} must be a list of numbers, not {values!r}.") from error
 
 
 def _crop_start(length: int, crop: int) -> int:

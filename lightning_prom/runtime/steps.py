@@ -30,6 +30,9 @@ IMAGE = 0  # the value that a program starts from; step n makes the value n
 MAX_STEPS = 10_000
 MAX_WEIGHTS = 10**9  # over all steps, since many may name the same layer
 MAX_WINDOW = 4096  # for a stride, a dilation, a padding or a pool's size
+MAX_POOL_STRIDES = (
+    64  # in a pool's size, since a pool reads each pixel that many times along an axis
+)
 
 _LAYER_KEYS = {"layer", "float", "norm", "epsilon", "add", "slope", "ceiling"}
 _KEYS = {
@@ -93,6 +96,8 @@ def _operation(file: PackedFile, step: Step, number: int) -> Operation:
         rows, columns = _windows(step, _numbers(step, "size", [1, 1]))
         if any(not 0 <= 2 * end <= w.size for w in (rows, columns) for end in (w.before, w.after)):
             raise PROMError("a pool's padding must be at most half of its size")
+        if any(w.size > MAX_POOL_STRIDES * w.stride for w in (rows, columns)):
+            raise PROMError(f"a pool's size must be at most {MAX_POOL_STRIDES} times its stride")
         return MaxPool(name=kind, source=source, result=number, rows=rows, columns=columns)
     return _convolution(file, step, source, number)
 
@@ -146,6 +151,9 @@ def _convolution(file: PackedFile, step: Step, source: int, number: int) -> Conv
             optional(tensor_name(step["norm"], "weight")),
             optional(tensor_name(step["norm"], "bias")),
         )
+    numbers = (operation.per_channel(), *([weights] if is_float else []))
+    if not all(np.isfinite(values).all() for values in numbers):
+        raise PROMError(f"'{name}' or its norm gives a NaN or an infinity, so training diverged")
     return operation
 
 

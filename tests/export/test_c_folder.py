@@ -12,7 +12,7 @@ import pytest
 from PIL import Image
 from torch import nn
 
-from lightning_prom import save_packed
+from lightning_prom import Scheme, save_packed
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import attach
 from lightning_prom.models.preprocessing import Preprocessing
@@ -65,6 +65,14 @@ def make(*arguments):
     output_of("make", "-C", "c", "CFLAGS=-O1 -Wall -Wextra -Werror", *arguments)
 
 
+def keep_only_the_portable_kernels(folder):
+    """The others take most of the time to compile. One test builds them all."""
+    stub = "static bool no(void) { return 0; }\nconst PromKernels %s = {.supported = no};"
+    for path in Path(folder, "engine").glob("[an]*.c"):
+        symbol = re.search(r"#define KERNELS (\w+)", path.read_text())[1]
+        path.write_text(f'#include "internal.h"\n{stub % symbol}')
+
+
 def assert_example_agrees(model, suffix):
     channels, height, width = model.preprocessing.input_size
     rng, paths = np.random.default_rng(0), [f"{n}.{suffix}" for n in range(8)]
@@ -102,11 +110,13 @@ def test_a_zoo_model_builds_agrees_and_takes_the_memory_that_it_states(prom):
     assert in_use / 1e6 == pytest.approx(ram, rel=0.1)
 
 
-def test_grey_oblong_input_and_odd_labels_survive(prom):
-    network = ready(nn.Sequential(nn.Conv2d(1, 3, 1), *small_network()))
+def test_grey_oblong_input_a_float_layer_and_odd_labels_survive(prom):
+    network = nn.Sequential(nn.Conv2d(1, 3, 1), *small_network())
+    ready(network, Scheme(exclude=["0"]))
     steps = Preprocessing((17, 22), (17, 22), [0.4], [0.2])
     attach(network, Description(preprocessing=steps, labels=LABELS))
     prom("export", save_packed(network, "model.safetensors"), "c", "--format", "c")
+    keep_only_the_portable_kernels("c")
     make()
     assert_example_agrees(Model("model.safetensors"), "pgm")
     Path("cut.pgm").write_bytes(Path("0.pgm").read_bytes()[:-1])
@@ -120,8 +130,10 @@ def test_grey_oblong_input_and_odd_labels_survive(prom):
     assert output_of(*EMULATOR, "c/example").splitlines() == LABELS
 
 
-def test_the_readmes_python_prepares_a_picture_as_the_runtime_does(prom):
-    network, steps = small_network(), Preprocessing((18, 22), (24, 30), interpolation="bicubic")
+@pytest.mark.parametrize("squash", [False, True])
+def test_the_readmes_python_prepares_a_picture_as_the_runtime_does(prom, squash):
+    network = small_network()
+    steps = Preprocessing((18, 22), (24, 30), interpolation="bicubic", squash=squash)
     attach(network, Description(preprocessing=steps))
     prom("export", save_packed(network, "model.safetensors"), "c", "--format", "c")
     Image.radial_gradient("L").crop((0, 0, 250, 100)).convert("RGB").save("photo.jpg")
@@ -143,3 +155,69 @@ def test_a_network_that_needs_pytorch_is_refused(prom):
     path = save_packed(small_network(nn.Tanh()), "model.safetensors")
     status, _, error = prom("export", path, "c", "--format", "c")
     assert (status, "wholly in C" in error, Path("c").exists()) == (2, True, False)
+
+
+def folder_that_answers(prom, folder, answer, *options, license=None):
+    """Its likeliest output is always `answer`."""
+    network = ready(nn.Sequential(nn.Conv2d(3, 4, 1), nn.AdaptiveAvgPool2d(1), nn.Flatten()))
+    network[0].bias[answer] = 100
+    attach(network, Description(preprocessing=Preprocessing(4, 4), license=license, data="acme"))
+    path = save_packed(network, f"{folder}.safetensors")
+    assert prom("export", path, folder, "--format", "c", *options)[0] == 0
+
+
+TWO_MODELS = """
+#include <math.h>
+#include <stdio.h>
+#include "a/model.h"
+#include "c/model.h"
+int from_b(void);
+int main(void) {
+    static float input[MODEL_INPUTS], logits[CATS_OUTPUTS];
+    Cats *cats = cats_new();
+    printf("%d %d ", model_run(model_new(), input, logits), from_b());
+    printf("%d ", cats_run(cats, input, logits));
+    input[1] = 255;
+    printf("%d ", cats_run(cats, input, logits));
+    input[1] = NAN;
+    printf("%d", cats_run(cats, input, logits));
+}
+"""
+FROM_B = """
+#include "b/model.h"
+static float input[MODEL_INPUTS], logits[MODEL_OUTPUTS];
+int from_b(void) { return model_run(model_new(), input, logits); }
+"""
+CC = os.environ.get("CC", "cc")
+
+
+def test_folders_share_a_program_with_or_without_names_and_under_fast_maths(prom):
+    for answer, (folder, options) in enumerate({"a": (), "b": (), "c": ("--name", "cats")}.items()):
+        folder_that_answers(prom, folder, answer + 1, *options)
+        keep_only_the_portable_kernels(folder)
+    output_of("make", "-C", "a", "CFLAGS=-O0", "libmodel.a")
+    output_of("make", "-C", "b", "CFLAGS=-O0", "libmodel.a")
+    output_of("make", "-C", "c", "CFLAGS=-O0 -ffast-math", "libcats.a")
+    Path("main.c").write_text(TWO_MODELS)
+    Path("b.c").write_text(FROM_B)
+    output_of(CC, "main.c", "b.c", "a/libmodel.a", "b/libmodel.a", "c/libcats.a", "-lm", "-oboth")
+    assert output_of(*EMULATOR, "./both").split() == ["1", "2", "3", "-1", "-1"]
+
+    Path("clash.c").write_text('#include "a/model.h"\n#include "b/model.h"\n')
+    for source in ("clash.c", "c/model.c", "c/engine/run.c"):
+        advice = "--name" if source == "clash.c" else "-fno-fast-math"
+        result = subprocess.run([CC, "-Ofast", "-E", source], capture_output=True, text=True)
+        assert result.returncode != 0 and advice in result.stderr
+
+
+def test_the_licence_is_in_the_weights_source_and_stays_a_comment(prom):
+    folder_that_answers(prom, "c", 0, license="model_card terms */\n#error")
+    assert "model_card terms" in Path("c/weights.c").read_text().splitlines()[0]
+    output_of(CC, "-Wall", "-Werror", "-fsyntax-only", "c/weights.c")
+    assert not any(b"acme" in path.read_bytes() for path in Path("c").rglob("*.*"))
+
+
+@pytest.mark.parametrize("arguments", [("--format", "c", "--name", "my-cats"), ("--name", "cats")])
+def test_a_name_that_cannot_be_used_is_refused(prom, arguments):
+    status, _, error = prom("export", NAME, "m.safetensors", *arguments)
+    assert (status, "name" in error, Path("m.safetensors").exists()) == (2, True, False)

@@ -133,9 +133,11 @@ def test_labels_and_preprocessing_go_into_the_metadata_and_set_the_size(path):
     assert input_shape(path) == ["batch", 3, 20, 20]
 
 
-def test_a_model_without_a_description_gets_224_pixels_and_no_metadata(path):
-    assert not onnx.load(export_onnx(small_network(), path)).metadata_props
-    assert input_shape(path) == ["batch", 3, 224, 224]
+def test_a_model_without_preprocessing_gets_none_and_takes_no_photos(path, prom):
+    attach(model := ready(nn.Conv2d(3, 7, 1)), Description(input_shape=SIZE))
+    assert not onnx.load(export_onnx(model, path)).metadata_props
+    assert input_shape(path) == ["batch", *SIZE]
+    assert "--mean" in prom("predict", path, "photo.jpg")[2]
 
 
 class Ending(nn.Module):

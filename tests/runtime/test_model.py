@@ -19,7 +19,8 @@ import zoo
 from lightning_prom import Engine, PROMError, Scheme, load_packed, save_packed
 from lightning_prom.models.architectures import build
 from lightning_prom.models.preprocessing import Preprocessing
-from lightning_prom.runtime import Model, container, preprocessing
+from lightning_prom.runtime import Model, container, native, preprocessing
+from lightning_prom.runtime.model import best_guesses
 from tests.export.engine.support import (
     CONVOLUTION_OPTIONS,
     assert_agrees,
@@ -128,7 +129,6 @@ def with_a_hook():
     [
         lambda: after_a_layer(nn.Tanh()),
         lambda: after_a_layer(nn.Conv2d(6, 6, 3, padding=1, padding_mode="reflect")),
-        lambda: after_a_layer(nn.Conv2d(6, 6, 1, stride=5000)),
         lambda: ready(Wired(lambda m, x: {"logits": x})),
         lambda: ready(Wired(lambda m, x: x.mean((1, 2)))),
         lambda: ready(Wired(lambda m, x: F.silu(x, inplace=True) + m.b(x))),
@@ -210,4 +210,19 @@ assert not {"torch", "safetensors"} & set(sys.modules)
 )
 def test_bad_input_gets_a_reason(use, message):
     with pytest.raises(PROMError, match=message):
-        use(Model(save_packed(small_network(), "model")))
+        use(Model(save_packed(small_network(), "model", image_size=9, mean=[0] * 3, std=[1] * 3)))
+
+
+def test_the_memory_for_a_large_image_is_given_back():
+    model = Model(save_packed(ready(nn.Conv2d(1, 16, 1)), "model"))
+    small = np.ones((1, 1, 8, 8), np.float32)
+    expected = model(small)
+    model(np.ones((1, 1, 1100, 1100), np.float32))
+    with model._program.backend.workspace() as workspace:
+        assert native.library().prom_workspace_bytes(workspace) < 10_000
+    np.testing.assert_array_equal(model(small), expected)
+
+
+def test_outputs_that_are_not_numbers_are_no_prediction():
+    with pytest.raises(PROMError, match="diverged"):
+        best_guesses(np.array([1, np.nan]), None, 1)

@@ -14,7 +14,7 @@ from lightning_prom import PROMError
 from lightning_prom.export.packing import pack
 from lightning_prom.export.packing.sealing import seal
 from lightning_prom.models.description import Description
-from lightning_prom.runtime import Model
+from lightning_prom.runtime import Model, container
 from lightning_prom.runtime.native import available_kernels
 from tests.export.engine.support import small_network
 from tests.support import resealed
@@ -58,6 +58,13 @@ FAULTS = {
     "padding must be 4 numbers": step(1, padding=[1, 1]),
     "at most half": step(2, padding=[2, 0, 0, 0]),
     "pool's padding": step(2, padding="same"),
+    "64 times its stride": step(2, size=[4096, 4096], stride=[1, 1], padding=[2048] * 4),
+    "num_classes must be": lambda _, metadata: metadata.update(num_classes=10**10),
+    "'10' or its norm gives a NaN": tensor("10.bias", torch.full((7,), torch.inf)),
+    "'0' has no float weights": lambda t, m: (
+        step(1, float=True)(t, m),
+        t.update({"0.weight": t["0.codes"]}),
+    ),
     "cannot form 3 groups": step(3, groups=3),
     "too large": step(1, padding=[4096] * 4, stride=[1, 1]),
     "not one of its layers": step(1, layer="absent"),
@@ -79,6 +86,17 @@ FAULTS = {
 def test_a_fault_is_named(content, cause):
     with pytest.raises(PROMError, match=cause):
         run(resealed(FAULTS[cause])(content))
+
+
+def test_a_huge_foreign_file_is_refused_from_its_header(monkeypatch):
+    size = 6 * 10**9
+    header = json.dumps({"w": {"dtype": "U8", "shape": [size], "data_offsets": [0, size]}}).encode()
+    with Path("model").open("wb") as file:
+        file.write(len(header).to_bytes(8, "little") + header)
+        file.truncate(file.tell() + size)  # which takes no room on the disk
+    monkeypatch.delattr(container, "parse")  # it gets the whole content
+    with pytest.raises(PROMError, match="not one that save_packed wrote"):
+        Model("model")
 
 
 def mutate(value, rng):
@@ -144,7 +162,7 @@ def random_file(rng):
             shape, largest = [width, inputs, *size], rng.choice([1, 127])
             layers[name] = {"rule": "int8", "shape": shape}
             tensors[f"{name}.codes"] = torch.randint(-largest, largest + 1, shape, dtype=torch.int8)
-            tensors[f"{name}.scale"] = torch.tensor(numbers(1, 1.0, 1.0, -1e38, 0.0, torch.nan))
+            tensors[f"{name}.scale"] = torch.tensor(numbers(1, 1.0, 1.0, -1e38, 0.0, 1e38))
         steps.append(entry)
         channels.append(width)
     program = {"steps": steps, "output": rng.randint(1, len(steps))}

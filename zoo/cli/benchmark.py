@@ -13,7 +13,7 @@ from lightning_prom.errors import PROMError, check_number
 from lightning_prom.runtime import container
 from lightning_prom.runtime.backend import Backend
 from lightning_prom.runtime.model import read_network
-from lightning_prom.runtime.operations import Convolution, Shape, shapes_of
+from lightning_prom.runtime.operations import Convolution, Shape, input_channels, shapes_of
 from lightning_prom.runtime.program import Program
 from lightning_prom.runtime.steps import IMAGE
 from zoo.cli.common import Parser, positive, print_table
@@ -40,9 +40,13 @@ def run(arguments: Sequence[str]) -> None:
     path, _ = locate(options.model)
     if not container.is_packed(path):
         raise PROMError(f"{path} is not a packed file. Make one with prom export.")
-    (operations, output), preprocessing, _ = read_network(container.read(path), path)
-    channels, height, width = preprocessing.input_size
-    shape = (channels, options.image_size or height, options.image_size or width)
+    file = container.read(path)
+    (operations, output), preprocessing, _ = read_network(file, path)
+    shape = preprocessing.input_size if preprocessing else file.metadata.get("input_size")
+    if side := options.image_size:
+        shape = input_channels(operations), side, side
+    if not shape:
+        raise PROMError(f"{path} does not record the size of its input. Add --image-size.")
     backend = Backend(options.kernels, options.threads)
     program = Program(operations, [IMAGE], [output], backend)
     memory = program.memory_bytes(shape)

@@ -8,11 +8,12 @@ from string import Template
 import numpy as np
 
 from lightning_prom.errors import PROMError
+from lightning_prom.export.c_folder.names import DEFAULT_NAME, Names, check_name
 from lightning_prom.runtime import container, native
 from lightning_prom.runtime.backend import Backend
 from lightning_prom.runtime.model import Network, read_network
 from lightning_prom.runtime.operations import Convolution, Operation, Window, shapes_of
-from lightning_prom.runtime.preprocessing import sides
+from lightning_prom.runtime.preprocessing import NO_PREPROCESSING, Preprocessing, sides
 from lightning_prom.runtime.program import Program, assign_slots, kind_of
 from lightning_prom.runtime.steps import IMAGE
 from lightning_prom.runtime.trits import Trits
@@ -23,8 +24,9 @@ _ESCAPED = [chr(b) if chr(b).isalnum() and b < 128 else f"\\{b:03o}" for b in ra
 _BYTES_PER_LINE = 64
 
 
-def c_sources(file: container.PackedFile) -> dict[str, bytes]:
+def c_sources(file: container.PackedFile, name: str = DEFAULT_NAME) -> dict[str, bytes]:
     """Each file's content, by its path in the folder. The input has the preprocessing's size."""
+    check_name(name)
     if file.metadata.get("program") is None:
         raise PROMError(
             "This network does not run wholly in C; Engine(model).in_pytorch names the parts that "
@@ -32,7 +34,9 @@ def c_sources(file: container.PackedFile) -> dict[str, bytes]:
         )
     network = read_network(file, "the model")
     operations, output = network.steps
-    shape = network.preprocessing.input_size
+    if (preprocessing := network.preprocessing) is None:
+        raise PROMError(f"The model {NO_PREPROCESSING}")
+    shape = preprocessing.input_size
     slots = assign_slots(operations, [IMAGE], [output])
     sizes = {
         **dict(zip(("CHANNELS", "HEIGHT", "WIDTH"), shape, strict=True)),
@@ -43,29 +47,39 @@ def c_sources(file: container.PackedFile) -> dict[str, bytes]:
         "SLOTS": max(slots.values()) + 1,
         "OUTPUT_SLOT": slots[output],
     }
-    written = {
-        "sizes.h": "".join(f"#define MODEL_{name} {size}\n" for name, size in sizes.items()),
-        "weights.c": "\n".join(_weights(network, slots)) + "\n",
-        "README.txt": _readme(file, network, sizes),
+    names = Names(name, file.metadata["metadata_sha256"][:8])
+    license = _one_line(file.metadata["license"])
+    defines = [f"#define MODEL_{key} {size}" for key, size in sizes.items()]
+    sources = {
+        **{path.name: path.read_text("utf-8") for path in _TEMPLATES.iterdir()},
+        **{f"engine/{path.name}": path.read_text("utf-8") for path in _ENGINE.glob("*.[ch]")},
+        "sizes.h": "\n".join([*defines, *names.aliases(), ""]),
     }
-    return {
-        **{path.name: path.read_bytes() for path in _TEMPLATES.iterdir()},
-        **{f"engine/{path.name}": path.read_bytes() for path in _ENGINE.glob("*.[ch]")},
-        **{name: text.encode(errors="replace") for name, text in written.items()},
-    }
+    sources = {path: names.applied(text) for path, text in sources.items()}
+    # The user's text goes in afterwards, so that nothing in it is taken for a name.
+    sources["weights.c"] = "\n".join(_weights(network, preprocessing, slots, names, license))
+    sources["README.txt"] = Template(sources["README.txt"]).substitute(
+        {key.lower(): size for key, size in sizes.items()},
+        architecture=_one_line(file.metadata["architecture"]),
+        license=license,
+        **_readme_values(network, preprocessing),
+    )
+    return {path: text.encode(errors="replace") for path, text in sources.items()}
 
 
-def _weights(network: Network, slots: dict[Hashable, int]) -> Iterator[str]:
-    yield "/* The network, written by lightning-prom. */"
+def _weights(
+    network: Network, steps: Preprocessing, slots: dict[Hashable, int], names: Names, license: str
+) -> Iterator[str]:
+    yield f"/* The network, written by lightning-prom. The licence of its weights: {license} */"
     yield '#include "weights.h"\n\n#include <math.h>\n'
-    mean, deviation = network.preprocessing.mean, network.preprocessing.std
-    yield f"const float model_mean[] = {_braced([*map(_float, mean)])};"
-    yield f"const float model_deviation[] = {_braced([*map(_float, deviation)])};"
-    yield "const char *const model_labels[] = {"
+    yield names.applied(f"const float prom_mean[] = {_braced([*map(_float, steps.mean)])};")
+    yield names.applied(f"const float prom_deviation[] = {_braced([*map(_float, steps.std)])};")
+    yield names.applied(f"const float prom_input_limit = {_float(steps.input_limit)};")
+    yield names.applied("const char *const prom_labels[] = {")
     yield from (f"{_string(label.encode(errors='replace'))}," for label in network.labels or ())
-    yield "NULL};\n\nconst ModelStep model_steps[] = {"
+    yield names.applied("NULL};\n\nconst ModelStep prom_steps[] = {")
     yield from (f"{_step(operation, slots)}," for operation in network.steps.operations)
-    yield "};"
+    yield "};\n"
 
 
 def _step(operation: Operation, slots: dict[Hashable, int]) -> str:
@@ -111,27 +125,31 @@ def _string(data: bytes) -> str:
     return "\n".join('"' + "".join(map(_ESCAPED.__getitem__, line)) + '"' for line in lines)
 
 
-def _readme(file: container.PackedFile, network: Network, sizes: dict[str, int]) -> str:
-    (operations, output), steps = network.steps, network.preprocessing
+def _one_line(text: object) -> str:
+    """For the README and for comments, which an asterisk could end."""
+    return " ".join(str(text or "not recorded").replace("*", "").split())
+
+
+def _readme_values(network: Network, steps: Preprocessing) -> dict[str, object]:
+    operations, output = network.steps
     layers = [operation for operation in operations if isinstance(operation, Convolution)]
     flash = sum(len(data) for layer in layers for data in _data(layer))
     flash += sum(len(label) + 9 for label in network.labels or ())  # with its end and its address
     program = Program(operations, [IMAGE], [output], Backend(None, 1))
     cover_height, cover_width = sides(steps.resize)
-    _, height, width = steps.input_size
+    channels, height, width = steps.input_size
     left, top = round((cover_width - width) / 2), round((cover_height - height) / 2)
-    return Template((_TEMPLATES / "README.txt").read_text("utf-8")).substitute(
-        {name.lower(): size for name, size in sizes.items()},
-        architecture=file.metadata["architecture"] or "not recorded",
-        license=file.metadata["license"] or "not recorded",
-        flash=f"{flash / 1e6:.2f}",
-        ram=f"{program.memory_bytes(steps.input_size) / 1e6:.1f}",
-        input=f"{4 * sizes['INPUTS'] / 1e6:.2f}",
-        interpolation=steps.interpolation,
-        cover_height=cover_height,
-        cover_width=cover_width,
-        centre=(left, top, left + width, top + height),
-        filter=steps.interpolation.upper(),
-        mode="L" if sizes["CHANNELS"] == 1 else "RGB",
-        suffix="pgm" if sizes["CHANNELS"] == 1 else "ppm",
-    )
+    return {
+        "flash": f"{flash / 1e6:.2f}",
+        "ram": f"{program.memory_bytes(steps.input_size) / 1e6:.1f}",
+        "input": f"{4 * math.prod(steps.input_size) / 1e6:.2f}",
+        "interpolation": steps.interpolation,
+        "scaling": "to exactly" if steps.squash else "until it covers",
+        "scale": "photo.resize(" if steps.squash else "ImageOps.fit(photo, ",
+        "cover_height": cover_height,
+        "cover_width": cover_width,
+        "centre": (left, top, left + width, top + height),
+        "filter": steps.interpolation.upper(),
+        "mode": "L" if channels == 1 else "RGB",
+        "suffix": "pgm" if channels == 1 else "ppm",
+    }

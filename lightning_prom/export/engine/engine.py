@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from lightning_prom.errors import PROMError, warn
 from lightning_prom.export.engine.lowering import lower
 from lightning_prom.export.snapshot import snapshot
+from lightning_prom.models.info import describe
 from lightning_prom.runtime import native
 from lightning_prom.runtime.backend import Backend, check_threads
 from lightning_prom.runtime.program import check_batch
@@ -34,6 +35,7 @@ class Engine:
     def __init__(self, model: nn.Module, threads: int = 1, *, kernels: str | None = None) -> None:
         check_threads(threads)
         network = snapshot(model)
+        self._preprocessing = describe(model).preprocessing
         if kernels is None and not native.available_kernels():
             warn(f"Engine runs in PyTorch, which is much slower. {native.NOT_BUILT}")
             self.kernels, self.in_pytorch = None, (type(network).__name__,)
@@ -53,8 +55,11 @@ class Engine:
                 f"Engine takes a torch.Tensor of images, not a {type(images).__name__}."
             )
         check_batch("Engine", tuple(images.shape), images.dtype, images.is_floating_point())
+        images = images.detach().to("cpu", torch.float32)
+        if self._preprocessing:
+            self._preprocessing.check_values(images.numpy())
         with torch.no_grad(), torch.autocast("cpu", enabled=False):
-            return self._network(images.detach().to("cpu", torch.float32))
+            return self._network(images)
 
     def __repr__(self) -> str:
         return f"Engine(kernels={self.kernels!r}, in_pytorch={self.in_pytorch!r})"

@@ -1,12 +1,13 @@
 """From a network to an ONNX file, through PyTorch's exporters."""
 
 import contextlib
-import dataclasses
 import io
 import json
 import logging
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,86 +15,117 @@ import torch
 from torch import Tensor, nn
 
 from lightning_prom.errors import PROMError, import_extra
+from lightning_prom.export.checking import Outputs, Trial, named, refuse_divergence
+from lightning_prom.export.facts import check_labels, input_shape_of, with_facts
 from lightning_prom.export.onnx.operators import OPSET, prepare, translations
 from lightning_prom.export.snapshot import snapshot
 from lightning_prom.files import PathLike, write_atomically
+from lightning_prom.models.description import Description
 from lightning_prom.models.info import describe
-from lightning_prom.models.preprocessing import Preprocessing
+
+# Not the names of the data or of the starting weights, which may be those of local folders
+_RECORDED = ("labels", "classes", "preprocessing", "split", "license")
 
 
-def export_onnx(model: nn.Module, path: PathLike, input_size: Sequence[int] | None = None) -> Path:
+def export_onnx(
+    model: nn.Module, path: PathLike, input_size: Sequence[int] | None = None, **facts: Any
+) -> Path:
     """Write what `model.eval()` computes, with int8 weights and one scale per image.
 
     The graph takes float32 "images" in batches of any size, and gives "logits", or the outputs
     under their own names if `forward` returns a dict, a named tuple or a dataclass. The model's
-    labels and preprocessing, if it has any, go into the metadata as JSON under those two keys.
+    labels, preprocessing and licence go into the metadata as JSON. The file is run in ONNX Runtime
+    and compared with the network before it is written.
 
     Args:
         model: A converted or loaded network, on any device. It is left as it is.
         path: The file to write.
-        input_size: (C, H, W). None takes the size of the model's preprocessing, or (3, 224, 224).
+        input_size: (C, H, W). None takes the size that the model records.
+        facts: `labels`, `image_size`, `mean`, `std` and so on, as for `save_packed`.
     """
-    onnx = import_extra("onnx", "onnx")
+    onnx, onnxruntime = import_extra("onnx", "onnx"), import_extra("onnxruntime", "onnx")
     network = snapshot(model)
-    info = describe(model)
-    if input_size is None:
-        input_size = (info.preprocessing or Preprocessing()).input_size
-    example, outputs = _example(network, input_size)
+    refuse_divergence(network.state_dict())
+    description = _described(network, describe(model), input_size, facts)
+    trial = _trial(snapshot(model), description)
+    if (logits := trial.outputs.get("logits")) is not None and logits.ndim == 2:
+        check_labels(description, logits.shape[1])
     for module in list(network.modules()):
         prepare(module)
 
-    flat = _FlatOutputs(network).eval()
+    # Two images, since an axis of 1 may be squeezed, and not the trial's three.
+    flat, example, outputs = _FlatOutputs(network).eval(), trial.images[:2].clone(), trial.outputs
     try:
         exported = _capture(flat, example, outputs)
     except (RuntimeError, ImportError) as refusal:
         exported = onnx.load_from_string(_trace(flat, example, outputs, refusal))
     exported.producer_name, exported.producer_version = "lightning-prom", ""
-    metadata = {
-        "labels": info.labels,
-        "preprocessing": info.preprocessing and dataclasses.asdict(info.preprocessing),
-    }
-    onnx.helper.set_model_props(exported, {k: json.dumps(v) for k, v in metadata.items() if v})
-    return write_atomically(path, exported.SerializeToString())
+    record = description.to_dict()
+    onnx.helper.set_model_props(
+        exported, {k: json.dumps(record[k]) for k in _RECORDED if record[k]}
+    )
+    content = exported.SerializeToString()
+    remedy = (
+        "The exporter has dropped or changed an option of some operation, such as a pool's "
+        "divisor_override. Write that operation in another way, or use Engine."
+    )
+    trial.check(partial(_in_onnx_runtime, onnxruntime, content), "The ONNX file", remedy)
+    return write_atomically(path, content)
 
 
-def _example(network: nn.Module, size: Sequence[int]) -> tuple[Tensor, dict[str, Tensor]]:
-    """A batch and its outputs. It has two images, since an axis of 1 may be squeezed."""
+def _described(
+    network: nn.Module, description: Description, size: Sequence[int] | None, facts: dict[str, Any]
+) -> Description:
+    """The record of a file for inputs of this size."""
+    if size is None:
+        return with_facts(description, network, **facts)
     is_triple = isinstance(size, Sequence) and len(size) == 3
     if not is_triple or not all(type(length) is int and length > 0 for length in size):
         raise PROMError(f"input_size must be (C, H, W), such as (3, 224, 224), not {size!r}.")
-    example = torch.zeros(2, *size)
+    if facts.get("image_size") is not None:
+        raise PROMError("Give input_size or image_size, not both.")
+    channels, height, width = size
+    if description.preprocessing and len(description.preprocessing.mean) == channels:
+        return with_facts(description, network, **facts | {"image_size": (height, width)})
+    description = replace(description, preprocessing=None, input_shape=(channels, height, width))
+    return with_facts(description, network, **facts)
+
+
+def _trial(network: nn.Module, description: Description) -> Trial:
+    if (shape := input_shape_of(description)) is None:
+        raise PROMError(
+            f"{type(network).__name__} does not record the size of its input. Pass the one that it "
+            "was trained at, as in input_size=(3, 64, 64), or to prom export as --image-size 64."
+        )
     try:
-        outputs = _named(network(example))
+        trial = Trial(network, shape, description.preprocessing)
     except (RuntimeError, ValueError, AssertionError) as error:
         raise PROMError(
-            f"{type(network).__name__} cannot take images of size {tuple(size)}: {error}\n"
+            f"{type(network).__name__} cannot take images of size {shape}: {error}\n"
             "Pass the input_size that it was built for."
         ) from error
-    if not outputs:
+    if not trial.outputs:
         raise PROMError(
             f"{type(network).__name__} returns no tensor, so there is nothing to export."
         )
-    return example, outputs
+    trial.refuse_nan()
+    return trial
 
 
-def _named(output: Any, name: str = "") -> dict[str, Tensor]:
-    """Every tensor in an output. Those inside a part get names such as "features.0"."""
-    if isinstance(output, Tensor):
-        return {name or "logits": output}
-    if isinstance(output, Mapping):
-        parts = dict(output)
-    elif dataclasses.is_dataclass(output):
-        parts = {field.name: getattr(output, field.name) for field in dataclasses.fields(output)}
-    elif isinstance(output, list | tuple):
-        numbers = [n if name else f"output_{n}" if n else "logits" for n in range(len(output))]
-        parts = dict(zip(getattr(output, "_fields", numbers), output, strict=True))
-    else:
-        return {}
-    return {
-        inner: tensor
-        for key, part in parts.items()
-        for inner, tensor in _named(part, f"{name}.{key}" if name else str(key)).items()
-    }
+def _in_onnx_runtime(onnxruntime: Any, content: bytes, images: Tensor) -> Outputs:
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = torch.get_num_threads()
+    options.log_severity_level = 4  # its errors are raised too
+    try:
+        session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
+        arrays = session.run(None, {"images": images.numpy()})
+    except Exception as error:  # its errors have no base class of their own
+        raise PROMError(
+            f"ONNX Runtime cannot run the file, so nothing was written: {error}\n"
+            "Write the operation that it names in another way, or use Engine."
+        ) from error
+    names = (output.name for output in session.get_outputs())
+    return dict(zip(names, map(torch.from_numpy, arrays), strict=True))
 
 
 class _FlatOutputs(nn.Module):
@@ -104,7 +136,7 @@ class _FlatOutputs(nn.Module):
         self.network = network
 
     def forward(self, images: Tensor) -> tuple[Tensor, ...]:
-        return tuple(_named(self.network(images)).values())
+        return tuple(named(self.network(images)).values())
 
 
 def _capture(network: nn.Module, example: Tensor, outputs: dict[str, Tensor]) -> Any:

@@ -25,26 +25,33 @@ _DEFAULTS = {
 }
 
 
-def program_of(model: nn.Module) -> dict[str, Any] | None:
-    """None unless the kernels can take the network from one image to one result on their own."""
+def program_of(model: nn.Module) -> tuple[dict[str, Any] | None, int | None]:
+    """The program, and the channels of its result.
+
+    Both are None unless the kernels can take the network from an image to one result on their own.
+    """
     try:
         network = snapshot(model)
     except Exception:  # one that cannot be copied can still be saved, and deepcopy raises anything
-        return None
+        return None, None
     planned = plan(network)
     image, *chains, _ = planned.parts
     if not all(isinstance(chain, Chain) for chain in chains):
-        return None
+        return None, None
     values: dict[Any, int] = {image: IMAGE}
-    steps = []
+    steps, channels = [], [0]
     for number, chain in enumerate(planned.chains, 1):
-        step = _step(chain, planned, values)
+        operation, step = chain.operation, _step(chain, planned, values)
         implied = _DEFAULTS | {"input": number - 1}
         steps.append({k: v for k, v in step.items() if k not in implied or v != implied[k]})
-        values[chain.operation.result] = number
+        values[operation.result] = number
+        before = channels[step["input"]]
+        channels.append(operation.outputs if isinstance(operation, Convolution) else before)
     results = (n for value, n in values.items() if n != IMAGE and value is planned.result)
     output = next(results, None)
-    return None if output is None else {"steps": steps, "output": output}
+    if output is None:
+        return None, None
+    return {"steps": steps, "output": output}, channels[output]
 
 
 def _step(chain: Chain, planned: Plan, values: dict[Hashable, int]) -> Step:

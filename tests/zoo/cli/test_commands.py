@@ -50,7 +50,8 @@ def test_predict_gives_the_models_own_probabilities_in_every_format(prom, photos
 
 def test_users_text_stays_text_and_broken_files_are_skipped(prom, photos):
     labels = ["=1+1", "[red]\x1b[2J", 'a,"b"']
-    save_packed(zoo.load(SMALLEST, 3, pretrained=False), "[bold]m.safetensors", labels=labels)
+    facts = {"labels": labels, "image_size": 32, "mean": [0] * 3, "std": [1] * 3}
+    save_packed(zoo.load(SMALLEST, 3, pretrained=False), "[bold]m.safetensors", **facts)
     Path("broken.jpg").touch()
     arguments = ("predict", "[bold]m.safetensors", "broken.jpg", photos / "val/red/0.png")
     _, output, errors = prom(*arguments, "--format", "csv")

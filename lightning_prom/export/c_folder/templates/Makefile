@@ -10,8 +10,9 @@ libmodel.a: $(OBJECTS)
 	$(AR) rcs $@ $^
 
 # If the compiler fused multiplications and additions on its own, it would round unlike PyTorch.
+# With fast maths, as in -Ofast, it would not notice a NaN.
 %.o: %.c $(wildcard *.h engine/*.h)
-	$(CC) -std=gnu11 -ffp-contract=off $(CFLAGS) -c $< -o $@
+	$(CC) -std=gnu11 $(CFLAGS) -fno-fast-math -ffp-contract=off -c $< -o $@
 
 clean:
 	rm -f example example.o libmodel.a $(OBJECTS)

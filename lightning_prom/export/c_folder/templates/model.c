@@ -1,10 +1,15 @@
 /* Hands the steps in weights.c to the engine. */
 #include "model.h"
 
+#include <math.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "weights.h"
+
+#if __FINITE_MATH_ONLY__
+#error "-Ofast and -ffast-math would hide a NaN. Add -fno-fast-math after them."
+#endif
 
 struct Model {
     PromWorkspace *workspace;
@@ -45,9 +50,9 @@ static bool set_up(Model *model) {
     const PromKernels *kernels = prom_kernels(0);
     for (int i = 0; i < MODEL_STEPS; i++) {
         PromOperation *operation = &model->program[i];
-        *operation = model_steps[i].operation;
+        *operation = prom_steps[i].operation;
         if (operation->kind != PROM_CONVOLVE) continue;
-        if (!(operation->layer = unpacked(kernels, &model_steps[i]))) return false;
+        if (!(operation->layer = unpacked(kernels, &prom_steps[i]))) return false;
     }
     /* A first run makes every buffer as large as it must be. */
     model->workspace = prom_workspace_new(kernels, MODEL_SLOTS);
@@ -75,11 +80,20 @@ void model_free(Model *model) {
 void model_normalize(const uint8_t *pixels, float *input) {
     for (int channel = 0; channel < MODEL_CHANNELS; channel++)
         for (size_t i = channel; i < MODEL_INPUTS; i += MODEL_CHANNELS)
-            *input++ = (pixels[i] / 255.0f - model_mean[channel]) / model_deviation[channel];
+            *input++ = (pixels[i] / 255.0f - prom_mean[channel]) / prom_deviation[channel];
+}
+
+static bool is_normalized(const float *input) {
+    size_t count = 0;
+    for (size_t i = 0; i < MODEL_INPUTS; i++) count += fabsf(input[i]) <= prom_input_limit;
+    return count == MODEL_INPUTS;
 }
 
 int model_run(Model *model, const float *input, float *logits) {
-    if (!runs(model, input)) return -1;
+    if (!is_normalized(input) || !runs(model, input)) {
+        for (int i = 0; i < MODEL_OUTPUTS; i++) logits[i] = NAN;
+        return -1;
+    }
     prom_read(model->workspace, MODEL_OUTPUT_SLOT, logits);
     int best = 0;
     for (int i = 1; i < MODEL_OUTPUTS; i++)
@@ -88,5 +102,5 @@ int model_run(Model *model, const float *input, float *logits) {
 }
 
 const char *model_label(int index) {
-    return index >= 0 && index < MODEL_LABELS ? model_labels[index] : NULL;
+    return index >= 0 && index < MODEL_LABELS ? prom_labels[index] : NULL;
 }

@@ -1,5 +1,10 @@
 /* A ternary network. README.txt says what it is and what it needs. */
-#ifndef MODEL_H
+#ifndef prom_model_h
+#define prom_model_h
+
+#ifdef MODEL_H
+#error "Another network has the same names. Give each its own, with prom export --name."
+#endif
 #define MODEL_H
 
 #include <stdint.h>
@@ -22,7 +27,8 @@ void model_free(Model *model);
 void model_normalize(const uint8_t *pixels, float *input);
 
 /* Writes MODEL_OUTPUTS logits, and returns the index of the largest. It allocates nothing. If the
- * input holds a NaN or an infinity, the logits are NaN and the result is -1. */
+ * input holds a NaN, an infinity or values far beyond those of model_normalize, such as pixels from
+ * 0 to 255, the logits are NaN and the result is -1. */
 int model_run(Model *model, const float *input, float *logits);
 
 /* An output's name in UTF-8, or NULL if it has none. */

@@ -12,6 +12,7 @@ typedef struct {
     const char *floats; /* each output's scale, then each bias, then each slope, then any float weights */
 } ModelStep;
 
-extern const ModelStep model_steps[MODEL_STEPS];
-extern const char *const model_labels[MODEL_LABELS + 1];
-extern const float model_mean[MODEL_CHANNELS], model_deviation[MODEL_CHANNELS];
+extern const ModelStep prom_steps[MODEL_STEPS];
+extern const char *const prom_labels[MODEL_LABELS + 1];
+extern const float prom_mean[MODEL_CHANNELS], prom_deviation[MODEL_CHANNELS];
+extern const float prom_input_limit; /* no normalized picture comes near this magnitude */

@@ -1,0 +1,76 @@
+"""What a user can tell an export about a network that does not record it."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+from torch import nn
+
+from lightning_prom.cost import estimate_cost
+from lightning_prom.errors import PROMError, check_choice
+from lightning_prom.models.description import Description
+from lightning_prom.models.preprocessing import Preprocessing
+from lightning_prom.runtime.operations import Shape
+from lightning_prom.runtime.preprocessing import checked_size, sides
+
+_FIGURES = ("accuracy", "accuracy_top5", "measured_on", "measured_count", "chose_checkpoint")
+
+
+def input_shape_of(description: Description) -> Shape | None:
+    steps = description.preprocessing
+    return steps.input_size if steps else description.input_shape
+
+
+def with_facts(
+    description: Description, model: nn.Module | None, labels: Any = None, **preprocessing: Any
+) -> Description:
+    """The record with labels and fields of Preprocessing. What is None stays as it is recorded."""
+    for key in preprocessing:
+        check_choice("option", key, Preprocessing.__dataclass_fields__)
+    if labels is not None:
+        description = replace(description, classes=labels, labels=labels)
+    given = {key: value for key, value in preprocessing.items() if value is not None}
+    if not given:
+        return description
+    description = _with_preprocessing(description, given)
+    if model is not None and (shape := input_shape_of(description)):
+        _check_input(model, shape)
+    return description
+
+
+def check_labels(description: Description, outputs: int | None) -> None:
+    if description.labels is not None and len(description.labels) != outputs:
+        raise PROMError(f"There are {len(description.labels)} labels for {outputs} outputs.")
+
+
+def _with_preprocessing(description: Description, given: dict[str, Any]) -> Description:
+    recorded, shape = description.preprocessing, input_shape_of(description)
+    values = (asdict(recorded) if recorded else {"image_size": shape and shape[1:]}) | given
+    if values["image_size"] is not None:
+        size = sides(checked_size("image_size", values["image_size"]))
+        if recorded is None and given.keys() == {"image_size"}:
+            return replace(description, input_shape=(shape[0] if shape else 3, *size))
+        if "resize" not in given and not (recorded and size == sides(recorded.image_size)):
+            ratio = recorded.crop_ratio if recorded else 1
+            values["resize"] = [round(side / ratio) for side in size]
+    if missing := [key for key in ("image_size", "mean", "std") if values.get(key) is None]:
+        raise PROMError(
+            f"The model does not record its {' and '.join(missing)}, so give that too. For "
+            "ToTensor() without Normalize, the mean is (0, 0, 0) and the std (1, 1, 1)."
+        )
+    steps = Preprocessing(**values)
+    if "mean" in given and max(steps.mean) > 1:
+        raise PROMError(
+            f"The mean {steps.mean} is for values from 0 to 1. Divide it and the std by 255."
+        )
+    stale: dict[str, Any] = dict.fromkeys(_FIGURES if recorded and steps != recorded else ())
+    return replace(description, preprocessing=steps, input_shape=steps.input_size, **stale)
+
+
+def _check_input(model: nn.Module, shape: Shape) -> None:
+    try:
+        estimate_cost(model, shape)
+    except PROMError as error:
+        raise PROMError(
+            f"{type(model).__name__} cannot take images of size {shape} ({error.__cause__}). Give "
+            "the image_size that it was trained at, and a mean and a std for each of its channels."
+        ) from error

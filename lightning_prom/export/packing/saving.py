@@ -1,0 +1,171 @@
+"""From a network to a packed file."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lightning_prom.conversion import scheme_of
+from lightning_prom.cost import estimate_cost
+from lightning_prom.errors import PROMError, listing
+from lightning_prom.export.checking import refuse_divergence
+from lightning_prom.export.facts import check_labels, input_shape_of, with_facts
+from lightning_prom.export.packing.sealing import seal
+from lightning_prom.export.packing.steps import program_of
+from lightning_prom.export.packing.tensors import layers_of, layout_of, plain_tensors, tensors_of
+from lightning_prom.export.packing.verifying import verify
+from lightning_prom.files import PathLike, write_atomically
+from lightning_prom.inspection import Watcher, wholly_uncompiled
+from lightning_prom.layers import quantized_layers
+from lightning_prom.models.architectures import head_size, identify
+from lightning_prom.models.description import Description
+from lightning_prom.models.info import describe
+from lightning_prom.runtime import container
+from lightning_prom.runtime.operations import shapes_of
+from lightning_prom.runtime.preprocessing import Size
+from lightning_prom.runtime.steps import IMAGE, MAX_STEPS, read_steps
+from lightning_prom.runtime.trits import pack_trits
+
+_COSTS = ("input_size", "size_mb", "energy_uj_45nm", "energy_uj_7nm")
+
+
+def save_packed(
+    model: nn.Module,
+    path: PathLike,
+    *,
+    labels: Sequence[str] | None = None,
+    image_size: Size | None = None,
+    mean: Sequence[float] | None = None,
+    std: Sequence[float] | None = None,
+    **preprocessing: Any,
+) -> Path:
+    """Write a converted network with its ternary weights at five to a byte, and return the path.
+
+    The file carries what `model.info` knows of the present weights, and what is given here. It is
+    compared with the network before it is written.
+
+    Args:
+        model: A converted or loaded network, on any device. It is left as it is.
+        path: The file to write.
+        labels: The name of each output.
+        image_size: The side of the network's input, or (height, width).
+        mean: Of each channel, for values from 0 to 1. `ToTensor()` alone is (0, 0, 0).
+        std: Likewise. `ToTensor()` alone is (1, 1, 1).
+        preprocessing: `resize`, `squash`, `interpolation` or `value_range`.
+    """
+    facts = {"image_size": image_size, "mean": mean, "std": std, **preprocessing}
+    return write_atomically(path, pack(model, with_facts(describe(model), model, labels, **facts)))
+
+
+def pack(model: nn.Module, description: Description) -> bytes:
+    """The content of a packed file, which has been compared with the network."""
+    model = wholly_uncompiled(model)
+    if (scheme := scheme_of(model)) is None:
+        raise PROMError(
+            "Only a PROM network can be packed, and this one is float. "
+            "Train it with PROMCallback(), or call warm_start(model, batches)."
+        )
+    _refuse_too_many(head_size(model) or 0, container.MAX_CLASSES, "classes")
+    layers = sum(isinstance(module, nn.Conv2d | nn.Linear) for module in model.modules())
+    _refuse_too_many(layers, MAX_STEPS, "layers")
+    tensors = _tensors(model)
+    refuse_divergence(tensors)
+    _refuse_bypassed_layers(model, description)
+
+    description = replace(description, architecture=identify(model, description.architecture))
+    program, outputs = program_of(model)
+    if description.architecture or outputs is None:
+        outputs = head_size(model)
+    check_labels(description, outputs)
+    metadata = {
+        **_record(description),
+        "num_classes": outputs,
+        "scheme": asdict(scheme),
+        **_cost(model, description),
+        "layers": {name[:-1]: layout_of(layer) for name, layer in layers_of(model).items()},
+    }
+    file = container.parse(seal(tensors, metadata | {"program": program}))
+    if program and not _is_complete(file):
+        file = container.parse(seal(tensors, metadata | {"program": None}))
+    verify(file, model, description)
+    return file.content
+
+
+def redescribed(file: container.PackedFile, description: Description) -> bytes:
+    """The file with another record. This needs no network, which only its author can build."""
+    check_labels(description, file.metadata["num_classes"])
+    shape, program = input_shape_of(description), file.metadata["program"]
+    if shape and program:
+        shapes_of(read_steps(file, program).operations, {IMAGE: shape})
+    kept = ["num_classes", "scheme", "layers", "program"]
+    if shape and list(shape) == file.metadata["input_size"]:
+        kept += _COSTS
+    metadata = _record(description) | dict.fromkeys(_COSTS) | {k: file.metadata[k] for k in kept}
+    return seal(tensors_of(file), metadata)
+
+
+def _record(description: Description) -> dict[str, Any]:
+    record = replace(description, name=None).to_dict()
+    if description.preprocessing is None:
+        del record["preprocessing"]  # null would stand for ImageNet's, as it did in version 0.1.0
+    return record
+
+
+def _refuse_too_many(count: int, most: int, things: str) -> None:
+    if count > most:
+        raise PROMError(
+            f"The network has {count:,} {things}, and a packed file holds at most {most:,}. "
+            "Keep it as a checkpoint, or export it as ONNX."
+        )
+
+
+def _tensors(model: nn.Module) -> dict[str, Tensor]:
+    tensors = plain_tensors(model)
+    for name, layer in layers_of(model).items():
+        codes, scale = layer.quantized_weight()
+        codes = codes.to("cpu", torch.int8)
+        if layer.rule.is_ternary:
+            codes = torch.from_numpy(pack_trits(codes.numpy()))
+        tensors[f"{name}codes"] = codes
+        tensors[f"{name}scale"] = scale.flatten().float()
+    return tensors
+
+
+def _is_complete(file: container.PackedFile) -> bool:
+    """A program may name a tensor that the state dict omits. Any other fault is refused."""
+    try:
+        read_steps(file, file.metadata["program"])
+    except container.MissingTensor:
+        return False
+    except PROMError as error:
+        raise PROMError(
+            f"A packed file cannot hold this network: {str(error).rstrip('.')}. "
+            "Keep it as a checkpoint."
+        ) from error
+    return True
+
+
+def _refuse_bypassed_layers(model: nn.Module, description: Description) -> None:
+    """Conversion had to guess the input, and may have missed a direct use of a float weight."""
+    try:
+        watcher = Watcher(model, "meta")
+        watcher.run([(1, *(input_shape_of(description) or (3, 224, 224)))])
+    except Exception:  # the input is not always known here either
+        return
+    if names := [name for name, layer in quantized_layers(model) if layer in watcher.borrowed]:
+        raise PROMError(
+            f"The network uses the float weights of {listing(names)} directly, and a packed file "
+            f"would lose them. Convert the float network with Scheme(exclude={names})."
+        )
+
+
+def _cost(model: nn.Module, description: Description) -> dict[str, Any]:
+    """For readers of the file; `model.info` works these out afresh."""
+    try:
+        report = estimate_cost(model, shape) if (shape := input_shape_of(description)) else None
+    except PROMError:  # the network takes more than images
+        report = None
+    return {name: getattr(report, name, None) for name in _COSTS}
