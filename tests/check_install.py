@@ -22,6 +22,8 @@ EXTRAS = ("demo", "heic", "onnx", "timm")
 
 USE = """
 import sys, warnings, torch, zoo, lightning_prom
+from zoo.cli.build_zoo.recipe import SHIPPED, read_recipe
+assert read_recipe(SHIPPED).variants
 assert zoo.__file__.startswith(sys.prefix), zoo.__file__
 warnings.simplefilter("error", lightning_prom.PROMWarning)  # as the engine's fallback would be
 model, images = zoo.load("prom-mobilenetv2-1.5"), torch.rand(2, 3, 64, 64)
