@@ -11,13 +11,6 @@ from lightning_prom.files import read_text, write_atomically
 BUNDLED = Path(__file__).with_name("weights")
 IMAGENET_TERMS = "imagenet-non-commercial-research"
 
-MIXED_PHOTOS = (
-    "86,000 photos without labels, from Imagenette, Imagewoof, Mini-ImageNet, Tiny-ImageNet, "
-    "three more samples of ImageNet, Caltech-101, Flickr8k, COCO, CUB-200, clothing-dataset, "
-    "GroceryStoreDataset, camo_project and Animal-RoadKill-Prevention"
-)
-DISTILLED_TEST = "a sample of 1,300 photos from ImageNet's validation set"
-
 _FIRST_TAGS = ("imagenet", "distilled")  # a variant's bare name loads the first that it has
 
 

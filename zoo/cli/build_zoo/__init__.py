@@ -56,6 +56,7 @@ def _parser() -> Parser:
     add("--dry-run", nargs="?", const="preview", metavar="FOLDER", help=purpose)
     add("--dataset", help="the training data's name, in place of its folder's")
     add("--license", help="terms to add to those that the weights carry")
+    add("--force", action="store_true", help="replace a repo or card that prom did not write")
     add_visibility(parser)
     return parser
 
@@ -91,7 +92,8 @@ def _build(builds: list[Build], options: argparse.Namespace) -> None:
 def _deliver(build: Build, options: argparse.Namespace) -> str:
     places = []
     if options.publish:
-        places.append(build.publish(options.publish, private=options.private).url)
+        published = build.publish(options.publish, private=options.private, force=options.force)
+        places.append(published.url)
     if options.into:
         build.register(options.into)
         places.append(str(options.into))

@@ -10,7 +10,7 @@ from torch import nn
 
 from lightning_prom.errors import PROMError
 from lightning_prom.export.packing import pack
-from lightning_prom.files import write_atomically
+from lightning_prom.files import sha256_of, write_atomically
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import describe
 from zoo.cli.build_zoo.builds import Build
@@ -62,7 +62,8 @@ class DistilledBuild(Build):
 
     def finish(self) -> None:
         super().finish()
-        if self.exam:
+        recorded = {record.sha256 for record in read_sets(self.variant, self.folder)}
+        if self.exam and sha256_of(self.file) not in recorded:
             seconds = [run.cpu_seconds for run in self._own_runs()]
             replace(
                 self.record(TAG),

@@ -15,6 +15,7 @@ from lightning_prom.runtime.preprocessing import Preprocessing
 from zoo.cli.build_zoo.notes import fingerprint, read_notes, write_notes
 from zoo.cli.build_zoo.photos import Labelled
 from zoo.locating import locate
+from zoo.registry import VARIANTS
 from zoo.starting import trained_network
 
 _BATCH = 8
@@ -44,7 +45,8 @@ class Exam:
     def teacher_top1(self, source: str, architecture: str | None) -> float:
         """Measured once for all of its students."""
         notes = self.folder.with_name("teachers.json")
-        key = f"{identity(source)} on {fingerprint([self.folder])}"
+        is_bundled = source.partition(":")[0] in VARIANTS  # and so a build may replace it
+        key = f"{identity(str(locate(source)[0]) if is_bundled else source)} on {fingerprint([self.folder])}"
         if (top1 := read_notes(notes).get(key)) is None:
             teacher = trained_network(source, architecture).eval()
             top1, _ = self._scores(
