@@ -1,10 +1,10 @@
 """Turn a float network into a PROM network, in place."""
 
 import glob
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -13,12 +13,15 @@ from torch.nn.modules.conv import _ConvNd
 from lightning_prom.errors import PROMError, listing, suggest, warn
 from lightning_prom.inspection import any_trained, borrowed_layers, is_resnet
 from lightning_prom.layers import (
+    RULE_KEY,
     PReLU,
     QuantConv2d,
     QuantConv2dSame,
     QuantLayer,
     QuantLinear,
     is_converted,
+    quantized_layers,
+    sample_of,
 )
 from lightning_prom.quantizers import Rule
 
@@ -36,7 +39,8 @@ _KEPT = "_prom_kept"  # marks a module that a conversion left as it was, so that
 class Scheme:
     """Which layers get which rounding. The defaults are the paper's.
 
-    A glob that matches a module's name also covers everything inside that module.
+    A glob that matches a module's name also covers everything inside that module. In a
+    LightningModule it may name a layer as the module does ("net.fc") or as its network does ("fc").
 
     Args:
         prelu: Replace ReLU and ReLU6 modules by PReLU. None does so except in ResNets and ResNeXts.
@@ -75,7 +79,8 @@ def convert(model: Model, scheme: Scheme | None = None) -> Model:
     """Quantize a network's convolutions and linear layers, in place, and return it.
 
     Parameter objects, state-dict keys, hooks, devices and modes stay. Converting again changes
-    nothing, except that layers added since are converted too.
+    nothing, except that layers added since are converted too. Trained weights are only rounded
+    here, and get their warm start from `PROMCallback` or `warm_start`.
     """
     notes = apply_scheme(model, scheme)
     for note in notes:
@@ -98,7 +103,7 @@ def apply_scheme(
     names = {module: name for name, module in model.named_modules() if module not in skipped}
     again = any(isinstance(module, QuantLayer) for module in names)
     undecided = [module for module in names if scheme or not _is_decided(module)]
-    scheme = scheme or Scheme()
+    scheme = _from_the_top(model, scheme or Scheme())
 
     excluded = _matching(model, scheme.exclude, "exclude")
     chosen = [module for module in undecided if module not in excluded]
@@ -119,7 +124,11 @@ def apply_scheme(
         prelu = not any(is_resnet(module) for module in names if module not in excluded)
 
     left = [m for m in chosen if m in unconvertible and not _is_decided(m)]
-    _rewrite(list(names), rules, {m for m in chosen if prelu and type(m) in _RELUS})
+    trained = set() if stored else _trained_in_float(model, names.keys() - excluded)
+    relus = {m for m in chosen if prelu and type(m) in _RELUS}
+    if not stored and not all(isinstance(layer, QuantLayer) for layer in rules):
+        model.register_load_state_dict_pre_hook(_refuse_another_scheme)
+    _rewrite(list(names), rules, relus, trained)
 
     notes = []
     if left:
@@ -157,15 +166,6 @@ def scheme_of(model: nn.Module) -> Scheme | None:
     )
 
 
-def modules_named(model: nn.Module, pattern: str) -> list[nn.Module]:
-    """The modules whose name matches, with or without the "_orig_mod." of torch.compile."""
-    return [
-        module
-        for name, module in model.named_modules(remove_duplicate=False)
-        if fnmatchcase(name, pattern) or fnmatchcase(name.replace("_orig_mod.", ""), pattern)
-    ]
-
-
 def _is_decided(module: nn.Module) -> bool:
     return isinstance(module, QuantLayer | PReLU) or _KEPT in vars(module)
 
@@ -194,14 +194,46 @@ def _why_unconvertible(module: nn.Module) -> str | None:
     return f"{kind} has code of its own" if has_own_code else None
 
 
+def _from_the_top(model: nn.Module, scheme: Scheme) -> Scheme:
+    """Spell out the globs that name a layer as one of a LightningModule's networks does."""
+    if not hasattr(model, "training_step"):
+        return scheme
+    names, children = _by_name(model), [glob.escape(name) for name, _ in model.named_children()]
+
+    def spelled(pattern: str) -> list[str]:
+        inside = [full for child in children if _named(names, full := f"{child}.{pattern}")]
+        return [pattern] if _named(names, pattern) or not inside else inside
+
+    return replace(
+        scheme,
+        exclude=[full for pattern in scheme.exclude for full in spelled(pattern)],
+        ternary_linear=[full for pattern in scheme.ternary_linear for full in spelled(pattern)],
+    )
+
+
+def _by_name(model: nn.Module) -> dict[str, list[nn.Module]]:
+    """With and without the "_orig_mod." of torch.compile."""
+    names: dict[str, list[nn.Module]] = {}
+    for name, module in model.named_modules(remove_duplicate=False):
+        for spelling in {name, name.replace("_orig_mod.", "")}:
+            names.setdefault(spelling, []).append(module)
+    return names
+
+
+def _named(names: dict[str, list[nn.Module]], pattern: str) -> list[nn.Module]:
+    if pattern == glob.escape(pattern):  # a stored scheme may have thousands of plain names
+        return names.get(pattern, [])
+    return [module for name in names if fnmatchcase(name, pattern) for module in names[name]]
+
+
 def _matching(model: nn.Module, patterns: Sequence[str], field: str) -> set[nn.Module]:
     found: set[nn.Module] = set()
+    names = _by_name(model)
     for pattern in patterns:
-        matches = modules_named(model, pattern)
-        if not matches:
+        if not (matches := _named(names, pattern)):
             raise PROMError(
                 f"The {field} pattern '{pattern}' matches no module. "
-                + suggest(pattern, (name for name, _ in model.named_modules() if name))
+                + suggest(pattern, filter(None, names))
             )
         found.update(inner for module in matches for inner in module.modules())
     return found
@@ -242,9 +274,57 @@ def _refuse_changes(
             )
 
 
-def _rewrite(modules: list[nn.Module], rules: dict[nn.Module, Rule], relus: set[nn.Module]) -> None:
+def _refuse_another_scheme(model: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    """Before loading. A layer alone cannot tell a float state dict from one that left it float."""
+    layers = {name: prefix + f"{name}.".lstrip(".") for name, _ in quantized_layers(model)}
+    rounded = {name for name, start in layers.items() if start + RULE_KEY in state}
+    loaded = [name for name, start in layers.items() if start + "weight" in state]
+    slopes = [name for name, module in model.named_modules() if isinstance(module, PReLU)]
+    left = [name for name in loaded if name not in rounded]
+    relus = [name for name in slopes if f"{prefix}{name}.weight" not in state]
+    if not rounded or not (left or (relus and len(loaded) == len(layers))):
+        return
+    converted = rounded | (set(slopes) - set(relus))
+    no_slopes = bool(slopes) and relus == slopes
+    exclude = _outermost(left if no_slopes else left + relus, converted)
+    arguments = ["prelu=False"] * no_slopes + [f"exclude={exclude}"] * bool(exclude)
+    raise PROMError(
+        f"The state dict was trained with {listing(left + relus)} left as they were, and here "
+        f"they are converted. Convert {type(model).__name__} with the scheme of that run: "
+        f"Scheme({', '.join(arguments)})."
+    )
+
+
+def _outermost(names: list[str], others: set[str]) -> list[str]:
+    """The shortest names that cover these modules and none of the others."""
+
+    def lineage(name: str) -> list[str]:
+        return [name.rsplit(".", cut)[0] for cut in range(name.count("."), -1, -1)]
+
+    taken = {part for name in others for part in lineage(name)}
+    return [*dict.fromkeys(next(p for p in lineage(name) if p not in taken) for name in names)]
+
+
+def _trained_in_float(model: nn.Module, among: set[nn.Module]) -> set[nn.Module]:
+    """Each part that is still wholly float is judged alone, such as a new head on a backbone."""
+
+    def float_parts(module: nn.Module) -> Iterator[list[nn.Module]]:
+        if not is_converted(module):
+            yield [part for part in module.modules() if part in among]
+        else:
+            for child in module.children():
+                yield from float_parts(child)
+
+    return {module for part in float_parts(model) if any_trained(part) for module in part}
+
+
+def _rewrite(
+    modules: list[nn.Module],
+    rules: dict[nn.Module, Rule],
+    relus: set[nn.Module],
+    trained: set[nn.Module],
+) -> None:
     # Changing classes, where others swap modules, keeps hooks, shared layers and references.
-    slope = 0.0 if any_trained(modules) else _FRESH_SLOPE
     neighbour = next(m.weight for m in modules if isinstance(m, _LAYERS))
     for module in modules:
         if isinstance(module, _LAYERS):
@@ -252,8 +332,10 @@ def _rewrite(modules: list[nn.Module], rules: dict[nn.Module, Rule], relus: set[
         if module in rules:
             module.__class__ = _quantized_class(module)
             vars(module)["rule"] = rules[module]
+            if module in trained:  # which no layer is that was converted before
+                vars(module)["float_sample"] = sample_of(neighbour)
         elif module in relus:
-            _make_prelu(module, slope, like=neighbour)
+            _make_prelu(module, 0.0 if module in trained else _FRESH_SLOPE, like=neighbour)
         elif isinstance(module, (_ConvNd, nn.Linear, *_RELUS)):
             vars(module)[_KEPT] = True
 

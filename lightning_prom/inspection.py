@@ -15,7 +15,7 @@ from torch import Tensor, fx, nn
 from torch.fx.proxy import GraphAppendingTracer
 from torch.overrides import TorchFunctionMode
 
-from lightning_prom.layers import QuantLayer
+from lightning_prom.layers import QuantLayer, quantized_layers, still_has
 
 Shape = Sequence[int] | None
 
@@ -49,20 +49,50 @@ def is_resnet(module: nn.Module) -> bool:
     )
 
 
-def is_trained(model: nn.Module) -> bool | None:
-    """Whether the network's norms have left their first values, or None if it has no norms."""
+def is_trained(model: nn.Module) -> bool:
+    """Whether the network has left its first values, going by its norms or else by its layers."""
     return any_trained(model.modules())
 
 
-def any_trained(modules: Iterable[nn.Module]) -> bool | None:
-    signs = []
+def any_trained(modules: Iterable[nn.Module]) -> bool:
+    signs, layers = [], []
     for module in modules:
         variance, gain = getattr(module, "running_var", None), module._parameters.get("weight")
+        if nn.parameter.is_lazy(gain) or nn.parameter.is_lazy(variance):
+            continue
         if isinstance(variance, Tensor):
             signs.append((variance != 1).any())
         elif gain is not None and _is_norm(module) and gain.squeeze().ndim == 1:
             signs.append(gain.min() != gain.max())  # they start out all equal
-    return any(signs) if signs else None
+        elif gain is not None and isinstance(module, nn.Conv2d | nn.Linear):
+            layers.append(module)
+    # A few norms may all be in a new head, on a trained backbone that has none.
+    has_norms = 2 * len(signs) >= max(sum(isinstance(layer, nn.Conv2d) for layer in layers), 1)
+    return any(signs) or not (has_norms or all(map(_looks_fresh, layers)))
+
+
+def _looks_fresh(layer: nn.Conv2d | nn.Linear) -> bool:
+    """Either with a constant bias, or within the bounds of PyTorch's own initialization."""
+    if layer.bias is not None and len(layer.bias) > 1 and layer.bias.min() == layer.bias.max():
+        return True
+    return float(layer.weight.detach().abs().max()) <= 1.004 * layer.weight[0].numel() ** -0.5
+
+
+def float_layers(model: nn.Module) -> list[QuantLayer]:
+    """The layers whose weights were trained in float, and have only been rounded since.
+
+    Conversion and loading record that, and the warm start and the callback erase the record. Any
+    other training shows in that most of the weights are no longer the recorded ones.
+    """
+    samples = {m: m.float_sample for _, m in quantized_layers(model) if m.float_sample}
+    intact = [layer for layer, sample in samples.items() if still_has(layer.weight, sample)]
+    return intact if 2 * len(intact) > len(samples) else []
+
+
+def forget_float_weights(model: nn.Module) -> None:
+    """Record that the network's weights suit its rounding, so that it gets no warm start."""
+    for _, layer in quantized_layers(model):
+        layer.float_sample = None
 
 
 def _is_norm(module: nn.Module) -> bool:

@@ -3,6 +3,7 @@
 `convert` makes these by changing the class of a stock layer, so they add no constructor.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -19,14 +20,26 @@ RULE_KEY = "prom_rule"
 HINT_KEY = "prom_hint"
 """The start of a state-dict key that only carries advice into that rejection's message."""
 
+# What a state dict carries beside its tensors, in each layer's `_metadata`.
+_FLOAT_KEY = "prom_float"
+FACTS_KEY = "prom_facts"
+
 
 class QuantLayer(nn.Module):
-    """Rounds its input to int8, one scale per image, and its latent weights by `rule`."""
+    """Rounds its input to int8, one scale per image, and its latent weights by `rule`.
+
+    Attributes:
+        float_sample: Some of the weights, if they were trained in float and have been neither
+            fitted to the rounding nor trained with it. Such a layer is due a warm start.
+        loaded_facts: What the last state dict said about the network that begins with this layer.
+    """
 
     rule: Rule
     weight: Tensor
     bias: Any  # a tensor or None, which Linear's own annotation denies
     rounds_input = True  # distillation trains without, for speed, until near its end
+    float_sample: list[float] | None = None
+    loaded_facts: dict[str, Any] | None = None
     _image_dims: int  # of an input without a batch axis
 
     def quantized_weight(self) -> tuple[Tensor, Tensor]:
@@ -36,6 +49,8 @@ class QuantLayer(nn.Module):
     def forward(self, input: Tensor) -> Tensor:
         if isinstance(input, fx.Proxy):
             return _traced_as_one_call(self, input)
+        if not input.is_floating_point():
+            raise PROMError(not_floats(input))
         if input.ndim == self._image_dims:
             return self.forward(input.unsqueeze(0)).squeeze(0)
         if self.training:
@@ -65,8 +80,12 @@ class QuantLayer(nn.Module):
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         destination[prefix + RULE_KEY] = torch.tensor(list(Rule).index(self.rule))
+        if self.float_sample and hasattr(destination, "_metadata"):
+            destination._metadata[prefix[:-1]][_FLOAT_KEY] = self.float_sample
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+    def _load_from_state_dict(
+        self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *args: Any
+    ) -> None:
         saved = state.pop(prefix + RULE_KEY, None)  # a float state dict has none
         if saved is not None and (rule := list(Rule)[round(float(saved))]) is not self.rule:
             raise PROMError(
@@ -75,7 +94,11 @@ class QuantLayer(nn.Module):
             )
         for key in [key for key in state if key.startswith(prefix + HINT_KEY)]:
             del state[key]
-        super()._load_from_state_dict(state, prefix, *args)
+        super()._load_from_state_dict(state, prefix, metadata, *args)
+        if prefix + "weight" in state:
+            is_float = saved is None
+            self.float_sample = sample_of(self.weight) if is_float else metadata.get(_FLOAT_KEY)
+            self.loaded_facts = metadata.get(FACTS_KEY)
 
 
 class QuantConv2d(QuantLayer, nn.Conv2d):
@@ -169,6 +192,26 @@ def _traced_as_one_call(layer: nn.Module, input: fx.Proxy) -> Any:
             f"torch.fx would run the hooks of '{name}' twice. Register them after tracing."
         )
     return input.tracer.create_proxy("call_module", name, (input,), {})
+
+
+def not_floats(images: Tensor) -> str:
+    return (
+        f"The network got {images.dtype} values and needs floats. End the loader's transform with "
+        "ToTensor(), or with v2.ToDtype(torch.float32, scale=True) before Normalize."
+    )
+
+
+def sample_of(weight: Tensor) -> list[float]:
+    """Up to 64 values from all over the tensor."""
+    return [] if weight.is_meta else weight.detach().flatten()[:: weight.numel() // 64 + 1].tolist()
+
+
+def still_has(weight: Tensor, sample: list[float]) -> bool:
+    """Whether the sample is of these weights, which may have been cast to half precision since."""
+    now = sample_of(weight)
+    return len(now) == len(sample) and all(
+        math.isclose(a, b, rel_tol=1 / 128, abs_tol=1e-7) for a, b in zip(now, sample, strict=True)
+    )
 
 
 def quantized_layers(model: nn.Module) -> Iterator[tuple[str, QuantLayer]]:

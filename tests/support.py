@@ -1,5 +1,6 @@
 """Small networks, modules and data that many tests use."""
 
+import copy
 import subprocess
 import sys
 from pathlib import Path
@@ -81,6 +82,15 @@ class UserModule(pl.LightningModule):
     @property
     def decaying(self):
         return [all(decays) for _, decays, _ in self.history]
+
+
+class AtFirstBatch(pl.Callback):
+    """Keeps a copy of the module as the first batch finds it."""
+
+    module = None
+
+    def on_train_batch_start(self, trainer, module, *_):
+        self.module = self.module or copy.deepcopy(module).eval()
 
 
 def dataset(count=16):

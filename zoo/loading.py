@@ -10,12 +10,14 @@ from typing import Any
 import torch
 from torch import nn
 
-from lightning_prom import ImageClassifier, convert, load_packed
+from lightning_prom import ImageClassifier, Scheme, convert, load_packed
 from lightning_prom.errors import PROMError, check_choice
 from lightning_prom.files import PathLike
-from lightning_prom.models.architectures import build, replace_head
+from lightning_prom.layers import FACTS_KEY, RULE_KEY
+from lightning_prom.models.architectures import build, load_tensors, replace_head, skeleton
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import attach, describe
+from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.training.classifier import CHECKPOINT_KEY
 from zoo.folders import BEST, LAST
 from zoo.locating import is_checkpoint, locate
@@ -33,7 +35,8 @@ def load(
 
     Args:
         source: A variant ("prom-mobilenetv2-1.5", or with ":tag"), a Hub repo ("owner/name", or
-            with "@revision"), a packed file, a checkpoint, or a folder with either.
+            with "@revision"), a packed file, a checkpoint of `ImageClassifier` or `PROMCallback`,
+            or a folder with either.
         num_classes: Replace the head by a fresh one with this many outputs.
         pretrained: False gives a variant with random weights.
         namespace: Look up variants in this Hub owner's repos. The default is $PROM_NAMESPACE.
@@ -43,7 +46,7 @@ def load(
     if not pretrained:
         check_choice("variant", source, VARIANTS)
         model = convert(build(str(source), 1000 if num_classes is None else num_classes))
-        attach(model, Description(architecture=str(source)))
+        attach(model, Description(architecture=str(source), preprocessing=Preprocessing()))
         return model.eval()
 
     path, name = locate(source, namespace)
@@ -90,13 +93,37 @@ def _from_checkpoint(path: Path) -> nn.Module:
     checkpoint = read_torch_file(path)
     stored = checkpoint.get(CHECKPOINT_KEY) if isinstance(checkpoint, dict) else None
     if not stored:
-        raise PROMError(
-            f"{path} is not a checkpoint of ImageClassifier. For a state dict, use prom fit "
-            "--model NAME --weights FILE; for your own module, call save_packed on its network."
-        )
+        return _from_own_module(checkpoint, path)
     if not stored.get("architecture"):
         raise PROMError(
             f"The network in {path} cannot be built by name. "
             "Use ImageClassifier.load_from_checkpoint(path, model=YourNetwork())."
         )
     return ImageClassifier.load_from_checkpoint(path, "cpu", weights_only=True).model
+
+
+def _from_own_module(checkpoint: Any, path: Path) -> nn.Module:
+    """The one network that `PROMCallback` has described in a user's state dict."""
+    state = checkpoint.get("state_dict") if isinstance(checkpoint, dict) else None
+    if not isinstance(state, dict) or not any(str(key).endswith(RULE_KEY) for key in state):
+        raise PROMError(
+            f"{path} is not a checkpoint of ImageClassifier or PROMCallback. For a state dict, "
+            "use prom fit --model NAME --weights FILE."
+        )
+    # Weight averaging puts its own state dict in the module's place.
+    notes = getattr(checkpoint.get("current_model_state", state), "_metadata", {})
+    found = [(name, note[FACTS_KEY]) for name, note in notes.items() if FACTS_KEY in note]
+    if len(found) != 1 or not found[0][1]["description"]["architecture"]:
+        raise PROMError(
+            f"The network in {path} cannot be built by name. Pack it in Python: module = "
+            "YourModule.load_from_checkpoint(path), then save_packed(module.NETWORK, FILE, "
+            "mean=..., std=...)."
+        )
+    [(first_layer, facts)] = found
+    prefix = first_layer.removesuffix(facts["layer"])
+    description = Description.from_dict(facts["description"])
+    model = skeleton(str(description.architecture), facts["outputs"], Scheme(**facts["scheme"]))
+    own = {key.removeprefix(prefix): state[key] for key in state if key.startswith(prefix)}
+    load_tensors(model, {key.replace("_orig_mod.", ""): value for key, value in own.items()})
+    attach(model, description)
+    return model

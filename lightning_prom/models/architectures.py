@@ -12,7 +12,7 @@ from torch.overrides import TorchFunctionMode
 
 from lightning_prom.conversion import Scheme, apply_scheme, scheme_of
 from lightning_prom.errors import PROMError, check_choice, check_number, import_extra
-from lightning_prom.inspection import wholly_uncompiled
+from lightning_prom.inspection import forget_float_weights, wholly_uncompiled
 from lightning_prom.models.structure import same_structure
 from lightning_prom.models.variants import BUILDERS
 
@@ -90,11 +90,16 @@ def find_head(model: nn.Module) -> nn.Linear | nn.Conv2d | None:
 
 
 def load_tensors(model: nn.Module, tensors: Mapping[str, Tensor], strict: bool = True) -> Any:
-    """`load_state_dict` with the layers' present versions, which MNASNet insists on."""
+    """Load weights that were made for this network's rounding, if it has one.
+
+    They get the layers' present versions, which MNASNet insists on.
+    """
     state = model.state_dict()
     state.clear()  # which leaves the versions
     state.update(tensors)
-    return model.load_state_dict(state, strict)
+    result = model.load_state_dict(state, strict)
+    forget_float_weights(model)
+    return result
 
 
 def head_size(model: nn.Module) -> int | None:

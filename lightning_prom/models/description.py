@@ -61,6 +61,11 @@ class Description:
                 raise PROMError(f"An accuracy is a fraction from 0 to 1, not {share}.")
 
     @property
+    def input_size(self) -> tuple[int, int, int] | None:
+        """(channels, height, width)"""
+        return self.preprocessing.input_size if self.preprocessing else self.input_shape
+
+    @property
     def terms(self) -> tuple[str, ...]:
         return tuple(self.license.split(_AND)) if self.license else ()
 

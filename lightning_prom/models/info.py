@@ -2,16 +2,21 @@
 
 import hashlib
 from collections.abc import Callable, Sequence
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from lightning_prom.conversion import scheme_of
 from lightning_prom.cost import CostReport, estimate_cost
-from lightning_prom.inspection import uncompiled
-from lightning_prom.models.architectures import find_head
+from lightning_prom.errors import PROMError
+from lightning_prom.inspection import is_trained, uncompiled, wholly_uncompiled
+from lightning_prom.layers import FACTS_KEY, quantized_layers, sample_of, still_has
+from lightning_prom.models.architectures import find_head, head_size
 from lightning_prom.models.description import Description
 from lightning_prom.models.preprocessing import Preprocessing
+from lightning_prom.runtime.preprocessing import NO_PREPROCESSING
 
 _ATTRIBUTE = "_prom_info"
 _CASTS = (torch.float32, torch.float16, torch.bfloat16)
@@ -24,11 +29,12 @@ class ModelInfo:
     and `license`. Those that depend on the weights turn to None when the weights change.
     """
 
-    def __init__(self, model: nn.Module, description: Description) -> None:
+    _in_training = False  # the description holds, however the weights change
+    _gave_transform = False
+
+    def __init__(self, model: nn.Module, description: Description, in_training: bool) -> None:
         self._model = model
-        self._description = description
-        self._whole = [_Fingerprint(tensor) for tensor in _all_tensors(model)]
-        self._head = [_Fingerprint(tensor) for tensor in _head_tensors(model)]
+        self._hold(description, in_training)
 
     def __getattr__(self, name: str) -> Any:
         if name not in Description.__dataclass_fields__:
@@ -41,17 +47,25 @@ class ModelInfo:
     @property
     def labels(self) -> list[str] | None:
         """The name of each output, until the last layer is replaced or trained."""
-        labels = self._description.labels
+        labels = self._recorded().labels
         return list(labels) if labels and self._same_head() else None
 
     @property
-    def input_size(self) -> tuple[int, int, int]:
-        """(channels, height, width); ImageNet's if the model does not say."""
-        return self._preprocessing().input_size
+    def input_size(self) -> tuple[int, int, int] | None:
+        """(channels, height, width)"""
+        size = self._recorded().input_size
+        return size if self._same_input() else None
 
     def transform(self) -> Callable[[Any], Tensor]:
-        """The preprocessing: from a PIL image to a tensor of `input_size`."""
-        return self._preprocessing().transform()
+        """The preprocessing: from a PIL image to a tensor of `input_size`.
+
+        Training is then taken to use it, so it stays on record when the weights change.
+        """
+        steps = self._recorded().preprocessing
+        if steps is None or not self._same_input():
+            raise PROMError(f"This network {NO_PREPROCESSING}")
+        self._gave_transform = True
+        return steps.transform()
 
     @property
     def size_mb(self) -> float:
@@ -59,12 +73,12 @@ class ModelInfo:
 
     @property
     def energy_uj_45nm(self) -> float:
-        """An estimate for one image of `input_size`."""
+        """An estimate for one image of `input_size`, or else of 224 × 224."""
         return self._cost().energy_uj_45nm
 
     @property
     def energy_uj_7nm(self) -> float:
-        """An estimate for one image of `input_size`."""
+        """An estimate for one image of `input_size`, or else of 224 × 224."""
         return self._cost().energy_uj_7nm
 
     def __repr__(self) -> str:
@@ -75,37 +89,121 @@ class ModelInfo:
             f"accuracy={now.accuracy}, license={now.license!r})"
         )
 
+    def _hold(self, description: Description, in_training: bool = False) -> None:
+        self._description, self._in_training = description, in_training
+        model = self._model
+        self._whole = [] if in_training else [_Fingerprint(t) for t in _all_tensors(model)]
+        self._head = [] if in_training else [_Fingerprint(t) for t in _head_tensors(model)]
+
+    def _recorded(self) -> Description:
+        if loaded := _take_loaded(self._model):
+            self._hold(loaded.under(self._description.license), self._in_training)
+        return self._description
+
     def _current(self) -> Description:
-        if _match(self._whole, _all_tensors(self._model)):
-            return self._description
-        return self._description.after_training(self._same_head())
+        recorded = self._recorded()
+        if self._in_training or _match(self._whole, _all_tensors(self._model)):
+            return recorded
+        return _after_change(recorded, self._same_head(), self._same_input())
 
     def _same_head(self) -> bool:
-        return _match(self._head, _head_tensors(self._model))
+        return self._in_training or _match(self._head, _head_tensors(self._model))
 
-    def _preprocessing(self) -> Preprocessing:
-        return self._description.preprocessing or Preprocessing()
+    def _same_input(self) -> bool:
+        """A first layer that was trained out of our sight may have learned any other input."""
+        if self._in_training or self._gave_transform:
+            return True
+        return _match(self._whole[:1], _all_tensors(self._model)[:1])
 
     def _cost(self) -> CostReport:
-        return estimate_cost(self._model, self.input_size)
+        return estimate_cost(self._model, self.input_size or (3, 224, 224))
 
 
-def attach(model: nn.Module, description: Description) -> None:
-    """Declare that the description holds for the model's present weights."""
+def attach(model: nn.Module, description: Description, in_training: bool = False) -> None:
+    """Declare that the description holds for the present weights, or for all that a run gives."""
     model = uncompiled(model)
-    info = vars(model)[_ATTRIBUTE] = ModelInfo(model, description)
+    in_use = preprocessing_in_use(model)
+    _take_loaded(model)
+    info = vars(model)[_ATTRIBUTE] = ModelInfo(model, description, in_training)
+    info._gave_transform = in_use is not None and in_use == description.preprocessing
     if isinstance(getattr(model, "info", info), ModelInfo):  # never hide the model's own `info`
         vars(model)["info"] = info
 
 
 def has_info(model: nn.Module) -> bool:
+    if _ATTRIBUTE not in vars(model) and (loaded := _take_loaded(model)):
+        attach(model, loaded)
     return _ATTRIBUTE in vars(model)
 
 
 def describe(model: nn.Module) -> Description:
     """What is known about the model's present weights."""
+    model = uncompiled(model)
+    if has_info(model):
+        return vars(model)[_ATTRIBUTE]._current()
+    return Description().under(*map(_license_of, model.modules()))
+
+
+def preprocessing_in_use(model: nn.Module) -> Preprocessing | None:
+    """The one that the user has taken from `model.info.transform()`."""
     info: ModelInfo | None = vars(uncompiled(model)).get(_ATTRIBUTE)
-    return info._current() if info else Description()
+    return info._description.preprocessing if info and info._gave_transform else None
+
+
+def carry_facts(module: nn.Module) -> None:
+    """Let the module's state dicts carry the description and the scheme of each of its networks.
+
+    A converted network takes them up again when it loads one, where no code of ours need run.
+    """
+    if _write_facts not in module._state_dict_hooks.values():
+        module.register_state_dict_post_hook(_write_facts)
+
+
+def _write_facts(module: nn.Module, state: Any, prefix: str, _: object) -> None:
+    # Where one network begins with another, the outer one is written last.
+    for name, network in reversed(list(module.named_modules())):
+        first = next(quantized_layers(network), None) if _ATTRIBUTE in vars(network) else None
+        if first and (scheme := scheme_of(wholly_uncompiled(network))):
+            key = prefix + ".".join(filter(None, (name, first[0])))
+            facts = {
+                "layer": first[0],
+                "outputs": head_size(network),
+                "scheme": asdict(scheme),
+                "description": describe(network).to_dict(),
+                "samples": [sample_of(tensor) for tensor in _ends(network)],
+            }
+            vars(state).get("_metadata", {}).get(key, {})[FACTS_KEY] = facts
+
+
+def _take_loaded(model: nn.Module) -> Description | None:
+    """What a state dict has said about this network, as far as it still holds."""
+    name, layer = next(quantized_layers(model), (None, None))
+    facts = layer and layer.loaded_facts
+    if layer is None or not facts or facts["layer"] != name:
+        return None
+    layer.loaded_facts = None
+    same_input, same_head = map(still_has, _ends(model), facts["samples"])
+    loaded = Description.from_dict(facts["description"])
+    if same_input and same_head:  # a sample cannot vouch for an accuracy
+        return replace(loaded, accuracy=None, accuracy_top5=None, name=None)
+    return _after_change(loaded, same_head, same_input)
+
+
+def _after_change(description: Description, same_head: bool, same_input: bool) -> Description:
+    changed = description.after_training(same_head)
+    return changed if same_input else replace(changed, preprocessing=None, input_shape=None)
+
+
+def _license_of(part: nn.Module) -> str | None:
+    """A backbone's terms bind the network around it."""
+    if info := vars(part).get(_ATTRIBUTE):
+        return info._description.license
+    config = vars(part).get("pretrained_cfg")  # timm's
+    return config.get("license") if isinstance(config, dict) and is_trained(part) else None
+
+
+def _ends(model: nn.Module) -> list[Tensor]:
+    return [next(model.parameters()), _head_tensors(model)[0]]
 
 
 def _head_tensors(model: nn.Module) -> list[Tensor]:

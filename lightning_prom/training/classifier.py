@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 from typing import Any, get_args
 
 import torch
@@ -12,7 +11,8 @@ from lightning.pytorch.utilities import CombinedLoader
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
-from lightning_prom.errors import PROMError, check_choice, check_number, warn
+from lightning_prom.errors import PROMError, check_choice, check_number
+from lightning_prom.layers import not_floats
 from lightning_prom.models.architectures import build, head_size, identify, replace_head
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import attach, describe
@@ -24,7 +24,11 @@ from lightning_prom.training.data.loading import ends_in_a_repeat
 from lightning_prom.training.metrics import Scores, optimizer_settings
 from lightning_prom.training.modes import wake_pretrained
 from lightning_prom.training.norms import NormClasses
-from lightning_prom.training.optim import OptimizerName, ScheduleName, lr_factor, make_optimizer
+from lightning_prom.training.optim import OptimizerName, make_optimizer
+from lightning_prom.training.packages import stock_callbacks
+from lightning_prom.training.recording import Recorder
+from lightning_prom.training.schedule import Curve, Schedule, ScheduleName
+from lightning_prom.training.teaching import Teacher
 
 
 class ImageClassifier(LightningModule):
@@ -46,9 +50,14 @@ class ImageClassifier(LightningModule):
         gamma: The factor of the step and exponential schedules.
         step_epochs: The period of the step schedule.
         label_smoothing: For the training loss.
-        teacher: A network with the same classes to distil from. It stays out of checkpoints.
+        teacher: A network to distil from. It stays out of checkpoints. If it records its classes
+            and its preprocessing, it gets the images in that form and its outputs go by name.
         distillation: The teacher's share of the loss.
     """
+
+    # These last for one fit.
+    _recorder: Recorder | None = None
+    _teacher: Teacher | None = None
 
     def __init__(
         self,
@@ -95,12 +104,12 @@ class ImageClassifier(LightningModule):
         self._scores_by_loader: list[Scores] = []
         self._norms = NormClasses(self)
         self._architecture: str | None = None
-        self._data_facts: dict[str, Any] = {}
 
     def forward(self, images: Tensor) -> Any:
         return self.model(images)
 
     def setup(self, stage: str) -> None:
+        self._recorder = self._teacher = None
         data = self._datamodule()
         if self._head_is_open and isinstance(getattr(data, "num_classes", None), int):
             self._resize_head(data.num_classes)
@@ -109,40 +118,31 @@ class ImageClassifier(LightningModule):
             data.prefer_greyscale()
         self._norms = NormClasses(self)
         self._architecture = identify(self.model, describe(self.model).architecture)
-        if self._architecture:  # much faster, but an unknown network might call view() on it
+        # Much faster, but an unknown network might call view() on it, and Apple's GPUs fail on it.
+        if self._architecture and self.trainer.strategy.root_device.type != "mps":
             self.model.to(memory_format=torch.channels_last)
 
     def teardown(self, stage: str) -> None:
         self._norms.restore(self)
+        self._recorder = self._teacher = None
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
-        settings = self.hparams
+        settings, trainer = self.hparams, self.trainer
+        # A fine-tuning callback adds what it thaws, at a rate of its own.
+        adds_frozen = bool(stock_callbacks(trainer, "BaseFinetuning"))
         optimizer = make_optimizer(
             settings["optimizer"],
-            self.model,
+            [p for p in self.model.parameters() if p.requires_grad or not adds_frozen],
             settings["lr"],
             settings["weight_decay"],
             settings["decay_all"],
         )
-        total, per_epoch = self._run_length()
-        schedule, warmup = settings["schedule"], settings["warmup_epochs"]
-        if math.isinf(total) and schedule == "cosine":
-            schedule = "constant"
-            if self.trainer.is_global_zero:  # self.print is mute until tqdm's bar shows
-                print(
-                    "The run has no known end to decay towards, so the learning rate is constant."
-                )
-        warmup_steps = 0.05 * total if warmup is None else warmup and warmup * per_epoch
-        factor = partial(
-            lr_factor,
-            schedule=schedule,
-            total_steps=total,
-            steps_per_epoch=per_epoch,
-            warmup_steps=warmup_steps if math.isfinite(warmup_steps) else 0,
-            gamma=settings["gamma"],
-            step_epochs=settings["step_epochs"],
-        )
-        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
+        trainer.fit_loop.setup_data()
+        curve = Curve.of(trainer, settings, is_running=False)
+        if math.isinf(curve.total_steps) and curve.schedule == "cosine" and trainer.is_global_zero:
+            # self.print is mute until tqdm's bar shows.
+            print("The run has no known end to decay towards, so the learning rate is constant.")
+        scheduler = Schedule(optimizer, curve, settings["lr"])
         return {
             "optimizer": optimizer,
             "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
@@ -150,13 +150,20 @@ class ImageClassifier(LightningModule):
 
     def on_fit_start(self) -> None:
         wake_pretrained(self)
-        for teacher in self._teachers:
-            teacher.to(next(self.parameters()))
-        self._data_facts = _facts_of(self._datamodule())
+        self._prepare()
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        for config in self.trainer.lr_scheduler_configs:  # a callback may have put in its own
+            if isinstance(config.scheduler, Schedule):
+                curve = Curve.of(self.trainer, self.hparams, is_running=True)
+                config.scheduler.follow(curve, self.hparams["lr"])
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         parts = list(parts_of(batch))
         count = sum(len(images) for images, _ in parts)
+        recorder = self._recorder or self._prepare()  # a finder's trial precedes on_fit_start
+        if recorder.facts["input_shape"] is None:
+            recorder.see(parts[0][0])
         loss = torch.stack([self._loss(x, y) * (len(x) / count) for x, y in parts]).sum()
         self.log("train/loss", loss, prog_bar=True, batch_size=count)
         self.log_dict(optimizer_settings(self.trainer.optimizers), batch_size=count)
@@ -172,21 +179,27 @@ class ImageClassifier(LightningModule):
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         """The logits."""
-        return torch.cat([logits_of(self(images)) for images, _ in parts_of(batch)])
+        return torch.cat([self._logits(images) for images, _ in parts_of(batch)])
 
     def on_validation_epoch_end(self) -> None:
         means, trainer = self._log_means("val"), self.trainer
         whole = type(trainer.limit_val_batches) is float and trainer.limit_val_batches == 1
         if trainer.state.fn == "fit" and whole and not trainer.sanity_checking:
             top1, top5 = (round(float(means[name]), 6) for name in ("top1", "top5"))
-            self._describe(accuracy=top1, accuracy_top5=top5, measured_on=None)
+            choosers = stock_callbacks(trainer, "ModelCheckpoint", "EarlyStopping")
+            self._describe(
+                accuracy=top1,
+                accuracy_top5=top5,
+                measured_on=getattr(self._datamodule(), "validation_name", None),
+                measured_count=self._scores.count or None,
+                chose_checkpoint=any((c.monitor or "").startswith("val/") for c in choosers),
+            )
 
     def on_test_epoch_end(self) -> None:
         self._log_means("test")
 
     def on_train_end(self) -> None:
         self._describe()
-        self._data_facts = {}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         description = self._describe()
@@ -220,21 +233,22 @@ class ImageClassifier(LightningModule):
         if num_classes != head_size(self.model):
             replace_head(self.model, num_classes)
 
-    def _run_length(self) -> tuple[float, float]:
-        """Optimizer steps in all and per epoch; infinite where that is not known."""
-        trainer = self.trainer
-        trainer.fit_loop.setup_data()
-        total, batches = trainer.estimated_stepping_batches, trainer.num_training_batches
-        if math.isfinite(batches):
-            batches = max(math.ceil(batches / trainer.accumulate_grad_batches), 1)
-        return total if total >= 0 else math.inf, batches
+    def _prepare(self) -> Recorder:
+        recorder = self._recorder = Recorder(self.trainer, self.model)
+        facts, own = recorder.facts, describe(self.model)
+        for network in self._teachers:
+            names = [facts[key] or getattr(own, key) for key in ("classes", "labels")]
+            teacher = Teacher(network.to(next(self.parameters())), *names, facts["preprocessing"])
+            facts["teacher"] = teacher.facts.name or teacher.facts.architecture
+            facts["license"] = teacher.facts.under(facts["license"]).license
+            self._teacher = teacher
+        return recorder
 
     def _loss(self, images: Tensor, labels: Any) -> Tensor:
         logits, smoothing = self._logits(images), self.hparams["label_smoothing"]
         loss = F.cross_entropy(logits, targets_for(logits, labels), label_smoothing=smoothing)
-        for teacher in self._teachers:
-            with torch.no_grad():
-                targets = logits_of(teacher(images)).softmax(1)
+        if self._teacher:
+            targets = self._teacher.probabilities(images)
             if targets.shape != logits.shape:
                 raise PROMError(
                     f"The teacher has {targets.shape[1]} outputs and the model {logits.shape[1]}. "
@@ -245,17 +259,18 @@ class ImageClassifier(LightningModule):
         return loss
 
     def _logits(self, images: Tensor) -> Tensor:
-        logits, classes = logits_of(self(images)), self._data_facts.get("classes")
-        if classes is None or len(classes) == logits.shape[1]:
-            return logits
-        message = (
-            f"The network has {logits.shape[1]} outputs and the data {len(classes)} classes. "
-            f"Build or load it with num_classes={len(classes)}."
-        )
-        if len(classes) > logits.shape[1]:
-            raise PROMError(message)
-        warn(message)
-        self._data_facts.update(classes=None, labels=None)
+        try:
+            logits = logits_of(self(images))
+        except RuntimeError as error:
+            if images.is_floating_point():  # some networks do take integers
+                raise
+            raise PROMError(not_floats(images)) from error
+        classes = self._recorder and self._recorder.facts["classes"]
+        if classes and len(classes) != logits.shape[1]:
+            raise PROMError(
+                f"The network has {logits.shape[1]} outputs and the data {len(classes)} classes. "
+                f"Build or load it with num_classes={len(classes)}."
+            )
         return logits
 
     def _evaluate(self, batch: Any, batch_idx: int, loader_idx: int | None, loaders: Any) -> None:
@@ -267,6 +282,8 @@ class ImageClassifier(LightningModule):
         repeats = ends_in_a_repeat(loaders[loader_idx or 0], batch_idx)
         for images, labels in parts_of(batch):
             if (count := len(images) - repeats) > 0:
+                if self._recorder and batch_idx == 0:
+                    self._recorder.see(images)
                 logits = self._logits(images)
                 targets = targets_for(logits, labels)
                 for scores in tallies:
@@ -285,23 +302,8 @@ class ImageClassifier(LightningModule):
 
     def _describe(self, **measured: Any) -> Description:
         """Bring `model.info` up to date with what the weights are being trained on."""
-        facts = self._data_facts if self.global_step else {}
-        description = describe(self.model)
-        if self._architecture:
-            description = replace(description, architecture=self._architecture)
-        description = replace(description, **facts, **measured)
+        facts = self._recorder.facts if self._recorder and self.global_step else {}
+        facts = facts | measured | {"architecture": self._architecture}
+        description = replace(describe(self.model), **facts)
         attach(self.model, description)
         return description
-
-
-def _facts_of(data: Any) -> dict[str, Any]:
-    if isinstance(data, ImageFolderDataModule):
-        return {
-            "classes": data.classes,
-            "labels": data.labels,
-            "preprocessing": data.preprocessing,
-            "data": data.root.resolve().name,
-        }
-    names = getattr(data, "classes", None)
-    names = [str(name) for name in names] if isinstance(names, list | tuple) else None
-    return {"classes": names, "labels": names}

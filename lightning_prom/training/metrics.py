@@ -33,11 +33,12 @@ class Scores(nn.Module):
             self.sums[name].update((share * count).round())
 
     def finish(self) -> dict[str, Tensor]:
-        """The means, after which counting starts anew."""
+        """The means, after which counting starts anew. `count` is then the number of images."""
         sums = {name: metric.compute() for name, metric in self.sums.items()}
         for metric in self.sums.values():
             metric.reset()
         images = sums.pop("images")
+        self.count = int(images)
         return {name: total / images for name, total in sums.items()}
 
 

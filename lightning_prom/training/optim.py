@@ -1,35 +1,34 @@
-"""Optimizers and learning-rate schedules by name."""
+"""Optimizers by name."""
 
 import math
 from collections.abc import Callable
 from typing import Any, Literal
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from lightning_prom.training.hardware import has_fast_bfloat16
 
 OptimizerName = Literal["adamw", "sgd", "muon"]
-ScheduleName = Literal["cosine", "step", "exponential", "constant"]
 
 
 def make_optimizer(
-    name: OptimizerName, model: nn.Module, lr: float, weight_decay: float, decay_all: bool
+    name: OptimizerName, parameters: list[Tensor], lr: float, weight_decay: float, decay_all: bool
 ) -> torch.optim.Optimizer:
-    groups = parameter_groups(model, weight_decay, decay_all)
+    groups = parameter_groups(parameters, weight_decay, decay_all)
+    defaults: dict[str, Any] = {"lr": lr, "weight_decay": weight_decay}  # for groups added later
     if name == "sgd":
-        return torch.optim.SGD(groups, lr=lr, momentum=0.9)
+        return torch.optim.SGD(groups, momentum=0.9, **defaults)
     if name == "muon":
-        return Muon(groups, lr=lr)
+        return Muon(groups, **defaults)
     # Not fused: with mixed precision, Lightning refuses to clip a fused optimizer's gradients.
-    return torch.optim.AdamW(groups, lr=lr, foreach=True)
+    return torch.optim.AdamW(groups, foreach=True, **defaults)
 
 
 def parameter_groups(
-    model: nn.Module, weight_decay: float, decay_all: bool = False
+    parameters: list[Tensor], weight_decay: float, decay_all: bool = False
 ) -> list[dict[str, Any]]:
     """One group for the kernels and matrices, and one for biases, norms and slopes."""
-    parameters = list(model.parameters())
     groups: list[dict[str, Any]] = [
         {"params": [p for p in parameters if p.ndim > 1], "weight_decay": weight_decay},
         {
@@ -38,28 +37,6 @@ def parameter_groups(
         },
     ]
     return [group for group in groups if group["params"]]
-
-
-def lr_factor(
-    step: int,
-    *,
-    schedule: ScheduleName,
-    total_steps: float,
-    steps_per_epoch: float,
-    warmup_steps: float,
-    gamma: float,
-    step_epochs: int,
-) -> float:
-    """The learning rate at an optimizer step, as a share of its peak."""
-    if step < warmup_steps:
-        return 0.1 + 0.9 * step / warmup_steps
-    epoch = (step - warmup_steps) // steps_per_epoch
-    if schedule == "cosine":
-        progress = (step - warmup_steps) / max(total_steps - warmup_steps, 1)
-        return (1 + math.cos(math.pi * min(progress, 1))) / 2
-    if schedule == "step":
-        return gamma ** (epoch // step_epochs)
-    return gamma**epoch if schedule == "exponential" else 1.0
 
 
 class Muon(torch.optim.AdamW):

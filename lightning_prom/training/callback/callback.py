@@ -1,22 +1,25 @@
 """PROMCallback: the order in which things happen to a LightningModule."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
-from torch import nn
 
 from lightning_prom.conversion import Scheme, check_scheme
 from lightning_prom.errors import PROMError, check_number, warn
-from lightning_prom.inspection import is_resnet
-from lightning_prom.layers import RULE_KEY, is_converted
-from lightning_prom.training.callback import converting, decay
+from lightning_prom.inspection import forget_float_weights, is_resnet
+from lightning_prom.layers import RULE_KEY
+from lightning_prom.models.info import carry_facts
+from lightning_prom.training.callback import converting, decay, finders, frozen
+from lightning_prom.training.callback.describing import Describer
 from lightning_prom.training.callback.logs import Logbook
 from lightning_prom.training.callback.rehearsal import EndOfRehearsal
 from lightning_prom.training.callback.resume import ExactResume
 from lightning_prom.training.callback.strategies import check_strategy
 from lightning_prom.training.callback.summary import summarize
 from lightning_prom.training.callback.warming import WarmStarter
+from lightning_prom.training.classifier import ImageClassifier
 from lightning_prom.training.modes import wake_pretrained
 from lightning_prom.training.norms import NormClasses
 
@@ -24,6 +27,25 @@ _HOW_TO_START = (
     "To start from its weights, load them first, as in "
     "module = YourModule.load_from_checkpoint(path), and call fit(module) without ckpt_path."
 )
+
+
+@dataclass
+class _Run:
+    """What lasts from `setup` to `teardown`."""
+
+    parts: converting.Parts = field(default_factory=lambda: converting.Parts([], [], []))
+    wrappers: list[Callable[[], None]] = field(default_factory=list)  # each takes one off again
+    is_restored: bool = False
+    thawed: list[str] = field(default_factory=list)
+    reset_point: float | int | None = None
+    norms: NormClasses | None = None
+    describer: Describer | None = None
+    guard: frozen.Guard | None = None
+    logbook: Logbook | None = None
+
+    def unwrap(self) -> None:
+        while self.wrappers:
+            self.wrappers.pop()()
 
 
 class PROMCallback(ExactResume):
@@ -36,7 +58,7 @@ class PROMCallback(ExactResume):
             optimizer step (1000), halfway (True) or never (False). None is halfway, except for
             ResNets and ResNeXts.
         warm_start: Fit the ternary codes to the float weights on the first batches, instead of
-            just rounding. None does so if its norms show that the network was trained in float.
+            just rounding. None does so for weights that were trained in float, and only so.
     """
 
     def __init__(
@@ -57,39 +79,50 @@ class PROMCallback(ExactResume):
         self.scheme = scheme
         self.weight_decay_reset = weight_decay_reset
         self._warm_starter = WarmStarter(warm_start)
-        self._unwrap: Callable[[], None] | None = None
-        self._networks: list[nn.Module] = []
-        self._frozen: list[str] = []
-        self._reset_point: float | int | None = None
-        self._restored = False
-        self._logbook: Logbook | None = None
-        self._norms: NormClasses | None = None
+        self._run = _Run()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy has the settings, and none of the run that is under way."""
+        return vars(self) | {"_run": _Run()}
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         super().setup(trainer, pl_module, stage)
         check_strategy(trainer, pl_module, self.scheme, stage)
-        self._restored = False
-        self._unwrap = converting.when_built(
-            pl_module, lambda: self._convert(trainer, pl_module, stage)
+        self._run.unwrap()  # the Tuner ends its runs without a teardown
+        self._run = _Run()
+        self._run.wrappers.append(
+            converting.when_built(pl_module, lambda: self._convert(trainer, pl_module, stage))
         )
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        super().on_save_checkpoint(trainer, pl_module, checkpoint)
+        frozen.note_thawed(trainer, pl_module, checkpoint)
 
     def on_load_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        self._restored = True
-        is_float = not any(key.endswith(RULE_KEY) for key in checkpoint["state_dict"])
-        if is_float and trainer.state.fn == "fit":
+        self._run.is_restored = True
+        if trainer.state.fn != "fit":
+            return
+        if not any(key.endswith(RULE_KEY) for key in checkpoint["state_dict"]):
             raise PROMError(f"{trainer.ckpt_path} is from a float run. {_HOW_TO_START}")
+        if checkpoint["global_step"] > trainer.global_step:
+            finders.check_resume(trainer)
+        self._run.thawed = frozen.thawed_in(checkpoint)
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.ckpt_path and not self._restored:
+        if trainer.ckpt_path and not self._run.is_restored:
             raise PROMError(f"{trainer.ckpt_path} has no optimizer state. {_HOW_TO_START}")
         wake_pretrained(pl_module)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        lines = summarize(pl_module, self._networks, self._frozen) if trainer.is_global_zero else []
+        networks, helpers, left = self._run.parts
+        frozen.thaw(trainer, pl_module, self._run.thawed)
+        lines = summarize(pl_module, networks, left) if trainer.is_global_zero else []
         lines.append(self._plan_reset(trainer))
-        lines += self._warm_starter.plan(trainer)
+        lines += self._warm_starter.announce(trainer, networks + helpers)
         self._announce(pl_module, lines)
 
     def _announce(self, pl_module: LightningModule, lines: list[str]) -> None:
@@ -100,50 +133,84 @@ class PROMCallback(ExactResume):
         self, trainer: Trainer, pl_module: LightningModule, *args: Any
     ) -> None:
         super().on_train_batch_start(trainer, pl_module)
-        if self._logbook is None:
+        run, (batch, index) = self._run, args
+        if run.logbook is None:
             # No sooner, as training_step may need what the module's own hooks have prepared.
-            self._warm_starter.run(trainer, pl_module, first_batch=args[0])
-            self._logbook = Logbook(trainer, pl_module)
-        if self._reset_point is not None:
-            decay.switch_decay(trainer, off=bool(decay.is_past(trainer, self._reset_point)))
-        self._logbook.note_settings(trainer)
+            self._begin(trainer, pl_module, batch)
+            run.logbook = Logbook(trainer, pl_module)
+        if run.guard and index <= 1:  # twice an epoch, as it has to wait for a GPU
+            run.guard.check()
+        if run.describer:
+            run.describer.before_batch("train")
+        if run.reset_point is not None:
+            decay.switch_decay(trainer, off=bool(decay.is_past(trainer, run.reset_point)))
+        run.logbook.note_settings(trainer)
 
     def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         if self._warm_starter.is_running:  # a step that optimizes by hand must stop short of that
             raise EndOfRehearsal
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
-        if self._logbook:
-            self._logbook.log(trainer, every=trainer.log_every_n_steps)  # type: ignore[attr-defined]
+        if self._run.describer:
+            self._run.describer.after_batch()
+        if self._run.logbook:
+            self._run.logbook.log(trainer, every=trainer.log_every_n_steps)  # type: ignore[attr-defined]
+
+    def on_validation_batch_start(self, *_: Any, **__: Any) -> None:
+        if self._run.describer:
+            self._run.describer.before_batch("validation")
+
+    def on_validation_batch_end(self, *_: Any, **__: Any) -> None:
+        if self._run.describer:
+            self._run.describer.after_batch()
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._logbook:
-            self._logbook.log(trainer, every=1)
+        if self._run.logbook:
+            self._run.logbook.log(trainer, every=1)
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        if self._unwrap:
-            self._unwrap()
-        if self._norms:
-            self._norms.restore(pl_module)
-        self._unwrap, self._logbook, self._norms, self._networks = None, None, None, []
+        run, self._run = self._run, _Run()
+        run.unwrap()
+        if run.norms:
+            run.norms.restore(pl_module)
+        if run.describer:
+            run.describer.finish()
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, _: BaseException) -> None:
         super().on_exception(trainer, pl_module, _)
         self.teardown(trainer, pl_module, "exception")
 
     def _convert(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
-        frozen = converting.frozen_helpers(module)
-        self._frozen = [name for name, child in frozen.items() if not is_converted(child)]
-        self._networks = converting.networks_of(module, set(frozen.values()))
-        self._warm_starter.before_conversion(self._networks)
-        converting.convert_module(module, self.scheme, set(frozen.values()))
-        converting.refresh_averages(trainer, module, stage)
-        self._norms = NormClasses(module)
+        def prepare_trial(batch: Any) -> None:
+            wake_pretrained(module)
+            self._warm_start(trainer, module, batch)
+
+        self._run.parts = converting.convert_module(trainer, module, self.scheme, stage)
+        self._run.norms = NormClasses(module)
+        carry_facts(module)
+        if stage == "fit":
+            self._run.wrappers.append(finders.prepare_trials(trainer, module, prepare_trial))
+
+    def _begin(self, trainer: Trainer, module: LightningModule, batch: Any) -> None:
+        run = self._run
+        run.unwrap()
+        if not isinstance(module, ImageClassifier):  # which describes its network itself
+            run.describer = Describer(trainer, run.parts.networks)
+        self._warm_start(trainer, module, batch)
+        forget_float_weights(module)  # from here on it trains as a ternary network
+        unasked = [n for n in run.parts.left_frozen if not converting.excludes(self.scheme, n)]
+        run.guard = frozen.Guard(module, unasked)
+
+    def _warm_start(self, trainer: Trainer, module: LightningModule, batch: Any) -> None:
+        networks, helpers, _ = self._run.parts
+        followers = converting.followers_of(trainer, module, self.scheme)
+        self._warm_starter.run(trainer, networks + helpers, followers, batch)
 
     def _plan_reset(self, trainer: Trainer) -> str:
         point = self.weight_decay_reset
         if point is None:
-            point = not any(is_resnet(m) for network in self._networks for m in network.modules())
+            networks = self._run.parts.networks
+            point = not any(is_resnet(m) for network in networks for m in network.modules())
         point = 0.5 if point is True else None if point is False else point
         if point is not None and decay.is_past(trainer, point) is None:
             point = None
@@ -152,7 +219,7 @@ class PROMCallback(ExactResume):
                     "The run has no known end, so weight decay will not be reset. Name the "
                     "optimizer step, as in PROMCallback(weight_decay_reset=10_000), or pass False."
                 )
-        self._reset_point = point
+        self._run.reset_point = point
         if point is None:
             return "weight decay stays as it is"
         moment = f"step {point}" if isinstance(point, int) else f"{point:.0%} of the run"

@@ -1,17 +1,28 @@
 """Convert a LightningModule: which of its parts, and at which moment."""
 
 import glob
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from fnmatch import fnmatchcase
+from typing import Any, NamedTuple
 
 from lightning.pytorch import LightningModule, Trainer
 from torch import nn
 
-from lightning_prom.conversion import Scheme, apply_scheme, modules_named
+from lightning_prom.conversion import Scheme, apply_scheme, scheme_of
 from lightning_prom.errors import warn
+from lightning_prom.inspection import float_layers
 from lightning_prom.layers import HINT_KEY, is_converted, quantized_layers
-from lightning_prom.training.callback.packages import overrides, package_of
+from lightning_prom.training.callback import averages, frozen
+from lightning_prom.training.packages import overrides
+
+
+class Parts(NamedTuple):
+    """What a conversion found in a module."""
+
+    networks: list[nn.Module]
+    rounded_helpers: list[nn.Module]  # frozen and trained in float, but converted by the user
+    left_frozen: list[str]  # the children that stay float
 
 
 def when_built(module: LightningModule, action: Callable[[], None]) -> Callable[[], None]:
@@ -45,18 +56,6 @@ def when_built(module: LightningModule, action: Callable[[], None]) -> Callable[
     return unwrap
 
 
-def frozen_helpers(module: LightningModule) -> dict[str, nn.Module]:
-    """Wholly frozen children, such as a teacher, provided that another convolutional one trains."""
-    frozen, convolutions_train = {}, False
-    for name, child in module.named_children():
-        trains = [parameter.requires_grad for parameter in child.parameters()]
-        if any(trains):
-            convolutions_train |= any(isinstance(m, nn.Conv2d) for m in child.modules())
-        elif trains and child._modules:  # a lone frozen layer is part of the module's own network
-            frozen[name] = child
-    return frozen if convolutions_train else {}
-
-
 def networks_of(module: LightningModule, skip: set[nn.Module]) -> list[nn.Module]:
     """The outermost callable parts: the children, unless layers sit in the module itself."""
 
@@ -74,46 +73,54 @@ def networks_of(module: LightningModule, skip: set[nn.Module]) -> list[nn.Module
     return [module] if is_flat and overrides(module, "forward") else children
 
 
-def convert_module(module: LightningModule, scheme: Scheme | None, skip: set[nn.Module]) -> None:
-    was_float = not any(is_converted(network) for network in networks_of(module, skip))
-    if scheme is not None:
-        scheme = replace(
-            scheme,
-            exclude=_from_the_top(module, scheme.exclude),
-            ternary_linear=_from_the_top(module, scheme.ternary_linear),
-        )
+def convert_module(
+    trainer: Trainer, module: LightningModule, scheme: Scheme | None, stage: str
+) -> Parts:
+    followers, helpers = _not_to_convert(trainer, module, scheme)
+    skip = {*followers, *helpers.values()}
+    networks = networks_of(module, skip)
+    was_float = not any(map(is_converted, networks))
     for note in apply_scheme(module, scheme, skip):
         warn(note)
+    averages.copy_again(trainer, module, stage)
+    averages.follow_conversion(followers_of(trainer, module, scheme))
     if was_float:
-        module.register_state_dict_post_hook(_LoadingHint(line_to_add(module, scheme, skip)))
+        exact = scheme_of(module) if scheme and followers else scheme
+        module.register_state_dict_post_hook(_LoadingHint(line_to_add(trainer, module, exact)))
+    left = [name for name, helper in helpers.items() if not is_converted(helper)]
+    return Parts(networks, [helper for helper in helpers.values() if float_layers(helper)], left)
 
 
-def line_to_add(module: LightningModule, scheme: Scheme | None, skip: set[nn.Module]) -> str:
+def followers_of(
+    trainer: Trainer, module: LightningModule, scheme: Scheme | None
+) -> list[averages.Average]:
+    """The moving averages, but for those in a child that the scheme excludes."""
+    children = module.named_children()
+    left = {part for name, child in children if excludes(scheme, name) for part in child.modules()}
+    found = averages.find(module, trainer.callbacks)  # type: ignore[attr-defined]
+    return [average for average in found if average.copy not in left]
+
+
+def excludes(scheme: Scheme | None, name: str) -> bool:
+    return any(fnmatchcase(name, pattern) for pattern in (scheme or Scheme()).exclude)
+
+
+def line_to_add(trainer: Trainer, module: LightningModule, scheme: Scheme | None) -> str:
     """The call that converts the module as the callback does."""
-    if left := [glob.escape(name) for name, child in module.named_children() if child in skip]:
+    _, helpers = _not_to_convert(trainer, module, scheme)
+    if left := [glob.escape(name) for name, child in helpers.items() if not is_converted(child)]:
         scheme = replace(scheme or Scheme(), exclude=[*(scheme or Scheme()).exclude, *left])
     return f"lightning_prom.convert(self{f', lightning_prom.{scheme}' if scheme else ''})"
 
 
-def refresh_averages(trainer: Trainer, module: LightningModule, stage: str) -> None:
-    """Weight averaging copies the module in its own setup, perhaps while that was still float."""
-    stock = package_of(trainer).callbacks
-    averaging = (stock.StochasticWeightAveraging, getattr(stock, "WeightAveraging", ()))  # in 2.6
-    for callback in trainer.callbacks:  # type: ignore[attr-defined]
-        if isinstance(callback, averaging):
-            callback.setup(trainer, module, stage)
-
-
-def _from_the_top(module: LightningModule, patterns: Sequence[str]) -> list[str]:
-    """A glob may name a layer as the module does ("model.fc") or as its network does ("fc")."""
-    result = []
-    for pattern in patterns:
-        inside = [f"{glob.escape(name)}.{pattern}" for name, _ in module.named_children()]
-        matching = [
-            candidate for candidate in (pattern, *inside) if modules_named(module, candidate)
-        ]
-        result += [pattern] if pattern in matching or not matching else matching
-    return result
+def _not_to_convert(
+    trainer: Trainer, module: LightningModule, scheme: Scheme | None
+) -> tuple[list[nn.Module], dict[str, nn.Module]]:
+    """The children that hold a moving average, and the other frozen ones by name."""
+    copies = {average.copy for average in followers_of(trainer, module, scheme)}
+    followers = [child for child in module.children() if copies.intersection(child.modules())]
+    helpers = frozen.helpers(trainer, module)
+    return followers, {name: child for name, child in helpers.items() if child not in followers}
 
 
 class _LoadingHint:

@@ -4,6 +4,8 @@ import math
 
 from lightning.pytorch import Trainer
 
+from lightning_prom.training import progress
+
 _ORIGINAL = "weight_decay_before_reset"  # in a parameter group, so that checkpoints carry it
 
 
@@ -11,17 +13,16 @@ def is_past(trainer: Trainer, point: float | int) -> bool | None:
     """Whether a step (int) or a share of the run (float) is reached; None for an endless run."""
     if isinstance(point, int):
         return trainer.global_step >= point
-    # Whichever limit comes first ends the run.
-    limits = [(trainer.global_step, trainer.max_steps)] if trainer.max_steps > 0 else []
-    epochs, batches = trainer.max_epochs or 0, trainer.num_training_batches
-    if epochs > 0 and math.isfinite(batches):
-        if trainer.lightning_module.automatic_optimization:
-            per_epoch = math.ceil(batches / trainer.accumulate_grad_batches)
-            limits.append((trainer.global_step, epochs * per_epoch))
-        else:  # global_step counts the steps of every optimizer, at a pace only the module knows
-            done = trainer.current_epoch * batches + trainer.fit_loop.epoch_loop.batch_idx
-            limits.append((int(done), int(epochs * batches)))
-    return any(done >= point * total for done, total in limits) if limits else None
+    if trainer.lightning_module.automatic_optimization:
+        limits: list[tuple[float, float]] = [(trainer.global_step, progress.total_steps(trainer))]
+    else:  # global_step counts the steps of every optimizer, at a pace only the module knows
+        batches, index = trainer.num_training_batches, trainer.fit_loop.epoch_loop.batch_idx
+        limits = [
+            (trainer.global_step, progress.within_max_steps(trainer, math.inf)),
+            (trainer.current_epoch * batches + index, progress.last_epoch(trainer) * batches),
+        ]
+    reached = [done >= point * total for done, total in limits if math.isfinite(total)]
+    return any(reached) if reached else None  # whichever limit comes first ends the run
 
 
 def switch_decay(trainer: Trainer, off: bool) -> None:

@@ -6,9 +6,9 @@ import torch
 from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch import LightningModule, Trainer
 
-from lightning_prom.training.callback.packages import package_of
 from lightning_prom.training.callback.shares import SHARES, ShareMeter, Shares
 from lightning_prom.training.metrics import optimizer_settings
+from lightning_prom.training.packages import package_of
 
 _FEW_LAYERS = 4  # their columns hide nothing in a table of metrics
 

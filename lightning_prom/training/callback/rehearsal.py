@@ -1,13 +1,15 @@
 """Run the start of `training_step`, to see what it feeds a network.
 
-Only the step knows the format of a batch and what is done to it on the way. A forward pre-hook
-notes the network's arguments and ends the step there.
+Only the step knows the format of a batch and what is done to it on the way. A wrapper around the
+network's method notes its arguments and ends the step there.
 """
 
 import contextlib
 import copy
+import inspect
 import itertools
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,11 +17,14 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities import CombinedLoader
 from lightning.pytorch.utilities.signature_utils import is_param_in_hook_signature
 from torch import nn
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, IterableDataset
 
-from lightning_prom.training.callback.packages import overrides
+from lightning_prom.layers import QuantLayer
+from lightning_prom.training.packages import overrides
+from lightning_prom.transfer.warmstart.images import copied
 
 Call = tuple[tuple[Any, ...], dict[str, Any]]
+Entry = tuple[nn.Module, str]  # a module, and the name of one of its methods
 
 _MOST_STEPS = 256  # the loader may be endless
 
@@ -29,57 +34,68 @@ class EndOfRehearsal(BaseException):
 
 
 class Rehearsal:
-    """Reads the training loaders afresh, so that the run itself loses no batch."""
+    """Reads the training batches in such a way that the run itself loses none."""
 
     def __init__(self, trainer: Trainer, module: LightningModule, first_batch: Any) -> None:
         self._trainer, self._module, self._first_batch = trainer, module, first_batch
         self._loaders = CombinedLoader(trainer.train_dataloader, "max_size_cycle")
+        is_stream = any(map(_is_stream, self._loaders.flattened))
+        self._ahead = _look_ahead(trainer) if is_stream else None
         self._loaders.flattened = [_independent(loader) for loader in self._loaders.flattened]
-        self.can_reread = not any(isinstance(each, Iterator) for each in self._loaders.flattened)
-        self.takes_iterator = is_param_in_hook_signature(
-            module.training_step, "dataloader_iter", explicit=True
-        )
 
-    def modules_called(self, networks: Iterable[nn.Module]) -> list[nn.Module]:
-        """Which of the networks and their parts the first step calls, in order."""
-        waiting, called = set(networks), []
+    def entries_into(self, networks: Iterable[nn.Module]) -> dict[Entry, set[nn.Module]]:
+        """The outermost calls in the first step, in order, each with the layers that it runs.
 
-        def note(part: nn.Module, *_: Any) -> None:
-            called.append(part)
-            waiting.discard(part)
-            if not waiting:
-                raise EndOfRehearsal
+        Those may be `net(x)`, `net.features(x)` or `net.forward_features(x)`.
+        """
+        waiting = set(networks)
+        running: list[Entry] = []
+        entries: dict[Entry, set[nn.Module]] = {}
+
+        def note(entry: Entry, method: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+            part, name = entry
+            if not running and part in waiting and name == "forward":
+                entries[entry] = set(part.modules())
+                waiting.remove(part)
+                if not waiting:
+                    raise EndOfRehearsal
+            running.append(entry)
+            if isinstance(part, QuantLayer):
+                entries.setdefault(running[0], set()).add(part)
+            try:
+                return method(*args, **kwargs)
+            finally:
+                running.pop()
 
         parts = {part for network in waiting for part in network.modules()}
+        watched = [(part, name) for part in parts for name in _methods(part)]
         for arguments in itertools.islice(self._step_arguments(), 1):
-            self._step(arguments, parts, note)
-        return list(dict.fromkeys(called))
+            self._step(arguments, watched, note)
+        return entries
 
-    def calls_of(self, network: nn.Module) -> Iterator[Call]:
-        """The (args, kwargs) of the network's first call in each step."""
+    def calls_of(self, part: nn.Module, method: str) -> Iterator[Call]:
+        """The (args, kwargs) of the method's first call in each step."""
         calls: list[Call] = []
 
-        def note(_: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        def note(_: Entry, __: object, /, *args: Any, **kwargs: Any) -> None:
             calls.append((args, kwargs))
             raise EndOfRehearsal
 
         for arguments in itertools.islice(self._step_arguments(), _MOST_STEPS):
-            self._step(arguments, [network], note)
+            self._step(arguments, [(part, method)], note)
             if calls:
                 yield calls.pop()
 
     def _step_arguments(self) -> Iterator[tuple[Any, ...]]:
-        if self.takes_iterator:
-            stream = (entry for entry in self._loaders)
+        step, ahead = self._module.training_step, self._ahead
+        stream = (x for x in self._loaders) if ahead is None else map(copied, copy.copy(ahead))
+        if is_param_in_hook_signature(step, "dataloader_iter", explicit=True):
             return ((itertools.chain([entry], stream),) for entry in stream)
-        batches: Iterable[Any] = (
-            [copy.deepcopy(self._first_batch)]
-            if not self.can_reread
-            else (self._on_device(batch) for batch, _, _ in self._loaders if batch is not None)
+        batches = itertools.chain(
+            [] if ahead is None else [copied(self._first_batch)],
+            (self._on_device(batch) for batch, _, _ in stream if batch is not None),
         )
-        takes_index = is_param_in_hook_signature(
-            self._module.training_step, "batch_idx", min_args=2
-        )
+        takes_index = is_param_in_hook_signature(step, "batch_idx", min_args=2)
         return ((batch, index) if takes_index else (batch,) for index, batch in enumerate(batches))
 
     def _on_device(self, batch: Any) -> Any:
@@ -89,17 +105,58 @@ class Rehearsal:
         return self._trainer.strategy.batch_to_device(hooks.on_before_batch_transfer(batch, 0))
 
     def _step(
-        self, arguments: tuple[Any, ...], watched: Iterable[nn.Module], hook: Callable[..., None]
+        self, arguments: tuple[Any, ...], watched: Iterable[Entry], wrapper: Callable[..., Any]
     ) -> None:
         with contextlib.ExitStack() as stack:
-            for part in watched:
-                stack.enter_context(
-                    part.register_forward_pre_hook(hook, prepend=True, with_kwargs=True)
-                )
+            for entry in watched:
+                stack.enter_context(_wrapped(entry, wrapper))
             stack.enter_context(_without_learning(self._module))
             # StopIteration is how a step that takes the iterator says that it has run out.
             with contextlib.suppress(EndOfRehearsal, StopIteration):
                 self._module.training_step(*arguments)
+
+
+def _methods(part: nn.Module) -> set[str]:
+    """`forward`, and the public methods that the network's own classes define."""
+    if hasattr(part, "training_step"):
+        return {"forward"}
+    return {"forward"} | {
+        name
+        for kind in type(part).__mro__
+        if not kind.__module__.startswith(("torch.", "lightning_prom."))
+        for name, value in vars(kind).items()
+        if inspect.isfunction(value) and not name.startswith("_")
+    }
+
+
+@contextlib.contextmanager
+def _wrapped(entry: Entry, wrapper: Callable[..., Any]) -> Iterator[None]:
+    """Unlike a hook, this also sees `network.forward(images)`."""
+    part, name = entry
+    own = {name: vars(part)[name]} if name in vars(part) else {}
+    vars(part)[name] = partial(wrapper, entry, getattr(part, name))
+    try:
+        yield
+    finally:
+        del vars(part)[name]
+        vars(part).update(own)
+
+
+def _is_stream(loader: Any) -> bool:
+    """Whether reading it again may take batches from the run."""
+    source = getattr(loader, "dataset", loader)
+    return isinstance(source, Iterator | IterableDataset) or not hasattr(source, "__len__")
+
+
+def _look_ahead(trainer: Trainer) -> Iterator[Any]:
+    """The run's coming batches, which are kept for it. Each copy of this starts from the first.
+
+    Lightning has no public way to look ahead, or to hand batches back.
+    """
+    fetcher: Any = trainer.fit_loop._data_fetcher
+    source = iter(partial(next, fetcher.iterator), None)  # iter() on it would start it again
+    fetcher.iterator, ahead = itertools.tee(map(copied, source))
+    return itertools.tee(itertools.chain(list(getattr(fetcher, "batches", ())), ahead), 1)[0]
 
 
 def _independent(loader: Any) -> Any:

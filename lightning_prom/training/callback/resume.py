@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from lightning.pytorch import LightningModule, Trainer
 
-from lightning_prom.training.callback.packages import Callback
+from lightning_prom.training.packages import Callback
 
 
 class ExactResume(Callback):

@@ -6,7 +6,7 @@ from lightning_prom.conversion import Scheme
 from lightning_prom.errors import PROMError
 from lightning_prom.layers import is_converted
 from lightning_prom.training.callback import converting
-from lightning_prom.training.callback.packages import package_of
+from lightning_prom.training.packages import package_of
 
 
 def check_strategy(
@@ -23,8 +23,7 @@ def check_strategy(
     # Lightning has no public name for the launcher that ddp_spawn and its relatives share.
     spawns = isinstance(strategy.launcher, kinds.launchers._MultiProcessingLauncher)
     if spawns and stage == "fit" and not is_converted(module):
-        frozen = set(converting.frozen_helpers(module).values())
-        line = converting.line_to_add(module, scheme, frozen).replace("self", "module", 1)
+        line = converting.line_to_add(trainer, module, scheme).replace("self", "module", 1)
         raise PROMError(
             "This strategy runs callbacks only in its child processes, so your module would "
             f"stay float. Add `{line}` before fit, or use strategy='ddp'."

@@ -2,12 +2,13 @@
 
 import copy
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from rich.console import Console
 from rich.progress import Progress
 from torch import Tensor, nn
@@ -15,7 +16,10 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from lightning_prom.conversion import Model, Scheme, apply_scheme, convert
 from lightning_prom.errors import PROMError, warn
-from lightning_prom.layers import QuantLayer, is_converted, quantized_layers
+from lightning_prom.inspection import float_layers
+from lightning_prom.layers import PReLU, QuantLayer, is_converted, quantized_layers
+from lightning_prom.models.info import attach, has_info
+from lightning_prom.models.pretrained import facts_of
 from lightning_prom.transfer.warmstart.images import copied, keep_batches, keep_images, shortcoming
 from lightning_prom.transfer.warmstart.norms import NormStatistics, shrink
 from lightning_prom.transfer.warmstart.passes import in_step
@@ -37,7 +41,8 @@ def warm_start(
 ) -> Model:
     """Convert a trained float network in place, with weights chosen to keep its outputs.
 
-    A model that is converted already keeps its weights. A failure leaves the model as it was.
+    It may have been converted before. One that has been fitted, or has trained as a ternary
+    network, keeps its weights. A failure leaves the model as it was.
 
     Args:
         model: The float network.
@@ -48,19 +53,24 @@ def warm_start(
             with a float copy of the model, so it must use its `network` argument.
         progress: Show a progress bar.
     """
-    if not isinstance(model, nn.Module) or is_converted(model):
+    if not isinstance(model, nn.Module) or (is_converted(model) and not float_layers(model)):
         convert(model, scheme)
         if not hasattr(model, _FITTED):
             warn(
-                "warm_start fitted nothing, because the model is converted already. If its weights "
-                "were trained in float, call warm_start instead of convert, not after it."
+                "warm_start fitted nothing, because the model is converted already and its weights "
+                "are not those of a trained float network. Load such weights first."
             )
         return model
-    reference = _copy(model)
+    facts, reference = facts_of(model), None if is_converted(model) else _copy(model)
     with _unconverted_on_failure(model):
         for note in apply_scheme(model, scheme):
             warn(note)
-        fit_codes(model, batches, forward=forward, progress=progress, reference=reference)
+        only = float_layers(model) if reference is None else None
+        fit_codes(
+            model, batches, forward=forward, progress=progress, reference=reference, only=only
+        )
+    if has_info(model) or facts.name:  # it still takes the same images, for the same classes
+        attach(model, facts.after_training(same_head=True))
     return model
 
 
@@ -71,17 +81,19 @@ def fit_codes(
     forward: Forward | None = None,
     progress: bool = True,
     reference: nn.Module | None = None,
+    only: Collection[QuantLayer] | None = None,
 ) -> None:
     """The fit alone, for a converted model whose latent weights are still the float weights.
 
     It writes into the existing parameters and buffers, so an optimizer may already hold them.
     `reference` is a copy of the network from before the conversion. Without one, the model's own
-    weights are run in float, which differs only where a PReLU has replaced a ReLU6.
+    weights are run in float. Given `only`, the other layers keep their weights and their rounding.
     """
     if not is_converted(model):
         raise PROMError("fit_codes needs a converted model. For a float one, call warm_start.")
     kept = keep_images(batches, model) if forward is None else keep_batches(batches)
-    reference = _in_float(model) if reference is None else reference
+    layers = {name: m for name, m in quantized_layers(model) if only is None or m in only}
+    reference = _in_float(model, layers) if reference is None else reference
     with (
         _evaluating(model, reference),
         _values_restored_on_failure(model),
@@ -91,7 +103,7 @@ def fit_codes(
     ):
         problem = shortcoming(kept)
         with NormStatistics(model) as statistics:
-            norms = _fit_layers(model, reference, kept, forward or _on_images, progress)
+            norms = _fit_layers(model, reference, layers, kept, forward or _on_images, progress)
         if problem:
             warn(f"The warm start may be poor: {problem}. Give it 256 varied training images.")
         else:
@@ -99,18 +111,24 @@ def fit_codes(
         for layer, norm in norms.items():
             if norm in statistics.norms:
                 shrink(layer, norm)
+    for layer in layers.values():
+        layer.float_sample = None
     vars(model)[_FITTED] = True
 
 
 def _fit_layers(
-    model: nn.Module, reference: nn.Module, batches: list[Any], forward: Forward, progress: bool
+    model: nn.Module,
+    reference: nn.Module,
+    layers: dict[str, QuantLayer],
+    batches: list[Any],
+    forward: Forward,
+    progress: bool,
 ) -> dict[QuantLayer, _BatchNorm]:
     """Fit every layer that runs, and return those that feed only a batch norm."""
 
     def run(network: nn.Module, batch: Any) -> object:
         return forward(network, copied(batch))
 
-    layers = dict(quantized_layers(model))
     calls, norm_names = survey(reference, layers, partial(run, reference, batches[0]))
     if not calls:
         raise PROMError(
@@ -168,10 +186,15 @@ def _copy(model: Model) -> Model:
         ) from error
 
 
-def _in_float(model: nn.Module) -> nn.Module:
+def _in_float(model: nn.Module, names: Iterable[str]) -> nn.Module:
+    """A copy that computes as the network did before these layers were converted."""
     reference = _copy(model)
-    for _, layer in quantized_layers(reference):
+    for name in names:
+        layer: Any = reference.get_submodule(name)
         vars(layer)["forward"] = partial(layer._apply_weight, weight=layer.weight, bias=layer.bias)
+    for part in reference.modules():
+        if isinstance(part, PReLU) and "max_val" in vars(part) and part.weight == 0:  # a ReLU6
+            vars(part)["forward"] = F.relu6
     return reference
 
 
@@ -201,8 +224,12 @@ def _values_restored_on_failure(model: nn.Module) -> Iterator[None]:
 
 @contextmanager
 def _unconverted_on_failure(model: nn.Module) -> Iterator[None]:
-    """A conversion changes classes, and adds attributes and parameters."""
-    saved = [(m, type(m), {**vars(m), "_parameters": dict(m._parameters)}) for m in model.modules()]
+    """A conversion changes classes, and adds attributes, parameters and a hook."""
+    grown = ("_parameters", "_load_state_dict_pre_hooks")
+    saved = [
+        (module, type(module), vars(module) | {key: vars(module)[key].copy() for key in grown})
+        for module in model.modules()
+    ]
     try:
         yield
     except BaseException:

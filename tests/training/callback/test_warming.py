@@ -2,7 +2,6 @@
 
 import copy
 
-import lightning.pytorch as pl
 import pytest
 import torch
 import torch.nn.functional as F
@@ -10,17 +9,10 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.tuner import Tuner
 from lightning.pytorch.utilities import CombinedLoader
 from torch import nn
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, IterableDataset
 
 from lightning_prom import PROMCallback, PROMWarning, convert, load_packed, save_packed
-from tests.support import TinyNet, UserModule, dataset, loader, trained, trainer
-
-
-class AtFirstBatch(pl.Callback):
-    module = None
-
-    def on_train_batch_start(self, trainer, module, *_):
-        self.module = self.module or copy.deepcopy(module).eval()
+from tests.support import AtFirstBatch, TinyNet, UserModule, dataset, loader, trained, trainer
 
 
 def assert_fitted(network, original):
@@ -82,12 +74,30 @@ def test_a_resume_starts_from_its_checkpoint():
     assert torch.equal(first.module.net.features[3].weight, module.net.features[3].weight)
 
 
-def test_without_batch_norm_the_summary_says_how_to_force_it(capsys):
-    original = nn.Sequential(
-        nn.Conv2d(3, 16, 3), nn.ReLU(), nn.Conv2d(16, 3, 1), nn.AdaptiveAvgPool2d(1), nn.Flatten()
+def without_norms(is_trained):
+    network = nn.Sequential(
+        *(nn.Conv2d(3, 16, 3), nn.ReLU(), nn.Conv2d(16, 16, 1), nn.ReLU(), nn.Conv2d(16, 3, 1)),
+        *(nn.AdaptiveAvgPool2d(1), nn.Flatten()),
     )
+    optimizer, (images, labels) = torch.optim.Adam(network.parameters(), 0.01), dataset(64)[:]
+    for _ in range(10 * is_trained):
+        optimizer.zero_grad()
+        F.cross_entropy(network(images), labels).backward()
+        optimizer.step()
+    return network
+
+
+def test_a_trained_network_without_norms_is_fitted_too():
+    original, first = without_norms(is_trained=True), AtFirstBatch()
+    trainer(PROMCallback(), first).fit(UserModule(copy.deepcopy(original)), loader(64, 16))
+    assert_fitted(first.module.net, original)
+    assert first.module.net[1].weight == 0
+
+
+def test_for_a_fresh_network_the_summary_says_how_to_force_it(capsys):
+    original = without_norms(is_trained=False)
     trainer(PROMCallback()).fit(UserModule(copy.deepcopy(original)), loader())
-    assert "warm_start=True" in capsys.readouterr().out
+    assert "untrained; warm_start=True" in capsys.readouterr().out
     first = AtFirstBatch()
     trainer(PROMCallback(warm_start=True), first).fit(
         UserModule(copy.deepcopy(original)), loader(64)
@@ -155,6 +165,11 @@ class CallsTheParts(UserModule):
         return F.cross_entropy(self.net.classifier(features.mean((2, 3))), batch[1])
 
 
+class CallsForward(UserModule):
+    def training_step(self, batch, _):
+        return F.cross_entropy(self.net.forward(batch[0]), batch[1])
+
+
 class PreparesInHooks(UserModule):
     def on_train_epoch_start(self):
         self.divisor = 10
@@ -177,6 +192,7 @@ class PreparesInHooks(UserModule):
         (TakesTwoLoaders, {"long": loader(64, 16), "short": loader()}),
         (TakesTwoLoaders, CombinedLoader({"long": loader(64, 16), "short": loader()}, "min_size")),
         (CallsTheParts, loader(64, 16)),
+        (CallsForward, loader(64, 16)),
         (PreparesInHooks, loader(64, 16)),
     ],
 )
@@ -184,7 +200,15 @@ def test_any_arrangement_of_loaders_and_steps(kind, data):
     assert_fitted(*fitted_network(kind, data))
 
 
-@pytest.mark.parametrize("kind", ["persistent workers", "generator"])
+class OneWay(IterableDataset):
+    def __init__(self, samples):
+        self.samples = samples
+
+    def __iter__(self):
+        return self.samples
+
+
+@pytest.mark.parametrize("kind", ["persistent workers", "generator", "stream"])
 def test_a_loader_with_one_iterator_still_gives_training_every_batch(kind):
     class Recording(UserModule):
         def on_train_batch_end(self, output, batch, _):
@@ -192,11 +216,13 @@ def test_a_loader_with_one_iterator_still_gives_training_every_batch(kind):
 
     seen = []
     if kind == "generator":
-        with pytest.warns(PROMWarning, match="gets one batch"):
-            original, first = trained(TinyNet()), AtFirstBatch()
-            run = trainer(PROMCallback(weight_decay_reset=False), first, max_epochs=1)
-            run.fit(Recording(copy.deepcopy(original)), (batch for batch in loader(128, 32)))
+        original, first = trained(TinyNet()), AtFirstBatch()
+        run = trainer(PROMCallback(weight_decay_reset=False), first, max_epochs=1)
+        run.fit(Recording(copy.deepcopy(original)), (batch for batch in loader(128, 8)))
         assert_fitted(first.module.net, original)
+    elif kind == "stream":
+        data = DataLoader(OneWay(iter(dataset(128))), 8)
+        assert_fitted(*fitted_network(Recording, data, max_steps=16))
     else:
         data = loader(128, 32, num_workers=1, persistent_workers=True)
         assert_fitted(*fitted_network(Recording, data))
@@ -224,6 +250,32 @@ def test_an_error_in_the_step_is_not_hidden():
 
     with pytest.raises(KeyError, match="pixels"):
         fitted_network(FailsOnce, loader(64, 16))
+
+
+def test_a_step_that_calls_another_method_gives_the_same_fit():
+    class Layers(nn.Module):
+        def __init__(self, network):
+            super().__init__()
+            self.layers, self.head = nn.ModuleList(network.features), network.classifier
+
+        def embed(self, images):
+            for layer in self.layers:
+                images = layer(images)
+            return images.mean((2, 3))
+
+        def forward(self, images):
+            return self.head(self.embed(images))
+
+    class Embeds(UserModule):
+        def training_step(self, batch, _):
+            return self.net.embed(batch[0]).square().mean()
+
+    original, weights = Layers(trained(TinyNet())).eval(), []
+    for kind in (UserModule, Embeds):
+        first = AtFirstBatch()
+        trainer(PROMCallback(), first).fit(kind(copy.deepcopy(original)), loader(64, 16))
+        weights.append(first.module.net.layers[9].weight)
+    assert torch.equal(*weights)
 
 
 def test_a_step_that_bypasses_the_networks_hooks_is_told():

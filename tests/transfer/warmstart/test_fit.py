@@ -114,8 +114,16 @@ def test_a_second_call_changes_nothing(network, batches):
     assert same_state(warm_start(network, batches[::-1]), first)
 
 
-def test_a_model_converted_elsewhere_is_left_alone_with_a_warning(network, batches):
-    before = copy.deepcopy(convert(network))
+def test_converting_first_makes_no_difference(trained, network, batches):
+    direct = warm_start(copy.deepcopy(trained), batches)
+    assert same_state(warm_start(convert(network), batches), direct)
+
+
+def test_a_model_that_has_trained_as_ternary_is_left_alone_with_a_warning(network, batches):
+    convert(network).train()(batches[0]).square().mean().backward()
+    torch.optim.Adam(network.parameters(), 0.01).step()
+    network.zero_grad()
+    before = copy.deepcopy(network)
     with pytest.warns(PROMWarning, match="converted already"):
         assert same_state(warm_start(network, batches), before)
 

@@ -26,6 +26,12 @@ def package_of(instance: object) -> Any:
     return old if is_old else lightning.pytorch
 
 
+def stock_callbacks(trainer: Any, *names: str) -> list[Any]:
+    """The Trainer's callbacks of these classes of Lightning's, which an older release may lack."""
+    kinds = tuple(getattr(package_of(trainer).callbacks, name, ()) for name in names)
+    return [callback for callback in trainer.callbacks if isinstance(callback, kinds)]
+
+
 def overrides(instance: object, hook: str) -> bool:
     """Whether a LightningModule or a datamodule has its own version of this hook."""
     return instance is not None and package_of(instance).utilities.model_helpers.is_overridden(

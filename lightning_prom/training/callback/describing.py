@@ -1,0 +1,65 @@
+"""Keep `network.info` true while a user's own module trains the network."""
+
+from contextlib import ExitStack
+from typing import Any
+
+from lightning.pytorch import Trainer
+from torch import nn
+
+from lightning_prom.models.architectures import head_size, identify
+from lightning_prom.models.description import Description
+from lightning_prom.models.info import attach, describe
+from lightning_prom.training.recording import Recorder
+
+
+class Describer:
+    """Watches one training batch and one validation batch go into the networks."""
+
+    def __init__(self, trainer: Trainer, networks: list[nn.Module]) -> None:
+        self._recorders = {network: Recorder(trainer, network) for network in networks}
+        for network, recorder in self._recorders.items():
+            recorder.facts["architecture"] = identify(network, describe(network).architecture)
+            if len(networks) > 1 or len(recorder.facts["classes"] or ()) != head_size(network):
+                recorder.facts |= {"classes": None, "labels": None}
+        self._stages_seen: set[str] = set()
+        self._hooks: ExitStack | None = None
+        self._input = _Input()
+
+    def before_batch(self, stage: str) -> None:
+        """Validation comes later and has the last word, as it is more like the network's use."""
+        if stage not in self._stages_seen:
+            self._stages_seen.add(stage)
+            self._hooks = ExitStack()
+            for network in self._recorders:
+                hook = network.register_forward_pre_hook(
+                    self._input, prepend=True, with_kwargs=True
+                )
+                self._hooks.enter_context(hook)
+
+    def after_batch(self) -> None:
+        if self._hooks:
+            self._hooks.close()
+            self._hooks = None
+            for network, recorder in self._recorders.items():
+                if network in self._input.seen or len(self._stages_seen) == 1:
+                    recorder.see(self._input.seen.pop(network, None))
+            self._attach(in_training=True)
+
+    def finish(self) -> None:
+        self.after_batch()
+        if self._stages_seen:
+            self._attach(in_training=False)
+
+    def _attach(self, in_training: bool) -> None:
+        for network, recorder in self._recorders.items():
+            attach(network, Description(**recorder.facts), in_training)
+
+
+class _Input:
+    """A forward pre-hook that keeps each network's first argument."""
+
+    def __init__(self) -> None:
+        self.seen: dict[nn.Module, object] = {}
+
+    def __call__(self, network: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        self.seen[network] = next(iter((*args, *kwargs.values())), None)

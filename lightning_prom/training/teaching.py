@@ -1,0 +1,68 @@
+"""A teacher of `ImageClassifier`, which may record other classes and another input."""
+
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from lightning_prom.errors import PROMError, listing
+from lightning_prom.models.info import has_info
+from lightning_prom.models.preprocessing import Preprocessing
+from lightning_prom.models.pretrained import facts_of
+from lightning_prom.training.batches import logits_of
+
+
+class Teacher:
+    """Gives a network the images as it knows them, and its answers in the student's order.
+
+    `classes`, `labels` and `preprocessing` are the student's, where they are known.
+    """
+
+    def __init__(
+        self,
+        network: nn.Module,
+        classes: Sequence[str] | None,
+        labels: Sequence[str] | None,
+        preprocessing: Preprocessing | None,
+    ) -> None:
+        self._network, self.facts = network, facts_of(network)
+        self._order = self._outputs_for(classes, labels or classes) if classes else None
+        # With another head, a network of timm's was trained on, and nobody recorded how.
+        is_known = has_info(network) or self.facts.labels
+        self._ours, self._theirs = preprocessing, self.facts.preprocessing if is_known else None
+
+    @torch.no_grad()
+    def probabilities(self, images: Tensor) -> Tensor:
+        logits = logits_of(self._network(self._prepared(images)))
+        return (logits if self._order is None else logits[:, self._order]).softmax(1)
+
+    def _outputs_for(self, classes: Sequence[str], labels: Sequence[str]) -> list[int] | None:
+        theirs: dict[str, int] = {}
+        for names in (self.facts.labels or (), self.facts.classes or ()):
+            theirs |= {name: index for index, name in enumerate(names)}
+        if not theirs:
+            return None
+        order = [theirs.get(c, theirs.get(n, -1)) for c, n in zip(classes, labels, strict=True)]
+        if unknown := [name for name, index in zip(classes, order, strict=True) if index < 0]:
+            raise PROMError(
+                f"The teacher does not know the classes {listing(unknown)}. It has "
+                f"{listing(self.facts.labels or theirs)}. Give the folders those names, or use a "
+                "teacher that was trained on these classes."
+            )
+        return order
+
+    def _prepared(self, images: Tensor) -> Tensor:
+        ours, theirs = self._ours, self._theirs
+        if theirs is None:
+            return images
+        if ours and (ours.mean, ours.std) != (theirs.mean, theirs.std):
+            mean, std = images.new_tensor([ours.mean, ours.std]).view(2, -1, 1, 1)
+            pixels = images * std + mean
+            if len(theirs.mean) == 1:
+                pixels = pixels.mean(1, keepdim=True)
+            mean, std = images.new_tensor([theirs.mean, theirs.std]).view(2, -1, 1, 1)
+            images = (pixels - mean) / std
+        if images.shape[2:] != (size := theirs.input_size[1:]):
+            images = F.interpolate(images.float(), size, mode="bilinear", antialias=True).to(images)
+        return images
