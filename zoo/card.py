@@ -76,7 +76,7 @@ def _overview(facts: Description, cost: CostReport) -> str:
     floats = [layer.name for layer in cost.layers if layer.format not in _WEIGHTS]
     rows = {
         "Architecture": facts.architecture,
-        "Input": size if facts.preprocessing else f"not recorded; the figures below are for {size}",
+        "Input": size if facts.input_size else f"not recorded; the figures below are for {size}",
         **{title: _layers_in(format, cost) for format, title in _WEIGHTS.items()},
         "Weights in float": listing(["norms", "biases", *floats, *cost.uncounted], _MOST_NAMES),
         "Accuracy": accuracy_in_words(facts),
@@ -106,7 +106,8 @@ def _beside_peers(facts: Description, figures: peers.Figures) -> list[str]:
     return [
         "## Beside MobileNetV2",
         _table(peers.HEADER, (row.cells() for row in (figures, *peers.PEERS.values()))),
-        _text(f"Top-1 is on {peers.PHOTOS}. {peers.LEGEND} {peers.ORIGIN}"),
+        _text(f"Top-1 is on {peers.PHOTOS}, which is easier than the whole set that the paper uses."),
+        _text(f"{peers.LEGEND} {peers.ORIGIN}"),
     ]
 
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 from lightning_prom import estimate_cost
 from lightning_prom.cost import CostReport
+from lightning_prom.cost.estimate import PAPERS_INPUT
 from lightning_prom.cost.plots import Point
 from lightning_prom.files import sha256_of
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import describe
-from lightning_prom.models.preprocessing import Preprocessing
 from zoo import peers
 from zoo.loading import load
 from zoo.locating import is_checkpoint, locate
@@ -37,7 +37,7 @@ def price(source: str, image_size: int | None = None) -> Priced:
     path = locate(source)[0] if trained else None
     model = load(path or source, pretrained=trained)
     facts = describe(model)
-    channels, *sides = (facts.preprocessing or Preprocessing()).input_size
+    channels, *sides = facts.input_size or PAPERS_INPUT
     size = (channels, *(sides if image_size is None else [image_size] * 2))
     if list(size[1:]) != sides:  # what was measured holds at the model's own size only
         facts = replace(facts, accuracy=None, accuracy_top5=None)
@@ -90,7 +90,7 @@ def _point(
 
 
 def _peers_points() -> list[Point]:
-    return [_point(format, "MobileNetV2", "1.0", peer) for format, peer in peers.PEERS.items()]
+    return [_point(format, "MobileNetV2-1.0", format, peer) for format, peer in peers.PEERS.items()]
 
 
 def _papers_points(variants: Iterable[str]) -> list[Point]:

@@ -11,13 +11,15 @@ from typing import NamedTuple
 from torch import nn
 
 from lightning_prom import ImageClassifier, estimate_cost
+from lightning_prom.cost.estimate import PAPERS_INPUT
 from lightning_prom.cost.plots import as_png, cost_figure
 from lightning_prom.errors import PROMError
 from lightning_prom.export.packing import pack
 from lightning_prom.files import PathLike, write_atomically
 from lightning_prom.models.architectures import identify
+from lightning_prom.models.description import Description
 from lightning_prom.models.info import describe
-from lightning_prom.models.preprocessing import Preprocessing
+from lightning_prom.runtime import container
 from zoo import hub, peers
 from zoo.card import PLOT_FILE, model_card
 from zoo.card_data import license_text
@@ -146,15 +148,14 @@ def _files(
     dataset: str | None = None,
     license: str | None = None,
 ) -> dict[str, bytes]:
-    recorded = describe(model)
-    facts = public_facts(recorded.renamed(dataset, license))
-    is_unchanged = facts == recorded
+    facts = public_facts(describe(model).renamed(dataset, license))
+    is_unchanged = packed and facts == Description.from_dict(container.parse(packed).metadata)
     facts = replace(facts, architecture=identify(model, facts.architecture))
     if packed is None or not is_unchanged:  # packing anew may move a scale by its last bit
         packed = pack(model, facts)
     name, sha256 = repo.partition("/")[2], hashlib.sha256(packed).hexdigest()
     facts = with_registered_training(facts, sha256)
-    cost = estimate_cost(model, (facts.preprocessing or Preprocessing()).input_size)
+    cost = estimate_cost(model, facts.input_size or PAPERS_INPUT)
     costs = (len(packed) / 1e6, cost.energy_uj_7nm, peers.relative_time(sha256))
     figures = peers.Figures(name, cost.input_size[-1], facts.accuracy, *costs)
 

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from lightning_prom.models.description import Description
-from zoo.registry import VARIANTS
+from zoo.registry import IMAGENET_TERMS, VARIANTS
 from zoo.trained import Weights
 
 # A field that is not listed stays on this machine, so a new one is private until it is added.
@@ -17,9 +17,8 @@ _UNNAMED_IMAGES = "images that its publisher has not named"
 
 def public_facts(facts: Description) -> Description:
     """Without the names of local folders and files, and under the terms of the zoo's weights."""
-    sets = _sets()
     public = {*facts.public_names, None}
-    public |= {text for weights in sets.values() for text in (weights.data, weights.measured_on)}
+    public |= {text for weights in _sets().values() for text in (weights.data, weights.measured_on)}
 
     def source(name: str | None) -> str | None:
         """Of a local file only the bare name is recorded, which has no slash."""
@@ -33,8 +32,14 @@ def public_facts(facts: Description) -> Description:
         teacher=source(facts.teacher),
         public_names=[n for n in facts.public_names if n in (facts.data, facts.measured_on)],
     )
-    # Version 0.1.0 let --license replace inherited terms, but its files name where they came from.
-    return shared.under(*(sets[n].license for n in (facts.base, facts.teacher) if n in sets))
+    return with_the_zoos_terms(shared)
+
+
+def with_the_zoos_terms(facts: Description) -> Description:
+    """Version 0.1.0 let --license replace them, but its files name the set that they came from."""
+    sources = filter(None, map(_sets().get, (facts.base or "", facts.teacher or "")))
+    is_bound = any(IMAGENET_TERMS in weights.license for weights in sources)
+    return facts.under(IMAGENET_TERMS) if is_bound else facts
 
 
 def with_registered_training(facts: Description, sha256: str) -> Description:

@@ -14,11 +14,13 @@ from lightning_prom.errors import PROMError
 from lightning_prom.inspection import Watcher, uncompiled
 from lightning_prom.layers import QuantLayer, is_converted
 
+PAPERS_INPUT = (3, 224, 224)
+
 _LONGEST_SIDE = 8192
 _COUNTED = (F.conv1d, F.conv2d, F.conv3d, F.linear)
 
 
-def estimate_cost(model: nn.Module, input_size: Sequence[int] = (3, 224, 224)) -> CostReport:
+def estimate_cost(model: nn.Module, input_size: Sequence[int] = PAPERS_INPUT) -> CostReport:
     """Price one image's pass through a float or converted network, which is left untouched.
 
     An output with K inputs costs K − 1 additions, and K multiplications unless its weights are

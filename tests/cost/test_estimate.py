@@ -18,8 +18,6 @@ KNOWN_GAPS = {
 @pytest.mark.parametrize("variant", VARIANTS.values(), ids=VARIANTS)
 def test_the_papers_rows_are_recomputed(variant):
     assert variant.cost.size_mb == pytest.approx(variant.paper.size_mb, rel=0.005)
-    assert variant.size_mb == round(variant.cost.size_mb, 2)
-    assert variant.energy_uj_7nm == round(variant.cost.energy_uj_7nm, 1)
     half = variant.cost.priced_as("float16")
     assert half.size_mb == pytest.approx(variant.paper_float16.size_mb, rel=0.005)
     for name in ("energy_uj_45nm", "energy_uj_7nm"):

@@ -9,6 +9,7 @@ import pytest
 from huggingface_hub import ModelCard
 from markdown_it import MarkdownIt
 from PIL import Image
+from safetensors import safe_open
 
 import zoo
 from lightning_prom import Scheme, convert, estimate_cost, save_packed
@@ -134,6 +135,13 @@ def test_no_local_name_is_published(stored):
     assert [name for name, content in published().items() if b"acme" in content] == []
     assert b"its validation images" not in published()["README.md"]
     assert model.info.data == "acme-patients"
+
+
+def test_every_bundled_set_can_be_published_as_it_is():
+    for path in (ROOT / "zoo/weights").glob("*.safetensors"):
+        with safe_open(path, "numpy") as file:
+            facts = Description.from_dict(json.loads(file.metadata()["lightning_prom"]))
+        assert public_facts(facts) == facts, path.name
 
 
 def test_a_name_that_the_user_gave_is_published_until_the_data_changes():

@@ -88,7 +88,8 @@ def _draw(models: Sequence[Priced], path: Path) -> None:
 def _title(model: Priced) -> str:
     height, width = model.report.input_size[-2:]
     side = height if height == width else f"{height} × {width}"
-    return f"{model.name} at {side} px" + " (1000 classes, untrained)" * (not model.trained)
+    remark = "" if model.facts.input_size else " (it records no size)"
+    return f"{model.name} at {side} px{remark}" + " (1000 classes, untrained)" * (not model.trained)
 
 
 def _row(name: str, report: CostReport, half: CostReport) -> tuple[str, ...]:
