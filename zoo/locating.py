@@ -36,6 +36,11 @@ def locate(source: PathLike, namespace: str | None = None) -> tuple[Path, str | 
     if path.is_dir():
         return _newest_in(path), None
     if path.exists():
+        if path.name == LAST and path.with_name(DISTILL_SETTINGS).exists():
+            raise PROMError(
+                f"{path} serves only to resume a distillation. Its student is "
+                f"{_student_in(path.parent)}, so name that."
+            )
         return path, None
     is_file = text.lower().endswith(_FILE_SUFFIXES)
     if isinstance(source, str) and _REPO.fullmatch(text) and not is_file:
@@ -60,18 +65,26 @@ def is_checkpoint(path: Path) -> bool:
 
 def _newest_in(folder: Path) -> Path:
     """The packed file, unless the run has trained on since it was exported."""
+    if (folder / DISTILL_SETTINGS).exists():
+        return _student_in(folder)
     packed, checkpoint = folder / WEIGHTS_FILE, final_checkpoint(folder)
     if not packed.is_file():
         if checkpoint.is_file():
             return checkpoint
         raise PROMError(f"{folder} holds no {WEIGHTS_FILE} and no checkpoint. Name the file.")
-    # A distillation's result is its packed file. Its checkpoint serves only to resume it.
-    if not checkpoint.is_file() or (folder / DISTILL_SETTINGS).exists():
-        return packed
-    if any(_was_exported(packed, folder / name) for name in (BEST, LAST)):
+    if not checkpoint.is_file() or any(_was_exported(packed, folder / n) for n in (BEST, LAST)):
         return packed
     _log.info("Loading %s, because %s holds other weights than the run's.", checkpoint, packed)
     return checkpoint
+
+
+def _student_in(folder: Path) -> Path:
+    if not (folder / WEIGHTS_FILE).is_file():
+        raise PROMError(
+            f"The distillation in {folder} is unfinished, so it has no student yet. "
+            f"Finish it with prom distill --resume {folder}."
+        )
+    return folder / WEIGHTS_FILE
 
 
 def _was_exported(packed: Path, checkpoint: Path) -> bool:

@@ -122,6 +122,13 @@ def test_the_card_names_the_layers_that_stay_float():
     assert "| norms, biases, classifier.1 |" in card_for(Scheme(exclude=["classifier"])).text
 
 
+def test_an_unknown_preprocessing_is_not_passed_off_as_imagenets(prom):
+    attach(model := network(), Description(architecture=SMALLEST, input_shape=(3, 16, 24)))
+    rows = prom("info", save_packed(model, "own.safetensors"))[1]
+    assert re.search(r"Input +3 × 16 × 24\nPreprocessing +not recorded\nTrained", rows)
+    assert "transform()" not in card_for(input_shape=(3, 8, 8)).text
+
+
 def test_an_accuracy_comes_with_its_count_and_says_whether_its_images_chose_the_checkpoint():
     text = card_for(accuracy=1.0, measured_count=2, chose_checkpoint=True).text
     assert "100.00%, on its validation images (2 images, which also chose the checkpoint)" in text

@@ -30,6 +30,17 @@ def test_a_runs_folder_stands_for_its_newest_weights_whatever_the_files_times(tm
     assert locate(tmp_path)[0].name == WEIGHTS_FILE
 
 
+def test_a_distillation_without_a_student_is_called_unfinished(tmp_path):
+    for name in (DISTILL_SETTINGS, LAST):
+        Path(name).touch()
+    for source in (tmp_path, LAST):
+        with pytest.raises(PROMError, match=r"unfinished.*prom distill --resume"):
+            locate(source)
+    Path(WEIGHTS_FILE).touch()
+    with pytest.raises(PROMError, match=f"student is {WEIGHTS_FILE}"):
+        locate(LAST)
+
+
 @pytest.mark.parametrize("path", ["runs/typo", "models/typo", "absent/acme.PTH"])
 def test_a_mistyped_path_is_not_sent_to_the_hub(hub, path):
     Path("models").mkdir()

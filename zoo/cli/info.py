@@ -15,7 +15,7 @@ from lightning_prom.runtime.preprocessing import sides
 from zoo.cli.common import MODEL_HELP, Parser
 from zoo.cli.terminal import say
 from zoo.locating import locate
-from zoo.sharing import with_registered_training
+from zoo.sharing import with_registered_training, with_the_zoos_terms
 from zoo.wording import accuracy_in_words
 
 _MOST_LABELS = 8
@@ -36,7 +36,7 @@ def run(arguments: Sequence[str]) -> None:
 
     path, name = locate(options.model)
     facts, cost = _as_recorded(path) or _worked_out(path)
-    facts = with_registered_training(facts, sha256_of(path))
+    facts = with_registered_training(with_the_zoos_terms(facts), sha256_of(path))
     facts, file_bytes = replace(facts, name=name), path.stat().st_size
     if options.format == "json":
         file = {"path": str(path), "file_bytes": file_bytes}
@@ -60,28 +60,24 @@ def _as_recorded(path: Path) -> tuple[Description, _Cost] | None:
 
 def _worked_out(path: Path) -> tuple[Description, _Cost]:
     from lightning_prom import estimate_cost
+    from lightning_prom.cost.estimate import PAPERS_INPUT
     from lightning_prom.models.info import describe
     from zoo.loading import load
 
     facts = describe(model := load(path))
-    cost = estimate_cost(model, (facts.preprocessing or Preprocessing()).input_size)
+    cost = estimate_cost(model, facts.input_size or PAPERS_INPUT)
     return facts, _Cost(cost.is_quantized, cost.size_mb, cost.energy_uj_45nm, cost.energy_uj_7nm)
 
 
 def _rows(facts: Description, cost: _Cost) -> dict[str, str | None]:
     labels, unknown = facts.labels, "not recorded"
-    steps = facts.preprocessing or Preprocessing()
-    height, width = sides(steps.resize)
-    scaling = f"{steps.interpolation} scaling to cover {height} × {width}, then a centre crop"
+    size = " × ".join(map(str, facts.input_size or ()))
     kind = "ternary" if cost.ternary else "float"
     return {
         "Architecture": f"{facts.architecture or unknown}, {kind}",
         "Labels": f"{len(labels)}: {listing(labels, _MOST_LABELS)}" if labels else unknown,
-        "Input": " × ".join(map(str, steps.input_size)),
-        "Preprocessing": scaling if facts.preprocessing else f"{unknown}; assumed are {scaling}",
-        "Value range": steps.value_range and "{:g} to {:g}".format(*steps.value_range),
-        "Mean": ", ".join(f"{value:g}" for value in steps.mean),
-        "Deviation": ", ".join(f"{value:g}" for value in steps.std),
+        "Input": size or unknown,
+        **(_steps(facts.preprocessing) if facts.preprocessing else {"Preprocessing": unknown}),
         "Trained on": facts.data or unknown,
         "Training": facts.training,
         "Started from": facts.base,
@@ -90,5 +86,16 @@ def _rows(facts: Description, cost: _Cost) -> dict[str, str | None]:
         "Licence": facts.license or unknown,
         "Size": f"{cost.size_mb:.2f} MB by the paper's rule",
         "Energy": f"{cost.energy_uj_45nm:.2f} µJ at 45 nm and {cost.energy_uj_7nm:.2f} µJ at 7 nm, "
-        "estimated for one image",
+        f"estimated for one image of {size or '3 × 224 × 224'}",
+    }
+
+
+def _steps(steps: Preprocessing) -> dict[str, str | None]:
+    height, width = sides(steps.resize)
+    how = "squashing to" if steps.squash else "scaling to cover"
+    return {
+        "Preprocessing": f"{steps.interpolation} {how} {height} × {width}, then a centre crop",
+        "Value range": steps.value_range and "{:g} to {:g}".format(*steps.value_range),
+        "Mean": ", ".join(f"{value:g}" for value in steps.mean),
+        "Deviation": ", ".join(f"{value:g}" for value in steps.std),
     }
