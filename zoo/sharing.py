@@ -18,11 +18,12 @@ _UNNAMED_IMAGES = "images that its publisher has not named"
 def public_facts(facts: Description) -> Description:
     """Without the names of local folders and files, and under the terms of the zoo's weights."""
     public = {*facts.public_names, None}
-    public |= {text for weights in _sets().values() for text in (weights.data, weights.measured_on)}
+    public |= {text for w in _sets().values() for text in (w.data, w.measured_on, w.base)}
 
     def source(name: str | None) -> str | None:
         """Of a local file only the bare name is recorded, which has no slash."""
-        return name if name and ("/" in name or name.partition(":")[0] in VARIANTS) else None
+        is_named = name and ("/" in name or name.partition(":")[0] in VARIANTS)
+        return name if is_named or name in public else None
 
     shared = replace(
         Description(**{name: getattr(facts, name) for name in _NEVER_LOCAL}),
