@@ -1,5 +1,6 @@
 """The text files that come with ImageNet-style folders: readable labels, and annotations."""
 
+import os
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
@@ -7,6 +8,7 @@ from pathlib import Path
 
 from lightning_prom.errors import PROMError, listing, warn
 from lightning_prom.files import read_text
+from lightning_prom.runtime.folders import image_files
 
 _MOST_BYTES, _LONGEST_LINE = 64_000_000, 2000
 _SEPARATOR = re.compile(r"[\s,;:=]+")
@@ -42,23 +44,31 @@ def readable_labels(root: Path, classes: Sequence[str]) -> list[str]:
 
 def annotated_files(split: Path) -> dict[str, list[str]]:
     """Tiny-ImageNet keeps its validation images in one folder, and their classes in a table."""
-    table = _find(split, "val_annotations.txt")
-    files: dict[str, list[str]] = {}
+    table, folder = _find(split, "val_annotations.txt"), split / "images"
+    if table is None or not folder.is_dir():
+        return {}
+    paths = {_spaced(os.path.relpath(path, folder)): path for path in image_files(folder)}
     classes: dict[str, str] = {}
     unusable = []
-    for line in _lines(table) if table else []:
-        name, *rest = map(_unquoted, re.split("\t" if "\t" in line else "[ ,]+", line))
-        if not rest or not (path := split / "images" / name).is_file():
+    for line in _lines(table):
+        separator = next((mark for mark in "\t;," if mark in line), None)
+        name, label, *_ = (*map(_unquoted, line.split(separator)), "")
+        if not label or (name := _spaced(name)) not in paths:
             unusable.append(name)
-        elif name not in classes:
-            classes[name] = rest[0]
-            files.setdefault(rest[0], []).append(str(path))
-        elif classes[name] != rest[0]:
+        elif classes.setdefault(name, label) != label:
             raise PROMError(
-                f"{table} puts {name} in both {classes[name]} and {rest[0]}. Keep one line."
+                f"{table} puts {name} in both {classes[name]} and {label}. Keep one line."
             )
+    if missing := [name for name in paths if name not in classes]:
+        raise PROMError(
+            f"{table} has no class for {listing(missing)}. Each line is an image's name, a tab and "
+            "its class."
+        )
     if unusable:
         warn(f"{table} has lines that name no file in images/ with its class: {listing(unusable)}.")
+    files: dict[str, list[str]] = {}
+    for name, label in classes.items():
+        files.setdefault(label, []).append(paths[name])
     return files
 
 
@@ -100,7 +110,7 @@ def _unquoted(text: str) -> str:
 
 def _spaced(text: str) -> str:
     """With one plain space between its words, where a web page may have left no-break spaces."""
-    return " ".join(text.split())
+    return " ".join(unicodedata.normalize("NFC", text).split())
 
 
 def _loosely(name: str) -> str:

@@ -130,15 +130,25 @@ def test_a_class_without_a_label_is_named(tmp_path):
         ("words.txt", "a\tant\nb\tbee\nb\tbat", "both 'bee' and 'bat'"),
         ("words.txt", "a " * 1001, "over 2,000 characters"),
         ("val/val_annotations.txt", "0.png\ta\n0.png\tb", "0.png in both a and b"),
+        ("val/val_annotations.txt", "a\t0.png", "no class for 0.png"),
     ],
-    ids=["twice", "long", "annotated twice"],
+    ids=["twice", "long", "annotated twice", "reversed"],
 )
-def test_a_table_that_contradicts_itself_or_is_too_long_is_refused(tmp_path, table, text, message):
+def test_a_table_that_cannot_be_followed_is_refused(tmp_path, table, text, message):
     write_photos(tmp_path / "train", 1, ["a", "b"])
     write_photos(tmp_path / "val", 1, ["images"])
     (tmp_path / table).write_text(text)
     with pytest.raises(PROMError, match=message):
         ImageFolderDataModule(tmp_path, 8).val_dataloader()
+
+
+@pytest.mark.parametrize("line", ["my 0.png,red,0", "my 0.png;red;0", '"my\xa00.png"\t"red"'])
+def test_annotations_may_come_from_a_spreadsheet(tmp_path, line):
+    write_photos(tmp_path / "train", 1)
+    folder = write_photos(tmp_path / "val", 1, ["images"])
+    (folder / "images/0.png").rename(folder / "images/my 0.png")
+    (folder / "val_annotations.txt").write_text(line, "utf-8")
+    assert labels(ImageFolderDataModule(tmp_path, 8).val_dataloader()) == [2]
 
 
 def test_annotations_may_use_spaces_and_a_missing_file_is_named(tmp_path):

@@ -138,6 +138,26 @@ def test_a_cut_off_checkpoint_is_named_and_the_advice_works(prom, run, length):
     assert "from the checkpoint run/best.ckpt" in prom("fit", "--resume", run)[1]
 
 
+def test_a_checkpoint_that_is_damaged_inside_is_named(prom, run):
+    with (run / "last.ckpt").open("r+b") as file:
+        file.seek(3_000_000)
+        file.write(bytes(65536))
+    status, _, errors = prom("fit", "--resume", run, "--epochs", 2)
+    assert (status, "run/last.ckpt is damaged" in errors) == (2, True)
+
+
+def test_a_figure_is_stored_with_its_source_its_count_and_whether_it_chose(prom, run, photos):
+    def exported(model, data):
+        assert prom("export", model, "m.safetensors", "--data", data, "--force")[0] == 0
+        info = zoo.load("m.safetensors").info
+        return info.measured_on, info.measured_count, info.chose_checkpoint
+
+    write_photos(Path("other/val"), 2, seed=2)
+    assert exported(run, photos) == (None, 9, True)
+    assert exported(run, "other") == ("images from the folder other", 6, False)
+    assert zoo.load(run / "last.ckpt").info.chose_checkpoint is False
+
+
 def test_patience_ends_a_run_that_does_not_improve(prom, photos):
     Path("one/val").mkdir(parents=True)
     Path("one/train").symlink_to(photos / "train")

@@ -1,15 +1,17 @@
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 from PIL import Image
 
+from lightning_prom import ImageFolderDataModule
 from lightning_prom.models.description import Description
 from lightning_prom.models.preprocessing import Preprocessing
 from tests.support import CLASSES, write_photos
 from zoo.cli.confusion import confusion_figure
-from zoo.validation import Answer, Validation
+from zoo.validation import Answer, Validation, data_for
 
 
 @pytest.fixture
@@ -76,6 +78,37 @@ def test_a_folder_with_some_of_the_classes_is_scored_whole(validate, classes):
     assert "on 1 images from the 20%" in validate("some", **facts, data="some")
     Path("all/green").rename("some/crane")
     assert "have the label crane" in validate("some", status=2, **facts)
+
+
+def test_only_held_out_photos_are_scored_after_the_folder_has_grown(validate):
+    data = ImageFolderDataModule(write_photos(Path("photos"), 10), seed=3)
+    held = {path for path, _ in data.splits.samples("val")}
+    for name in CLASSES:
+        shutil.copy(f"photos/{name}/5.png", f"photos/{name}/!first.png")
+    record = {"classes": CLASSES, "labels": CLASSES, "split": data.splits.record()}
+    facts = Description(preprocessing=Preprocessing(8, 8), **record)
+    scored = {path for path, _ in data_for(facts, 3, "photos", "val").splits.samples("val")}
+    assert {path for path in scored if "first" not in path} == held
+    assert "trained on some of these" in validate("photos", "--val-fraction", 1, **record)
+
+
+def test_test_photos_that_chose_the_checkpoint_are_called_so(validate):
+    write_photos(Path("set/train"), 2)
+    write_photos(Path("set/test"), 1, seed=1)
+    data = ImageFolderDataModule("set")
+    facts = {"split": data.splits.record(), "chose_checkpoint": True}
+    assert "also chose the checkpoint" in validate("set", "--split", "test", **facts)
+    assert "test images" in data.validation_name
+
+
+def test_outputs_without_names_are_never_matched_by_sorted_order(validate):
+    nameless = {"classes": None, "labels": None}
+    write_photos(Path("val"), 1)
+    assert "have no names" in validate("val", status=2, **nameless)
+    shutil.rmtree("val/green")
+    Path("val/blue").rename("val/0")
+    Path("val/red").rename("val/2")
+    assert "100.00% on 2 images" in validate("val", **nameless)
 
 
 def drawn(labels, pairs):
