@@ -8,7 +8,7 @@ from lightning_prom.training.data.digits import write_digits
 from zoo import runs
 from zoo.cli.common import Parser, free_path
 from zoo.cli.cost import print_cost
-from zoo.cli.fit import check_options, fit
+from zoo.cli.fit import fit, read_settings
 from zoo.cli.terminal import say
 from zoo.comparing import price
 from zoo.folders import LAST, WEIGHTS_FILE
@@ -22,7 +22,7 @@ def run(arguments: Sequence[str]) -> None:
     parser.add_argument("--out", help="the run's folder; by default a new one under runs/")
     parser.add_argument("--resume", action="store_true", help="continue an interrupted demo")
     options, fit_options = parser.read_known(arguments)
-    check_options(fit_options)
+    read_settings(fit_options)
     with runs.claimed(options.out, "demo", options.resume) as folder:
         _demonstrate(folder, [*fit_options, f"--resume={options.resume}"])
 

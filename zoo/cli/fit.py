@@ -39,18 +39,13 @@ def run(arguments: Sequence[str]) -> None:
 
 def fit(arguments: Sequence[str]) -> Path | None:
     """Train; the first process of a run gets its folder back."""
-    config, given = _read(arguments)
+    config, given = read_settings(arguments)
     if config.resume is not False:
         config = resuming.continued(config, given)
     return train(config)
 
 
-def check_options(arguments: Sequence[str]) -> None:
-    """Raise now what `fit` would raise later about these options."""
-    _read(arguments)
-
-
-def _read(arguments: Sequence[str]) -> tuple[Namespace, set[str]]:
+def read_settings(arguments: Sequence[str]) -> tuple[Namespace, set[str]]:
     """All settings, and the names of those that were given."""
     options, rest = _parser().read_known(arguments)
     if options.help_all:

@@ -10,7 +10,7 @@ from zoo import runs
 from zoo.cli import schema, settings
 from zoo.cli.run_record import MAY_CHANGE
 from zoo.cli.training import run_name
-from zoo.folders import LAST
+from zoo.folders import DISTILL_SETTINGS, LAST
 
 
 def continued(config: Namespace, given: Collection[str]) -> Namespace:
@@ -20,7 +20,7 @@ def continued(config: Namespace, given: Collection[str]) -> Namespace:
     """
     folder = _folder_of(config)
     versions = runs.logged(folder, runs.CONFIG)
-    if (folder / "distill.json").exists():
+    if (folder / DISTILL_SETTINGS).exists():
         raise PROMError(f"{folder} is a distillation. Use prom distill --resume {folder}.")
     if not runs.holds_a_run(folder):
         if config.resume is True:

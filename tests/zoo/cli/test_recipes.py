@@ -10,7 +10,7 @@ from lightning_prom import ImageClassifier
 from lightning_prom.conversion import scheme_of
 from tests.support import QUICK_FIT, TinyNet
 from zoo.cli import recipes
-from zoo.cli.fit import check_options
+from zoo.cli.fit import read_settings
 from zoo.cli.fit_callbacks import CompileOnGPU
 from zoo.runs import split_batch
 
@@ -56,7 +56,7 @@ def test_the_network_is_compiled_on_cuda_alone(monkeypatch, device):
 
 def test_every_recipe_parses():
     assert len(recipes.names()) == 22 + 18 + 3
-    check_options([word for name in recipes.names() for word in ("--recipe", name)])
+    read_settings([word for name in recipes.names() for word in ("--recipe", name)])
 
 
 @pytest.mark.parametrize("row", range(1, 7))

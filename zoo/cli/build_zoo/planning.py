@@ -93,7 +93,7 @@ def distilled_builds(
 
 def _fit_settings(arguments: list[str]) -> dict[str, Any]:
     """Those that decide the result and are not the default."""
-    config, defaults = fit._read(arguments)[0], settings.resolve([])
+    config, defaults = fit.read_settings(arguments)[0], settings.resolve([])
     free = {*MAY_CHANGE, "data.batch_size"} - _FIT_LENGTHS  # the total batch is fixed
     return {k: config[k] for k in schema.TYPES if config[k] != defaults[k] and k not in free}
 
