@@ -43,15 +43,15 @@ def with_measured_accuracy(model: nn.Module, facts: Description, root: PathLike)
     with tempfile.TemporaryDirectory() as folder:
         path = write_atomically(Path(folder, "model.safetensors"), pack(model, facts))
         measured = validate(Predictor(path), root)
-    figures = {"accuracy": measured.top1, "accuracy_top5": measured.top5}
-    return replace(facts, **figures, **_circumstances(measured, facts, Path(root).expanduser()))
+    circumstances = _circumstances(measured, facts, Path(root).expanduser())
+    return replace(facts, accuracy=measured.top1, accuracy_top5=measured.top5, **circumstances)
 
 
 def _circumstances(measured: Validation, facts: Description, root: Path) -> dict[str, Any]:
     """Which images a figure is from, how many they were, and whether they chose the weights."""
     name = root.resolve().name
     source = f"images from the folder {name}"
-    chose = could_have_chosen(measured, facts)
+    chose: bool | None = could_have_chosen(measured, facts)
     if measured.was_trained_on:
         source += ", some of which the model was trained on"
     elif not facts.split and name == facts.data:

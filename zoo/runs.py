@@ -19,7 +19,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from lightning_prom.errors import PROMError
 from lightning_prom.files import write_atomically
 from lightning_prom.training.checkpoints import CHECKPOINT_KEY
-from zoo.folders import BEST, LAST
+from zoo.folders import BEST, DISTILL_SETTINGS, LAST, WEIGHTS_FILE
 
 LOGS, CONFIG = "logs", "config.yaml"
 PHOTOS = f"{LOGS}/photos.json"
@@ -67,7 +67,9 @@ def is_first_process() -> bool:
 
 
 def holds_a_run(folder: Path) -> bool:
-    return (folder / BEST).exists() or (folder / LAST).exists()
+    """A short distillation finishes without a checkpoint."""
+    is_distilled = (folder / DISTILL_SETTINGS).exists() and (folder / WEIGHTS_FILE).exists()
+    return is_distilled or (folder / BEST).exists() or (folder / LAST).exists()
 
 
 def logged(folder: Path, name: str) -> list[Path]:

@@ -23,4 +23,5 @@ def new_trainer(**options: Any) -> Trainer:
             f"The job has {trainer.world_size} processes for {wanted} devices. Start one for each, "
             f"as with srun --nodes={trainer.num_nodes} --ntasks-per-node={trainer.num_devices}."
         )
-    return Trainer(**options | {"plugins": [*options.get("plugins", []), LightningEnvironment()]})
+    options["plugins"] = [*options.get("plugins", []), LightningEnvironment()]
+    return Trainer(**options)
