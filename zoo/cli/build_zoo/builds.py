@@ -74,7 +74,7 @@ class Build(ABC):
         """Enter the finished file among the sets of weights in that folder."""
 
     def record(self, tag: str) -> Weights:
-        info = load(self.file).info
+        info: Any = load(self.file).info  # all of these are known of a file that was measured
         return Weights(
             tag=tag,
             sha256=sha256_of(self.file),

@@ -16,7 +16,7 @@ class Lookalikes:
     """Holds every image that resembles one of these photos, or the centre of one."""
 
     def __init__(self, photos: Iterable[Path]) -> None:
-        hashes = []
+        hashes: list[np.ndarray] = []
         for path in photos:
             with Image.open(path) as photo:
                 hashes += map(_hash, [photo, *_centres(photo)])

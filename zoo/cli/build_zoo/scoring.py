@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from lightning_prom.errors import PROMError
 from lightning_prom.files import sha256_of
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import describe
@@ -46,19 +47,25 @@ class Exam:
         """Measured once for all of its students."""
         notes = self.folder.with_name("teachers.json")
         is_bundled = source.partition(":")[0] in VARIANTS  # and so a build may replace it
-        key = f"{identity(str(locate(source)[0]) if is_bundled else source)} on {fingerprint([self.folder])}"
+        weights = identity(str(locate(source)[0]) if is_bundled else source)
+        key = f"{weights} on {fingerprint([self.folder])}"
         if (top1 := read_notes(notes).get(key)) is None:
             teacher = trained_network(source, architecture).eval()
             top1, _ = self._scores(
                 lambda images: teacher(torch.from_numpy(images)).numpy(),
-                describe(teacher).preprocessing or Preprocessing(),
+                describe(teacher).preprocessing,
             )
             write_notes(notes, read_notes(notes) | {key: top1})
         return top1
 
     def _scores(
-        self, network: Callable[[np.ndarray], np.ndarray], preprocessing: Preprocessing
+        self, network: Callable[[np.ndarray], np.ndarray], preprocessing: Preprocessing | None
     ) -> tuple[float, float]:
+        if preprocessing is None:
+            raise PROMError(
+                "The teacher does not say how to prepare a photo for it, so nothing can be "
+                "measured. Choose another, or remove test_photos from the recipe."
+            )
         hits = []
         for start in range(0, len(self.photos), _BATCH):
             paths, labels = zip(*self.photos[start : start + _BATCH], strict=True)

@@ -88,7 +88,7 @@ def test_a_recipe_makes_the_bundled_sets(prom, trainings, monkeypatch):
 def test_the_zoos_own_recipe_takes_its_teacher_from_the_hub(prom, trainings, hub):
     teacher = as_if_trained(timm.create_model("mobilenetv2_100"))
     files = {"model.safetensors": safetensors.torch.save(teacher.state_dict())}
-    hub.repos["timm/mobilenetv2_100.ra_in1k"] = {"1" * 40: files}
+    hub.put("timm/mobilenetv2_100.ra_in1k", files, private=False)
     options = ["--data", write_photos(Path("mine"), 14), "--only", WIDER, "--steps", 1, *QUICK]
     assert prom(*AUTO, *options, "--dataset", "snaps", "--publish", "someone")[0] == 0
     student = zoo.load(WIDER, namespace="someone")
