@@ -25,8 +25,6 @@ class PaperFigures(NamedTuple):
 @dataclass(frozen=True)
 class Variant:
     name: str  # also the name of its recipe
-    size_mb: float  # this and the next are those of `cost`, rounded, and need no PyTorch
-    energy_uj_7nm: float
     paper: PaperFigures
     paper_float16: PaperFigures
     weights: tuple[Weights, ...]  # the best first
@@ -55,25 +53,9 @@ _PAPER = {
     "prom-resnext101-32x8d": ((78.21, 32.09, 878.8, 249.6), (79.18, 177.56, 25567.5, 8504.9)),
 }
 
-# Size in MB, and estimated energy at 7 nm in µJ
-_OURS = {
-    "prom-mobilenetv2-0.75": (1.70, 3.3),
-    "prom-mobilenetv2-1.0": (1.95, 4.4),
-    "prom-mobilenetv2-1.25": (2.60, 6.3),
-    "prom-mobilenetv2-1.5": (3.32, 8.1),
-    "prom-mobilenetv2-1.75": (4.10, 10.2),
-    "prom-mobilenetv2-2.0": (4.95, 12.5),
-    "prom-regnetx-400mf": (2.40, 10.3),
-    "prom-regnetx-800mf": (3.02, 17.1),
-    "prom-regnetx-1.6gf": (4.15, 40.2),
-    "prom-resnext50-32x4d": (8.98, 54.1),
-    "prom-resnext101-32x8d": (32.10, 256.6),
-}
-
 VARIANTS = {
     name: Variant(
         name,
-        *_OURS[name],
         PaperFigures(*_PAPER[name][0]),
         PaperFigures(*_PAPER[name][1]),
         read_sets(name),
