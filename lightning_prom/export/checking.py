@@ -1,10 +1,11 @@
-"""Compares a file with the network that it was made from, before it is kept.
+"""Compares a file or an engine with the network that it was made from, before it is kept.
 
 A correct file need not give the network's very numbers. A last-bit difference can tip an activation
 to the next code, and the layers after it spread that. So the yardstick is how far the network's own
 outputs move under noise of one int8 step in its input, which tips codes in every layer.
 """
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -15,11 +16,16 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from lightning_prom.errors import PROMError, listing
+from lightning_prom.export.facts import input_shape_of
+from lightning_prom.export.snapshot import snapshot
+from lightning_prom.models.description import Description
 from lightning_prom.runtime.preprocessing import Preprocessing
 
 Outputs = dict[str, Tensor]
 
 _IMAGES = 3
+_SIDES = ((37, 45), (96, 96), (224, 224), (2, 3))  # the first is cheap, and shows swapped axes
+_MOST_VALUES = 1_000_000  # in a guessed input
 _ROUNDING = 1e-3  # of an output's size; so small a difference needs no yardstick
 _MARGIN = 2  # times the yardstick
 _DRAWS = 8  # of noise, before a file is refused; a correct one seldom needs a second
@@ -58,6 +64,15 @@ class Trial:
     def check(self, run: Callable[[Tensor], Outputs], subject: str, remedy: str) -> None:
         """Raises PROMError unless `run`, which `subject` names, computes what the network does."""
         self.refuse_nan()
+        for name, error in self.faults(run).items():
+            how = f"by {error:.1%}" if error < math.inf else "in its shape, or by a NaN"
+            raise PROMError(
+                f"{subject} does not compute what the network does: its output '{name}' differs "
+                f"{how}. Nothing was written. {remedy}"
+            )
+
+    def faults(self, run: Callable[[Tensor], Outputs]) -> dict[str, float]:
+        """The outputs that differ by more than rounding explains, each with its distance."""
         found = run(self.images.clone())
         # The median, since in a shallow network one image may tip a code that no noise happens to.
         errors = {name: float(d.median()) for name, d in self._distances(found).items()}
@@ -66,12 +81,7 @@ class Trial:
             if wrong:
                 drift = self._distances(outputs_of(self._network, self._with_noise()))
                 wrong = {n: error for n, error in wrong.items() if error > _MARGIN * drift[n].max()}
-        for name, error in wrong.items():
-            how = f"by {error:.1%}" if error < math.inf else "in its shape, or by a NaN"
-            raise PROMError(
-                f"{subject} does not compute what the network does: its output '{name}' differs "
-                f"{how}. Nothing was written. {remedy}"
-            )
+        return wrong
 
     def _distances(self, outputs: Outputs) -> dict[str, Tensor]:
         return {name: _distance(outputs.get(name), wanted) for name, wanted in self.outputs.items()}
@@ -95,6 +105,26 @@ class Trial:
             module.register_forward_hook(watch)
         outputs_of(self._network, self.images)
         return next(iter(failed), "The network")
+
+
+def trial_of(model: nn.Module, facts: Description, channels: int | None = None) -> Trial | None:
+    """At a small size that the network takes, or else at its own.
+
+    None if it cannot be copied, or takes no plain batch of images.
+    """
+    recorded = input_shape_of(facts)
+    first = (module.in_channels for module in model.modules() if isinstance(module, nn.Conv2d))
+    channels = channels or (recorded[0] if recorded else next(first, 3))
+    guesses = [
+        (channels, *sides) for sides in _SIDES if channels * math.prod(sides) <= _MOST_VALUES
+    ]
+    # Copying can fail in any way, and so can a network on an input that it was not made for.
+    with contextlib.suppress(Exception):
+        network = snapshot(model)
+        for shape in filter(None, [*guesses, recorded]):
+            with contextlib.suppress(Exception):
+                return Trial(network, shape, facts.preprocessing)
+    return None
 
 
 def outputs_of(network: nn.Module, images: Tensor) -> Outputs:

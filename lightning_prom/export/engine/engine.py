@@ -1,9 +1,12 @@
 """The engine's public face: checks what it is given, and runs the lowered network."""
 
+from functools import partial
+
 import torch
 from torch import Tensor, nn
 
 from lightning_prom.errors import PROMError, warn
+from lightning_prom.export.checking import outputs_of, trial_of
 from lightning_prom.export.engine.lowering import lower
 from lightning_prom.export.snapshot import snapshot
 from lightning_prom.models.info import describe
@@ -35,7 +38,8 @@ class Engine:
     def __init__(self, model: nn.Module, threads: int = 1, *, kernels: str | None = None) -> None:
         check_threads(threads)
         network = snapshot(model)
-        self._preprocessing = describe(model).preprocessing
+        description = describe(model)
+        self._preprocessing = description.preprocessing
         if kernels is None and not native.available_kernels():
             warn(f"Engine runs in PyTorch, which is much slower. {native.NOT_BUILT}")
             self.kernels, self.in_pytorch = None, (type(network).__name__,)
@@ -43,6 +47,10 @@ class Engine:
             backend = Backend(kernels, threads)
             self.kernels = backend.name
             network, self.in_pytorch = lower(network, backend)
+            # torch.fx misses some of what a forward can do, such as += on a tensor with two names.
+            trial = trial_of(model, description)
+            if trial and trial.faults(partial(outputs_of, network)):
+                network, self.in_pytorch = lower(snapshot(model), backend, trace=False)
         self._network = network
 
     def __call__(self, images: Tensor) -> Tensor:

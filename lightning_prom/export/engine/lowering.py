@@ -43,7 +43,7 @@ class Plan(NamedTuple):
         return self.graph.find_nodes(op="output")[0].args[0]
 
 
-def plan(network: nn.Module) -> Plan:
+def plan(network: nn.Module, trace: bool = True) -> Plan:
     """This reuses and changes the modules of `network`, which must be in eval mode."""
     paths = {module: path for path, module in network.named_modules()}
     for module in list(paths):
@@ -53,7 +53,7 @@ def plan(network: nn.Module) -> Plan:
     # Inside a container, the network is called as users call it: with its hooks and its defaults.
     root = nn.Sequential(network)
     names = {module: name or type(network).__name__ for name, module in network.named_modules()}
-    graph = _trace(root)
+    graph = _trace(root) if trace else _one_call()
     called = {n: root.get_submodule(str(n.target)) for n in graph.find_nodes(op="call_module")}
     fusable = {node: module for node, module in called.items() if not _is_customized(module)}
     for node, module in fusable.items():
@@ -65,9 +65,11 @@ def plan(network: nn.Module) -> Plan:
     return Plan(root, graph, list(_partition(graph, Fuser(fusable), labels)), called, names, paths)
 
 
-def lower(network: nn.Module, backend: Backend) -> tuple[nn.Module, tuple[str, ...]]:
+def lower(
+    network: nn.Module, backend: Backend, trace: bool = True
+) -> tuple[nn.Module, tuple[str, ...]]:
     """The network rewritten in place, and the names of its parts that are left to PyTorch."""
-    root, graph, parts, called, names, _ = plan(network)
+    root, graph, parts, called, names, _ = plan(network, trace)
     left = [part for part in parts if isinstance(part, fx.Node) and part.op.startswith("call")]
     runs = [
         [part for part in run if isinstance(part, Chain)]
@@ -137,9 +139,13 @@ def _trace(root: nn.Sequential) -> fx.Graph:
     try:
         return _Tracer().trace(root)
     except Exception:  # a forward that inspects its tensors can fail in any way
-        graph = fx.Graph()
-        graph.output(graph.call_module("0", (graph.placeholder("images"),)))
-        return graph
+        return _one_call()
+
+
+def _one_call() -> fx.Graph:
+    graph = fx.Graph()
+    graph.output(graph.call_module("0", (graph.placeholder("images"),)))
+    return graph
 
 
 def _partition(

@@ -11,8 +11,6 @@ static size_t fan_in(const PromConvolution *c) {
     return (size_t)(c->inputs / c->groups) * c->rows.size * c->columns.size;
 }
 
-static int inputs_per_word(const PromConvolution *c) { return c->float_weights ? 1 : WORD; }
-
 static bool is_ternary(const PromConvolution *c) {
     for (size_t i = 0, count = c->outputs * fan_in(c); i < count; i++)
         if (abs(c->weights[i]) > 1) return false;
@@ -45,7 +43,7 @@ static bool pack_depthwise(PromLayer *layer, const PromConvolution *c, int lanes
 static size_t plan_panels(PromLayer *layer, const PromConvolution *c, const PromKernels *kernels) {
     const int lanes = kernels->lanes, taps = c->rows.size * c->columns.size;
     const int group_inputs = c->inputs / c->groups, group_outputs = c->outputs / c->groups;
-    const int per_word = inputs_per_word(c);
+    const int per_word = c->float_weights ? 1 : WORD; /* inputs */
     size_t size = 0;
     Panel *panel = NULL;
     for (int plane = 0; plane * lanes < c->outputs; plane++) {
@@ -67,16 +65,17 @@ static size_t plan_panels(PromLayer *layer, const PromConvolution *c, const Prom
 static void fill_panel(int8_t *weights, Panel panel, const PromConvolution *c, int lanes) {
     const int taps = c->rows.size * c->columns.size, group_inputs = c->inputs / c->groups;
     const int first_output = panel.first_plane * lanes, width = panel.planes * lanes;
+    const float *floats = c->float_weights;
     for (int column = 0; column < smaller(width, c->outputs - first_output); column++) {
         const int output = first_output + column;
         const int first_input = output / (c->outputs / c->groups) * group_inputs;
         size_t from = output * fan_in(c);
         for (int input = first_input; input < first_input + group_inputs; input++)
             for (int tap = 0; tap < taps; tap++, from++) {
-                const size_t step = input / inputs_per_word(c) * taps + tap - panel.first_step;
+                const size_t step = (floats ? input : input / WORD) * taps + tap - panel.first_step;
                 int8_t *word = weights + (step * width + column) * WORD;
-                if (c->float_weights)
-                    memcpy(word, &c->float_weights[from], WORD);
+                if (floats)
+                    memcpy(word, &floats[from], WORD);
                 else
                     word[input % WORD] = c->weights[from];
             }

@@ -1,5 +1,7 @@
 """Whatever a network holds, the engine computes what PyTorch does, and says who runs what."""
 
+import operator
+
 import pytest
 import timm
 import torch
@@ -150,6 +152,7 @@ WIRINGS = {
         ("relu", "cat"),
     ),
     "change in place": (lambda m, x: (m.b(x), x.clamp_(min=0))[0] + m.c(x), ("clamp_",)),
+    "+= on a value with two names": (lambda m, x: (operator.iadd(x, m.b(x)), x)[1], ("Wired",)),
     "control flow": (lambda m, x: m.b(x) if x.shape[2] > 4 else m.c(x), ("Wired",)),
 }
 
