@@ -48,7 +48,7 @@ def upload(
             _check_is_ours(repo, names, there)
         # With other weights, a licence file that we wrote earlier no longer holds.
         outdated = _unedited(there) - files.keys()
-        changes = [
+        changes: list[hf.CommitOperation] = [
             *(hf.CommitOperationAdd(name, content) for name, content in files.items()),
             *(hf.CommitOperationDelete(name) for name in outdated),
         ]
