@@ -24,8 +24,9 @@ def spread_labels(axes: Axes, dpi: float) -> None:
 
     for label in [text for text in axes.texts if isinstance(text, Annotation)]:
         start = label.get_window_extent().padded(1)
+        half = np.divide(start.size, 2)
         places = [
-            (distance, np.multiply(way, distance * pixels / np.hypot(*way) + start.size / 2))
+            (distance, np.multiply(way, distance * pixels / np.hypot(*way) + half))
             for distance in _DISTANCES
             for way in _DIRECTIONS
         ]
@@ -33,6 +34,6 @@ def spread_labels(axes: Axes, dpi: float) -> None:
         taken.append(start.translated(*shift))
         label.set_position(tuple(shift / pixels))
         if distance > _DISTANCES[0]:
-            edge = np.clip(0, shift - start.size / 2, shift + start.size / 2) / pixels
+            edge = np.clip(0, shift - half, shift + half) / pixels
             line = {"arrowstyle": "-", "linewidth": 0.4, "color": "grey", "shrinkB": 4}
             axes.annotate("", label.xy, tuple(edge), textcoords="offset points", arrowprops=line)
