@@ -133,7 +133,8 @@ def main() -> None:
     ]
     for name in options.networks:
         size, epochs = (128, 2) if name == PRETRAINED else (64, 1)
-        data = ImageFolderDataModule(options.data, size, batch_size=32, num_workers=0)
+        data = ImageFolderDataModule(options.data, size, 32, augmentation="light", num_workers=0)
+        data.preprocessing = data.preprocessing  # the same for every network, whatever it records
         small = None if name == PRETRAINED else float_network(name, data, options.cache)
         for row in options.rows:
             results = []

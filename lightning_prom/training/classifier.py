@@ -6,18 +6,20 @@ from typing import Any, get_args
 
 import torch
 import torch.nn.functional as F
-from lightning.pytorch import LightningModule
+from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.utilities import CombinedLoader
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
 from lightning_prom.errors import PROMError, check_choice, check_number
+from lightning_prom.inspection import float_layers
 from lightning_prom.layers import not_floats
 from lightning_prom.models.architectures import build, head_size, identify, replace_head
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import attach, describe
 from lightning_prom.training import checkpoints
 from lightning_prom.training.batches import logits_of, parts_of, targets_for
+from lightning_prom.training.callback import PROMCallback
 from lightning_prom.training.checkpoints import CHECKPOINT_KEY
 from lightning_prom.training.data import ImageFolderDataModule
 from lightning_prom.training.data.loading import ends_in_a_repeat
@@ -54,6 +56,8 @@ class ImageClassifier(LightningModule):
             and its preprocessing, it gets the images in that form and its outputs go by name.
         distillation: The teacher's share of the loss.
     """
+
+    describes_its_network = True  # which PROMCallback does for other modules
 
     # These last for one fit.
     _recorder: Recorder | None = None
@@ -107,6 +111,12 @@ class ImageClassifier(LightningModule):
 
     def forward(self, images: Tensor) -> Any:
         return self.model(images)
+
+    def configure_callbacks(self) -> list[Callback]:
+        """A trained network that was only rounded needs the callback for its warm start."""
+        has_one = any(isinstance(each, PROMCallback) for each in self.trainer.callbacks)  # type: ignore[attr-defined]
+        is_due = self.trainer.state.fn == "fit" and float_layers(self.model)
+        return [PROMCallback(weight_decay_reset=False)] if is_due and not has_one else []
 
     def setup(self, stage: str) -> None:
         self._recorder = self._teacher = None

@@ -19,7 +19,6 @@ from lightning_prom.training.callback.resume import ExactResume
 from lightning_prom.training.callback.strategies import check_strategy
 from lightning_prom.training.callback.summary import summarize
 from lightning_prom.training.callback.warming import WarmStarter
-from lightning_prom.training.classifier import ImageClassifier
 from lightning_prom.training.modes import wake_pretrained
 from lightning_prom.training.norms import NormClasses
 
@@ -194,7 +193,7 @@ class PROMCallback(ExactResume):
     def _begin(self, trainer: Trainer, module: LightningModule, batch: Any) -> None:
         run = self._run
         run.unwrap()
-        if not isinstance(module, ImageClassifier):  # which describes its network itself
+        if not getattr(module, "describes_its_network", False):
             run.describer = Describer(trainer, run.parts.networks)
         self._warm_start(trainer, module, batch)
         forget_float_weights(module)  # from here on it trains as a ternary network

@@ -10,7 +10,15 @@ from timm.utils import ModelEmaV3
 from torch import nn
 
 import lightning_prom
-from lightning_prom import PROMCallback, PROMError, Scheme, convert, load_packed, save_packed
+from lightning_prom import (
+    ImageClassifier,
+    PROMCallback,
+    PROMError,
+    Scheme,
+    convert,
+    load_packed,
+    save_packed,
+)
 from tests.support import (
     AtFirstBatch,
     TinyNet,
@@ -84,6 +92,17 @@ def tried_out(network):
 )
 def test_the_fit_is_the_one_that_the_callback_alone_gives(original, fitted, prepare):
     assert same_state(at_first_batch(prepare(copy.deepcopy(original))).net, fitted)
+
+
+def test_the_classifier_needs_no_callback_for_it(original, fitted):
+    class Noting(ImageClassifier):
+        def on_train_batch_start(self, *_):
+            assert same_state(self.model, fitted)
+            seen.append(self.global_step)
+
+    seen = []
+    trainer(max_steps=1).fit(Noting(convert(copy.deepcopy(original))), loader(64, 16))
+    assert seen == [0]
 
 
 def by_the_callback(network):
