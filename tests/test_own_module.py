@@ -42,7 +42,11 @@ def test_each_step_keeps_the_accuracy_that_was_logged(monkeypatch, capsys):
     monkeypatch.delitem(sys.modules, "project", raising=False)
 
     small = ["--model.network=test_efficientnet", "--model.classes=3", "--model.size=32"]
-    quiet = ["--trainer.logger=false", "--trainer.enable_progress_bar=false"]
+    quiet = [
+        "--trainer.logger=false",
+        "--trainer.default_root_dir=logs",
+        "--trainer.enable_progress_bar=false",
+    ]
     arguments = ["fit", "--config=config.yaml", "--trainer.accelerator=cpu", *small, *quiet]
     cli = LightningCLI(__import__("project").Sorter, args=[*arguments, "--trainer.max_epochs=8"])
     logged = float(cli.trainer.checkpoint_callback.best_model_score)

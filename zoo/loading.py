@@ -22,6 +22,7 @@ from lightning_prom.training.classifier import CHECKPOINT_KEY
 from zoo.folders import BEST, LAST
 from zoo.locating import is_checkpoint, locate
 from zoo.registry import VARIANTS
+from zoo.sharing import with_the_zoos_terms
 
 
 def load(
@@ -56,7 +57,7 @@ def load(
             "Use the packed file or the checkpoint that it was exported from."
         )
     model = _from_checkpoint(path) if is_checkpoint(path) else load_packed(path)
-    attach(model, replace(describe(model), name=name))
+    attach(model, replace(with_the_zoos_terms(describe(model)), name=name))
     if num_classes is not None:
         replace_head(model, num_classes)
     return model.eval()
