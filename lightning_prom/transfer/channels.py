@@ -1,9 +1,11 @@
 """The sets of channels in a network, and which layers write and read each of them.
 
 ReLU, pooling and addition all commute with a positive factor. So a channel may be scaled, moved or
-repeated where it is written, provided that the layers that read it make up for that.
+repeated where it is written, provided that the layers that read it make up for that. ReLU6 does
+not commute, so a channel that it clips keeps its size.
 """
 
+import math
 from dataclasses import dataclass, field
 
 import torch
@@ -16,6 +18,7 @@ Place = tuple[int, ...]
 
 STEM: Place = (-1,)
 _MOST_SCALING = 8
+_HEADROOM = 0.7  # of the ceiling, is as far as a channel may grow, since its tails are heavy
 
 
 @dataclass
@@ -23,6 +26,8 @@ class Channels:
     writers: list[Unit] = field(default_factory=list)
     readers: list[Unit] = field(default_factory=list)
     head: nn.Linear | None = None  # if that reads them too
+    is_rectified: bool = False  # whether they are one unit's outputs, after its activation
+    ceiling: float = math.inf  # at which that activation clips
 
     def __len__(self) -> int:
         return self.writers[0].conv.out_channels
@@ -34,6 +39,9 @@ class Channels:
     def importance(self) -> Tensor:
         """An estimate of each channel's share in the variance of the layers that read it."""
         variance = sum(norm.weight.square() for _, norm in self.writers)
+        if self.is_rectified:
+            norm = self.writers[0].norm
+            variance = variance * _left_by_relu(norm.bias / norm.weight.abs().clamp(min=1e-12))
         uses = [_columns(conv.weight, _variance(norm)) for conv, norm in self.dense]
         if self.head is not None:
             uses.append(self.head.weight.square().mean(0))
@@ -44,6 +52,9 @@ class Channels:
         mean = sum(norm.bias for _, norm in self.writers)
         deviation = torch.stack([norm.weight for _, norm in self.writers]).norm(dim=0)
         return deviation.maximum(mean + 4 * deviation) + 1e-12
+
+    def clipped(self) -> Tensor:
+        return self.peaks() > self.ceiling
 
     @property
     def dense(self) -> list[Unit]:
@@ -81,6 +92,9 @@ def channels_of(network: Outline) -> dict[Place, Channels]:
         found.setdefault(written, Channels()).writers.append(unit)
         if read is not None:
             found[read].readers.append(unit)
+    for place, channels in found.items():
+        if not (len(place) == 1 and 0 <= place[0] < len(network.stages)):
+            channels.is_rectified, channels.ceiling = True, network.ceiling
     found[last_place(network)].head = network.head
     return found
 
@@ -89,7 +103,7 @@ def channels_of(network: Outline) -> dict[Place, Channels]:
 def equalize(network: Outline) -> dict[Place, Tensor]:
     """Rescale channels so that less is lost in rounding, and return the factor of each.
 
-    The function stays the same, except that a ReLU6 now clips at other values.
+    The function stays the same, except for the rare values of other channels that a ReLU6 clips.
     """
     factors = {}
     for place, channels in channels_of(network).items():
@@ -102,8 +116,21 @@ def equalize(network: Outline) -> dict[Place, Tensor]:
             factors[place] = _limited(1 / peaks)  # or a faint channel would keep few int8 steps
         else:
             factors[place] = torch.ones_like(peaks)
+        room = (_HEADROOM * channels.ceiling / peaks).clamp(min=1)
+        factors[place] = torch.where(channels.clipped(), 1, factors[place].minimum(room))
         _scale(channels, factors[place])
     return factors
+
+
+def _left_by_relu(mean: Tensor) -> Tensor:
+    """The variance of max(x, 0), where x is normal with this mean and a variance of 1.
+
+    >>> _left_by_relu(torch.tensor([-9.0, 0.0, 9.0])).round(decimals=2)
+    tensor([0.0000, 0.3400, 1.0000])
+    """
+    mean = mean.clamp(-3, 3)
+    above, density = torch.special.ndtr(mean), (-mean.square() / 2).exp() / math.sqrt(2 * math.pi)
+    return (mean.square() + 1) * above + mean * density - (mean * above + density).square()
 
 
 def _for_even_columns(weights: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 Each is a stem, stages of blocks, and a head. Those of torchvision and of timm are known.
 """
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import takewhile
@@ -49,6 +50,11 @@ class Outline:
         return [block for stage in self.stages for block in stage]
 
     @property
+    def ceiling(self) -> float:
+        """The value at which its activations clip."""
+        return 6 if has_relu6(self.blocks[0].module) else math.inf
+
+    @property
     def units(self) -> list[Unit]:
         inner = [unit for block in self.blocks for unit in (*block.branch, block.shortcut)]
         return [unit for unit in (self.stem, *inner, self.tail) if unit]
@@ -75,6 +81,10 @@ def outline(network: nn.Module) -> Outline | None:
     placed = {found.head, *(module for unit in found.units for module in unit)}
     weighty = {m for m in network.modules() if m._parameters and not isinstance(m, nn.PReLU)}
     return found if isinstance(found.head, nn.Linear) and placed == weighty else None
+
+
+def has_relu6(network: nn.Module) -> bool:
+    return any(isinstance(part, nn.ReLU6) for part in network.modules())
 
 
 def first_parts(network: nn.Module, last: str) -> list[str]:

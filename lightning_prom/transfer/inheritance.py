@@ -33,7 +33,7 @@ def inherit(relative: nn.Module, heir: nn.Module | str) -> nn.Module:
     """A network of the heir's shape that starts from a trained relative's weights.
 
     A wider or deeper heir computes what the relative does: its further channels are repeats, and
-    its further blocks add nothing until they are trained. It differs only where a ReLU6 clips. A
+    its further blocks add nothing until they are trained. A
     narrower one keeps the channels that matter most. The result is float if the relative is, so
     that `PROMCallback` gives it a warm start. Both arguments are left unchanged.
 
@@ -173,7 +173,8 @@ def _choose_repeats(
         groups = (pairs[unit].conv.groups, unit.conv.groups)
         if written not in repeats:
             digits = bool(new[written].pointwise_readers)
-            repeats[written] = choose(old[written].importance(), len(new[written]), groups, digits)
+            importance, clipped = old[written].importance(), old[written].clipped()
+            repeats[written] = choose(importance, len(new[written]), groups, digits, None, clipped)
         if read is not None and unit.conv.groups > 1:
             order = repeats[written].groups
             repeats[read] = choose(old[read].importance(), len(new[read]), groups, False, order)

@@ -2,6 +2,7 @@
 
 A repeat that a 1×1 convolution reads is made a third as large. The two ternary weights a and b of
 a channel and its repeat then act as one weight a + b / 3, which has nine values instead of three.
+A channel that a ReLU6 clips is repeated at its own size, so that both clip alike.
 """
 
 from dataclasses import dataclass
@@ -48,11 +49,12 @@ class Repeats:
         is_last = self.rank == self.source.bincount()[self.source] - 1
         result = weight.new_empty(len(weight), len(self.source), 1, 1)
         for rank in range(int(self.rank.max()) + 1):
-            here, step = self.rank == rank, scale / 3**rank
-            wanted = rest[:, self.source[here]]
+            here = self.rank == rank
+            gain, wanted = self.gain[here, None, None], rest[:, self.source[here]]
+            step = scale * gain
             digit = (wanted / step).round().clamp(-1, 1) * step
             digit = torch.where(is_last[here, None, None], wanted, digit)
-            result[:, here] = digit * 3**rank
+            result[:, here] = digit / gain
             rest[:, self.source[here]] -= digit
         return result
 
@@ -63,6 +65,7 @@ def choose(
     groups: tuple[int, int],
     digits: bool,
     group_order: Tensor | None = None,
+    clipped: Tensor | None = None,
 ) -> Repeats:
     """`count` channels, in which the most important are the first repeated and the last dropped.
 
@@ -77,6 +80,8 @@ def choose(
     source = (order[:, None] * by_group.shape[1] + within).flatten()
     rank = (source[:, None] == source[None, :]).tril(-1).sum(1)
     gain = 3.0**-rank if digits else torch.ones(count)
+    if clipped is not None:
+        gain[clipped[source]] = 1
     return Repeats(source, gain, rank, order, len(importance), digits)
 
 
