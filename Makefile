@@ -6,13 +6,18 @@ OLDEST = .venv-oldest
 PYTEST = pytest -q -n auto --maxprocesses 4 --dist worksteal
 SOURCES = pyproject.toml setup.py $(wildcard lightning_prom/runtime/csrc/*)
 
-.PHONY: demo test lint test-install test-oldest
+.PHONY: demo test test-gpu lint test-install test-oldest
 
 demo: $(INSTALLED)
 	$(BIN)/prom demo
 
 test: $(INSTALLED)
 	$(BIN)/$(PYTEST)
+
+# GPU machines often come with PyTorch and without a network: GPU_PYTHON=python uses what is there.
+test-gpu: $(if $(GPU_PYTHON),,$(INSTALLED))
+	$(or $(GPU_PYTHON),$(BIN)/python) -m pytest -q -rs tests/gpu
+	$(or $(GPU_PYTHON),$(BIN)/python) -m benchmarks.gpu_step
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check

@@ -45,11 +45,11 @@ class Recorder:
         steps, shape = self._expected, None
         if isinstance(images, Tensor) and images.ndim == 4 and images.numel():
             shape = tuple(images.shape[1:])
-            steps = steps if steps and _has_made(steps, images) else None
+            steps = steps if steps and has_made(steps, images) else None
         self.facts |= {"input_shape": shape, "preprocessing": steps if shape else None}
 
 
-def _has_made(steps: Preprocessing, images: Tensor) -> bool:
+def has_made(steps: Preprocessing, images: Tensor) -> bool:
     """Undoing the normalization gives whole pixel values again. Erased patches are a minority."""
     if images.shape[1:] != steps.input_size or not images.is_floating_point():
         return False

@@ -23,19 +23,30 @@ from lightning_prom.transfer.repeats import Repeats, choose, nearest_scale
 
 
 class Legacy(NamedTuple):
-    """What an heir got. If it is whole, the heir has no part to learn anew, and lost none."""
+    """What an heir got.
+
+    Attributes:
+        units: The relative's unit for each of the heir's that has one.
+        is_alike: Whether both have the same units, and differ at most in their widths.
+    """
 
     repeats: dict[Place, Repeats]
-    is_whole: bool
+    units: dict[Unit, Unit]
+    is_alike: bool
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the heir has no part to learn anew, and lost none."""
+        return self.is_alike and all(repeats.keeps_all for repeats in self.repeats.values())
 
 
 def inherit(relative: nn.Module, heir: nn.Module | str) -> nn.Module:
     """A network of the heir's shape that starts from a trained relative's weights.
 
     A wider or deeper heir computes what the relative does: its further channels are repeats, and
-    its further blocks add nothing until they are trained. A
-    narrower one keeps the channels that matter most. The result is float if the relative is, so
-    that `PROMCallback` gives it a warm start. Both arguments are left unchanged.
+    its further blocks add nothing until they are trained. A narrower one keeps the channels that
+    matter most. The result is float if the relative is, so that `PROMCallback` gives it a warm
+    start. Both arguments are left unchanged.
 
     Args:
         relative: A MobileNetV2, RegNet, ResNet or ResNeXt, float or PROM.
@@ -99,7 +110,7 @@ def copy_weights(relative: nn.Module, heir: nn.Module) -> Legacy:
     old, new = outline(relative), outline(heir)
     assert old is not None and new is not None
     is_as_deep = [*map(len, old.stages)] == [*map(len, new.stages)]
-    pairs = _Pairs({new.stem: old.stem}, is_whole=is_as_deep)
+    pairs = _Pairs({new.stem: old.stem}, is_alike=is_as_deep)
     for old_stage, new_stage in zip(old.stages, new.stages, strict=True):
         for index, block in enumerate(new_stage):
             pairs.add(block, old_stage[index] if index < len(old_stage) else None)
@@ -120,7 +131,7 @@ def copy_weights(relative: nn.Module, heir: nn.Module) -> Legacy:
     if new.head.bias is not None:
         new.head.bias.copy_(0 if old.head.bias is None else old.head.bias)
     _copy_slopes(relative, heir, pairs.blocks)
-    return Legacy(repeats, pairs.is_whole and all(r.keeps_all for r in repeats.values()))
+    return Legacy(repeats, pairs.units, pairs.is_alike)
 
 
 @dataclass
@@ -128,7 +139,7 @@ class _Pairs:
     """Each of the heir's units that has a counterpart, with that counterpart."""
 
     units: dict[Unit, Unit]
-    is_whole: bool
+    is_alike: bool
     blocks: dict[nn.Module, nn.Module] = field(default_factory=dict)
 
     def add(self, block: Block, counterpart: Block | None) -> None:
@@ -142,7 +153,7 @@ class _Pairs:
             self.units |= dict(zip(block.branch, counterpart.branch, strict=True))
             return
         # A dense 3×3 convolution does not fit into a grouped one, so that branch starts anew.
-        self.is_whole = False
+        self.is_alike = False
         nn.init.zeros_(block.branch[-1].norm.weight)
         nn.init.zeros_(block.branch[-1].norm.bias)
 

@@ -14,6 +14,8 @@ from lightning_prom.models.architectures import build
 from lightning_prom.quantizers import ternary
 from lightning_prom.transfer.channels import equalize
 from lightning_prom.transfer.families import outline
+from lightning_prom.transfer.inheritance import copy_weights
+from lightning_prom.transfer.refit import refit
 from lightning_prom.transfer.repeats import choose, nearest_scale
 from tests.relatives import as_if_trained, error, mobilenet, pictures, regnet, resnet
 from tests.support import TinyNet, same_state
@@ -81,6 +83,14 @@ def test_a_narrower_heir_drops_the_channels_that_matter_least():
     assert error(inherit(relative, mobilenet()), relative) < 1e-3
 
 
+def test_refitting_makes_up_for_most_of_what_a_narrower_heir_lost():
+    relative, heir = as_if_trained(mobilenet()), mobilenet(0.75).eval()
+    legacy = copy_weights(relative, heir)
+    before = error(heir, relative)
+    refit(heir, relative, legacy, pictures(128, seed=3).split(16))
+    assert error(heir, relative) < 0.5 * before
+
+
 def test_a_resnext_takes_all_of_a_resnet_but_its_branches():
     relative = as_if_trained(timm.create_model("resnet14t", stem_type="", num_classes=5))
     heir = inherit(relative, timm.create_model("resnet14t", stem_type="", cardinality=4))
@@ -88,6 +98,19 @@ def test_a_resnext_takes_all_of_a_resnet_but_its_branches():
         block.module.bn3.weight.data.zero_()
         block.module.bn3.bias.data.zero_()
     assert error(heir, relative) < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("name", "variant"),
+    [("mobilenetv2_050", "prom-mobilenetv2-0.75"), ("regnetx_004_tv", "prom-regnetx-400mf")],
+)
+def test_timms_members_of_the_families_pass_on_their_function(name, variant):
+    relative = as_if_trained(timm.create_model(name, num_classes=5))
+    assert error(inherit(relative, variant), relative, pictures(64)) < 0.05  # ReLU6 clips a few
+
+
+def test_a_network_of_the_same_class_with_a_curved_activation_is_no_member():
+    assert outline(timm.create_model("mobilenetv2_050", act_layer="silu")) is None
 
 
 @pytest.mark.parametrize("relative", [regnet, TinyNet])

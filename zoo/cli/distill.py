@@ -25,28 +25,26 @@ from zoo import runs
 from zoo.cli import settings
 from zoo.cli.common import Parser, positive
 from zoo.cli.config import Setting
+from zoo.cli.stopping import stoppable
 from zoo.cli.terminal import say
-from zoo.folders import LAST, WEIGHTS_FILE
+from zoo.folders import DISTILL_SETTINGS, LAST, WEIGHTS_FILE
 from zoo.loading import read_torch_file
 from zoo.starting import as_architecture, trained_network
 
-_SETTINGS = "distill.json"
 _NOT_SAVED = ("out", "resume", "device", "precision", "checkpoint_minutes")
 
 
 def run(arguments: Sequence[str]) -> None:
     options = read_options(arguments)
     if isinstance(options.resume, str):
-        options.out = options.resume
-        if not (Path(options.out).expanduser() / _SETTINGS).exists():
-            raise PROMError(f"{options.out} holds no run of prom distill. Check the path.")
+        options.out = _folder_to_resume(options)
     elif not (options.teacher and options.data):
         raise PROMError("Name the teacher and the photos: --teacher MODEL --data FOLDER.")
     name = f"{options.model or Path(options.teacher or '').name}-distilled"
     resumes = options.resume is not False
     with runs.claimed(options.out, name, resumes) as folder:
         last = folder / LAST
-        if resumes and (folder / _SETTINGS).exists():
+        if resumes and (folder / DISTILL_SETTINGS).exists():
             _take_saved(options, folder)
         if (result := folder / WEIGHTS_FILE).exists():
             if not resumes:
@@ -64,6 +62,9 @@ def read_options(arguments: Sequence[str]) -> argparse.Namespace:
     add("--model", metavar="NAME", help="the student's architecture; by default the teacher's")
     add("--weights", metavar="SOURCE", help="start the student from these, not from the teacher")
     add("--teacher-model", metavar="NAME", help="the architecture, if --teacher is a state dict")
+    add("--teacher-size", type=positive, metavar="N", help="its input's side, if it records none")
+    add("--mean", type=float, nargs="+", metavar="X", help="likewise, of each channel, from 0 to 1")
+    add("--std", type=float, nargs="+", metavar="X", help="likewise")
     length = parser.add_mutually_exclusive_group()
     length.add_argument("--minutes", type=float, help="the time for everything (default 30)")
     length.add_argument("--steps", type=positive, help="a number of steps instead")
@@ -73,10 +74,9 @@ def read_options(arguments: Sequence[str]) -> argparse.Namespace:
     add("--smallest-size", type=positive, metavar="N", help="begin with crops shrunk to N px")
     add("--frozen-stride", type=positive, metavar="N", help="keep the blocks up to this stride")
     add("--no-balance", action="store_true", default=None, help="draw all photos equally often")
-    add("--survey", metavar="FILE", help="keep the teacher's guesses here, for later runs")
     add("--lr-factor", type=float, metavar="X", help="scale the learning rates (default 1)")
     add("--dataset", metavar="NAME", help="the photos' name, in place of their folder's")
-    add("--license", help="the licence to record, in place of the teacher's")
+    add("--license", help="terms to add to those of the teacher and the starting weights")
     add("--device", metavar="NAME", help="cpu, cuda, cuda:N or mps; by default the fastest")
     add("--precision", choices=("32", "bf16-mixed"), help="bf16-mixed where it is fast, or 32")
     add("--checkpoint-minutes", type=float, default=5, metavar="N", help="between checkpoints")
@@ -89,11 +89,20 @@ def read_options(arguments: Sequence[str]) -> argparse.Namespace:
         parser.error("--checkpoint-minutes must be a positive number")
     # Absolute, so that the run can be resumed from anywhere
     options.data = options.data and [str(Path(p).expanduser().absolute()) for p in options.data]
-    options.survey = options.survey and str(Path(options.survey).expanduser().absolute())
     for key in ("teacher", "weights"):
         if (source := vars(options)[key]) and (path := Path(source).expanduser()).exists():
             vars(options)[key] = str(path.absolute())
     return options
+
+
+def _folder_to_resume(options: argparse.Namespace) -> str:
+    folder = Path(options.resume).expanduser()
+    folder = folder.parent if folder.name == LAST else folder
+    if not (folder / DISTILL_SETTINGS).exists():
+        raise PROMError(f"{options.resume} holds no run of prom distill. Check the path.")
+    if options.out and Path(options.out).expanduser().resolve() != folder.resolve():
+        raise PROMError(f"A run continues in its own folder, {folder}. Leave out --out.")
+    return str(folder)
 
 
 def _distill(options: argparse.Namespace, folder: Path, checkpoint: Path | None) -> None:
@@ -108,37 +117,42 @@ def _distill(options: argparse.Namespace, folder: Path, checkpoint: Path | None)
         say(f"Resuming from {checkpoint}.")
     elif runs.is_first_process():
         saved = {key: value for key, value in vars(options).items() if key not in _NOT_SAVED}
-        write_atomically(folder / _SETTINGS, json.dumps(saved, indent=2).encode())
-    result = distill(
-        teacher,
-        options.data,
-        student,
-        minutes=options.minutes,
-        steps=options.steps,
-        image_size=options.image_size,
-        batch_size=options.batch_size,
-        reuse=options.reuse or 1,
-        smallest_size=options.smallest_size,
-        frozen_stride=options.frozen_stride,
-        balance=not options.no_balance,
-        survey=options.survey,
-        lr_factor=1 if options.lr_factor is None else options.lr_factor,
-        ckpt_path=checkpoint,
-        **_trainer_options(options, folder),
-    )
-    if runs.is_first_process():
-        facts = describe(result).renamed(options.dataset, options.license)
-        path = write_atomically(folder / WEIGHTS_FILE, pack(result, facts))
-        say(f"The student is in {path}.")
+        write_atomically(folder / DISTILL_SETTINGS, json.dumps(saved, indent=2).encode())
+    given = {"image_size": options.teacher_size, "mean": options.mean, "std": options.std}
+    runs.check_space(folder, teacher)
+    with stoppable("distill", folder) as stopper:
+        result = distill(
+            teacher,
+            options.data,
+            student,
+            minutes=options.minutes,
+            steps=options.steps,
+            image_size=options.image_size,
+            batch_size=options.batch_size,
+            reuse=options.reuse or 1,
+            smallest_size=options.smallest_size,
+            frozen_stride=options.frozen_stride,
+            balance=not options.no_balance,
+            lr_factor=1 if options.lr_factor is None else options.lr_factor,
+            preprocessing=given,
+            ckpt_path=checkpoint,
+            callbacks=[_TimedCheckpoints(folder / LAST, options.checkpoint_minutes), stopper],
+            **_trainer_options(options, folder),
+        )
+        if runs.is_first_process():
+            facts = describe(result).renamed(options.dataset, options.license)
+            path = write_atomically(folder / WEIGHTS_FILE, pack(result, facts))
+            say(f"The student is in {path}.")
 
 
 def _trainer_options(options: argparse.Namespace, folder: Path) -> dict[str, Any]:
     device = settings.in_full([Setting("device", options.device)] if options.device else [])
     on_gpu = torch.cuda.is_available() and options.device != "cpu"
     is_fast = has_fast_bfloat16(torch.device("cuda" if on_gpu else "cpu"))
-    return {setting.key.removeprefix("trainer."): setting.value for setting in device} | {
+    return {
+        "devices": "auto",
+        **{setting.key.removeprefix("trainer."): setting.value for setting in device},
         "precision": options.precision or ("bf16-mixed" if is_fast else "32"),
-        "callbacks": _TimedCheckpoints(folder / LAST, options.checkpoint_minutes),
         "plugins": [runs.AtomicCheckpointIO()],
         "logger": CSVLogger(folder, name=runs.LOGS),
         "enable_progress_bar": sys.stdout.isatty(),
@@ -146,28 +160,36 @@ def _trainer_options(options: argparse.Namespace, folder: Path) -> dict[str, Any
 
 
 class _TimedCheckpoints(Checkpoint):
-    """ModelCheckpoint would skip the end, and object if a resumed run has another interval."""
+    """ModelCheckpoint would object if a resumed run has another interval.
+
+    There is none at the end, where it could take the disk's last room from the finished student.
+    """
 
     def __init__(self, path: Path, minutes: float) -> None:
         self._path, self._seconds, self._saved = path, 60 * minutes, time.monotonic()
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         if trainer.strategy.broadcast(time.monotonic() > self._saved + self._seconds):
-            self.on_train_end(trainer)
-
-    def on_train_end(self, trainer: Trainer, *_: Any) -> None:
-        trainer.save_checkpoint(self._path, weights_only=False)
-        self._saved = time.monotonic()
+            trainer.save_checkpoint(self._path, weights_only=False)
+            self._saved = time.monotonic()
 
 
 def _take_saved(options: argparse.Namespace, folder: Path) -> None:
-    """Fill in the run's settings. Photos that have moved may be given anew."""
+    """Fill in the run's settings. Files that have moved may be given anew; distill checks them."""
     try:
-        saved = dict(json.loads(read_text(folder / _SETTINGS)))
+        saved = dict(json.loads(read_text(folder / DISTILL_SETTINGS)))
     except (ValueError, TypeError) as error:
-        raise PROMError(f"{folder / _SETTINGS} is damaged ({error}). Start a new run.") from error
+        raise PROMError(
+            f"{folder / DISTILL_SETTINGS} is damaged ({error}). Start a new run."
+        ) from error
     if options.data and not all(Path(path).exists() for path in saved["data"]):
         saved["data"] = options.data
+    for key in ("teacher", "weights"):
+        path = Path(saved.get(key) or "")
+        if path.is_absolute() and not path.exists() and not (folder / WEIGHTS_FILE).exists():
+            if vars(options)[key] in (None, saved[key]):
+                raise PROMError(f"{path} is gone. Add --{key} with the place where it is now.")
+            saved[key] = vars(options)[key]
     conflicts = [
         f"--{key.replace('_', '-')} was {saved.get(key)} and is now {given}"
         for key, given in vars(options).items()

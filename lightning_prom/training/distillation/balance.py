@@ -5,18 +5,14 @@ A student forgets the classes that it never sees, and most collections show few 
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from pathlib import Path
 
-import safetensors.torch
 import torch
 from torch import Tensor
 
-from lightning_prom.errors import PROMError
-from lightning_prom.files import write_atomically
+from lightning_prom.training.distillation.losses import NO_LABEL
 
 _GUESSES = 5
 _LEAST_SHARE = 0.1  # of an even share; or a rare class's few photos would be learned by heart
-_FILE_KEY = "lightning_prom_survey"
 
 
 @dataclass
@@ -31,6 +27,11 @@ class Survey:
     def empty(cls, photos: int, classes: int) -> "Survey":
         shares = torch.zeros(photos, min(_GUESSES, classes))
         return cls(shares.long(), shares, classes)
+
+    def take(self, labels: Tensor) -> None:
+        """A photo with a label needs no look."""
+        is_known = labels != NO_LABEL
+        self.guesses[is_known, 0], self.shares[is_known, 0] = labels[is_known], 1
 
     @property
     def unseen(self) -> list[int]:
@@ -55,19 +56,3 @@ class Survey:
         totals = self.guesses.flatten().bincount(self.shares.flatten(), self.classes)
         frequencies = totals / totals.sum() + _LEAST_SHARE / self.classes
         return (self.shares / frequencies[self.guesses]).sum(1)
-
-    def save(self, path: Path, fingerprint: str) -> None:
-        tensors = {"guesses": self.guesses.int(), "shares": self.shares.half()}
-        metadata = {_FILE_KEY: f"{self.classes} {fingerprint}"}
-        write_atomically(path, safetensors.torch.save(tensors, metadata))
-
-    def load(self, path: Path, fingerprint: str) -> None:
-        try:
-            with safetensors.safe_open(path, "pt") as file:
-                made_for = file.metadata()[_FILE_KEY]
-                guesses, shares = file.get_tensor("guesses"), file.get_tensor("shares")
-        except (safetensors.SafetensorError, OSError, KeyError, TypeError) as error:
-            raise PROMError(f"{path} is not a survey of photos. Name a new file.") from error
-        if made_for != f"{self.classes} {fingerprint}":
-            raise PROMError(f"{path} is a survey of other photos or classes. Name a new file.")
-        self.guesses, self.shares = guesses.long(), shares.float()

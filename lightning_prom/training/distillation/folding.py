@@ -28,6 +28,7 @@ from lightning_prom.quantizers import Rule, int8, rounded
 from lightning_prom.transfer.repeats import nearest_scale
 from lightning_prom.transfer.warmstart.survey import survey
 
+_LINEAR_UNIT = 0.3  # which slows a last layer down, as its noise goes straight into the logits
 _TIMM_NORM = "BatchNormAct2d"  # a batch norm that then runs its children: dropout and activation
 
 
@@ -201,6 +202,7 @@ def _fold_layer(layer: Any, input_mean: Tensor, deviation: Tensor, finer: float)
         unit = nearest_scale(weight) / finer
     else:
         unit = weight.square().mean(tuple(range(1, weight.ndim)), keepdim=True).sqrt() + 1e-12
+        unit *= _LINEAR_UNIT if isinstance(layer, nn.Linear) else 1
     layer.__class__ = _FOLDED[type(layer)]
     layer.weight, layer.bias = nn.Parameter(weight / unit), None
     layer.gain = nn.Parameter(torch.zeros_like(deviation))

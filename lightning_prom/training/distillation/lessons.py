@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lightning_prom.runtime.preprocessing import Size
+from lightning_prom.runtime.preprocessing import Size, sides
 
 _KEPT_BYTES = 2e9
 _SIZE_STEP = 32
@@ -25,6 +25,7 @@ class Crops:
     """How the student is fed. `distill` explains the fields."""
 
     size: Size
+    full_size: Size
     survey_size: Size
     batch_size: int
     reuse: int = 1
@@ -35,6 +36,11 @@ class Crops:
     def fresh(self) -> int:
         """The number of crops in a batch that the teacher has not seen yet."""
         return max(self.batch_size // self.reuse, 1)
+
+    @property
+    def fresh_at_full_size(self) -> int:
+        """Half as many, if these crops are the larger ones."""
+        return self.fresh if sides(self.size) >= sides(self.full_size) else -(-self.fresh // 2)
 
 
 class Replay:
@@ -63,11 +69,11 @@ def shrunk(images: Tensor, smallest: int | None, progress: float) -> Tensor:
     side = min(images.shape[2:])
     if smallest is None or smallest >= side or progress >= 1:
         return images
-    sides = [*range(smallest, side, _SIZE_STEP), side]
+    steps = [*range(smallest, side, _SIZE_STEP), side]
     position = progress + _SIZE_JITTER * (2 * torch.rand(()).item() - 1)
-    wanted = sides[min(max(int(position * len(sides)), 0), len(sides) - 1)]
+    wanted = steps[min(max(int(position * len(steps)), 0), len(steps) - 1)]
     size = [round(length * wanted / side) for length in images.shape[2:]]
-    return F.interpolate(images, size, mode="bilinear", antialias=True)
+    return F.interpolate(_off_mps(images), size, mode="bilinear", antialias=True).to(images.device)
 
 
 def sized_as(estimate: Tensor, target: Tensor) -> Tensor:
@@ -75,4 +81,10 @@ def sized_as(estimate: Tensor, target: Tensor) -> Tensor:
     if estimate.shape == target.shape:
         return target
     height, width = estimate.shape[1:3]
-    return F.adaptive_avg_pool2d(target.permute(0, 3, 1, 2), (height, width)).permute(0, 2, 3, 1)
+    pooled = F.adaptive_avg_pool2d(_off_mps(target).permute(0, 3, 1, 2), (height, width))
+    return pooled.permute(0, 2, 3, 1).to(target.device)
+
+
+def _off_mps(tensor: Tensor) -> Tensor:
+    """Apple's GPUs lack these two ways to shrink in some of the supported versions of PyTorch."""
+    return tensor.cpu() if tensor.is_mps else tensor

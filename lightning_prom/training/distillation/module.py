@@ -3,46 +3,61 @@
 import sys
 import time
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterator
 from contextlib import nullcontext
-from typing import Any
+from itertools import takewhile
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
 
 from lightning_prom.errors import PROMError
 from lightning_prom.layers import quantized_layers
 from lightning_prom.training.batches import logits_of
 from lightning_prom.training.data.loading import spare_cores
+from lightning_prom.training.distillation import checkpoints
 from lightning_prom.training.distillation.balance import Survey
 from lightning_prom.training.distillation.folding import FoldedLayer, learning_layers
 from lightning_prom.training.distillation.hardening import harden
 from lightning_prom.training.distillation.lessons import Crops, Lesson, Replay, shrunk, sized_as
+from lightning_prom.training.distillation.losses import divergence, with_labels
 from lightning_prom.training.distillation.matching import recording
 from lightning_prom.training.distillation.photos import Batches, Folders
 from lightning_prom.training.distillation.schedule import Schedule, rate
 from lightning_prom.training.distillation.shampoo import Shampoo
 from lightning_prom.training.distillation.start import Start, finish
 
-CHECKPOINT_KEY = "lightning_prom_distillation"
-CHECKPOINT_VERSION = 1
 
-# The loss is the error of the last map, plus these.
-_EARLIER_MAPS, _LOGITS_EVERYWHERE, _LOGITS = 4.0, 0.3, 0.1
+class _Weights(NamedTuple):
+    """Of the terms of the loss."""
+
+    earlier_maps: float
+    last_map: float
+    logits_everywhere: float
+    logits: float
+
+
+_LEARNING, _POLISHING = _Weights(4, 1, 0.3, 0.1), _Weights(0, 0, 0, 1)
 _TEMPERATURE = 2
 # Peak learning rates. Those of a folded network are in its own units.
-_CODES_RATE, _FOLDED_RATE, _SHAMPOO_RATE, _ADAMW_RATE = 0.012, 0.005, 6e-3, 1e-3
+_CODES_RATE, _FOLDED_RATE, _SHAMPOO_RATE, _ADAMW_RATE = 0.012, 0.003, 6e-3, 1e-3
 _BLOCKWISE_RATES = 5e-3, 2e-2  # for kernels and for norms, where each block has its own target
-# Shares of the run. Only its end pays for rounded activations, and for all crops at full size.
-_SURVEY_SHARE, _IN_FULL_FROM = 0.08, 0.9
+_POLISH_FACTOR = 0.25  # of those rates
+# Shares of the run. Only its end pays for rounded activations.
+_SURVEY_SHARE, _ROUNDED_FROM, _GROWN_AT = 0.08, 0.95, 0.9
 _REPORTS = 4
 _SHAMPOO_LIMIT = 12e6  # parameters; in larger networks its step costs more than the batch
+_GPU_STEPS_BETWEEN_CHECKS = 50  # since the host must wait for the GPU to read a loss
 
 
 class Distiller(LightningModule):
     """Trains a student to give its teacher's feature maps and logits, and ends the run itself.
+
+    A run has two parts. First the student learns from the maps of small crops. Then it is polished:
+    its ternary weights stay fixed, and all else learns from the logits of full-size crops.
 
     Logs `train/loss`, and `val/agreement` a few times in the run.
     """
@@ -53,19 +68,33 @@ class Distiller(LightningModule):
         photos: Folders | Batches,
         schedule: Schedule,
         crops: Crops,
-        lr_factor: float = 1,
+        lr_factor: float,
+        polish: float,
+        version: int,
     ) -> None:
         super().__init__()
+        self._polish, self._version = polish, version
         self.network = start.trainee
         self.matches = nn.ModuleList(start.matches)
         self._start = start  # keeps the teacher out of checkpoints, optimizers and conversion
         self._photos, self._schedule, self._lr_factor = photos, schedule, lr_factor
         self._crops, self._replay = crops, Replay(crops.reuse)
         self._folded = learning_layers(self.network)
-        self._ternary = [layer.weight for layer in self._folded if layer.rule.is_ternary]
+        self._learning = [m for _, m in quantized_layers(self.network) if m.weight.requires_grad]
+        self._ternary = [layer.weight for layer in self._learning if layer.rule.is_ternary]
         self._weights: Tensor | None = None
         self._set_aside: list[tuple[Tensor, Tensor]] = []
         self._progress, self._reports, self._report_seconds = 0.0, 0, 0.0
+        self._unchecked_losses: list[Tensor] = []
+
+    @property
+    def _is_polishing(self) -> bool:
+        return self._polish > 0 and self._progress >= 1 - self._polish
+
+    @property
+    def _learned(self) -> float:
+        """The progress of the first part."""
+        return 1 if self._is_polishing else self._progress / (1 - self._polish)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         if self._folded:
@@ -75,8 +104,8 @@ class Distiller(LightningModule):
                 *({"params": [w], "peak": _codes_rate(w), "end": 2} for w in self._ternary),
                 {"params": others, "peak": _FOLDED_RATE, "end": 1},
             ]
-            on_cpu = self.device.type == "cpu" and not self.trainer.gradient_clip_val
-            return torch.optim.Adam(groups, betas=(0.9, 0.99), eps=1e-12, fused=on_cpu)
+            fused = self.device.type in ("cpu", "cuda") and not self.trainer.gradient_clip_val
+            return torch.optim.Adam(groups, betas=(0.9, 0.99), eps=1e-12, fused=fused)
         is_small = sum(p.numel() for p in self.network.parameters()) < _SHAMPOO_LIMIT
         large = _BLOCKWISE_RATES if self._start.is_blockwise else (_ADAMW_RATE, _ADAMW_RATE)
         kernels, vectors = (_SHAMPOO_RATE, _SHAMPOO_RATE) if is_small else large
@@ -93,16 +122,23 @@ class Distiller(LightningModule):
 
     def on_fit_start(self) -> None:
         """An error in `train_dataloader` would leave Lightning's patches on every DataLoader."""
-        self._start.teacher.to(self.device)
-        if self._start.frozen:
-            self._start.frozen.quick.to(self.device)
-        if isinstance(self._photos, Folders) and self._crops.balance and self._weights is None:
-            self._weights = self._survey(self._photos).weights()
+        helpers = [self._start.teacher, *([self._start.frozen.quick] if self._start.frozen else [])]
+        for network in (*helpers, self.network):
+            if self.device.type == "mps":  # where channels_last fails in some versions of PyTorch
+                network.to(memory_format=torch.contiguous_format)
+            network.to(self.device)
+        if isinstance(self._photos, Folders):
+            if self._crops.balance and self._weights is None:
+                self._weights = self._survey(self._photos).weights()
+            self._photos.hold_on(self.device, self._workers())
 
-    def train_dataloader(self) -> Iterable[Tensor]:
+    def train_dataloader(self) -> Iterator[tuple[Tensor, Tensor]]:
         torch.manual_seed(int(torch.randint(2**31, ())) + self.global_rank + self.global_step)
-        crops = self._crops
-        return self._photos.crops(crops.size, crops.fresh, self._weights, self._workers())
+        crops, drawing = self._crops, (self._weights, self._workers())
+        small = self._photos.crops(crops.size, crops.fresh, *drawing)
+        yield from takewhile(lambda _: not self._is_polishing, small)
+        del small  # and its workers
+        yield from self._photos.crops(crops.full_size, crops.fresh_at_full_size, *drawing)
 
     def on_train_start(self) -> None:
         began = time.monotonic()
@@ -114,16 +150,20 @@ class Distiller(LightningModule):
             part.training = isinstance(part, FoldedLayer) or not (self._folded or is_random)
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        if self._is_polishing:
+            self._keep_for_the_polish()
         for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = self._lr_factor * group["peak"] * rate(self._progress, group["end"])
-        for _, layer in quantized_layers(self.network):
-            if layer.weight.requires_grad:
-                layer.rounds_input = self._progress > _IN_FULL_FROM
+            share = rate(self._learned, group["end"])
+            if self._is_polishing:
+                share = _POLISH_FACTOR * rate(1 - (1 - self._progress) / self._polish)
+            group["lr"] = self._lr_factor * group["peak"] * share
+        for layer in self._learning:
+            layer.rounds_input = self._progress > _ROUNDED_FROM
 
-    def training_step(self, images: Tensor, batch_idx: int) -> Tensor:
-        start = self._start
-        images, wanted, *targets = self._replay.mixed_with(self._lesson(images))
-        images = shrunk(images, self._crops.smallest, self._progress / _IN_FULL_FROM)
+    def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
+        start, weights = self._start, _POLISHING if self._is_polishing else _LEARNING
+        images, wanted, *targets = self._replay.mixed_with(self._lesson(*batch))
+        images = shrunk(images, self._crops.smallest, self._learned / _GROWN_AT)
         with (
             start.frozen.skipped() if start.frozen else nullcontext(),
             recording(self.network, (match.student for match in start.matches)) as maps,
@@ -135,29 +175,32 @@ class Distiller(LightningModule):
             F.mse_loss(estimate.float(), target.float()) / match.variance
             for match, estimate, target in zip(start.matches, estimates, targets, strict=True)
         ]
-        loss = _EARLIER_MAPS * sum(errors[:-1]) / max(len(errors) - 1, 1) + sum(errors[-1:])
+        loss = weights.earlier_maps * sum(errors[:-1]) / max(len(errors) - 1, 1)
+        loss = loss + weights.last_map * sum(errors[-1:])
         if start.head is not None:  # every position of the last map has logits of its own
-            everywhere = start.head(estimates[-1])
-            there = start.head(targets[-1])
-            loss = loss + _LOGITS_EVERYWHERE * _divergence(
+            everywhere, there = start.head(estimates[-1]), start.head(targets[-1])
+            loss = loss + weights.logits_everywhere * divergence(
                 everywhere / _TEMPERATURE, there / _TEMPERATURE
             )
             if start.borrows_head:
                 logits = logits + everywhere.mean((1, 2))
-        loss = loss + _LOGITS * _divergence(logits, wanted)
-        if self.trainer.strategy.reduce_boolean_decision(not loss.isfinite(), all=False):
-            raise PROMError(
-                f"The loss became NaN at step {self.global_step}. Check the photos for NaN, and "
-                "try precision 32. The teacher and the last checkpoint are unchanged."
-            )
+        loss = loss + weights.logits * divergence(logits, wanted)
+        self._unchecked_losses.append(loss.detach())
+        if self.device.type == "cpu" or len(self._unchecked_losses) == _GPU_STEPS_BETWEEN_CHECKS:
+            self._check_losses()
         self.log("train/loss", loss, prog_bar=True, batch_size=len(images))
         return loss
 
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        for weight in self._ternary if self._is_polishing else ():
+            weight.grad = None
+
     def on_train_batch_end(self, *_: Any) -> None:
-        progress = self._schedule.progress(self.global_step, self._report_seconds)
+        was_polishing = self._is_polishing
+        progress = min(self._schedule.progress(self.global_step, self._report_seconds), 1)
         self._progress = self.trainer.strategy.broadcast(progress)  # the ranks' clocks differ
-        for weight in self._ternary:
-            harden(weight, self._progress)
+        for weight in self._ternary if self._folded and not was_polishing else ():
+            harden(weight, self._learned)
         self.log("train/progress", self._progress, prog_bar=True, batch_size=1)
         if self._progress * _REPORTS >= self._reports + 1:
             self._reports = int(self._progress * _REPORTS)
@@ -165,23 +208,19 @@ class Distiller(LightningModule):
         self.trainer.should_stop |= self._progress >= 1
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[CHECKPOINT_KEY] = {
-            "version": CHECKPOINT_VERSION,
+        self._check_losses()
+        checkpoint[checkpoints.KEY] = {
+            "version": self._version,
+            **checkpoints.origins(self._start, self._photos),
             "schedule": self._schedule.state_dict(),
             "progress": self._progress,
             "weights": self._weights,
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        stored, ours = checkpoint.get(CHECKPOINT_KEY), self.state_dict()
-        if stored and stored["version"] > CHECKPOINT_VERSION:
-            raise PROMError("The checkpoint is from a newer release. Upgrade lightning-prom.")
-        shapes = {key: value.shape for key, value in checkpoint["state_dict"].items()}
-        if not stored or shapes != {key: value.shape for key, value in ours.items()}:
-            raise PROMError(
-                "The checkpoint is not from distilling this teacher into this student. Resume "
-                "with those that it was made with, or start a new run."
-            )
+        checkpoints.check(checkpoint, self, self._start, self._photos)
+        checkpoint.get("callbacks", {}).pop("_QuietCallback", None)  # which version 1 had
+        stored = checkpoint[checkpoints.KEY]
         self._schedule.load_state_dict(stored["schedule"])
         self._progress = stored["progress"]
         self._reports = min(int(self._progress * _REPORTS), _REPORTS - 1)
@@ -189,30 +228,47 @@ class Distiller(LightningModule):
         if isinstance(self._photos, Folders) and weights is not None:
             self._weights = weights.cpu() if len(weights) == len(self._photos) else None
 
+    def _keep_for_the_polish(self) -> None:
+        """The norms' statistics stay fixed too, so that the student runs as it will be used."""
+        for part in self.network.modules():
+            if isinstance(part, _BatchNorm):
+                part.eval()
+        if self.trainer.world_size == 1:  # DDP waits for every gradient that it began with
+            for weight in self._ternary:
+                weight.requires_grad_(False)
+
+    def _check_losses(self) -> None:
+        losses, self._unchecked_losses = self._unchecked_losses, []
+        is_broken = bool(losses) and not torch.stack(losses).isfinite().all()
+        if self.trainer.strategy.reduce_boolean_decision(is_broken, all=False):
+            raise PROMError(
+                f"The loss became NaN at step {self.global_step}. Check the photos for NaN, and "
+                "try precision 32. The teacher and the last checkpoint are unchanged."
+            )
+
     def _workers(self) -> int:
         return spare_cores(self.trainer.num_devices, self.device.type == "cpu")
 
     def _survey(self, photos: Folders) -> Survey:
-        """Each process looks at some of the photos that no earlier run has looked at."""
+        """Each process looks at some of the photos that have no label."""
         minutes, steps, crops = self._schedule.minutes, self._schedule.steps, self._crops
         deadline = time.monotonic() + 60 * _SURVEY_SHARE * minutes if minutes else float("inf")
         survey, new = (Survey.empty(len(photos), self._start.classes) for _ in range(2))
-        if photos.survey_file and photos.survey_file.exists():
-            survey.load(photos.survey_file, photos.fingerprint)
+        survey.take(photos.labels)
         indices = survey.unseen[self.global_rank :: self.trainer.world_size]
         indices = indices[: steps and steps * crops.fresh]
         batches = photos.whole(crops.survey_size, indices, self._workers())
         new.look(batches, self._teach, lambda: time.monotonic() > deadline)
         for known, found in ((survey.guesses, new.guesses), (survey.shares, new.shares)):
             known += self.trainer.strategy.reduce(found.to(self.device), reduce_op="sum").cpu()
-        if photos.survey_file and self.trainer.is_global_zero:
-            survey.save(photos.survey_file, photos.fingerprint)
         return survey
 
-    def _lesson(self, images: Tensor) -> Lesson:
+    def _lesson(self, images: Tensor, labels: Tensor) -> Lesson:
         names = [match.teacher for match in self._start.matches]
         with recording(self._start.teacher, names) as maps:
             logits = self._teach(images)
+        if self._is_polishing:
+            logits = with_labels(logits, labels)
         inputs = self._prepared(images)
         if self._start.frozen:
             inputs = self._start.frozen.quick(inputs)
@@ -228,6 +284,7 @@ class Distiller(LightningModule):
     @torch.no_grad()
     def _report(self) -> None:
         """Measures the network that the run would return now, with all its rounding."""
+        self._check_losses()
         student = finish(self._start)
         hits = [
             logits_of(student(self._prepared(x).clone())).argmax(1) == y for x, y in self._set_aside
@@ -246,9 +303,3 @@ class Distiller(LightningModule):
 def _codes_rate(weight: Tensor) -> float:
     """Higher in small layers, whose gradients are less noisy."""
     return min(_CODES_RATE * (150_000 / weight.numel()) ** 0.25, 0.1)
-
-
-def _divergence(logits: Tensor, wanted: Tensor) -> Tensor:
-    """Kullback-Leibler, over the last axis."""
-    ours, theirs = (t.float().flatten(0, -2).log_softmax(1) for t in (logits, wanted))
-    return F.kl_div(ours, theirs, reduction="batchmean", log_target=True)

@@ -1,5 +1,6 @@
-"""Unlabelled images: those to learn from, and those set aside to measure agreement."""
+"""The images: those to learn from, and those set aside to measure agreement."""
 
+import contextlib
 import hashlib
 import itertools
 import os
@@ -22,11 +23,14 @@ from lightning_prom.runtime.folders import image_files
 from lightning_prom.runtime.preprocessing import Size, sides
 from lightning_prom.training.batches import parts_of
 from lightning_prom.training.data.folders import Samples, existing_folder
-from lightning_prom.training.data.loading import ImageLoader, Images
+from lightning_prom.training.data.inventory import inventory
+from lightning_prom.training.data.loading import ImageLoader, Images, worker_options
+from lightning_prom.training.distillation import resident
+from lightning_prom.training.distillation.losses import NO_LABEL
 
 FEWEST = 40
 _MOST_SET_ASIDE = 256
-_LEAST_AREA = 0.15  # of the photo, in a crop
+_LEAST_AREA, _LEAST_AREA_AT_FULL_SIZE = 0.15, 0.35  # of the photo, in a crop
 _LEAST_PIXELS, _LEAST_AREA_IF_SMALL = 56 * 56, 0.6
 _BATCH = 16
 
@@ -35,16 +39,18 @@ class Folders:
     """All photos below some folders, in a fixed random order.
 
     Attributes:
-        fingerprint: Of the photos' names and their order. It stays the same if the folders move.
-        survey_file: Where the teacher's guesses for them are kept between runs.
+        labels: Of those to learn from. A photo has one if its folder has a class's name.
+        inventory: Every photo's size by its name. It stays the same if the folders move.
     """
 
     def __init__(
         self,
         folders: Sequence[PathLike],
         preprocessing: Preprocessing,
-        survey_file: PathLike | None = None,
+        classes: Sequence[str] = (),
+        splits_by_position: bool = False,
     ) -> None:
+        """Runs of the first format set photos aside by their position in a shuffled list."""
         roots = [existing_folder(folder) for folder in folders]
         found = [list(image_files(root)) for root in roots]
         if empty := [str(root) for root, paths in zip(roots, found, strict=True) if not paths]:
@@ -52,18 +58,20 @@ class Folders:
                 f"There are no photos in {listing(empty)}. Give a folder with JPEG, PNG or other "
                 "picture files, at any depth."
             )
-        paths = list(dict.fromkeys(os.path.realpath(p) for p in itertools.chain(*found)))
+        paths = list({os.path.realpath(p): p for p in itertools.chain(*found)}.values())
         _check_enough(len(paths))
         random.Random(0).shuffle(paths)
-        aside = _how_many_aside(len(paths))
+        aside = paths[: _how_many_aside(len(paths))] if splits_by_position else _set_aside(paths)
+        rest = [*itertools.filterfalse(set(aside).__contains__, paths)]
+        numbers = {name: number for number, name in enumerate(classes)}
+        self.labels = torch.tensor([numbers.get(Path(p).parent.name, NO_LABEL) for p in rest])
         self.name: str | None = listing(root.resolve().name for root in roots)
-        names = b"/".join(os.fsencode(Path(path).name) for path in paths)
-        self.fingerprint = hashlib.sha256(names).hexdigest()
-        self.survey_file = None if survey_file is None else Path(survey_file).expanduser()
-        self._aside = Samples((path, 0) for path in paths[:aside])
-        self._rest = Samples((path, index) for index, path in enumerate(paths[aside:]))
+        self.inventory = [*map(inventory, found, roots)]
+        self._aside = Samples((path, 0) for path in aside)
+        self._rest = Samples((path, index) for index, path in enumerate(rest))
         self._preprocessing = preprocessing
         self._reported: set[str] = set()
+        self._resident: resident.ResidentPhotos | None = None
 
     def __len__(self) -> int:
         return len(self._rest)
@@ -75,21 +83,36 @@ class Folders:
         return [batch for batch, _ in loader if len(batch)]
 
     def whole(self, size: Size, indices: Sequence[int], workers: int) -> ImageLoader:
-        """Batches of (small views of whole photos, their indices)."""
-        images = self._images(self._rest, [v2.Resize(sides(size))], training=True)
-        options: dict[str, Any] = {"collate_fn": images.collate, "num_workers": workers}
-        return ImageLoader(images, 2 * _BATCH, sampler=indices, **options)
+        """Batches of (views of whole photos, their indices)."""
+        return self._loader([v2.Resize(sides(size))], 2 * _BATCH, indices, workers)
+
+    def hold_on(self, device: torch.device, workers: int) -> None:
+        """Decode all photos once and keep them on a GPU, if it has room."""
+        steps = self._preprocessing
+        if self._resident is None and resident.fit_on(device, len(self), steps.input_size):
+            batches = self._loader(steps.framing(), 8 * _BATCH, range(len(self)), workers)
+            self._resident = resident.ResidentPhotos(batches, self.labels, device)
 
     def crops(
         self, size: Size, batch_size: int, weights: Tensor | None = None, workers: int = 0
-    ) -> Iterable[Any]:
-        """Random crops without end. Each photo is drawn in proportion to its weight."""
-        crop = partial(_random_crop, sides(size), self._preprocessing.interpolation)
-        images = self._images(self._rest, [crop, v2.RandomHorizontalFlip()], training=True)
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """Random crops with their labels, without end. Each photo is drawn by its weight."""
         weights = torch.ones(len(self)) if weights is None else weights
+        is_full_size = sides(size) >= sides(self._preprocessing.image_size)
+        least = _LEAST_AREA_AT_FULL_SIZE if is_full_size else _LEAST_AREA
+        if self._resident:
+            return self._resident.crops(size, batch_size, weights, least)
+        crop = partial(_random_crop, sides(size), least, self._preprocessing.interpolation)
         sampler = WeightedRandomSampler(weights, 4096 * batch_size)  # type: ignore[arg-type]
-        options: dict[str, Any] = {"collate_fn": images.collate, "num_workers": workers}
-        return _Endless(ImageLoader(images, batch_size, sampler=sampler, **options))
+        loader = self._loader([crop, v2.RandomHorizontalFlip()], batch_size, sampler, workers)
+        return ((images, self.labels[indices]) for images, indices in _endless(loader))
+
+    def _loader(
+        self, framing: list[Any], batch_size: int, sampler: Iterable[int], workers: int
+    ) -> ImageLoader:
+        images = self._images(self._rest, framing, training=True)
+        options = {"collate_fn": images.collate, **worker_options(workers)}
+        return ImageLoader(images, batch_size, sampler=sampler, **options)
 
     def _images(self, samples: Samples, framing: list[Any], training: bool) -> Images:
         to_pixels = v2.Compose([*framing, self._preprocessing.pixels])
@@ -100,6 +123,7 @@ class Batches:
     """The images of a user's DataLoader, which has preprocessed them."""
 
     name = None
+    inventory: Sequence[dict[str, int]] = ()
 
     def __init__(self, loader: DataLoader[Any]) -> None:
         data: Any = loader.dataset
@@ -125,24 +149,20 @@ class Batches:
     def set_aside(self) -> list[Tensor]:
         return self._aside
 
-    def crops(self, *_: Any, **__: Any) -> Iterable[Any]:
-        return _Endless(self._rest, self._skipped)
+    def crops(self, *_: Any, **__: Any) -> Iterator[tuple[Tensor, Tensor]]:
+        """Without labels, since nothing says that the loader's are the teacher's classes."""
+        for images in map(images_in, _endless(self._rest, self._skipped)):
+            yield images, torch.full((len(images),), NO_LABEL)
 
 
 _KEPT_OPTIONS = ("batch_size", "collate_fn", "num_workers", "pin_memory", "worker_init_fn")
 
 
-def photos_of(
-    images: Any, preprocessing: Preprocessing, survey_file: PathLike | None
-) -> Folders | Batches:
-    if isinstance(images, DataLoader):
-        if survey_file is not None:
-            raise PROMError("A DataLoader is not surveyed. Leave out survey, or give folders.")
-        return Batches(images)
+def folders_in(images: object) -> list[Path]:
     folders = list(images) if isinstance(images, list | tuple) else [images]
     if not folders or not all(isinstance(folder, str | os.PathLike) for folder in folders):
         raise PROMError("images must be a folder, a list of folders or a DataLoader.")
-    return Folders(folders, preprocessing, survey_file)
+    return [existing_folder(folder) for folder in folders]
 
 
 def first_images(batches: Iterable[Any], count: int) -> list[Tensor]:
@@ -153,23 +173,21 @@ def images_in(batch: Any) -> Tensor:
     return next(parts_of(batch))[0]
 
 
-class _Endless:
-    def __init__(self, loader: Iterable[Any], skipped: int = 0) -> None:
-        self._loader, self._skipped = loader, skipped
-
-    def __iter__(self) -> Iterator[Tensor]:
-        while True:
-            batch = None
-            for batch in itertools.islice(self._loader, self._skipped, None):
-                yield images_in(batch)
-            if batch is None:
-                raise PROMError("The loader has run out. Give one that can be read many times.")
+def _endless(loader: Iterable[Any], skipped: int = 0) -> Iterator[Any]:
+    while True:
+        batch = None
+        for batch in itertools.islice(loader, skipped, None):
+            yield batch
+        if batch is None:
+            raise PROMError("The loader has run out. Give one that can be read many times.")
 
 
-def _random_crop(size: tuple[int, int], interpolation: str, photo: Image) -> Image:
+def _random_crop(
+    size: tuple[int, int], least_area: float, interpolation: str, photo: Image
+) -> Image:
     """A small photo is cropped less, or nothing could be recognized in the crop."""
     least = min(_LEAST_PIXELS / (photo.width * photo.height), _LEAST_AREA_IF_SMALL)
-    area, ratio = (max(least, _LEAST_AREA), 1), size[1] / size[0]
+    area, ratio = (max(least, least_area), 1), size[1] / size[0]
     shapes = (0.75 * ratio, ratio / 0.75)
     return v2.RandomResizedCrop(size, area, shapes, InterpolationMode(interpolation))(photo)
 
@@ -179,6 +197,20 @@ def _until(count: int, batches: Iterable[Any]) -> Iterator[Tensor]:
         yield (images := images_in(batch).float())
         if (count := count - len(images)) <= 0:
             return
+
+
+def _set_aside(paths: list[str]) -> list[str]:
+    """By a hash of its name, so that adding photos never sets aside one that was trained on."""
+    hashed = sorted((hashlib.sha256(_short_name(path)).digest(), path) for path in paths)
+    fifth = [path for digest, path in hashed[:_MOST_SET_ASIDE] if digest[0] < 256 / 5]
+    return fifth[: len(paths) // 2] or [hashed[0][1]]
+
+
+def _short_name(path: str) -> bytes:
+    """With the file's size, since folders often number their photos alike."""
+    with contextlib.suppress(OSError):  # a dangling link, which the loader names
+        return b"%d %s" % (Path(path).stat().st_size, os.fsencode(Path(path).name))
+    return b""
 
 
 def _how_many_aside(count: int) -> int:

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +13,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 from lightning_prom.errors import PROMError, check_number
+from lightning_prom.export.facts import with_facts
 from lightning_prom.files import PathLike
 from lightning_prom.models.architectures import identify
 from lightning_prom.models.description import Description
@@ -20,16 +21,21 @@ from lightning_prom.models.info import attach, describe
 from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.models.pretrained import facts_of
 from lightning_prom.runtime.preprocessing import Size, checked_size, sides
-from lightning_prom.training.callback import PROMCallback
+from lightning_prom.training.distillation import checkpoints
 from lightning_prom.training.distillation.lessons import Crops
 from lightning_prom.training.distillation.module import Distiller
-from lightning_prom.training.distillation.photos import first_images, photos_of
+from lightning_prom.training.distillation.photos import Batches, Folders, first_images, folders_in
 from lightning_prom.training.distillation.schedule import Schedule
 from lightning_prom.training.distillation.start import finish, start
+from lightning_prom.training.launching import new_trainer
+from lightning_prom.training.norms import NormClasses
+from lightning_prom.training.recording import has_made
 from lightning_prom.transfer.families import outline
 
 _SMALL_CROP = 128
 _CALIBRATION_IMAGES = 128
+_POLISH = 0.25  # of the run
+_GPU_BATCH = 128
 
 
 def distill(
@@ -45,8 +51,8 @@ def distill(
     smallest_size: int | None = None,
     frozen_stride: int | None = None,
     balance: bool = True,
-    survey: PathLike | None = None,
     lr_factor: float = 1,
+    preprocessing: Mapping[str, Any] | None = None,
     ckpt_path: PathLike | None = None,
     **trainer_options: Any,
 ) -> nn.Module:
@@ -58,7 +64,8 @@ def distill(
     Args:
         teacher: A trained classifier, float or PROM.
         images: A folder of photos in any layout, a list of folders, or a DataLoader whose images
-            are preprocessed for the teacher. A few are set aside to measure agreement.
+            are preprocessed for the teacher. A few are set aside to measure agreement. A photo
+            whose folder is named after one of the teacher's classes has that class as its label.
         student: None is the teacher's own architecture. A variant's name or a network with random
             weights inherits what it can from the teacher. A trained network goes on from its own.
         minutes: The time that everything should take. The default is 30.
@@ -72,8 +79,9 @@ def distill(
             has shrunk the crops by this factor. A step then takes far less time.
         balance: Draw photos so that the teacher's rare classes come up as often as its common ones.
             Turn it off for folders that cover them evenly, which saves the time for a survey.
-        survey: A file that keeps the teacher's guesses for the photos, which later runs add to.
         lr_factor: Scales all learning rates. A short run of a trained student does better below 1.
+        preprocessing: How to prepare photos for a teacher that does not record it: `image_size`,
+            `mean`, `std` and the other such arguments of `save_packed`.
         ckpt_path: A checkpoint of the same call, to go on from.
         trainer_options: For Lightning's Trainer, such as `devices`, `logger` and `callbacks`.
     """
@@ -92,80 +100,94 @@ def distill(
         check_number("frozen_stride", frozen_stride, least=2, whole=True)
     if frozen_stride and smallest_size:
         raise PROMError("Frozen blocks see crops of one size. Leave out smallest_size.")
-    if survey is not None and not balance:
-        raise PROMError("A survey serves only to balance the photos. Leave out survey.")
     if limits := sorted({"max_epochs", "max_steps", "max_time"} & trainer_options.keys()):
         raise PROMError(f"Set the length of the run with minutes or steps, not {limits[0]}.")
-    facts = facts_of(teacher)
-    preprocessing = facts.preprocessing or Preprocessing()
-    usual = _default_crop(teacher, student, preprocessing)
+    version = checkpoints.VERSION if ckpt_path is None else checkpoints.version_of(ckpt_path)
+    trainer = _trainer(trainer_options)
+    on_cpu = trainer.strategy.root_device.type == "cpu"
+    facts = with_facts(facts_of(teacher), teacher, **preprocessing or {})
+    photos = _photos(images, facts, version)
+    whole = (facts.preprocessing or Preprocessing()).image_size  # of no matter to a DataLoader
+    small = _small_crop(teacher, student, whole)
+    usual = small if on_cpu or version == 1 else whole
     crop = checked_size("image_size", usual if image_size is None else image_size)
-    photos = photos_of(images, preprocessing, survey)
 
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)  # every process, and a resumed run, starts from the same network
         batches = first_images(photos.crops(crop, 16), _CALIBRATION_IMAGES)
-        begun = start(teacher, student, batches)
+        begun = start(teacher, student, batches, is_version_1=version == 1)
         if frozen_stride:
             begun.freeze(frozen_stride, batches[0])
         if begun.front and ckpt_path is None:
             begun.front.teach(begun.trainee, begun.teacher, batches, schedule)
         if begun.front:
             begun.front.fix(begun.trainee)
-    batch_size = batch_size or (32 if begun.trainee is begun.student else 16)
-    crops = Crops(crop, min(crop, usual, key=sides), batch_size, reuse, smallest_size, balance)
-    trainer = _trainer(trainer_options)
+    on_a_core = 32 if begun.trainee is begun.student else 16
+    batch_size = batch_size or (on_a_core if on_cpu else _GPU_BATCH)
+    full, survey = max(crop, whole, key=sides), min(crop, small, key=sides)
+    crops = Crops(crop, full, survey, batch_size, reuse, smallest_size, balance)
     if trainer.is_global_zero and ckpt_path is None:
         print(f"The student starts from {begun.origin}.", flush=True)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "You're resuming from a checkpoint that ended")
         warnings.filterwarnings("ignore", r"Found \d+ module\(s\) in eval mode")
-        module = Distiller(begun, photos, schedule, crops, lr_factor)
+        polish = _POLISH if version > 1 else 0
+        module = Distiller(begun, photos, schedule, crops, lr_factor, polish, version)
+        norms = NormClasses(module)
         trainer.fit(module, ckpt_path=None if ckpt_path is None else os.fspath(ckpt_path))
+        norms.restore(module)
 
     result = finish(begun).cpu()
+    expected = facts.preprocessing
+    if isinstance(photos, Batches) and not (expected and has_made(expected, batches[0])):
+        facts = replace(facts, preprocessing=None, input_shape=tuple(batches[0].shape[1:]))
     own = describe(student) if isinstance(student, nn.Module) else Description()
     name = student if isinstance(student, str) else None
-    licences = dict.fromkeys(filter(None, (facts.license, own.license)))
     facts = replace(
         facts.after_training(same_head=True),
         architecture=identify(result, name or own.architecture or facts.architecture),
         data=photos.name,
         teacher=facts.name or facts.architecture,
         base=own.name or own.base,
-        license=" AND ".join(licences) or None,  # the weights derive from both
     )
-    attach(result, facts)
+    attach(result, facts.under(own.license))  # the weights derive from both
     return result
 
 
-def _default_crop(
-    teacher: nn.Module, student: nn.Module | str | None, whole: Preprocessing
-) -> Size:
-    """Small crops teach the most in a given time, but an unknown network may take one size only."""
+def _photos(images: object, teacher: Description, version: int) -> Folders | Batches:
+    if isinstance(images, DataLoader):
+        return Batches(images)
+    folders = folders_in(images)
+    if version == 1:  # which took ImageNet's preprocessing where the teacher had none
+        return Folders(folders, teacher.preprocessing or Preprocessing(), splits_by_position=True)
+    if teacher.preprocessing is None:
+        raise PROMError(
+            "The teacher does not record how to prepare a photo for it. Give the values that it "
+            "was trained with, as in preprocessing={'image_size': 224, 'mean': (0.485, 0.456, "
+            "0.406), 'std': (0.229, 0.224, 0.225)}, or with prom distill's --teacher-size, --mean "
+            "and --std."
+        )
+    return Folders(folders, teacher.preprocessing, teacher.classes or ())
+
+
+def _small_crop(teacher: nn.Module, student: nn.Module | str | None, whole: Size) -> Size:
+    """It teaches a CPU the most in a given time, but an unknown network may take one size only."""
     networks = [network for network in (teacher, student) if isinstance(network, nn.Module)]
-    height, width = sides(whole.image_size)
+    height, width = sides(whole)
     if height == width > _SMALL_CROP and all(map(outline, networks)):
         return _SMALL_CROP
-    return whole.image_size
-
-
-class _QuietCallback(PROMCallback):
-    def _announce(self, *_: Any) -> None:
-        """Its counts and costs would be those of the folded form, which is not the result."""
+    return whole
 
 
 def _trainer(options: dict[str, Any]) -> Trainer:
     given = options.get("callbacks") or []
-    callbacks = [
-        _QuietCallback(weight_decay_reset=False, warm_start=False),
-        *(given if isinstance(given, list) else [given]),
-    ]
+    callbacks = given if isinstance(given, list) else [given]
     defaults: dict[str, Any] = {
+        "devices": 1,  # several would start the caller's script again, which a notebook cannot do
+        "benchmark": None if options.get("deterministic") else True,
         "logger": False,
         "enable_checkpointing": any(isinstance(c, Checkpoint) for c in callbacks),
         "enable_model_summary": False,
         "use_distributed_sampler": False,
     }
-    options = defaults | options | {"callbacks": callbacks, "max_epochs": -1}
-    return Trainer(**options)
+    return new_trainer(**defaults | options | {"callbacks": callbacks, "max_epochs": -1})

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch.optim.swa_utils import update_bn
 
-from lightning_prom.conversion import convert
+from lightning_prom.conversion import Scheme, convert
 from lightning_prom.errors import PROMError
-from lightning_prom.inspection import is_trained, wholly_uncompiled
+from lightning_prom.inspection import forget_float_weights, is_trained, wholly_uncompiled
 from lightning_prom.layers import PReLU, is_converted, quantized_layers
 from lightning_prom.models.architectures import (
     build,
@@ -26,14 +26,15 @@ from lightning_prom.training.batches import logits_of
 from lightning_prom.training.distillation import folding, matching
 from lightning_prom.training.distillation.front import Front
 from lightning_prom.training.distillation.frozen import FrozenBlocks
-from lightning_prom.transfer.channels import channels_of, equalize
-from lightning_prom.transfer.families import Outline, outline
+from lightning_prom.transfer.channels import channels_of, equalize, last_place
+from lightning_prom.transfer.families import Outline, has_relu6, outline
 from lightning_prom.transfer.inheritance import (
     are_related,
     copy_weights,
     set_nearest_codes,
     with_float_weights,
 )
+from lightning_prom.transfer.refit import refit
 from lightning_prom.transfer.warmstart import fit_codes, warm_start
 from lightning_prom.transfer.warmstart.norms import NormStatistics
 
@@ -55,6 +56,8 @@ class Start:
         front: The first blocks of a folded trainee, which learn before the rest.
         frozen: The first blocks of a trainee that is not folded, if they are not to learn.
         origin: A phrase that says where the student's weights come from.
+        teacher_sizes: The norm of each of the teacher's parameters, which tells it from others.
+            Unlike a hash, it holds on a machine that rounds differently.
         is_blockwise: Whether a trainee that is not folded is compared after each block.
     """
 
@@ -68,6 +71,7 @@ class Start:
     front: Front | None = None
     frozen: FrozenBlocks | None = None
     classes: int = 0
+    teacher_sizes: Tensor = field(default_factory=lambda: torch.empty(0))
     is_blockwise: bool = False
 
     @property
@@ -86,8 +90,13 @@ class Start:
 
 
 @torch.no_grad()
-def start(teacher: nn.Module, wanted: nn.Module | str | None, batches: Sequence[Tensor]) -> Start:
-    """Neither network is changed."""
+def start(
+    teacher: nn.Module,
+    wanted: nn.Module | str | None,
+    batches: Sequence[Tensor],
+    is_version_1: bool = False,
+) -> Start:
+    """Neither network is changed. A resumed run of version 1 must start as it did then."""
     source = with_float_weights(teacher)
     frozen = copy.deepcopy(source)
     classes = _outputs("teacher", frozen, batches[0])
@@ -98,15 +107,18 @@ def start(teacher: nn.Module, wanted: nn.Module | str | None, batches: Sequence[
     if wanted is None or wanted is teacher or is_its_name:
         wanted = source
     student, is_copy = _own_student(wanted, classes, batches[0]), wanted is source
+    # Trained weights can depend on the clipping so much that training never makes up for its loss.
+    scheme = Scheme(prelu=False if has_relu6(source) and not is_version_1 else None)
     if are_related(source, student) and (is_copy or not is_trained(student)):
-        result = _as_an_heir(source, frozen, student, batches)
+        result = _as_an_heir(source, frozen, student, scheme, batches, refits=not is_version_1)
     elif is_copy:
         matches = matching.stride_matches(student, frozen, batches, is_copy=True)
-        result = _as_a_copy(frozen, student, matches, batches)
+        result = _as_a_copy(frozen, student, scheme, matches, batches)
     else:
         result = _as_a_stranger(source, frozen, student, batches)
 
     result.classes = classes
+    result.teacher_sizes = torch.stack([p.double().norm().cpu() for p in teacher.parameters()])
     maps = matching.maps_of(frozen, [match.teacher for match in result.matches], batches[:2])
     for match in result.matches:
         match.variance = matching.variance_of(maps[match.teacher])
@@ -130,8 +142,7 @@ def finish(begun: Start) -> nn.Module:
         folding.unfold(begun.trainee, begun.norms, student)
     for _, layer in quantized_layers(student):
         vars(layer).pop("rounds_input", None)
-    for name in begun.frozen.names if begun.frozen else ():
-        student.get_submodule(name).requires_grad_()
+    forget_float_weights(student.requires_grad_())
     if begun.borrows_head:
         _add_borrowed_head(begun, student, +1)
     return student.to(memory_format=torch.contiguous_format).eval()
@@ -154,7 +165,12 @@ def _own_student(wanted: nn.Module | str, classes: int, images: Tensor) -> nn.Mo
 
 
 def _as_an_heir(
-    source: nn.Module, frozen: nn.Module, student: nn.Module, batches: Sequence[Tensor]
+    source: nn.Module,
+    frozen: nn.Module,
+    student: nn.Module,
+    scheme: Scheme,
+    batches: Sequence[Tensor],
+    refits: bool,
 ) -> Start:
     """The student is a member of the teacher's family, or its copy."""
     known = outline(source)
@@ -166,14 +182,20 @@ def _as_an_heir(
     statistics.adopt()
     factors = {place: torch.ones(len(c)) for place, c in channels_of(known).items()}
     legacy = copy_weights(source, student)
-    if legacy.is_whole and not is_converted(source):  # ternary columns cannot be rescaled
+    # Ternary weights can be neither rescaled nor refitted, and the head needs all its channels.
+    is_float = not is_converted(source) and not is_converted(student)
+    is_narrowed = legacy.is_alike and legacy.repeats[last_place(known)].keeps_all and is_float
+    hardens = legacy.is_whole or (is_narrowed and refits)
+    if hardens and not is_converted(source):
         factors = equalize(known)
         legacy = copy_weights(source, student)
-    # The finest maps cost much to compare. In a whole heir, the front makes them.
-    first_stage = len(known.stages) // 3 if legacy.is_whole else 0
+    if hardens and not legacy.is_whole:
+        refit(student.eval(), source, legacy, batches)
+    # The finest maps cost much to compare. Where weights harden, the front makes them.
+    first_stage = len(known.stages) // 3 if hardens else 0
     matches = matching.block_matches(student, source, legacy.repeats, factors, first_stage)
-    if legacy.is_whole:
-        result = _as_a_copy(frozen, student, matches, batches)
+    if hardens:
+        result = _as_a_copy(frozen, student, scheme, matches, batches)
         if result.trainee is not student and not is_converted(source):
             result.front = Front.of(student, source, matches[0])
         return result
@@ -207,11 +229,15 @@ def _prime_new_branches(student: nn.Module, teacher: Outline) -> None:
 
 
 def _as_a_copy(
-    frozen: nn.Module, student: nn.Module, matches: list[matching.Match], batches: Sequence[Tensor]
+    frozen: nn.Module,
+    student: nn.Module,
+    scheme: Scheme,
+    matches: list[matching.Match],
+    batches: Sequence[Tensor],
 ) -> Start:
-    """The student's float weights compute what the teacher does."""
+    """The student's float weights compute what the teacher does, or nearly so."""
     if not is_converted(student):
-        for part in convert(student).modules():
+        for part in convert(student, scheme).modules():
             if isinstance(part, PReLU):  # even where no norm shows that the network is trained
                 part.weight.zero_()
     origin = "the teacher's weights"
@@ -225,8 +251,7 @@ def _as_a_copy(
 def _as_a_stranger(
     source: nn.Module, frozen: nn.Module, student: nn.Module, batches: Sequence[Tensor]
 ) -> Start:
-    """Without norms there is no telling whether it is trained, so it is treated as if it were."""
-    is_fresh = is_trained(student) is False
+    is_fresh = not is_trained(student)
     if is_fresh:
         silence_residual_branches(student)
         convert(student)

@@ -8,6 +8,7 @@ from lightning_prom.models.preprocessing import Preprocessing
 from tests.relatives import pictures
 
 QUIET = {"accelerator": "cpu", "enable_progress_bar": False}
+PREPROCESSING = Preprocessing(16, 20, (0.5,) * 3, (0.25,) * 3, "bicubic")
 
 
 def loader(count=200):
@@ -23,7 +24,8 @@ def miss(student, teacher):
 
 def described(network):
     facts = Description(
-        preprocessing=Preprocessing(16, 20, (0.5,) * 3, (0.25,) * 3, "bicubic"),
+        preprocessing=PREPROCESSING,
+        classes=list("abcde"),
         labels=list("abcde"),
         license="mit",
         accuracy=0.9,
@@ -38,4 +40,4 @@ class Seen(Callback):
         self.images = []
 
     def on_train_batch_start(self, trainer, module, batch, index):
-        self.images += batch.sum((1, 2, 3)).tolist()
+        self.images += batch[0].sum((1, 2, 3)).tolist()

@@ -5,16 +5,20 @@ import pytest
 import timm
 import torch
 from lightning.pytorch import Callback
+from PIL import Image
 from torch import nn
 from torch.utils.data import DataLoader
+from torchvision.datasets import ImageFolder
+from torchvision.transforms import ToTensor
 
 from lightning_prom import PROMError, Scheme, convert, distill, inherit
 from lightning_prom.layers import QuantLayer
 from lightning_prom.runtime.images import read_image
 from lightning_prom.training.distillation.start import start
-from tests.relatives import as_if_trained, mobilenet, pictures, regnet, resnet, taught
+from lightning_prom.transfer.families import outline
+from tests.relatives import as_if_trained, error, mobilenet, pictures, regnet, resnet, taught
 from tests.support import TinyNet, rules, same_state, write_photos
-from tests.training.distillation.support import QUIET, described, loader, miss
+from tests.training.distillation.support import PREPROCESSING, QUIET, described, loader, miss
 
 
 @pytest.mark.parametrize(
@@ -109,10 +113,32 @@ def test_a_later_run_recovers_the_last_adapter_from_the_students_head():
         assert difference.std(0).max() < 0.05 * first(images).std(0).mean()
 
 
+def test_an_heir_starts_from_the_function_of_a_teacher_whose_relu6_clips():
+    teacher = as_if_trained(mobilenet())
+    for block in outline(teacher).blocks:
+        for _, norm in block.branch[:-1]:
+            norm.weight.data[::3] *= 25
+    torch.optim.swa_utils.update_bn([pictures(64)], teacher)
+    begun = start(teacher.eval(), mobilenet(1.5), [pictures(64)])
+    assert error(begun.trainee, teacher) < 0.02
+    assert not any(isinstance(part, nn.PReLU) for part in begun.student.modules())
+
+
 def test_a_students_own_scheme_is_kept():
     teacher, scheme = as_if_trained(regnet()), Scheme(per_channel=False, exclude=["fc"])
     student = convert(regnet(), scheme)
     assert rules(distill(teacher, loader(), student, steps=2, **QUIET)) == rules(student)
+
+
+def test_the_student_records_only_a_preprocessing_that_made_its_images():
+    teacher, photos = described(as_if_trained(regnet())), write_photos(Path("photos"), 14)
+    own, other = (ImageFolder(photos, t) for t in (PREPROCESSING.transform(), ToTensor()))
+    kept, dropped = (distill(teacher, DataLoader(d, 8), steps=1, **QUIET) for d in (own, other))
+    assert kept.info.preprocessing == PREPROCESSING
+    assert (dropped.info.preprocessing, dropped.info.input_size) == (None, (3, 40, 48))
+    given = {"image_size": 24, "mean": (0, 0, 0), "std": (1, 1, 1)}
+    student = distill(as_if_trained(regnet()), photos, steps=1, preprocessing=given, **QUIET)
+    assert student.info.transform()(Image.new("RGB", (9, 9), "white")).eq(1).all()
 
 
 def test_a_timm_teacher_lends_its_labels_and_preprocessing():
@@ -133,12 +159,12 @@ def test_a_timm_teacher_lends_its_labels_and_preprocessing():
         ({"images": loader(39)}, "only 39 photos"),
         ({"images": [torch.zeros(1)]}, "a folder, a list of folders or a DataLoader"),
         ({"minutes": 1}, "minutes or steps"),
+        ({"teacher": TinyNet(), "images": "."}, "does not record how to prepare a photo"),
         ({"steps": 0}, "steps must be"),
         ({"max_epochs": 3}, "minutes or steps, not max_epochs"),
         ({"reuse": 0}, "reuse must be"),
         ({"lr_factor": 0}, "lr_factor must be"),
-        ({"survey": "file"}, "DataLoader is not surveyed"),
-        ({"survey": "file", "balance": False}, "serves only to balance"),
+        ({"ckpt_path": "missing.ckpt"}, "no checkpoint missing.ckpt"),
         ({"image_size": 64}, "DataLoader sets"),
         ({"student": "prom-mobilenetv2-1.6"}, "Did you mean"),
         ({"student": nn.Conv2d(1, 3, 1)}, "student cannot run on images"),
@@ -146,6 +172,6 @@ def test_a_timm_teacher_lends_its_labels_and_preprocessing():
     ],
 )
 def test_bad_input(arguments, message):
-    usual = {"teacher": as_if_trained(TinyNet()), "images": loader(), "steps": 1}
+    usual = {"teacher": described(as_if_trained(TinyNet(5))), "images": loader(), "steps": 1}
     with pytest.raises(PROMError, match=message):
         distill(**usual | arguments | QUIET)

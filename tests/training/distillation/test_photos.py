@@ -1,19 +1,21 @@
 import re
+import warnings
 from pathlib import Path
 
 import pytest
 import torch
 from lightning.pytorch import Callback
-from safetensors.torch import load_file
 from torch.utils.data import DataLoader, IterableDataset
 
 from lightning_prom import PROMError, PROMWarning, distill
 from lightning_prom.layers import quantized_layers
 from lightning_prom.training.distillation.balance import Survey
 from lightning_prom.training.distillation.lessons import Replay
+from lightning_prom.training.distillation.photos import Folders
+from lightning_prom.training.distillation.resident import ResidentPhotos
 from tests.relatives import as_if_trained, mobilenet, pictures, regnet, taught
 from tests.support import TinyNet, write_photos
-from tests.training.distillation.support import QUIET, Seen, described, loader, miss
+from tests.training.distillation.support import PREPROCESSING, QUIET, Seen, described, loader, miss
 
 
 def test_folders_in_any_layout_give_a_student_with_the_teachers_facts(capsys):
@@ -27,31 +29,57 @@ def test_folders_in_any_layout_give_a_student_with_the_teachers_facts(capsys):
     assert (info.labels, info.license, info.accuracy) == (list("abcde"), "mit", None)
     assert (info.data, info.input_size) == ("one, two", (3, 16, 16))
     assert not student.training
-    assert len(re.findall(r"agrees with the teacher on .* of 12 ", capsys.readouterr().out)) == 4
+    assert len(re.findall(r"agrees with the teacher on .* of \d+ ", capsys.readouterr().out)) == 4
 
 
-def test_runs_add_to_one_survey_which_follows_its_photos():
-    teacher, options = described(as_if_trained(regnet())), {"survey": "seen", "steps": 1, **QUIET}
-    write_photos(Path("photos"), 20)
-    counts = []
-    for folder in ("photos", "moved"):
-        Path("photos").rename(folder)
-        assert distill(teacher, folder, **options).info.teacher == "owner/teacher"
-        counts.append(int(load_file("seen")["shares"].any(1).sum()))
-    assert counts == [16, 32]
-    with pytest.raises(PROMError, match="survey of other photos"):
-        distill(teacher, write_photos(Path("other"), 21), **options)
-    Path("seen").write_text("my notes")
-    with pytest.raises(PROMError, match="not a survey"):
-        distill(teacher, "moved", **options)
-    assert Path("seen").read_text() == "my notes"
+def test_a_failed_run_leaves_no_patch_on_dataloaders():
+    photos = write_photos(Path("photos"), 20)
+    for path in photos.glob("[bg]*/*"):
+        path.write_bytes(b"")
+    with pytest.raises(PROMError, match="cannot be read"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", PROMWarning)
+        distill(described(as_if_trained(regnet())), photos, steps=1, **QUIET)
     assert not hasattr(DataLoader.__init__, "__wrapped__")  # by Lightning, which broke predict
 
 
-def test_without_balance_the_teacher_surveys_nothing(monkeypatch):
-    monkeypatch.setattr(Survey, "look", lambda *_: pytest.fail("The teacher surveyed the photos."))
-    teacher, options = described(as_if_trained(regnet())), {"balance": False, "steps": 1, **QUIET}
-    assert distill(teacher, write_photos(Path("photos"), 20), **options).info.data == "photos"
+def test_the_teacher_surveys_only_photos_without_a_label_and_only_for_balance(monkeypatch):
+    looked = []
+    monkeypatch.setattr(Survey, "look", lambda _, batches, *__: looked.append([*batches.sampler]))
+    teacher, photos = described(as_if_trained(regnet())), write_photos(Path("photos"), 20, "abx")
+    distill(teacher, photos, steps=2, balance=False, **QUIET)
+    assert not looked
+    distill(teacher, photos, steps=2, **QUIET)
+    labels = Folders([photos], PREPROCESSING, "abcde").labels
+    assert looked == [(labels == -1).nonzero().flatten().tolist()]
+    assert set(labels.tolist()) == {0, 1, -1}
+
+
+def test_added_photos_never_set_aside_one_that_was_trained_on():
+    def set_aside():
+        return {float(x.sum()) for x in torch.cat(Folders(["photos"], PREPROCESSING).set_aside())}
+
+    write_photos(Path("photos/old"), 30)
+    before = set_aside()
+    write_photos(Path("photos/new"), 1, seed=1)
+    Path("photos/old").rename("photos/renamed")
+    assert len(before) > 5
+    assert before <= set_aside()
+    assert len(set_aside() - before) <= 3
+
+
+def test_crops_on_the_device_cover_the_photo_and_keep_its_label():
+    ramp = torch.linspace(0, 1, 32)
+    photo = torch.stack([ramp.expand(32, 32), ramp[:, None].expand(32, 32), torch.zeros(32, 32)])
+    photos = photo + torch.arange(3.0).view(3, 1, 1, 1) * torch.eye(3)[2].view(3, 1, 1)
+    held = ResidentPhotos([(photos, torch.arange(3))], torch.tensor([7, 8, 9, 10]), photo.device)
+    crops, labels = next(held.crops(16, 400, torch.tensor([1.0, 3, 0, 9]), least_area=0.25))
+    assert torch.equal(crops[:, 2].mean((1, 2)).round() + 7, labels.float())
+    assert set(labels.tolist()) == {7, 8}
+    assert (labels == 8).float().mean() == pytest.approx(0.75, abs=0.07)
+    width, height = crops[:, 0, 0, -1] - crops[:, 0, 0, 0], crops[:, 1, -1, 0] - crops[:, 1, 0, 0]
+    areas = (width * height).abs() * (16 / 15) ** 2
+    assert (areas.min(), areas.max()) == pytest.approx((0.27, 1.03), abs=0.06)
+    assert (width < 0).float().mean() == pytest.approx(0.5, abs=0.08)
 
 
 def test_a_student_learns_from_reused_and_shrunken_crops():

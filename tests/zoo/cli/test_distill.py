@@ -1,4 +1,5 @@
 import argparse
+import errno
 import shutil
 import subprocess
 import sys
@@ -11,9 +12,11 @@ import torch
 import torchvision
 
 import zoo
+from lightning_prom import save_packed
 from lightning_prom.models.architectures import build
 from tests.relatives import as_if_trained
 from tests.support import QUICK_FIT, SMALLEST, write_photos
+from zoo.runs import AtomicCheckpointIO
 from zoo.starting import starting_point
 
 TEACHER = "prom-mobilenetv2-1.5:tinyimagenet"
@@ -46,19 +49,25 @@ def stem_likeness(one, other):
     return torch.cosine_similarity(stems[0][: len(stems[1])].flatten(1), stems[1].flatten(1)).mean()
 
 
-def test_a_killed_run_resumes_with_its_own_settings(prom, unlabelled):
-    command = ["distill", "--teacher", TEACHER, "--data", str(unlabelled), *QUICK, "--out", "run"]
-    command += ["--steps", "24", "--checkpoint-minutes", "0.001"]
-    process = subprocess.Popen([sys.executable, "-m", "zoo", *command], stdout=subprocess.DEVNULL)
-    while not Path("run/last.ckpt").exists() and process.poll() is None:
-        time.sleep(0.02)
-    process.kill()
-    process.wait()
+def test_a_stopped_run_resumes_with_its_own_settings(prom, unlabelled):
+    save_packed(zoo.load(TEACHER), "teacher.safetensors")
+    command = ["distill", "--teacher", "teacher.safetensors", "--data", str(unlabelled), *QUICK]
+    command += ["--out", "run", "--steps", "24", "--checkpoint-minutes", "0.001"]
+    pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-m", "zoo", *command], **pipes) as process:
+        while not Path("run/last.ckpt").exists() and process.poll() is None:
+            time.sleep(0.02)
+        process.terminate()
+        assert "prom distill --resume run" in process.communicate()[1]
+    assert process.returncode == 143
     assert 0 < torch.load("run/last.ckpt", weights_only=True)["global_step"] < 24
 
+    assert "Leave out --out" in prom("distill", "--resume", "run", "--out", "elsewhere")[2]
     assert "already holds a run" in prom(*command)[2]
     assert "--steps was 24 and is now 30" in prom("distill", "--resume", "run", "--steps", 30)[2]
-    status, output, errors = prom("distill", "--resume", "run")
+    Path("teacher.safetensors").rename("moved.safetensors")
+    assert "is gone. Add --teacher" in prom("distill", "--resume", "run")[2]
+    status, output, errors = prom("distill", "--resume", "run", "--teacher", "moved.safetensors")
     assert (status, errors) == (0, "")
     assert "Resuming from" in output
     assert "and 24 steps" in output.splitlines()[-2]
@@ -67,9 +76,21 @@ def test_a_killed_run_resumes_with_its_own_settings(prom, unlabelled):
     assert "has finished" in prom("distill", "--resume", "run")[1]
 
 
+def test_the_student_needs_no_room_for_a_last_checkpoint(prom, unlabelled, monkeypatch):
+    def full_disk(*_, **__):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(AtomicCheckpointIO, "save_checkpoint", full_disk)
+    options = ["--teacher", TEACHER, "--data", unlabelled, *QUICK, "--steps", 1, "--out", "run"]
+    assert prom("distill", *options)[0] == 0
+    assert zoo.load("run").info.teacher == TEACHER
+
+
 def test_a_state_dict_teaches_a_student_that_starts_from_other_weights(prom, unlabelled):
     torch.save(as_if_trained(build("prom-regnetx-400mf", 7)).state_dict(), "teacher.pth")
     teacher = ["--teacher", "teacher.pth", "--teacher-model", "prom-regnetx-400mf"]
+    assert "--teacher-size, --mean" in prom("distill", *teacher, "--data", unlabelled)[2]
+    teacher += ["--teacher-size", 32, "--mean", 0, 0, 0, "--std", 1, 1, 1]
     student = ["--weights", TEACHER, "--model", SMALLEST]
     assert prom("distill", *teacher, *student, "--data", unlabelled, *QUICK, "--steps", 1)[0] == 0
     result = zoo.load(f"runs/{SMALLEST}-distilled")

@@ -1,0 +1,50 @@
+from pathlib import Path
+
+import pytest
+import torch
+from lightning.pytorch import Callback
+
+from lightning_prom import convert, distill
+from lightning_prom.layers import quantized_layers
+from lightning_prom.runtime.images import read_image
+from lightning_prom.training.distillation import run
+from tests.relatives import as_if_trained, regnet
+from tests.support import write_photos
+from tests.training.distillation.support import PREPROCESSING, QUIET, described
+
+
+@pytest.mark.parametrize("is_trained", [False, True], ids=["folded", "rounded in every step"])
+def test_the_last_quarter_has_full_size_crops_and_fixed_codes_and_statistics(is_trained):
+    sides, states = [], []
+
+    class Peek(Callback):
+        def on_train_batch_end(self, trainer, module, loss, batch, index):
+            sides.append(batch[0].shape[-1])
+            states.append({k: v.clone() for k, v in module.network.state_dict().items()})
+
+    teacher = described(as_if_trained(regnet()))
+    student = convert(as_if_trained(regnet())) if is_trained else None
+    options = {"steps": 12, "image_size": 8, "callbacks": Peek(), **QUIET}
+    result = distill(teacher, write_photos(Path("photos"), 14), student, **options)
+    assert (sides[:9], sides[-2:]) == ([8] * 9, [16] * 2)
+    changed = {key for key in states[9] if not torch.equal(states[9][key], states[-1][key])}
+    ternary = {f"{n}.weight" for n, layer in quantized_layers(result) if layer.rule.is_ternary}
+    assert "fc.weight" in changed
+    assert not changed & ternary
+    assert not any("running" in key for key in changed)
+    assert all(parameter.requires_grad for parameter in result.parameters())
+
+
+def test_folders_named_after_the_teachers_classes_are_labels(monkeypatch):
+    monkeypatch.setattr(run, "_POLISH", 0.9)
+    teacher = described(as_if_trained(regnet()))
+    with torch.no_grad():  # so that it has no opinion
+        teacher.fc.weight *= 0.1
+        teacher.fc.bias *= 0.1
+    shares = []
+    for name in ("e", "no class"):
+        photos = write_photos(Path(f"with {name}"), 45, [name])
+        student = distill(described(teacher), photos, steps=24, lr_factor=15, **QUIET)
+        image = PREPROCESSING.transform()(read_image(photos / name / "0.png"))
+        shares.append(student(image[None]).softmax(1)[0, 4].item())
+    assert shares[0] > shares[1] + 0.05
