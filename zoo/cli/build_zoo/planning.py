@@ -167,9 +167,9 @@ def _lesson(
         for name, value in vars(read).items()
         if value != defaults[name] and name not in distill._NOT_SAVED
     }
-    # A published file says how it was made, but not where things lay on its maker's machine.
+    # A published file says how it was made, but not what files on its maker's machine are called.
     shown = {
-        name: Path(value).name if Path(str(value)).is_absolute() else value
+        name: "FILE" if Path(str(value)).is_absolute() else value
         for name, value in vars(read).items()
         if name in chosen and name != "model"
     } | {name: options[name] for name in needs if name in options}
