@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
+from lightning_prom.errors import PROMError
 from lightning_prom.export.packing import pack
 from lightning_prom.files import PathLike, write_atomically
 from lightning_prom.models.description import Description
@@ -33,6 +34,8 @@ def validate(model: Predictor, root: PathLike, split: Split = "val", **options: 
         answers += map(Answer, paths, truths, guesses.tolist(), shares.tolist())
     means = {name: round(float(mean), 6) for name, mean in scores.finish().items()}
     top5 = means["top5"] if len(model.labels) > 5 else None
+    if split == "val" and data.splits.is_by_position and "val_fraction" not in options:
+        _check_same_images(means["top1"], len(answers), model.facts, data.root)
     seen = data.splits.repeats(split, "val"), data.splits.repeats(split, "train")
     source = data.splits.source(split)
     return Validation(means["top1"], top5, means["loss"], source, model.labels, answers, *seen)
@@ -49,24 +52,34 @@ def with_measured_accuracy(model: nn.Module, facts: Description, root: PathLike)
 
 def _circumstances(measured: Validation, facts: Description, root: Path) -> dict[str, Any]:
     """Which images a figure is from, how many they were, and whether they chose the weights."""
-    name = root.resolve().name
-    source = f"images from the folder {name}"
-    chose: bool | None = could_have_chosen(measured, facts)
+    source = f"images from the folder {root.resolve().name}"
     if measured.was_trained_on:
         source += ", some of which the model was trained on"
-    elif not facts.split and name == facts.data:
-        chose = None  # version 0.1.0 did not record it
     is_as_recorded = measured.was_validated_on and measured.images == facts.measured_count
     return {
         "measured_on": facts.measured_on if is_as_recorded else source,
         "measured_count": measured.images,
-        "chose_checkpoint": chose,
+        "chose_checkpoint": could_have_chosen(measured, facts),
     }
 
 
-def could_have_chosen(measured: Validation, facts: Description) -> bool:
+def could_have_chosen(measured: Validation, facts: Description) -> bool | None:
     """Whether these images chose the checkpoint. A figure from other ones no longer tells."""
+    if not facts.split:
+        return None
     return measured.was_validated_on and bool(facts.chose_checkpoint or facts.measured_on)
+
+
+def _check_same_images(top1: float, count: int, facts: Description, root: Path) -> None:
+    """Version 0.1.0 recorded no split, so only its figure shows that the folder has changed."""
+    if facts.accuracy is None or facts.data != root.resolve().name:
+        return
+    if top1 > facts.accuracy + max(0.02, 2.5 / count):  # runners differ by a photo or two
+        raise PROMError(
+            f"The model scored {facts.accuracy:.1%} on the images that it held out of {root}, and "
+            f"would now score {top1:.1%}, so these are likely ones that it was trained on. Put the "
+            "folder back as it was, or give the --seed and --val-fraction of its run."
+        )
 
 
 def _labelled_batches(loader: ImageLoader) -> Iterator[tuple[Any, Tensor, Any]]:

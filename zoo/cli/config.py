@@ -16,6 +16,7 @@ from lightning_prom.files import PathLike, read_text
 
 _MOST_BYTES = 50_000
 _MOST_CHARACTERS = 100_000  # aliases can multiply a few lines into billions
+_MOST_VALUES = 2_000  # jsonargparse's time grows with the square of a list's length
 _NULL, _BOOL, _INT, _FLOAT, _MERGE = (
     f"tag:yaml.org,2002:{name}" for name in ("null", "bool", "int", "float", "merge")
 )
@@ -65,7 +66,7 @@ class _Reader:
     def __init__(self, text: str, path: str) -> None:
         self._text, self._path = text, path
         self._loader = yaml.SafeLoader(text)
-        self._characters = 0
+        self._values = self._characters = 0
 
     def settings(self) -> Iterator[Setting]:
         root = self._loader.get_single_node()
@@ -79,8 +80,8 @@ class _Reader:
                 yield self._setting(name, key, node)
 
     def _setting(self, name: str, key: yaml.Node, node: yaml.Node) -> Setting:
-        self._spend(node)
-        is_text = isinstance(node, yaml.ScalarNode) and node.tag != _NULL
+        if is_text := isinstance(node, yaml.ScalarNode) and node.tag != _NULL:
+            self._spend(node)
         return Setting(name, self._typed(node) if is_text else self._value(node), self._place(key))
 
     def _entries(self, mapping: yaml.MappingNode) -> dict[str, tuple[yaml.Node, yaml.Node]]:
@@ -128,11 +129,12 @@ class _Reader:
         return node.value
 
     def _spend(self, node: yaml.Node) -> None:
-        self._characters += 1 + (len(node.value) if isinstance(node, yaml.ScalarNode) else 0)
-        if self._characters > _MOST_CHARACTERS:
+        self._values += 1
+        self._characters += len(node.value) if isinstance(node, yaml.ScalarNode) else 0
+        if self._values > _MOST_VALUES or self._characters > _MOST_CHARACTERS:
             raise PROMError(
                 f"With its aliases written out, {self._path} has more than {_MOST_CHARACTERS:,} "
-                "characters. Use fewer."
+                f"characters or {_MOST_VALUES:,} names and values. Use fewer."
             )
 
     def _place(self, node: yaml.Node) -> str:

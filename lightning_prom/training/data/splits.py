@@ -94,6 +94,11 @@ class Splits:
         folder = self._folder(split) or (self._class_root if self._val_fraction == 1 else None)
         return folder is not None and folder.name.lower() in folders.TEST_NAMES
 
+    @property
+    def is_by_position(self) -> bool:
+        """Whether the listed images were held out as in version 0.1.0."""
+        return self._holdout.sizes is not None
+
     def check_scorable(self, split: Split) -> None:
         if self.samples(split):
             return

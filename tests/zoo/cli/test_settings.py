@@ -85,6 +85,8 @@ def test_a_config_past_the_limits_is_refused(prom):
     assert "at most 50,000 bytes" in prom("fit", "--config", "huge.yaml")[2]
     Path("aliases.yaml").write_text(f"scheme: {{exclude: [&a {'x' * 9000}{', *a' * 12}]}}")
     assert "more than 100,000 characters" in prom("fit", "--config", "aliases.yaml")[2]
+    Path("long.yaml").write_text(f"scheme: {{exclude: [{'a, ' * 2000}]}}")
+    assert "2,000 names and values" in prom("fit", "--config", "long.yaml")[2]
 
 
 def test_short_options_are_the_long_ones_and_the_later_wins(settings):

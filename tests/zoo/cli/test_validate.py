@@ -92,6 +92,12 @@ def test_only_held_out_photos_are_scored_after_the_folder_has_grown(validate):
     assert "trained on some of these" in validate("photos", "--val-fraction", 1, **record)
 
 
+def test_a_model_of_0_1_0_that_does_better_than_it_did_is_scored_on_other_photos(validate):
+    write_photos(Path("photos"), 10)
+    assert "100.00% on 6 images" in validate("photos", accuracy=5 / 6)
+    assert "scored 16.7%" in validate("photos", accuracy=1 / 6, status=2)
+
+
 def test_test_photos_that_chose_the_checkpoint_are_called_so(validate):
     write_photos(Path("set/train"), 2)
     write_photos(Path("set/test"), 1, seed=1)
