@@ -1,13 +1,14 @@
 """How the cost of files grows with ten times the classes, depth or pixels, and how soon input past
 a limit is refused.
 
-    python benchmarks/limits.py [WORD]
+    python benchmarks/limits.py [WORD ...]
 
 Each job runs in a forked process, on one thread. Times are CPU time, and memory is the peak above
-what the process held when the job began. WORD selects the rows that contain it. Needs Linux.
+what the process held when the job began. Words select the rows that contain one. Needs Linux.
 """
 
 import ctypes
+import gc
 import json
 import math
 import multiprocessing
@@ -119,6 +120,7 @@ def measure(prepare: Callable[[], Job]) -> tuple[float, float, bool]:
 
     def in_child() -> None:
         job, is_refused = prepare(), False
+        gc.freeze()  # or a collection would walk through all that the imports and `prepare` made
         ctypes.CDLL(None).malloc_trim(0)
         Path("/proc/self/clear_refs").write_text("5")  # resets the peak
         held, start = megabytes("VmRSS"), time.process_time()
@@ -137,13 +139,13 @@ def measure(prepare: Callable[[], Job]) -> tuple[float, float, bool]:
     return results.get()
 
 
-def main(word: str = "") -> None:
+def main(*words: str) -> None:
     torch.set_num_threads(1)
-    for warm_up in (loading(), saving(export_onnx)):  # so that no job pays for imports
-        warm_up()
+    loading()()  # so that no job pays for imports
+    saving(export_onnx)()
     print("| Job | Size | Seconds | Times | MB | Times |\n|---|---|---:|---:|---:|---:|")
     for name, job, unit, size in GROWTH:
-        if word in f"{name} {unit}":
+        if not words or any(word in f"{name} {unit}" for word in words):
             small, large = (measure(partial(job, **{unit: n})) for n in (size, 10 * size))
             assert not small[2] and not large[2]
             seconds = f"{small[0]:.2f} → {large[0]:.2f} | {large[0] / small[0]:.1f}"
@@ -151,7 +153,7 @@ def main(word: str = "") -> None:
             print(f"| {name} | {unit.title()}: {size:,} → {10 * size:,} | {seconds} | {memory} |")
     print("\n| Past a limit | Refused after, seconds |\n|---|---:|")
     for name, job in REFUSALS.items():
-        if word in name:
+        if not words or any(word in name for word in words):
             seconds_taken, _, is_refused = measure(job)
             print(f"| {name} | {f'{seconds_taken:.3f}' if is_refused else 'Not refused'} |")
 

@@ -77,6 +77,11 @@ def read_text(path: PathLike) -> str:
         raise PROMError(f"Line {line} of {path} is not UTF-8. Save the file as UTF-8.") from error
 
 
+def read_lines(path: PathLike) -> list[str]:
+    """The lines that are not blank, without the spaces around them."""
+    return [line.strip() for line in read_text(path).splitlines() if line.strip()]
+
+
 def _remove_abandoned_drafts(folder: Path) -> None:
     """A writer locks its draft before the first byte, and a killed writer's lock is released."""
     for draft in folder.glob(_DRAFTS):

@@ -11,7 +11,7 @@ from lightning_prom.errors import PROMError
 from lightning_prom.export.c_folder import DEFAULT_NAME, c_sources, check_name
 from lightning_prom.export.facts import with_facts
 from lightning_prom.export.packing import pack, redescribed
-from lightning_prom.files import read_text, write_atomically
+from lightning_prom.files import read_lines, write_atomically
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import attach, describe
 from lightning_prom.runtime import container
@@ -90,9 +90,7 @@ def _format(path: Path, options: Namespace) -> str:
 
 
 def _with_options(facts: Description, model: nn.Module | None, options: Namespace) -> Description:
-    labels = options.labels
-    if options.labels_file:
-        labels = list(filter(None, map(str.strip, read_text(options.labels_file).splitlines())))
+    labels = read_lines(options.labels_file) if options.labels_file else options.labels
     given = {key: getattr(options, key) for key in _PREPROCESSING}
     given |= {key: given[key][0] for key in _SIZES if len(given[key] or ()) == 1}
     return with_facts(facts.renamed(options.dataset, options.license), model, labels, **given)

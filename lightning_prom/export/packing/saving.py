@@ -56,21 +56,20 @@ def save_packed(
         std: Likewise. `ToTensor()` alone is (1, 1, 1).
         preprocessing: `resize`, `squash`, `interpolation` or `value_range`.
     """
+    _refuse_oversized(model)  # at once, since checking the facts takes a pass through the network
     facts = {"image_size": image_size, "mean": mean, "std": std, **preprocessing}
     return write_atomically(path, pack(model, with_facts(describe(model), model, labels, **facts)))
 
 
 def pack(model: nn.Module, description: Description) -> bytes:
     """The content of a packed file, which has been compared with the network."""
+    _refuse_oversized(model)
     model = wholly_uncompiled(model)
     if (scheme := scheme_of(model)) is None:
         raise PROMError(
             "Only a PROM network can be packed, and this one is float. "
             "Train it with PROMCallback(), or call warm_start(model, batches)."
         )
-    _refuse_too_many(head_size(model) or 0, container.MAX_CLASSES, "classes")
-    layers = sum(isinstance(module, nn.Conv2d | nn.Linear) for module in model.modules())
-    _refuse_too_many(layers, MAX_STEPS, "layers")
     tensors = _tensors(model)
     refuse_divergence(tensors)
     _refuse_bypassed_layers(model, description)
@@ -114,12 +113,15 @@ def _record(description: Description) -> dict[str, Any]:
     return record
 
 
-def _refuse_too_many(count: int, most: int, things: str) -> None:
-    if count > most:
-        raise PROMError(
-            f"The network has {count:,} {things}, and a packed file holds at most {most:,}. "
-            "Keep it as a checkpoint, or export it as ONNX."
-        )
+def _refuse_oversized(model: nn.Module) -> None:
+    layers = sum(isinstance(module, nn.Conv2d | nn.Linear) for module in model.modules())
+    sizes = (layers, MAX_STEPS, "layers"), (head_size(model) or 0, container.MAX_CLASSES, "classes")
+    for count, most, things in sizes:
+        if count > most:
+            raise PROMError(
+                f"The network has {count:,} {things}, and a packed file holds at most {most:,}. "
+                "Keep it as a checkpoint, or export it as ONNX."
+            )
 
 
 def _tensors(model: nn.Module) -> dict[str, Tensor]:

@@ -1,8 +1,10 @@
 import copy
+import cProfile
 import errno
 import hashlib
 import json
 import os
+import pstats
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +12,7 @@ import pytest
 import safetensors.numpy
 import safetensors.torch
 import torch
+from torch import nn
 
 import zoo
 from lightning_prom import (
@@ -74,6 +77,20 @@ def test_a_network_that_checks_its_own_version_loads_from_any_file():
     assert_same_codes_and_scales(load_packed(save_packed(model, "model.safetensors")), model)
     safetensors.torch.save_file(model.state_dict(), "plain.safetensors")
     assert_same_codes_and_scales(trained_network("plain.safetensors", name), model)
+
+
+def test_ten_times_the_depth_takes_ten_times_the_calls_to_load():
+    def network(depth):
+        blocks = (nn.Sequential(nn.Conv2d(2, 2, 1), nn.BatchNorm2d(2)) for _ in range(depth))
+        return nn.Sequential(*blocks)
+
+    def calls(depth):
+        save_packed(convert(network(depth)), PATH)
+        profile = cProfile.Profile()
+        profile.runcall(load_packed, PATH, network(depth))
+        return pstats.Stats(profile).total_calls
+
+    assert calls(100) < 10.5 * calls(10)
 
 
 def test_a_loaded_model_trains_on():
