@@ -24,7 +24,7 @@ from torch.utils.data import DataLoader, Subset
 from lightning_prom import Engine, ImageFolderDataModule, convert, export_onnx, load_packed
 from lightning_prom.models.architectures import BUILDERS, build
 from lightning_prom.models.info import describe
-from lightning_prom.models.preprocessing import Preprocessing
+from lightning_prom.runtime.preprocessing import NO_PREPROCESSING
 
 FLOAT32, FLOAT64, ENGINE, ONNX = "PyTorch float32", "PyTorch float64", "Engine", "ONNX Runtime"
 MOST_DRIFT, MOST_POINTS = 2, 0.3
@@ -56,7 +56,9 @@ def trained(file: Path, folder: Path, limit: int | None) -> bool:
     model = load_packed(file).eval()
     description = describe(model)
     data = ImageFolderDataModule(folder)
-    data.preprocessing = description.preprocessing or Preprocessing()
+    if description.preprocessing is None:
+        raise SystemExit(f"The model {NO_PREPROCESSING}")
+    data.preprocessing = description.preprocessing
     if description.classes:
         data.follow(description.classes, description.labels or description.classes)
     data.setup("validate")
