@@ -27,15 +27,15 @@ variants:
   prom-mobilenetv2-1.5:
     - {teacher: timm/mobilenetv2_100.ra_in1k, minutes: 30}
   prom-mobilenetv2-2.0:
-    - {teacher: timm/mobilenetv2_100.ra_in1k, minutes: 28}
+    - {teacher: timm/mobilenetv2_100.ra_in1k, steps: 1900}
   prom-mobilenetv2-1.75:
-    - {teacher: timm/mobilenetv2_100.ra_in1k, minutes: 26}
-  prom-mobilenetv2-1.25:
     - {teacher: timm/mobilenetv2_100.ra_in1k, steps: 2200}
+  prom-mobilenetv2-1.25:
+    - {teacher: timm/mobilenetv2_100.ra_in1k, steps: 3200}
   prom-mobilenetv2-1.0:
-    - {teacher: timm/mobilenetv2_100.ra_in1k, steps: 2400}
+    - {teacher: timm/mobilenetv2_100.ra_in1k, steps: 4000}
   prom-mobilenetv2-0.75:
-    - {teacher: timm/mobilenetv2_100.ra_in1k, steps: 2800}
+    - {teacher: timm/mobilenetv2_100.ra_in1k, steps: 5000}
 
   prom-resnext50-32x4d:
     - {teacher: timm/resnext50_32x4d.a1h_in1k, minutes: 240}
