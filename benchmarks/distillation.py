@@ -20,7 +20,8 @@ from lightning_prom import Engine, load_packed, save_packed, warm_start
 from lightning_prom.models.info import attach, describe
 from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.training.distillation.photos import Folders
-from zoo.starting import as_architecture, trained_network
+from zoo import load
+from zoo.cli.first_weights import as_architecture
 
 ROWS = ("float", "warm", "distilled")
 
@@ -39,12 +40,12 @@ def top1(run: Callable[[Tensor], Tensor], preprocessing: Preprocessing, listing:
 def top1_of_file(path: Path, listing: Path) -> float:
     model = load_packed(path)
     engine = Engine(model, threads=torch.get_num_threads())
-    return top1(engine, describe(model).preprocessing or Preprocessing(), listing)
+    return top1(engine, model.info.preprocessing, listing)
 
 
 def warm_started(network: nn.Module, photos: str, path: Path) -> Path:
     facts = describe(network)
-    batches = Folders([photos], facts.preprocessing or Preprocessing()).set_aside()
+    batches = Folders([photos], facts.preprocessing).set_aside()
     attach(warm_start(network, batches, progress=False), facts.after_training(same_head=True))
     return save_packed(network, path)
 
@@ -52,7 +53,6 @@ def warm_started(network: nn.Module, photos: str, path: Path) -> Path:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--teacher", required=True)
-    parser.add_argument("--teacher-model", help="its architecture, if it is a state dict")
     parser.add_argument("--model", help="the student's architecture; by default the teacher's")
     parser.add_argument("--data", required=True, help="unlabelled photos")
     parser.add_argument("--test", required=True, type=Path, help="the list of test photos")
@@ -61,9 +61,9 @@ def main() -> None:
     parser.add_argument("--rows", nargs="+", choices=ROWS, default=ROWS)
     options = parser.parse_args()
 
-    teacher = trained_network(options.teacher, options.teacher_model).eval()
+    teacher = load(options.teacher)
     if "float" in options.rows:
-        preprocessing = describe(teacher).preprocessing or Preprocessing()
+        preprocessing = teacher.info.preprocessing
         print(f"float: {top1(teacher, preprocessing, options.test):.1f}", flush=True)
     if "warm" in options.rows:
         heir = options.model and as_architecture(teacher, options.model, options.teacher)
@@ -74,7 +74,6 @@ def main() -> None:
         command = [sys.executable, "-m", "zoo", "distill", "--teacher", options.teacher]
         command += ["--data", options.data, "--minutes", options.minutes]
         command += ["--model", options.model] if options.model else []
-        command += ["--teacher-model", options.teacher_model] if options.teacher_model else []
         subprocess.run([*command, "--out", options.out, "--resume"], check=True)
         print(f"distilled: {top1_of_file(options.out / 'model.safetensors', options.test):.1f}")
 

@@ -14,18 +14,14 @@ from lightning.pytorch import Trainer, seed_everything
 
 import zoo
 from lightning_prom import ImageClassifier, ImageFolderDataModule, PROMCallback
-from lightning_prom.models.info import describe
 from zoo.cli.process import tuned_and_quiet
-from zoo.registry import VARIANTS
-from zoo.trained import read_sets
+from zoo.registry import VARIANTS, read_sets
 
 
 def final_top1(root: str, variant: str, size: int | None, pretrained: bool, seed: int) -> float:
     seed_everything(seed)
-    data = ImageFolderDataModule(root, image_size=size or 224, batch_size=32)
+    data = ImageFolderDataModule(root, image_size=size, batch_size=32)
     model = zoo.load(variant, num_classes=data.num_classes, pretrained=pretrained)
-    if size is None:
-        data.preprocessing = describe(model).preprocessing or data.preprocessing
     quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
     trainer = Trainer(
         max_epochs=5,

@@ -18,8 +18,8 @@ from pathlib import Path
 from PIL import Image
 
 from lightning_prom import ImageFolderDataModule
-from zoo.cli import settings
-from zoo.cli.run_record import RunRecord
+from zoo.cli.fit import settings
+from zoo.cli.fit.run_record import RunRecord
 
 PER_CLASS = 1300
 

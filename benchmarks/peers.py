@@ -30,10 +30,10 @@ from lightning_prom.cost.plots import as_png, pareto_figure
 from lightning_prom.files import write_atomically
 from lightning_prom.runtime import Model
 from lightning_prom.runtime.native import available_kernels
-from zoo import comparing, peers
-from zoo.locating import locate
+from zoo import load, peers
+from zoo.cli import comparing
+from zoo.model_files import locate
 from zoo.registry import VARIANTS
-from zoo.starting import trained_network
 
 ROOT = Path(__file__).parents[1]
 TEST_PHOTOS = "a sample of {:,} photos from ImageNet's validation set"
@@ -78,7 +78,7 @@ def session(path: Path, exact: bool) -> onnxruntime.InferenceSession:
 
 
 def measure_accuracy(photos: Path, listing: Path, folder: Path) -> dict[str, Any]:
-    network = trained_network(peers.SOURCE, None)
+    network = load(peers.SOURCE)
     read, size = network.info.preprocessing.array, network.info.input_size
     candidates = sorted(p for p in photos.rglob("*") if p.suffix.lower() in (".jpg", ".jpeg"))
     chosen = random.Random(0).sample(candidates, CALIBRATION_PHOTOS)
@@ -121,7 +121,7 @@ def measure_times(folder: Path) -> dict[str, Any]:
         batch = noise((1, *model.preprocessing.input_size))
         return lambda _: model(batch)
 
-    network = trained_network(peers.SOURCE, None)
+    network = load(peers.SOURCE)
     image = noise(network.info.input_size)
     files = write_peers(network, [image], folder)
     runners = {format: in_onnx_runtime(path) for format, path in files.items()}

@@ -11,9 +11,9 @@ from torch import Tensor, nn
 from torch.nn.modules.conv import _ConvNd
 
 from lightning_prom.errors import PROMError, listing, suggest, warn
-from lightning_prom.inspection import any_trained, borrowed_layers, is_resnet
+from lightning_prom.inspection import any_trained, is_resnet
+from lightning_prom.layer_state import RULE_KEY, sample_of
 from lightning_prom.layers import (
-    RULE_KEY,
     PReLU,
     QuantConv2d,
     QuantConv2dSame,
@@ -21,9 +21,9 @@ from lightning_prom.layers import (
     QuantLinear,
     is_converted,
     quantized_layers,
-    sample_of,
 )
 from lightning_prom.quantizers import Rule
+from lightning_prom.watching import borrowed_layers
 
 Model = TypeVar("Model", bound=nn.Module)
 

@@ -1,25 +1,15 @@
 """Read text as people save it, and write so that a crash never costs the earlier version."""
 
-import contextlib
 import errno
 import hashlib
 import json
 import os
 import secrets
-import sys
-import time
 from pathlib import Path
-from typing import BinaryIO
 
 from lightning_prom.errors import PROMError
 
-if sys.platform != "win32":
-    import fcntl
-
 PathLike = str | os.PathLike[str]
-
-_DRAFTS = f".{'[0-9a-f]' * 12}.part"
-_SECONDS_TO_LOCK = 60
 
 
 def write_atomically(path: PathLike, content: bytes | memoryview) -> Path:
@@ -29,17 +19,12 @@ def write_atomically(path: PathLike, content: bytes | memoryview) -> Path:
     draft = target.with_name(f".{secrets.token_hex(6)}.part")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
-        _remove_abandoned_drafts(target.parent)
         try:
             with draft.open("xb") as file:
-                with contextlib.suppress(OSError):  # some network drives have no locks
-                    _lock(file)
                 file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
-                if sys.platform == "win32":  # it cannot rename an open file
-                    file.close()
-                draft.replace(target)
+            draft.replace(target)
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:
@@ -80,20 +65,3 @@ def read_text(path: PathLike) -> str:
 def read_lines(path: PathLike) -> list[str]:
     """The lines that are not blank, without the spaces around them."""
     return [line.strip() for line in read_text(path).splitlines() if line.strip()]
-
-
-def _remove_abandoned_drafts(folder: Path) -> None:
-    """A writer locks its draft before the first byte, and a killed writer's lock is released."""
-    for draft in folder.glob(_DRAFTS):
-        with contextlib.suppress(OSError):
-            status = draft.stat()
-            if status.st_size or time.time() - status.st_mtime > _SECONDS_TO_LOCK:
-                with draft.open("r+b") as file:
-                    _lock(file)
-                draft.unlink()
-
-
-def _lock(file: BinaryIO) -> None:
-    """Raises OSError if another writer has it. Windows needs no lock, as open files stay."""
-    if sys.platform != "win32":
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)

@@ -3,43 +3,28 @@
 `convert` makes these by changing the class of a stock layer, so they add no constructor.
 """
 
-import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, fx, nn
 
+from lightning_prom import cpu
 from lightning_prom.errors import PROMError
-from lightning_prom.quantizers import Rule, codes_and_scale, int8, rounded
-
-RULE_KEY = "prom_rule"
-"""A state-dict entry of every quantized layer. A float model rejects it as unexpected."""
-
-HINT_KEY = "prom_hint"
-"""The start of a state-dict key that only carries advice into that rejection's message."""
-
-# What a state dict carries beside its tensors, in each layer's `_metadata`.
-_FLOAT_KEY = "prom_float"
-FACTS_KEY = "prom_facts"
+from lightning_prom.layer_state import LayerState
+from lightning_prom.quantizers import codes_and_scale, int8, rounded
 
 
-class QuantLayer(nn.Module):
+class QuantLayer(LayerState):
     """Rounds its input to int8, one scale per image, and its latent weights by `rule`.
 
-    Attributes:
-        float_sample: Some of the weights, if they were trained in float and have been neither
-            fitted to the rounding nor trained with it. Such a layer is due a warm start.
-        loaded_facts: What the last state dict said about the network that begins with this layer.
+    Training computes with the rounded values, and the gradient passes straight through to the
+    latent weights. Inference sums the integer codes, and applies both scales afterwards.
     """
 
-    rule: Rule
-    weight: Tensor
     bias: Any  # a tensor or None, which Linear's own annotation denies
-    rounds_input = True  # distillation trains without, for speed, until near its end
-    float_sample: list[float] | None = None
-    loaded_facts: dict[str, Any] | None = None
+    rounds_weight = rounds_input = True  # see `set_rounding`
     _image_dims: int  # of an input without a batch axis
 
     def quantized_weight(self) -> tuple[Tensor, Tensor]:
@@ -53,11 +38,11 @@ class QuantLayer(nn.Module):
             raise PROMError(not_floats(input))
         if input.ndim == self._image_dims:
             return self.forward(input.unsqueeze(0)).squeeze(0)
-        if self.training:
-            weight = rounded(self.weight, self.rule.quantize)
-            input = rounded(input, int8) if self.rounds_input else input
-            return self._apply_weight(input, weight, self.bias)
-        return self._integer_forward(input)
+        if self.rounds_weight and self.rounds_input and not self.training:
+            return self._integer_forward(input)
+        weight = rounded(self.weight, self.rule.quantize) if self.rounds_weight else self.weight
+        input = rounded(input, int8) if self.rounds_input else input
+        return self._apply_weight(input, weight, self.bias)
 
     def _integer_forward(self, input: Tensor) -> Tensor:
         codes, scale = codes_and_scale(input, int8)
@@ -77,29 +62,6 @@ class QuantLayer(nn.Module):
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, rule={self.rule}"
 
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        destination[prefix + RULE_KEY] = torch.tensor(list(Rule).index(self.rule))
-        if self.float_sample and hasattr(destination, "_metadata"):
-            destination._metadata[prefix[:-1]][_FLOAT_KEY] = self.float_sample
-
-    def _load_from_state_dict(
-        self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *args: Any
-    ) -> None:
-        saved = state.pop(prefix + RULE_KEY, None)  # a float state dict has none
-        if saved is not None and (rule := list(Rule)[round(float(saved))]) is not self.rule:
-            raise PROMError(
-                f"Layer '{prefix[:-1]}' is {self.rule} here but {rule} in the state dict. "
-                "Convert the model with the Scheme that the weights were trained with."
-            )
-        for key in [key for key in state if key.startswith(prefix + HINT_KEY)]:
-            del state[key]
-        super()._load_from_state_dict(state, prefix, metadata, *args)
-        if prefix + "weight" in state:
-            is_float = saved is None
-            self.float_sample = sample_of(self.weight) if is_float else metadata.get(_FLOAT_KEY)
-            self.loaded_facts = metadata.get(FACTS_KEY)
-
 
 class QuantConv2d(QuantLayer, nn.Conv2d):
     _image_dims = 3
@@ -110,17 +72,7 @@ class QuantConv2d(QuantLayer, nn.Conv2d):
 
     def _apply_weight(self, input: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
         if self.training and input.is_cpu and 1 < self.groups == self.in_channels:
-            return self._depthwise_on_cpu(input, weight, bias)
-        return self._conv_forward(input, weight, bias)
-
-    def _depthwise_on_cpu(self, input: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-        """Steers around two cases in which oneDNN's backward pass is 10 to 100 times slower."""
-        if self.stride != (1, 1) and torch.is_autocast_enabled("cpu"):
-            with torch.autocast("cpu", enabled=False):
-                return self._conv_forward(input.to(weight.dtype), weight, bias)
-        if self.padding_mode == "zeros" and input.shape[-2] < self.kernel_size[0]:
-            padded = F.pad(input, self._reversed_padding_repeated_twice)
-            return F.conv2d(padded, weight, bias, self.stride, 0, self.dilation, self.groups)
+            return cpu.depthwise(self, input, weight, bias)
         return self._conv_forward(input, weight, bias)
 
 
@@ -155,7 +107,7 @@ class PReLU(nn.PReLU):
             return _traced_as_one_call(self, input)
         slope = self.weight.to(input.dtype)
         if input.is_cpu and input.requires_grad and not torch.compiler.is_compiling():
-            return _CPUPReLU.apply(input, slope)
+            return cpu.PReLU.apply(input, slope)
         return F.prelu(input, slope)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
@@ -167,21 +119,23 @@ class PReLU(nn.PReLU):
         super()._load_from_state_dict(state, prefix, *args)
 
 
-class _CPUPReLU(torch.autograd.Function):
-    """The stock backward pass is not vectorized on CPUs, and takes a quarter of a step."""
+def quantized_layers(model: nn.Module) -> Iterator[tuple[str, QuantLayer]]:
+    """Every quantized layer with its name, in the order of definition."""
+    return ((name, m) for name, m in model.named_modules() if isinstance(m, QuantLayer))
 
-    @staticmethod
-    def forward(ctx: Any, input: Tensor, slope: Tensor) -> Tensor:
-        ctx.save_for_backward(input, slope)
-        return F.leaky_relu(input, slope.item())
 
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
-        input, slope = ctx.saved_tensors
-        if torch.is_grad_enabled():  # a second derivative needs the slope as a tensor
-            return grad * torch.where(input > 0, 1, slope), (grad * input.clamp(max=0)).sum()[None]
-        grad_slope = input.clamp(max=0).mul_(grad).sum()[None]
-        return torch.ops.aten.leaky_relu_backward(grad, input, slope.item(), False), grad_slope
+def is_converted(model: nn.Module) -> bool:
+    return any(quantized_layers(model))
+
+
+def set_rounding(
+    modules: Iterable[nn.Module], *, weight: bool | None = None, input: bool | None = None
+) -> None:
+    """Say what the quantized layers among these round. With neither, they are float layers."""
+    for layer in modules:
+        if isinstance(layer, QuantLayer):
+            layer.rounds_weight = layer.rounds_weight if weight is None else weight
+            layer.rounds_input = layer.rounds_input if input is None else input
 
 
 def _traced_as_one_call(layer: nn.Module, input: fx.Proxy) -> Any:
@@ -199,25 +153,3 @@ def not_floats(images: Tensor) -> str:
         f"The network got {images.dtype} values and needs floats. End the loader's transform with "
         "ToTensor(), or with v2.ToDtype(torch.float32, scale=True) before Normalize."
     )
-
-
-def sample_of(weight: Tensor) -> list[float]:
-    """Up to 64 values from all over the tensor."""
-    return [] if weight.is_meta else weight.detach().flatten()[:: weight.numel() // 64 + 1].tolist()
-
-
-def still_has(weight: Tensor, sample: list[float]) -> bool:
-    """Whether the sample is of these weights, which may have been cast to half precision since."""
-    now = sample_of(weight)
-    return len(now) == len(sample) and all(
-        math.isclose(a, b, rel_tol=1 / 128, abs_tol=1e-7) for a, b in zip(now, sample, strict=True)
-    )
-
-
-def quantized_layers(model: nn.Module) -> Iterator[tuple[str, QuantLayer]]:
-    """Every quantized layer with its name, in the order of definition."""
-    return ((name, m) for name, m in model.named_modules() if isinstance(m, QuantLayer))
-
-
-def is_converted(model: nn.Module) -> bool:
-    return any(quantized_layers(model))

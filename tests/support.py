@@ -18,8 +18,6 @@ from lightning_prom.export.packing.sealing import seal
 from lightning_prom.layers import quantized_layers
 from lightning_prom.runtime import container
 
-LIGHTNING = tuple(map(int, pl.__version__.split(".")[:2]))
-SAFELY = {"weights_only": True} if LIGHTNING >= (2, 6) else {}  # for Trainer.fit
 ROOT = Path(__file__).parents[1]
 CLASSES = ["blue", "green", "red"]
 SMALLEST = "prom-mobilenetv2-0.75"
@@ -42,8 +40,10 @@ class TinyNet(nn.Module):
 
 
 def trained(network):
-    """Gives batch norm the statistics of a network that has seen data."""
+    """Gives batch norm the statistics and the uneven gains of a network that has learned."""
     with torch.no_grad():
+        for norm in (part for part in network.modules() if isinstance(part, nn.BatchNorm2d)):
+            norm.weight[::2] += 1e-3
         for _ in range(20):
             network.train()(dataset(16)[:][0])
     return network.eval()

@@ -7,10 +7,19 @@ import torch.nn.functional as F
 import torchvision
 from torch import nn
 
-from lightning_prom import PROMError, PROMWarning, Scheme, convert, estimate_cost, save_packed
+from lightning_prom import (
+    ImageClassifier,
+    PROMCallback,
+    PROMError,
+    PROMWarning,
+    Scheme,
+    convert,
+    estimate_cost,
+    save_packed,
+)
 from lightning_prom.conversion import scheme_of
 from lightning_prom.inspection import is_trained
-from tests.support import TinyNet, python, rules, same_state, trained
+from tests.support import TinyNet, UserModule, loader, python, rules, same_state, trained, trainer
 
 
 def prelus(model):
@@ -209,6 +218,26 @@ def test_a_use_that_conversion_could_not_see_is_priced_as_float_and_is_not_packe
         save_packed(network, "model.safetensors")
 
 
+def test_a_use_that_conversion_could_not_see_stops_a_fit_at_its_first_batch():
+    def use(net, x):
+        return F.conv2d(x, net.pw.weight) if isinstance(x, torch.Tensor) else x
+
+    network = nn.Sequential(Borrower(use), nn.AdaptiveAvgPool2d(1), nn.Flatten())
+    for module in (UserModule(network), ImageClassifier(copy.deepcopy(network))):
+        with pytest.raises(PROMError, match=r"exclude=\['0.pw'\]"):
+            trainer(PROMCallback()).fit(module, loader())
+        assert module.global_step <= 1
+
+
+def test_a_loop_on_the_shape_does_not_hold_up_conversion():
+    def use(net, x):
+        while x.ndim < 4:
+            x = x[None]
+        return net.pw(x)
+
+    assert list(rules(convert(Borrower(use)))) == ["first", "pw", "last"]
+
+
 def test_a_transformer_layer_stays_float_since_its_fused_path_reads_the_weights():
     network = nn.Sequential(nn.Conv2d(3, 8, 1), nn.TransformerEncoderLayer(8, 2, 8))
     with pytest.warns(PROMWarning, match="out_proj.*linear1.*linear2"):
@@ -227,7 +256,10 @@ def test_a_transformer_layer_stays_float_since_its_fused_path_reads_the_weights(
 def test_any_kind_of_norm_shows_that_a_network_is_trained(norm):
     network = nn.Sequential(nn.Conv2d(3, 4, 1), norm(4), nn.ReLU())
     assert is_trained(network) is False
-    getattr(network[1], "running_var", network[1].weight).data.uniform_(0.5, 2)
+    for _ in range(20):
+        network.train()(torch.randn(4, 3, 2, 2))
+    assert is_trained(network) is False
+    next(network[1].parameters(), getattr(network[1], "running_var", None)).data.uniform_(0.5, 2)
     assert is_trained(network) is True
     assert {prelu.weight.item() for prelu in prelus(convert(network))} == {0}
 

@@ -22,7 +22,8 @@ LAYERS = [
         f"lightning_prom.{name}"
         for name in (
             *("__init__", "_old_paths", "training", "transfer", "export", "models", "cost"),
-            *("conversion", "inspection", "layers", "quantizers", "runtime", "files", "errors"),
+            *("conversion", "watching", "inspection", "layers", "layer_state", "cpu"),
+            *("quantizers", "runtime", "files", "errors"),
         )
     ),
 ]

@@ -1,14 +1,22 @@
 """Version 0.1.0 wrote these fixtures. Never write them again; add others beside them."""
 
 import json
+import pickletools
+import shutil
+import zipfile
 from pathlib import Path
 
+import pytest
 import torch
 
 import zoo
+from lightning_prom import ImageClassifier, convert, distill
+from tests.relatives import regnet
 from tests.support import CLASSES, ROOT, python, write_photos
+from tests.training.distillation.support import QUIET, described, loader, miss
 
 FIXTURES = ROOT / "tests" / "fixtures"
+LATER = FIXTURES / "82e152c"  # the last commit of that version, with today's module paths
 
 OPEN_PICKLES = """
 import json, torch
@@ -37,11 +45,54 @@ def test_whole_pickled_models_open_in_a_fresh_process():
     assert found["trained"] == [CLASSES, None]
 
 
-def test_a_runs_config_trains_again_in_a_fresh_process():
+def test_a_pickle_from_the_last_commit_of_that_version_opens_whole():
+    module = torch.load(LATER / "module.pt", weights_only=False)
+    expected = json.loads((LATER / "module.json").read_text())
+    logits = module(torch.linspace(-2, 2, 2 * 3 * 8 * 8).view(2, 3, 8, 8))
+    torch.testing.assert_close(logits.tolist(), expected["logits"], atol=0.02, rtol=0)
+    torch.save(module, "again.pt")
+    for network in (module.model, torch.load("again.pt", weights_only=False).model):
+        assert (network.info.labels, network.info.accuracy) == (CLASSES, expected["accuracy"])
+        network[3].weight.data += 1
+        assert (network.info.labels, network.info.accuracy) == (CLASSES, None)
+
+
+def test_a_new_pickle_names_few_of_our_classes():
+    """Each of these can never move."""
+    torch.save(ImageClassifier(zoo.load("prom-mobilenetv2-1.5:tinyimagenet")), "module.pt")
+    steps = pickletools.genops(zipfile.ZipFile("module.pt").read("module/data.pkl"))
+    names = {text for step, text, _ in steps if step.name == "GLOBAL" and "_prom" in text}
+    assert {name.split()[1] for name in names} == {
+        *("ImageClassifier", "Scores", "ModelInfo"),
+        *("QuantConv2d", "QuantLinear", "PReLU", "Rule"),
+    }
+
+
+def test_a_run_trains_on(prom):
+    write_photos(Path("photos/train"), 4)
+    write_photos(Path("photos/val"), 2, seed=1)
+    shutil.copytree(LATER / "run", "run")
+    assert prom("fit", "--resume", "run", "--data", "photos", "--epochs", 2)[0] == 0
+    assert torch.load("run/last.ckpt")["global_step"] == 6
+    assert zoo.load("run").info.labels == CLASSES
+
+
+@pytest.mark.filterwarnings("ignore:Be aware that")  # its ModelCheckpoint is left out
+def test_a_distillation_that_had_frozen_its_first_blocks_goes_on(capsys):
+    """The fixture is from step 3 of 5, and holds the teacher and the student that it began with."""
+    stored = torch.load(path := LATER / "frozen-distillation.ckpt")
+    teacher, student = regnet((8, 16), (1, 1)).eval(), convert(regnet((8, 16), (1, 1)))
+    teacher.load_state_dict(stored["teacher"])
+    student.load_state_dict(stored["student"])
+    result = distill(described(teacher), loader(), student, steps=5, ckpt_path=path, **QUIET)
+    assert capsys.readouterr().out.count("steps: the student agrees") == 2
+    assert miss(result, teacher) < miss(student.eval(), teacher)
+
+
+def test_a_runs_config_trains_again(prom):
     write_photos(Path("photos/train"), 4)
     write_photos(Path("photos/val"), 2)
-    script = "from zoo.cli import main\nif __name__ == '__main__': sys.exit(main(sys.argv[1:]))"
-    python(script, "fit", "--config", FIXTURES / "v1-config.yaml")
+    assert prom("fit", "--config", FIXTURES / "v1-config.yaml")[0] == 0
     info = zoo.load("run").info
     assert (info.architecture, info.input_size) == ("prom-mobilenetv2-0.75", (3, 32, 32))
     assert info.labels == CLASSES

@@ -2,7 +2,6 @@
 
 import contextlib
 import errno
-import importlib.util
 import json
 import re
 from collections.abc import Iterator
@@ -15,14 +14,10 @@ from huggingface_hub.utils import validate_repo_id
 
 from lightning_prom.errors import PROMError
 from lightning_prom.files import sha256_of
-from zoo.folders import WEIGHTS_FILE
+from zoo.model_files import WEIGHTS_FILE
 
 CONFIG_FILE = "config.json"
-# Older releases of huggingface_hub have no `hf` command.
-LOGIN = (
-    "hf auth login" if importlib.util.find_spec("huggingface_hub.cli") else "huggingface-cli login"
-)
-
+LOGIN = "hf auth login"
 LIBRARY = "lightning-prom"
 
 # Transfers through Xet run in Rust, and its errors carry the Hub's answer only in their text.

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import NamedTuple
 
-from zoo.trained import Weights
+from zoo.registry import Weights
 
 RECORD = Path(__file__).with_name("peers.json")
 SOURCE = "timm/mobilenetv2_100.ra_in1k"

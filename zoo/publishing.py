@@ -23,12 +23,10 @@ from lightning_prom.runtime import container
 from zoo import hub, peers
 from zoo.card import PLOT_FILE, model_card
 from zoo.card_data import license_text
-from zoo.folders import WEIGHTS_FILE
 from zoo.loading import load
-from zoo.locating import is_checkpoint, locate
-from zoo.registry import VARIANTS
+from zoo.model_files import WEIGHTS_FILE, is_checkpoint, locate
+from zoo.registry import VARIANTS, Weights
 from zoo.sharing import public_facts, with_registered_training
-from zoo.trained import Weights
 from zoo.uploading import CARD_FILE, LICENSE_FILE, Upload, signature, upload
 
 
@@ -137,7 +135,7 @@ def _read(source: nn.Module | PathLike) -> tuple[nn.Module, bytes | None]:
     if not isinstance(source, str | os.PathLike):
         raise PROMError(f"Publish a network, a name or a path, not {type(source).__name__}.")
     path, _ = locate(source)
-    return load(path), None if is_checkpoint(path) else path.read_bytes()
+    return load(path or source), path.read_bytes() if path and not is_checkpoint(path) else None
 
 
 def _files(

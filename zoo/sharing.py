@@ -3,8 +3,7 @@
 from dataclasses import replace
 
 from lightning_prom.models.description import Description
-from zoo.registry import IMAGENET_TERMS, VARIANTS
-from zoo.trained import Weights
+from zoo.registry import IMAGENET_TERMS, VARIANTS, Weights
 
 # A field that is not listed stays on this machine, so a new one is private until it is added.
 _NEVER_LOCAL = (

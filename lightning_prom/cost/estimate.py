@@ -11,8 +11,9 @@ from torch import Tensor, nn
 
 from lightning_prom.cost.report import CostReport, LayerCost
 from lightning_prom.errors import PROMError
-from lightning_prom.inspection import Watcher, uncompiled
+from lightning_prom.inspection import uncompiled
 from lightning_prom.layers import QuantLayer, is_converted
+from lightning_prom.watching import Watcher
 
 PAPERS_INPUT = (3, 224, 224)
 
@@ -92,7 +93,7 @@ def _watch(model: nn.Module, input_size: Sequence[int]) -> "_OutputCounter":
     for device in ("meta", "cpu"):  # a forward pass that looks at values needs real ones
         try:
             counter = _OutputCounter(model, device)
-            counter.run([(1, *input_size)])
+            counter.run([torch.zeros(1, *input_size, device=device)], training=False)
         except Exception as error:
             failure = error
         else:

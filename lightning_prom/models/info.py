@@ -12,13 +12,15 @@ from lightning_prom.conversion import scheme_of
 from lightning_prom.cost import CostReport, estimate_cost
 from lightning_prom.errors import PROMError
 from lightning_prom.inspection import is_trained, uncompiled, wholly_uncompiled
-from lightning_prom.layers import FACTS_KEY, quantized_layers, sample_of, still_has
+from lightning_prom.layer_state import FACTS_KEY, sample_of, still_has
+from lightning_prom.layers import quantized_layers
 from lightning_prom.models.architectures import find_head, head_size
 from lightning_prom.models.description import Description
 from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.runtime.preprocessing import NO_PREPROCESSING
 
 _ATTRIBUTE = "_prom_info"
+_LASTING = ("architecture", "license", "split")  # whatever happens to the weights
 _CASTS = (torch.float32, torch.float16, torch.bfloat16)
 
 
@@ -39,7 +41,19 @@ class ModelInfo:
     def __getattr__(self, name: str) -> Any:
         if name not in Description.__dataclass_fields__:
             raise AttributeError(f"model.info has no attribute {name!r}")
-        return getattr(self._current(), name)
+        return getattr(self._recorded() if name in _LASTING else self._current(), name)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain data, since a class that a pickle names can never move."""
+        plain = {key: [*map(_Fingerprint.plain, vars(self)[key])] for key in ("_whole", "_head")}
+        return vars(self) | plain | {"_description": self._description.to_dict()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if isinstance(state["_description"], dict):  # version 0.1.0 pickled the objects
+            self._description = Description.from_dict(state["_description"])
+            for key in ("_whole", "_head"):
+                vars(self)[key] = [*map(_Fingerprint.restored, state[key])]
 
     def __dir__(self) -> list[str]:
         return sorted({*super().__dir__(), *Description.__dataclass_fields__})
@@ -128,6 +142,12 @@ def attach(model: nn.Module, description: Description, in_training: bool = False
     info._gave_transform = in_use is not None and in_use == description.preprocessing
     if isinstance(getattr(model, "info", info), ModelInfo):  # never hide the model's own `info`
         vars(model)["info"] = info
+
+
+def amend(model: nn.Module, change: Callable[[Description], Description]) -> None:
+    """Change what is said of weights that have just been described, without hashing them again."""
+    info = vars(uncompiled(model))[_ATTRIBUTE]
+    info._description = change(info._recorded())
 
 
 def has_info(model: nn.Module) -> bool:
@@ -222,6 +242,16 @@ class _Fingerprint:
         dtypes = {tensor.dtype, *(_CASTS if tensor.is_floating_point() else ())}
         self.shape = tensor.shape
         self.hashes = {_hash(tensor, dtype) for dtype in dtypes}
+
+    def plain(self) -> Any:
+        return vars(self) if type(self) is _Fingerprint else self  # or a sample from an old pickle
+
+    @staticmethod
+    def restored(plain: Any) -> Any:
+        if not isinstance(plain, dict):
+            return plain
+        vars(fingerprint := object.__new__(_Fingerprint)).update(plain)
+        return fingerprint
 
     def matches(self, tensor: Tensor) -> bool:
         return tensor.shape == self.shape and _hash(tensor, tensor.dtype) in self.hashes

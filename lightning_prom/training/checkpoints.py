@@ -8,7 +8,7 @@ from torch import nn
 
 from lightning_prom.conversion import Scheme, apply_scheme, scheme_of
 from lightning_prom.errors import PROMError
-from lightning_prom.layers import HINT_KEY
+from lightning_prom.layer_state import HINT_KEY
 from lightning_prom.models.description import Description
 
 CHECKPOINT_KEY = "lightning_prom"

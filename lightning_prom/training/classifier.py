@@ -62,6 +62,7 @@ class ImageClassifier(LightningModule):
     # These last for one fit.
     _recorder: Recorder | None = None
     _teacher: Teacher | None = None
+    _norms: NormClasses | None = None
 
     def __init__(
         self,
@@ -106,7 +107,6 @@ class ImageClassifier(LightningModule):
         self._teachers = [] if teacher is None else [teacher.eval()]
         self._scores = Scores()
         self._scores_by_loader: list[Scores] = []
-        self._norms = NormClasses(self)
         self._architecture: str | None = None
 
     def forward(self, images: Tensor) -> Any:
@@ -133,8 +133,9 @@ class ImageClassifier(LightningModule):
             self.model.to(memory_format=torch.channels_last)
 
     def teardown(self, stage: str) -> None:
-        self._norms.restore(self)
-        self._recorder = self._teacher = None
+        if self._norms:
+            self._norms.restore(self)
+        self._recorder = self._teacher = self._norms = None
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         settings, trainer = self.hparams, self.trainer
@@ -247,8 +248,9 @@ class ImageClassifier(LightningModule):
         recorder = self._recorder = Recorder(self.trainer, self.model)
         facts, own = recorder.facts, describe(self.model)
         for network in self._teachers:
-            names = [facts[key] or getattr(own, key) for key in ("classes", "labels")]
-            teacher = Teacher(network.to(next(self.parameters())), *names, facts["preprocessing"])
+            network = network.to(next(self.parameters()))
+            classes, labels = facts["classes"] or own.classes, facts["labels"] or own.labels
+            teacher = Teacher(network, classes, labels, facts["preprocessing"])
             facts["teacher"] = teacher.facts.name or teacher.facts.architecture
             facts["license"] = teacher.facts.under(facts["license"]).license
             self._teacher = teacher

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 else:
 
     class Callback(lightning.pytorch.Callback, pytorch_lightning.Callback):
-        """Accepted by the Trainer of either package. That of Lightning 2.4 checks the class."""
+        """Accepted by the Trainer of either package. Their LightningCLIs check the class."""
 
 
 def package_of(instance: object) -> Any:
@@ -27,8 +27,8 @@ def package_of(instance: object) -> Any:
 
 
 def stock_callbacks(trainer: Any, *names: str) -> list[Any]:
-    """The Trainer's callbacks of these classes of Lightning's, which an older release may lack."""
-    kinds = tuple(getattr(package_of(trainer).callbacks, name, ()) for name in names)
+    """The Trainer's callbacks of these classes of Lightning's."""
+    kinds = tuple(getattr(package_of(trainer).callbacks, name) for name in names)
     return [callback for callback in trainer.callbacks if isinstance(callback, kinds)]
 
 

@@ -13,6 +13,7 @@ from lightning_prom.models.info import describe, preprocessing_in_use
 from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.models.pretrained import facts_of
 from lightning_prom.training.data import ImageFolderDataModule
+from lightning_prom.watching import refuse_bypass
 
 
 class Recorder:
@@ -39,12 +40,15 @@ class Recorder:
             self.facts |= {"classes": names, "labels": names, "preprocessing": steps}
             self.facts["split"] = before.split
         self._expected: Preprocessing | None = self.facts["preprocessing"]
+        self._network = network
 
     def see(self, images: object) -> None:
         """Note the network's real input, and drop a preprocessing that cannot have made it."""
         steps, shape = self._expected, None
         if isinstance(images, Tensor) and images.ndim == 4 and images.numel():
             shape = tuple(images.shape[1:])
+            if self.facts["input_shape"] is None:  # conversion had no input to go by
+                refuse_bypass(self._network, shape, training=True)
             steps = steps if steps and has_made(steps, images) else None
         self.facts |= {"input_shape": shape, "preprocessing": steps if shape else None}
 

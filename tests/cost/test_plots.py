@@ -7,7 +7,7 @@ from torch import nn
 from lightning_prom import convert, estimate_cost
 from lightning_prom.cost.plots import Point, cost_figure, pareto_figure
 from tests.support import TinyNet
-from zoo.comparing import zoo_points
+from zoo.cli.comparing import zoo_points
 
 
 def test_the_bars_show_the_figures_worked_out_by_hand():

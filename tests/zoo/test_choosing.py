@@ -10,8 +10,8 @@ from lightning_prom import estimate_cost
 from lightning_prom.models.architectures import build
 from tests.support import ROOT, SMALLEST
 from zoo import peers
-from zoo.comparing import accuracy_points, price
-from zoo.locating import locate
+from zoo.cli.comparing import accuracy_points, price
+from zoo.model_files import locate
 
 
 def listed(prom, *arguments):

@@ -13,7 +13,7 @@ from tests.mock_hub import TOKEN
 from tests.support import CLASSES, SMALLEST
 from tests.zoo.support import REPO, network
 from zoo import registry
-from zoo.trained import read_sets
+from zoo.registry import read_sets
 from zoo.uploading import upload
 
 pytestmark = pytest.mark.usefixtures("blank_plot")

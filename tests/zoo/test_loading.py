@@ -1,4 +1,5 @@
 import json
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
@@ -84,6 +85,16 @@ def test_old_labels_and_accuracy_are_not_reported_saved_or_published(change):
     assert not any(b"goldfish" in path.read_bytes() for path in Path("out").iterdir())
     assert "model-index" not in Path("out/README.md").read_text()
     assert json.loads(Path("out/config.json").read_text())["base"] == STARTER
+
+
+def test_loading_hashes_each_tensor_once_and_the_licence_needs_no_hash(monkeypatch):
+    hashed = []
+    monkeypatch.setattr("lightning_prom.models.info._hash", lambda t, d: hashed.append((id(t), d)))
+    model = zoo.load(STARTER)
+    assert model.info.license
+    counts = Counter(hashed)
+    head = {id(tensor) for tensor in model.classifier.parameters()}
+    assert {count for (tensor, _), count in counts.items() if tensor not in head} == {1}
 
 
 def test_casts_and_inference_keep_them():

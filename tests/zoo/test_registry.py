@@ -12,8 +12,7 @@ from lightning_prom import inherit
 from lightning_prom.errors import PROMError
 from lightning_prom.files import sha256_of
 from lightning_prom.transfer.families import outline
-from zoo.registry import VARIANTS
-from zoo.trained import BUNDLED, read_sets
+from zoo.registry import BUNDLED, VARIANTS, read_sets
 
 SETS = {f"{v.name}:{w.tag}": w for v in VARIANTS.values() for w in v.weights if not w.repo}
 

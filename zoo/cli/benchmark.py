@@ -18,7 +18,7 @@ from lightning_prom.runtime.program import Program
 from lightning_prom.runtime.steps import IMAGE
 from zoo.cli.common import Parser, positive, print_table
 from zoo.cli.terminal import say
-from zoo.locating import locate
+from zoo.model_files import locate
 
 Result = TypeVar("Result")
 
@@ -38,8 +38,8 @@ def run(arguments: Sequence[str]) -> None:
     check_number("--seconds", options.seconds, least=0, most=3600)
 
     path, _ = locate(options.model)
-    if not container.is_packed(path):
-        raise PROMError(f"{path} is not a packed file. Make one with prom export.")
+    if path is None or not container.is_packed(path):
+        raise PROMError(f"{options.model} is not a packed file. Make one with prom export.")
     file = container.read(path)
     (operations, output), preprocessing, _ = read_network(file, path)
     shape = preprocessing.input_size if preprocessing else file.metadata.get("input_size")

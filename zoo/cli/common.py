@@ -12,7 +12,7 @@ from lightning_prom.errors import PROMError
 from zoo.cli import COMMANDS
 from zoo.cli.terminal import nearest, printable
 
-MODEL_HELP = "a variant, a Hub repo, a packed file, a checkpoint, or a run's folder"
+MODEL_HELP = "a variant, a Hub repo, timm/NAME, torchvision/NAME, a file, or a run's folder"
 
 
 class Parser(argparse.ArgumentParser):
@@ -25,14 +25,13 @@ class Parser(argparse.ArgumentParser):
 
     def read(self, arguments: Sequence[str]) -> argparse.Namespace:
         """Options may stand between the other arguments."""
-        options, unknown = self.parse_known_intermixed_args([respelt(w, "-") for w in arguments])
+        options, unknown = self.parse_known_intermixed_args([*map(_respelt, arguments)])
         if unknown:
             self.error(f"'{unknown[0]}' is not expected", self._nearest(unknown[0]))
         return options
 
     def read_known(self, arguments: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
-        spelt = [respelt(word, "-") for word in arguments]
-        return self.parse_known_args(spelt)
+        return self.parse_known_args([*map(_respelt, arguments)])
 
     def error(self, message: str, hint: str | None = None) -> NoReturn:
         raise PROMError(f"{message}. {hint or f'See `{self.prog} --help`.'}")
@@ -43,22 +42,35 @@ class Parser(argparse.ArgumentParser):
         return meant and f"Did you mean '{names[meant]}'?"
 
 
-def respelt(word: str, joint: str) -> str:
-    """An option with `joint` between the words of its name. Its value stays as it is.
+def _respelt(word: str) -> str:
+    """An option with hyphens between the words of its name. Its value stays as it is.
 
-    >>> respelt("--batch_size=a_b", "-")
+    >>> _respelt("--batch_size=a_b")
     '--batch-size=a_b'
     """
     if not word.startswith("--"):
         return word
     name, equals, value = word[2:].partition("=")
-    return f"--{name.replace('_', '-').replace('-', joint)}{equals}{value}"
+    return f"--{name.replace('_', '-')}{equals}{value}"
 
 
 def positive(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"'{text}' is not a positive whole number")
     return int(text)
+
+
+def device_settings(name: str) -> dict[str, Any]:
+    """The arguments of Lightning's Trainer for a --device."""
+    kind, _, index = name.lower().partition(":")
+    if index and not (index.isdecimal() and kind in ("cuda", "gpu")):
+        raise PROMError(f"device takes cpu, cuda, cuda:N or mps, not '{name}'.")
+    return {"accelerator": kind} | ({"devices": [int(index)]} if index else {})
+
+
+def add_architecture(parser: Parser) -> None:
+    purpose = "the architecture, if the file is a state dict"
+    parser.add_argument("--model", dest="architecture", metavar="NAME", help=purpose)
 
 
 def add_visibility(parser: Parser) -> None:

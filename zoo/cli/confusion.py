@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from zoo.cli.answers import Validation
 from zoo.cli.terminal import printable
-from zoo.validation import Validation
 
 _MOST_CLASSES = 25  # more cannot be read
 _LONGEST_LABEL = 24

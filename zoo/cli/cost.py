@@ -12,19 +12,21 @@ from lightning_prom.files import write_atomically
 from zoo.cli.common import (
     MODEL_HELP,
     Parser,
+    add_architecture,
     free_picture,
     positive,
     print_table,
     write_csv,
 )
+from zoo.cli.comparing import Priced, accuracy_points, price
 from zoo.cli.terminal import say
-from zoo.comparing import Priced, accuracy_points, price
 from zoo.registry import list_models
 
 
 def run(arguments: Sequence[str]) -> None:
     parser = Parser("cost", "For the paper's setting, add --image-size 224.")
     parser.add_argument("models", nargs="+", help=f"{MODEL_HELP}; or a glob of variants")
+    add_architecture(parser)
     parser.add_argument("--image-size", type=positive, help="by default the model's own")
     parser.add_argument("--layers", action="store_true", help="list every layer in the table")
     parser.add_argument("--format", choices=("table", "json", "csv"), default="table")
@@ -34,7 +36,7 @@ def run(arguments: Sequence[str]) -> None:
 
     plot = free_picture(options.plot, options.force) if options.plot else None
     sources = [name for source in options.models for name in list_models(source) or [source]]
-    models = [price(source, options.image_size) for source in sources]
+    models = [price(source, options.image_size, options.architecture) for source in sources]
     if options.format == "json":
         reports = [{"model": model.name, **model.report.to_dict()} for model in models]
         print(json.dumps(reports[0] if len(reports) == 1 else reports, indent=2))

@@ -5,16 +5,16 @@ from pathlib import Path
 
 from lightning_prom import save_packed
 from lightning_prom.training.data.digits import write_digits
-from zoo import runs
+from zoo.cli import runs
+from zoo.cli.accuracy import validate
 from zoo.cli.common import Parser, free_path
+from zoo.cli.comparing import price
 from zoo.cli.cost import print_cost
 from zoo.cli.fit import fit, read_settings
+from zoo.cli.predictor import Predictor
 from zoo.cli.terminal import say
-from zoo.comparing import price
-from zoo.folders import LAST, WEIGHTS_FILE
 from zoo.loading import load
-from zoo.measuring import validate
-from zoo.predicting import Predictor
+from zoo.model_files import LAST, WEIGHTS_FILE
 
 
 def run(arguments: Sequence[str]) -> None:

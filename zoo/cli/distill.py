@@ -21,15 +21,14 @@ from lightning_prom.files import read_text, write_atomically
 from lightning_prom.models.architectures import check_name
 from lightning_prom.models.info import describe
 from lightning_prom.training.hardware import has_fast_bfloat16
-from zoo import runs
-from zoo.cli import settings
-from zoo.cli.common import Parser, positive
-from zoo.cli.config import Setting
+from zoo.cli import runs
+from zoo.cli.common import Parser, device_settings, positive
+from zoo.cli.first_weights import as_architecture
 from zoo.cli.stopping import stoppable
 from zoo.cli.terminal import say
-from zoo.folders import DISTILL_SETTINGS, LAST, WEIGHTS_FILE
-from zoo.loading import read_torch_file
-from zoo.starting import as_architecture, trained_network
+from zoo.loading import load
+from zoo.model_files import DISTILL_SETTINGS, LAST, WEIGHTS_FILE
+from zoo.torch_files import read_torch_file
 
 _NOT_SAVED = ("out", "resume", "device", "precision", "checkpoint_minutes")
 
@@ -72,7 +71,6 @@ def read_options(arguments: Sequence[str]) -> argparse.Namespace:
     add("--batch-size", type=positive, metavar="N", help="crops per step on each device")
     add("--reuse", type=positive, metavar="N", help="show each crop N times; for small students")
     add("--smallest-size", type=positive, metavar="N", help="begin with crops shrunk to N px")
-    add("--frozen-stride", type=positive, metavar="N", help="keep the blocks up to this stride")
     add("--no-balance", action="store_true", default=None, help="draw all photos equally often")
     add("--lr-factor", type=float, metavar="X", help="scale the learning rates (default 1)")
     add("--dataset", metavar="NAME", help="the photos' name, in place of their folder's")
@@ -106,10 +104,10 @@ def _folder_to_resume(options: argparse.Namespace) -> str:
 
 
 def _distill(options: argparse.Namespace, folder: Path, checkpoint: Path | None) -> None:
-    teacher = trained_network(options.teacher, options.teacher_model or options.model)
+    teacher = load(options.teacher, architecture=options.teacher_model or options.model)
     student: nn.Module | str | None = options.model
     if options.weights:
-        student = trained_network(options.weights, options.model)
+        student = load(options.weights, architecture=options.model)
         if options.model:
             student = as_architecture(student, options.model, options.weights)
     if checkpoint:
@@ -131,7 +129,6 @@ def _distill(options: argparse.Namespace, folder: Path, checkpoint: Path | None)
             batch_size=options.batch_size,
             reuse=options.reuse or 1,
             smallest_size=options.smallest_size,
-            frozen_stride=options.frozen_stride,
             balance=not options.no_balance,
             lr_factor=1 if options.lr_factor is None else options.lr_factor,
             preprocessing=given,
@@ -146,12 +143,11 @@ def _distill(options: argparse.Namespace, folder: Path, checkpoint: Path | None)
 
 
 def _trainer_options(options: argparse.Namespace, folder: Path) -> dict[str, Any]:
-    device = settings.in_full([Setting("device", options.device)] if options.device else [])
     on_gpu = torch.cuda.is_available() and options.device != "cpu"
     is_fast = has_fast_bfloat16(torch.device("cuda" if on_gpu else "cpu"))
     return {
         "devices": "auto",
-        **{setting.key.removeprefix("trainer."): setting.value for setting in device},
+        **(device_settings(options.device) if options.device else {}),
         "precision": options.precision or ("bf16-mixed" if is_fast else "32"),
         "plugins": [runs.AtomicCheckpointIO()],
         "logger": CSVLogger(folder, name=runs.LOGS),

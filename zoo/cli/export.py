@@ -15,11 +15,11 @@ from lightning_prom.files import read_lines, write_atomically
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import attach, describe
 from lightning_prom.runtime import container
+from zoo.cli.accuracy import with_measured_accuracy
 from zoo.cli.common import MODEL_HELP, Parser, free_path, positive
 from zoo.cli.terminal import say
 from zoo.loading import load
-from zoo.locating import locate
-from zoo.measuring import with_measured_accuracy
+from zoo.model_files import locate
 
 _SIZES = ("image_size", "resize")
 _PREPROCESSING = (*_SIZES, "mean", "std", "squash", "interpolation", "value_range")
@@ -107,7 +107,7 @@ def _model_and_facts(options: Namespace) -> tuple[nn.Module, Description]:
 
 def _packed_file(options: Namespace) -> container.PackedFile:
     source, _ = locate(options.model)
-    if container.is_packed(source) and not options.data:
+    if source and container.is_packed(source) and not options.data:
         file = container.read(source)
         # Only its author can build a network without a name, and C needs only the program.
         is_own = file.metadata["architecture"] is None and file.metadata["format_version"] > 1

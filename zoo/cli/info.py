@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from lightning_prom.errors import listing
-from lightning_prom.files import sha256_of
+from lightning_prom.files import PathLike, sha256_of
 from lightning_prom.models.description import Description
 from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.runtime import container
 from lightning_prom.runtime.preprocessing import sides
-from zoo.cli.common import MODEL_HELP, Parser
+from zoo.cli.common import MODEL_HELP, Parser, add_architecture
 from zoo.cli.terminal import say
-from zoo.locating import locate
+from zoo.model_files import locate
 from zoo.sharing import with_registered_training, with_the_zoos_terms
 from zoo.wording import accuracy_in_words
 
@@ -31,18 +31,22 @@ class _Cost(NamedTuple):
 def run(arguments: Sequence[str]) -> None:
     parser = Parser("info")
     parser.add_argument("model", help=MODEL_HELP)
+    add_architecture(parser)
     parser.add_argument("--format", choices=("text", "json"), default="text")
     options = parser.read(arguments)
 
     path, name = locate(options.model)
-    facts, cost = _as_recorded(path) or _worked_out(path)
-    facts = with_registered_training(with_the_zoos_terms(facts), sha256_of(path))
-    facts, file_bytes = replace(facts, name=name), path.stat().st_size
+    recorded = _as_recorded(path) if path else None
+    facts, cost = recorded or _worked_out(path or options.model, options.architecture)
+    facts = replace(with_the_zoos_terms(facts), name=name)
+    facts = with_registered_training(facts, sha256_of(path)) if path else facts
+    file_bytes = path.stat().st_size if path else None
     if options.format == "json":
-        file = {"path": str(path), "file_bytes": file_bytes}
+        file = {"path": path and str(path), "file_bytes": file_bytes}
         print(json.dumps(file | cost._asdict() | facts.to_dict(), indent=2))
         return
-    rows = {"Name": name, "File": f"{path} ({file_bytes / 1e6:.2f} MB)"} | _rows(facts, cost)
+    place = f"{path} ({file_bytes / 1e6:.2f} MB)" if file_bytes else None
+    rows = {"Name": name, "File": place} | _rows(facts, cost)
     for title, text in rows.items():
         if text is not None:
             say(f"{title:<15}{text}")
@@ -58,13 +62,13 @@ def _as_recorded(path: Path) -> tuple[Description, _Cost] | None:
         return Description.from_dict(metadata), _Cost(True, *figures)
 
 
-def _worked_out(path: Path) -> tuple[Description, _Cost]:
+def _worked_out(source: PathLike, architecture: str | None) -> tuple[Description, _Cost]:
     from lightning_prom import estimate_cost
     from lightning_prom.cost.estimate import PAPERS_INPUT
     from lightning_prom.models.info import describe
     from zoo.loading import load
 
-    facts = describe(model := load(path))
+    facts = describe(model := load(source, architecture=architecture))
     cost = estimate_cost(model, facts.input_size or PAPERS_INPUT)
     return facts, _Cost(cost.is_quantized, cost.size_mb, cost.energy_uj_45nm, cost.energy_uj_7nm)
 

@@ -11,8 +11,7 @@ from lightning_prom.errors import PROMError, suggest
 from zoo import peers
 from zoo.cli.common import Parser, print_table
 from zoo.cli.terminal import say
-from zoo.registry import VARIANTS, Variant, list_models
-from zoo.trained import Weights
+from zoo.registry import VARIANTS, Variant, Weights, list_models
 
 
 class _Set(NamedTuple):

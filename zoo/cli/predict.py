@@ -6,8 +6,8 @@ import os
 from collections.abc import Iterable, Sequence
 
 from zoo.cli.common import MODEL_HELP, Parser, is_formula, positive, write_csv
+from zoo.cli.predictor import Prediction, Predictor
 from zoo.cli.terminal import say
-from zoo.predicting import Prediction, Predictor
 
 
 def run(arguments: Sequence[str]) -> None:

@@ -11,9 +11,8 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Checkpoint
 
 from lightning_prom.errors import PROMError
-from zoo import runs
-from zoo.cli import Stopped
-from zoo.folders import LAST
+from zoo.cli import Stopped, runs
+from zoo.model_files import LAST
 
 
 @contextlib.contextmanager

@@ -7,12 +7,12 @@ from typing import Any
 
 from lightning_prom.cost.plots import as_png
 from lightning_prom.files import write_atomically
+from zoo.cli.accuracy import could_have_chosen, validate
+from zoo.cli.answers import Validation
 from zoo.cli.common import MODEL_HELP, Parser, free_picture, positive, print_table
 from zoo.cli.confusion import confusion_figure
+from zoo.cli.predictor import Predictor
 from zoo.cli.terminal import say
-from zoo.measuring import could_have_chosen, validate
-from zoo.predicting import Predictor
-from zoo.validation import Validation
 
 
 def run(arguments: Sequence[str]) -> None:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from lightning_prom.conversion import scheme_of
 from lightning_prom.cost import estimate_cost
-from lightning_prom.errors import PROMError, listing
+from lightning_prom.errors import PROMError
 from lightning_prom.export.checking import refuse_divergence
 from lightning_prom.export.facts import check_labels, input_shape_of, with_facts
 from lightning_prom.export.packing.sealing import seal
@@ -18,8 +18,7 @@ from lightning_prom.export.packing.steps import program_of
 from lightning_prom.export.packing.tensors import layers_of, layout_of, plain_tensors, tensors_of
 from lightning_prom.export.packing.verifying import verify
 from lightning_prom.files import PathLike, write_atomically
-from lightning_prom.inspection import Watcher, wholly_uncompiled
-from lightning_prom.layers import quantized_layers
+from lightning_prom.inspection import wholly_uncompiled
 from lightning_prom.models.architectures import head_size, identify
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import describe
@@ -28,6 +27,7 @@ from lightning_prom.runtime.operations import shapes_of
 from lightning_prom.runtime.preprocessing import Size
 from lightning_prom.runtime.steps import IMAGE, MAX_STEPS, read_steps
 from lightning_prom.runtime.trits import pack_trits
+from lightning_prom.watching import refuse_bypass
 
 _COSTS = ("input_size", "size_mb", "energy_uj_45nm", "energy_uj_7nm")
 
@@ -72,7 +72,7 @@ def pack(model: nn.Module, description: Description) -> bytes:
         )
     tensors = _tensors(model)
     refuse_divergence(tensors)
-    _refuse_bypassed_layers(model, description)
+    refuse_bypass(model, input_shape_of(description) or (3, 224, 224))
 
     description = replace(description, architecture=identify(model, description.architecture))
     program, outputs = program_of(model)
@@ -148,20 +148,6 @@ def _is_complete(file: container.PackedFile) -> bool:
             "Keep it as a checkpoint."
         ) from error
     return True
-
-
-def _refuse_bypassed_layers(model: nn.Module, description: Description) -> None:
-    """Conversion had to guess the input, and may have missed a direct use of a float weight."""
-    try:
-        watcher = Watcher(model, "meta")
-        watcher.run([(1, *(input_shape_of(description) or (3, 224, 224)))])
-    except Exception:  # the input is not always known here either
-        return
-    if names := [name for name, layer in quantized_layers(model) if layer in watcher.borrowed]:
-        raise PROMError(
-            f"The network uses the float weights of {listing(names)} directly, and a packed file "
-            f"would lose them. Convert the float network with Scheme(exclude={names})."
-        )
 
 
 def _cost(model: nn.Module, description: Description) -> dict[str, Any]:

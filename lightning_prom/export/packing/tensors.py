@@ -6,7 +6,8 @@ import safetensors.torch
 from torch import Tensor, nn
 
 from lightning_prom.errors import PROMError, listing
-from lightning_prom.layers import HINT_KEY, RULE_KEY, QuantLayer
+from lightning_prom.layer_state import HINT_KEY, RULE_KEY
+from lightning_prom.layers import QuantLayer
 from lightning_prom.runtime import container
 
 

@@ -9,7 +9,7 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning_prom.conversion import Scheme, check_scheme
 from lightning_prom.errors import PROMError, check_number, warn
 from lightning_prom.inspection import forget_float_weights, is_resnet
-from lightning_prom.layers import RULE_KEY
+from lightning_prom.layer_state import RULE_KEY
 from lightning_prom.models.info import carry_facts
 from lightning_prom.training.callback import converting, decay, finders, frozen
 from lightning_prom.training.callback.describing import Describer
@@ -117,9 +117,9 @@ class PROMCallback(ExactResume):
         wake_pretrained(pl_module)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        networks, helpers, left = self._run.parts
+        networks, helpers, _ = self._run.parts
         frozen.thaw(trainer, pl_module, self._run.thawed)
-        lines = summarize(pl_module, networks, left) if trainer.is_global_zero else []
+        lines = summarize(pl_module, self._run.parts, self.scheme) if trainer.is_global_zero else []
         lines.append(self._plan_reset(trainer))
         lines += self._warm_starter.announce(trainer, networks + helpers)
         self._announce(pl_module, lines)
@@ -207,10 +207,10 @@ class PROMCallback(ExactResume):
 
     def _plan_reset(self, trainer: Trainer) -> str:
         point = self.weight_decay_reset
-        if point is None:
-            networks = self._run.parts.networks
-            point = not any(is_resnet(m) for network in networks for m in network.modules())
-        point = 0.5 if point is True else None if point is False else point
+        parts = (part for network in self._run.parts.networks for part in network.modules())
+        if point is None and any(map(is_resnet, parts)):
+            return "weight decay stays as it is in a ResNet; weight_decay_reset=True would drop it"
+        point = 0.5 if point is True or point is None else None if point is False else point
         if point is not None and decay.is_past(trainer, point) is None:
             point = None
             if trainer.is_global_zero:

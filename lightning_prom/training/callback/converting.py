@@ -12,7 +12,8 @@ from torch import nn
 from lightning_prom.conversion import Scheme, apply_scheme, scheme_of
 from lightning_prom.errors import warn
 from lightning_prom.inspection import float_layers
-from lightning_prom.layers import HINT_KEY, is_converted, quantized_layers
+from lightning_prom.layer_state import HINT_KEY
+from lightning_prom.layers import is_converted, quantized_layers
 from lightning_prom.training.callback import averages, frozen
 from lightning_prom.training.packages import overrides
 

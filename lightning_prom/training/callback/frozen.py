@@ -7,7 +7,7 @@ from lightning.pytorch import LightningModule, Trainer
 from torch import nn
 
 from lightning_prom.errors import PROMError
-from lightning_prom.layers import sample_of
+from lightning_prom.layer_state import sample_of
 from lightning_prom.training.packages import stock_callbacks
 
 _THAWED = "lightning_prom_thawed"

@@ -49,7 +49,7 @@ class ExactResume(Callback):
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         loop = trainer.fit_loop
-        has_drawn_order = getattr(loop, "is_resuming", False) or loop.epoch_loop.restarting
+        has_drawn_order = loop.is_resuming or loop.epoch_loop.restarting
         if self._restore(trainer, pl_module) and has_drawn_order:
             # Lightning opened the loader before any hook could restore the state, and has no
             # public way to open it again.

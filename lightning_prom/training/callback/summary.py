@@ -1,37 +1,46 @@
 """What the callback prints at the start of a run."""
 
-from collections.abc import Iterable
-
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
+from lightning_prom.conversion import Scheme
 from lightning_prom.cost import estimate_cost
 from lightning_prom.errors import PROMError, listing
+from lightning_prom.inspection import is_resnet
 from lightning_prom.layers import PReLU, QuantLayer
 from lightning_prom.models.info import describe
 from lightning_prom.models.preprocessing import Preprocessing
+from lightning_prom.training.callback import converting
 
 
-def summarize(
-    module: LightningModule, networks: list[nn.Module], frozen: Iterable[str]
-) -> list[str]:
-    parts = {part for network in networks for part in network.modules()}
+def summarize(module: LightningModule, found: converting.Parts, scheme: Scheme | None) -> list[str]:
+    """What had to be inferred comes with the argument that overrides it."""
+    parts = {part for network in found.networks for part in network.modules()}
     rules = [part.rule for part in parts if isinstance(part, QuantLayer)]
     ternary = sum(rule.is_ternary for rule in rules)
     slopes = sum(isinstance(part, PReLU) for part in parts)
     lines = [f"{ternary} ternary layers, {len(rules) - ternary} int8 layers, {slopes} PReLUs"]
+    if not slopes and (scheme or Scheme()).prelu is None and any(map(is_resnet, parts)):
+        lines.append("a ResNet keeps its ReLUs; Scheme(prelu=True) would replace them")
 
-    frozen = list(frozen)
-    left = [f"{name} (frozen)" for name in frozen] + [
+    for name in found.left_frozen:
+        lines.append(f"left in float: {name} (frozen); convert(self.{name}) would round it too")
+    left = [
         name
         for name, part in module.named_modules()
         if isinstance(part, nn.modules.conv._ConvNd | nn.Linear)
         and not isinstance(part, QuantLayer)
-        and name.partition(".")[0] not in frozen
+        and name.partition(".")[0] not in found.left_frozen
     ]
     if left:
         lines.append(f"left in float: {listing(left)}")
-    return [*lines, _cost(module, networks)]
+    copies = {average.copy for average in converting.followers_of(module.trainer, module, scheme)}
+    lines += [
+        f"{name} is taken for a moving average; Scheme(exclude=['{name}']) would leave it alone"
+        for name, child in module.named_children()
+        if copies.intersection(child.modules())
+    ]
+    return [*lines, _cost(module, found.networks)]
 
 
 def _cost(module: LightningModule, networks: list[nn.Module]) -> str:

@@ -43,7 +43,8 @@ class WarmStarter:
         ]
         if any(map(self._due, networks)):
             lines.append(
-                "warm start: fitting the ternary codes to the float weights on the first batches"
+                "warm start: fitting the ternary codes to the trained float weights on the first "
+                "batches; warm_start=False would only round them"
             )
         return lines
 

@@ -11,7 +11,7 @@ from lightning_prom.errors import check_choice, check_number
 from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.runtime.images import ValueRange
 from lightning_prom.runtime.preprocessing import Size, checked_size, sides
-from lightning_prom.training.data.survey import Survey
+from lightning_prom.training.data.picture_stats import PictureStats
 
 Augmentation = Literal["auto", "paper", "crop", "light", "shift", "none"]
 
@@ -52,10 +52,10 @@ class Framing:
         given = {name: value for name in names if (value := getattr(self, name)) is not None}
         return replace(base, image_size=size, resize=resize, **given)
 
-    def fitted(self, known: Preprocessing | None, survey: Survey) -> Preprocessing:
+    def fitted(self, known: Preprocessing | None, stats: PictureStats) -> Preprocessing:
         """As `over`, but so that none of these pictures' content is lost."""
-        result = replace(self.over(known), value_range=self.value_range or survey.value_range())
-        if self.squash or (self.squash is None and survey.kept_by(result) < _LEAST_KEPT):
+        result = replace(self.over(known), value_range=self.value_range or stats.value_range())
+        if self.squash or (self.squash is None and stats.kept_by(result) < _LEAST_KEPT):
             resize = result.resize if self.crop_ratio else result.image_size
             return replace(result, squash=True, resize=resize)
         return result

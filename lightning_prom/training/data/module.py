@@ -26,8 +26,8 @@ from lightning_prom.training.data.loading import (
     spare_cores,
     worker_options,
 )
+from lightning_prom.training.data.picture_stats import PictureStats
 from lightning_prom.training.data.splits import BY_POSITION, Split, Splits
-from lightning_prom.training.data.survey import Survey
 from lightning_prom.training.data.tables import readable_labels
 
 
@@ -121,7 +121,7 @@ class ImageFolderDataModule(LightningDataModule):
         self._assigned: Preprocessing | None = None
         self._prefers_grey = False
         self._reported: set[str] = set()
-        self._surveys: dict[Split, Survey] = {}
+        self._stats: dict[Split, PictureStats] = {}
         self._trained: Description | None = None  # what it last gave to a training run
         self._waiting_stage: str | None = None  # set up, and perhaps not yet restored
         self.follow(Description())
@@ -135,7 +135,7 @@ class ImageFolderDataModule(LightningDataModule):
             result = self._framing.over(self._known)
         else:
             split: Split = "train" if self.splits.samples("train") else "val"
-            result = self._framing.fitted(self._known, self._survey(split))
+            result = self._framing.fitted(self._known, self._stats_of(split))
         return with_channels(result, self.channels or (1 if self._prefers_grey else None))
 
     @preprocessing.setter
@@ -273,13 +273,13 @@ class ImageFolderDataModule(LightningDataModule):
     def _ranks(self) -> int:
         return self.trainer.world_size if self.trainer else 1
 
-    def _survey(self, split: Split) -> Survey:
-        if split not in self._surveys:
-            self._surveys[split] = Survey(self.splits.samples(split))
-        return self._surveys[split]
+    def _stats_of(self, split: Split) -> PictureStats:
+        if split not in self._stats:
+            self._stats[split] = PictureStats(self.splits.samples(split))
+        return self._stats[split]
 
     def _images(self, split: Split, steps: list[Any], training: bool) -> Images:
-        self._survey(split).check()
+        self._stats_of(split).check()
         preprocessing = self.preprocessing
         to_pixels = v2.Compose([*steps, preprocessing.pixels])
         return Images(

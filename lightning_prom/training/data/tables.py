@@ -1,7 +1,8 @@
 """The text files that come with ImageNet-style folders: readable labels, and annotations."""
 
+import contextlib
+import csv
 import os
-import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -11,11 +12,7 @@ from lightning_prom.files import read_text
 from lightning_prom.runtime.folders import image_files
 
 _MOST_BYTES, _LONGEST_LINE = 64_000_000, 2000
-_SEPARATOR = re.compile(r"[\s,;:=]+")
-_QUOTES = "\"'“”"
-_QUOTED = re.compile(r"""(["'])(.*?)\1(?=\s*([,;]|$))|“(.*?)”""")
-# A spreadsheet quotes a cell that holds a tab or a line break, and doubles the quotes inside it.
-_CELL = re.compile(r'(?<![^\n\t,;])"(?:[^"]|"")*"(?![^\n\t,;])')
+_QUOTES = ('""', "''", "“”")
 
 
 def readable_labels(root: Path, classes: Sequence[str]) -> list[str]:
@@ -23,17 +20,12 @@ def readable_labels(root: Path, classes: Sequence[str]) -> list[str]:
     path = _find(root, "words.txt")
     if path is None:
         return list(classes)
-    spellings = {_loosely(name): name for name in classes} | {name: name for name in classes}
     found: dict[str, str] = {}
-    for line in _lines(path):
-        for key, synonyms in _readings(line):
-            name = spellings.get(key) or spellings.get(_loosely(key))
-            if name and (label := _spaced(_unquoted(synonyms).split(",")[0])):
-                if found.setdefault(name, label) != label:
-                    raise PROMError(
-                        f"{path} calls {name} both '{found[name]}' and '{label}'. Keep one line."
-                    )
-                break
+    for name, label in _named_lines(_lines(path), classes):
+        if found.setdefault(name, label) != label:
+            raise PROMError(
+                f"{path} calls {name} both '{found[name]}' and '{label}'. Keep one line."
+            )
     if missing := [name for name in classes if name not in found]:
         warn(
             f"{path} has no label for {listing(missing)}, so the folder's name is used. "
@@ -50,9 +42,10 @@ def annotated_files(split: Path) -> dict[str, list[str]]:
     paths = {_spaced(os.path.relpath(path, folder)): path for path in image_files(folder)}
     classes: dict[str, str] = {}
     unusable = []
-    for line in _lines(table):
-        separator = next((mark for mark in "\t;," if mark in line), None)
-        name, label, *_ = (*map(_unquoted, line.split(separator)), "")
+    lines = _lines(table)
+    separator = next((mark for mark in "\t;," if any(mark in line for line in lines)), " ")
+    for _, row in _rows(lines, separator):
+        name, label, *_ = (*map(_unquoted, row), "")
         if not label or (name := _spaced(name)) not in paths:
             unusable.append(name)
         elif classes.setdefault(name, label) != label:
@@ -84,28 +77,44 @@ def _lines(path: Path) -> list[str]:
     text = unicodedata.normalize("NFC", read_text(path))
     if max(map(len, text.splitlines()), default=0) > _LONGEST_LINE:
         raise PROMError(f"{path} has a line of over {_LONGEST_LINE:,} characters. Shorten it.")
-    lines = _CELL.sub(lambda cell: re.sub("[\t\n]", " ", cell[0]), text).splitlines()
-    return [line.strip() for line in lines if line.strip()]
+    return [f"{line.strip()}\n" for line in text.splitlines() if line.strip()]
 
 
-def _readings(line: str) -> Iterator[tuple[str, str]]:
-    """Each way to cut a line into a name and the rest, longest name first: it may hold spaces."""
-    for cut in reversed(list(_SEPARATOR.finditer(line))):
-        key, rest = line[: cut.start()], line[cut.end() :]
-        if "\t" in line and ("\t" not in cut[0] or "\t" in key):
-            continue
-        if key[:1] == '"' and key.count('"') == 1:  # one quoted cell holds the name and the label
-            rest = f'"{rest}'
-        is_plain_cell = ";" in cut[0] and rest[:1] not in _QUOTES
-        yield (
-            key.strip(_QUOTES) if key[:1] in _QUOTES else key,
-            rest.partition(";" if is_plain_cell else "\t")[0],
-        )
+def _named_lines(lines: list[str], classes: Sequence[str]) -> Iterator[tuple[str, str]]:
+    """Each line is read with the first separator that ends the name of a class."""
+    spellings = {_loosely(name): name for name in classes} | {name: name for name in classes}
+    used: set[int] = set()
+    for separator in "\t;:=,":
+        for numbers, row in _rows(lines, separator):
+            for key, synonyms in _readings(row, in_one_cell=separator == ","):
+                name = spellings.get(key := _unquoted(key)) or spellings.get(_loosely(key))
+                label = _spaced(_unquoted(synonyms.strip(" ,")).split(",")[0])
+                if name and label and used.isdisjoint(numbers):
+                    used.update(numbers)
+                    yield name, label
+
+
+def _rows(lines: list[str], separator: str) -> Iterator[tuple[range, list[str]]]:
+    """With the numbers of their lines. One that is not CSV with this separator is passed over."""
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
+    while (first := reader.line_num) < len(lines):
+        with contextlib.suppress(csv.Error):
+            row = next(reader)
+            yield range(first, reader.line_num), row
+
+
+def _readings(row: list[str], in_one_cell: bool) -> Iterator[tuple[str, str]]:
+    """A name and its synonyms. `in_one_cell`, they may also be parted by a tab or by spaces."""
+    if rest := [cell for cell in row[1:] if cell]:
+        yield row[0], rest[0]
+    words = row[0].split("\t" if "\t" in row[0] else None) if in_one_cell else []
+    for cut in range(len(words) - 1, 0, -1):  # the longest name first
+        yield " ".join(words[:cut]), " ".join(words[cut:])
 
 
 def _unquoted(text: str) -> str:
-    match = _QUOTED.match(text := text.strip())
-    return (match[2] or match[4] or "").replace('""', '"') if match else text
+    text = text.strip()
+    return text[1:-1] if text[:1] + text[-1:] in _QUOTES else text
 
 
 def _spaced(text: str) -> str:

@@ -1,12 +1,14 @@
 """A run goes on only with the teacher, the student and the photos that it began with.
 
 A run of version 1 also goes on by its own rules: it has no polish, its student has a PReLU for each
-ReLU6 and is not refitted for lost channels, and its photos were set aside by their position.
+ReLU6 and is not refitted for lost channels, and its photos were set aside by their position. If it
+had frozen its first blocks, they learn again, but are still not compared with the teacher's.
 """
 
 import os
 from itertools import zip_longest
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import torch
 from torch import nn
@@ -26,15 +28,21 @@ _FOREIGN = (
 )
 
 
-def version_of(path: PathLike) -> int:
-    if not os.path.isfile(path):  # noqa: PTH113
+class Stored(NamedTuple):
+    version: int
+    matches: int
+
+
+def read(path: PathLike) -> Stored:
+    if not Path(path).is_file():
         raise PROMError(f"There is no checkpoint {os.fspath(path)}. Check the path.")
-    stored = torch.load(path, "cpu", mmap=True, weights_only=True).get(KEY)
-    if not stored:
+    checkpoint = torch.load(path, "cpu", mmap=True, weights_only=True)
+    if not checkpoint.get(KEY):
         raise PROMError(_FOREIGN)
-    if stored["version"] > VERSION:
+    if checkpoint[KEY]["version"] > VERSION:
         raise PROMError("The checkpoint is from a newer release. Upgrade lightning-prom.")
-    return stored["version"]
+    matches = {key.split(".")[1] for key in checkpoint["state_dict"] if key.startswith("matches.")}
+    return Stored(checkpoint[KEY]["version"], len(matches))
 
 
 def origins(start: Start, photos: Folders | Batches) -> dict[str, Any]:
@@ -44,6 +52,7 @@ def origins(start: Start, photos: Folders | Batches) -> dict[str, Any]:
 def check(
     checkpoint: dict[str, Any], module: nn.Module, start: Start, photos: Folders | Batches
 ) -> None:
+    checkpoint.get("callbacks", {}).pop("_QuietCallback", None)  # which version 1 had
     now = origins(start, photos)
     before = now | checkpoint[KEY]  # version 1 has no origins
     shapes = [
@@ -56,8 +65,8 @@ def check(
             "The teacher has other weights than when the run began. Resume with the teacher that "
             "it began with, or start a new run."
         )
-    for old, new in zip_longest(before["photos"], now["photos"], fillvalue={}):
-        if changed := changes(old, new):
+    for old, new in zip_longest(before["photos"], now["photos"]):
+        if changed := changes(old or {}, new or {}):
             raise PROMError(
                 f"The photos have changed since the run began ({changed}). Put them back as they "
                 "were, or start a new run."

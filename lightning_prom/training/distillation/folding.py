@@ -7,7 +7,6 @@ parameter is measured in a unit of its own size, so that one learning rate suits
 import copy
 from collections import OrderedDict, defaultdict
 from collections.abc import Iterable, Sequence
-from functools import partial
 from typing import Any
 
 import torch
@@ -21,12 +20,13 @@ from lightning_prom.layers import (
     QuantLayer,
     QuantLinear,
     quantized_layers,
+    set_rounding,
 )
 from lightning_prom.models.architectures import load_tensors
 from lightning_prom.models.latent import latent_weights, spread
 from lightning_prom.quantizers import Rule, int8, rounded
 from lightning_prom.transfer.repeats import nearest_scale
-from lightning_prom.transfer.warmstart.survey import survey
+from lightning_prom.transfer.warmstart.wiring import wiring
 
 _LINEAR_UNIT = 0.3  # which slows a last layer down, as its noise goes straight into the logits
 _TIMM_NORM = "BatchNormAct2d"  # a batch norm that then runs its children: dropout and activation
@@ -45,7 +45,6 @@ class FoldedLayer(QuantLayer):
     input_mean: Tensor
     centre: Tensor
     spread: Tensor
-    rounds_input = False
 
     def forward(self, input: Tensor) -> Tensor:
         input = rounded(input, int8) if self.rounds_input else input
@@ -97,11 +96,10 @@ def fold(
     norms = freeze(network, layers, batches[0])
     moments = _moments(network, layers.values(), batches)
     for layer in layers.values():
-        del vars(layer)["forward"]
         if layer in moments:
             _fold_layer(layer, *moments[layer], finer)
         else:  # it does not run, as an auxiliary head
-            layer.requires_grad_(False)
+            set_rounding([layer.requires_grad_(False)], weight=True, input=True)
     return network, norms
 
 
@@ -149,9 +147,8 @@ def can_fold(student: nn.Module) -> bool:
 @torch.no_grad()
 def freeze(network: nn.Module, layers: Iterable[str], images: Tensor) -> dict[str, str]:
     """Fold norms into the named layers, fix the slopes and stop rounding. Returns those norms."""
-    for _, layer in quantized_layers(network):
-        vars(layer)["forward"] = partial(_unrounded, layer)
-    norms = survey(network, layers, lambda: network(images[:2].clone()))[1]
+    set_rounding(network.modules(), weight=False, input=False)
+    norms = wiring(network, layers, lambda: network(images[:2].clone()))[1]
     for name in list(norms):
         conv, norm = network.get_submodule(name), network.get_submodule(norms[name])
         is_known = type(norm) is nn.BatchNorm2d or type(norm).__name__ == _TIMM_NORM
@@ -165,10 +162,6 @@ def freeze(network: nn.Module, layers: Iterable[str], images: Tensor) -> dict[st
         slope = part.weight.item()
         _replace(network, part, nn.LeakyReLU(slope, vars(part)["inplace"] and slope >= 0))
     return norms
-
-
-def _unrounded(layer: QuantLayer, input: Tensor) -> Tensor:
-    return layer._apply_weight(input, layer.weight, layer.bias)
 
 
 def _replace(network: nn.Module, old: nn.Module, new: nn.Module) -> None:

@@ -4,15 +4,17 @@ They have few weights, so each rounding counts, and no later block makes up for 
 also see only a few pixels at a time, so small windows of a few photos are enough to teach them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import count, takewhile
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from lightning_prom.layers import set_rounding
+from lightning_prom.training.distillation import codes
 from lightning_prom.training.distillation.folding import learning_layers
-from lightning_prom.training.distillation.hardening import harden
 from lightning_prom.training.distillation.matching import Match
 from lightning_prom.training.distillation.schedule import Schedule, rate
 from lightning_prom.transfer.families import first_parts
@@ -37,42 +39,32 @@ class Front:
     def of(cls, student: nn.Module, teacher: nn.Module, match: Match) -> "Front":
         return cls(first_parts(student, match.student), first_parts(teacher, match.teacher), match)
 
-    def teach(
-        self, trainee: nn.Module, teacher: nn.Module, batches: Sequence[Tensor], run: Schedule
+    def fit(
+        self, network: nn.Module, teacher: nn.Module, batches: Sequence[Tensor], run: Schedule
     ) -> None:
-        """Make the front of a folded trainee ternary, in a small share of the run."""
-        ours, theirs = _chain(trainee, self.student), _chain(teacher, self.teacher)
-        layers = learning_layers(ours[:-1])
-        codes = {layer.weight: None for layer in layers if layer.rule.is_ternary}
-        others = [p for p in ours[:-1].parameters() if p not in codes]
-        groups = [
-            {"params": list(codes), "peak": _CODES_RATE, "end": 2},
-            {"params": others, "peak": _OTHERS_RATE, "end": 1},
-        ]
-        optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99), eps=1e-12, fused=True)
-        for layer in layers:
-            layer.rounds_input = True
-        schedule, step = _share_of(run), 0
-        while (progress := schedule.progress(step, reserve=0)) < 1:
+        """Make the front of a folded network ternary, in a small share of the run."""
+        ours, theirs = _chain(network, self.student), _chain(teacher, self.teacher)
+        set_rounding(layers := learning_layers(ours[:-1]), input=True)
+        rates = {layer.weight: _CODES_RATE for layer in layers if layer.rule.is_ternary}
+        optimizer = codes.optimizer(ours[:-1], rates, _OTHERS_RATE, fused=True)
+        for progress in _share_of(run):
             for group in optimizer.param_groups:
                 group["lr"] = group["peak"] * rate(progress, group["end"])
             windows = _windows(batches)
             wanted = theirs(windows).permute(0, 2, 3, 1)
             error = F.mse_loss(self.match(ours(windows).permute(0, 2, 3, 1)), wanted)
-            error.backward(inputs=[*codes, *others])
+            error.backward(inputs=[p for group in optimizer.param_groups for p in group["params"]])
             optimizer.step()
             optimizer.zero_grad()
-            for weight in codes:
-                harden(weight, progress, power=3)
-            step += 1
-        for weight in codes:
-            harden(weight, 1)
+            for weight in rates:
+                codes.harden(weight, progress, power=3)
+        for weight in rates:
+            codes.harden(weight, 1)
 
-    def fix(self, trainee: nn.Module) -> None:
+    def fix(self, network: nn.Module) -> None:
         """It stays as it is from here on, which makes each step of the run quicker."""
-        front = _chain(trainee, self.student[:-1])
-        for layer in learning_layers(front):
-            layer.rounds_input = True
+        front = _chain(network, self.student[:-1])
+        set_rounding(learning_layers(front), input=True)
         front.requires_grad_(False)
 
 
@@ -80,10 +72,13 @@ def _chain(network: nn.Module, names: list[str]) -> nn.Sequential:
     return nn.Sequential(*map(network.get_submodule, names))
 
 
-def _share_of(run: Schedule) -> Schedule:
+def _share_of(run: Schedule) -> Iterator[float]:
+    """The progress at each step."""
     if run.minutes is None:
-        return Schedule(steps=min(2 * (run.steps or 1), _MOST_STEPS))
-    return Schedule(minutes=min(max(_SHARE * run.minutes, 0.01), _MOST_MINUTES))
+        own = Schedule(steps=min(2 * (run.steps or 1), _MOST_STEPS))
+    else:
+        own = Schedule(minutes=min(max(_SHARE * run.minutes, 0.01), _MOST_MINUTES))
+    return takewhile(lambda progress: progress < 1, (own.progress(n, 0) for n in count()))
 
 
 def _windows(batches: Sequence[Tensor]) -> Tensor:

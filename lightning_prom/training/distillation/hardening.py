@@ -1,37 +1,50 @@
-"""Make float weights ternary little by little, so that training can make up for each change.
+"""For a student whose float weights compute what its teacher does: they harden little by little."""
 
-Rounding in every forward pass leaves the weights near a threshold flipping back and forth. In a
-short run, that noise costs more than the rounding itself.
-"""
+from collections.abc import Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-HARD_AT = 0.85  # of the run, so that all else can settle on the final codes
-_FIRST_DISTANCE = 0.26  # a little more than the mean distance of evenly spread weights
-_FIRST_LIMIT, _LIMIT_UNTIL = 2.5, 0.3
+from lightning_prom.layers import is_converted
+from lightning_prom.training.distillation import codes, folding
+from lightning_prom.training.distillation.course import Course
+from lightning_prom.training.distillation.module import Distiller
+from lightning_prom.training.distillation.start import Start
+
+_FINER = 1.1  # fewer zeros than plain rounding gives leave training more to work with
+_CODES_RATE, _OTHERS_RATE = 0.012, 0.003  # in each folded parameter's own unit
 
 
-@torch.no_grad()
-def harden(weight: Tensor, progress: float, power: float = 2) -> None:
-    """Draw weights towards −1, 0 and 1, which they reach a little before `progress` reaches 1.
+class Hardening(Distiller):
+    """Trains the student's folded form, whose weights are not rounded but drawn to their codes."""
 
-    Their mean distance from those values is made to fall as the time left, raised to `power`. The
-    nearest are drawn the most, so one that lies halfway is left for the gradient to decide. Those
-    that matter most hold out longest, which is why the end is slow.
+    def __init__(self, start: Start, course: Course, batches: Sequence[Tensor]) -> None:
+        finer = 1 if is_converted(start.teacher) else _FINER
+        network, self._norms = folding.fold(start.student, batches, finer)
+        if start.takes_channels_last:
+            network.to(memory_format=torch.channels_last)
+        if start.front:
+            if not course.is_resumed:
+                start.front.fit(network, start.teacher, batches, course.schedule)
+            start.front.fix(network)
+        super().__init__(network, start, course)
 
-    >>> harden(weight := torch.tensor([0.1, 0.5, -0.7]), progress=HARD_AT / 2, power=1)
-    >>> weight.round(decimals=2)
-    tensor([ 0.0000,  0.5000, -0.8700])
-    """
-    if progress >= HARD_AT:
-        weight.round_().clamp_(-1, 1)
-        return
-    left = (1 - progress / HARD_AT) ** power
-    limit = 1 + (_FIRST_LIMIT - 1) * max(1 - (1 - left) / _LIMIT_UNTIL, 0) ** 2
-    way = weight.clamp_(-limit, limit).round().clamp_(-1, 1).sub_(weight)
-    distance = way.abs().clamp_(max=0.5)
-    excess = (distance.mean() - _FIRST_DISTANCE * left).clamp(min=0)
-    pull = distance.mul_(-2).add_(1)
-    pull *= excess / pull.mean().clamp(min=1e-6)
-    weight += way.clamp_(-pull, pull)
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        # Higher in small layers, whose gradients are less noisy
+        rates = {w: min(_CODES_RATE * (150_000 / w.numel()) ** 0.25, 0.1) for w in self._ternary}
+        fused = self.device.type in ("cpu", "cuda") and not self.trainer.gradient_clip_val
+        return codes.optimizer(self, rates, _OTHERS_RATE, fused)
+
+    def on_train_start(self) -> None:
+        super().on_train_start()
+        for part in self.network.modules():  # norms that could not be folded must stay fixed
+            part.training = isinstance(part, folding.FoldedLayer)
+
+    def _advance(self, progress: float) -> None:
+        was_polishing = self._is_polishing
+        super()._advance(progress)
+        for weight in () if was_polishing else self._ternary:
+            codes.harden(weight, self._learned)
+
+    def _fill_in(self, student: nn.Module) -> None:
+        folding.unfold(self.network, self._norms, student)

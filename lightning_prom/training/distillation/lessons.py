@@ -4,43 +4,16 @@ A small student is quicker than its teacher. It gets further in a given time if 
 several times, and if it begins with smaller copies of them.
 """
 
-from dataclasses import dataclass
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-
-from lightning_prom.runtime.preprocessing import Size, sides
 
 _KEPT_BYTES = 2e9
 _SIZE_STEP = 32
 _SIZE_JITTER = 0.3  # of the run; the sizes overlap, so that the student keeps up with them all
 
 Lesson = list[Tensor]
-"""The crops or what frozen blocks make of them, the teacher's logits, and then its maps."""
-
-
-@dataclass(frozen=True)
-class Crops:
-    """How the student is fed. `distill` explains the fields."""
-
-    size: Size
-    full_size: Size
-    survey_size: Size
-    batch_size: int
-    reuse: int = 1
-    smallest: int | None = None
-    balance: bool = True
-
-    @property
-    def fresh(self) -> int:
-        """The number of crops in a batch that the teacher has not seen yet."""
-        return max(self.batch_size // self.reuse, 1)
-
-    @property
-    def fresh_at_full_size(self) -> int:
-        """Half as many, if these crops are the larger ones."""
-        return self.fresh if sides(self.size) >= sides(self.full_size) else -(-self.fresh // 2)
+"""The crops, the teacher's logits, and then its maps."""
 
 
 class Replay:

@@ -159,7 +159,7 @@ _KEPT_OPTIONS = ("batch_size", "collate_fn", "num_workers", "pin_memory", "worke
 
 
 def folders_in(images: object) -> list[Path]:
-    folders = list(images) if isinstance(images, list | tuple) else [images]
+    folders: list[Any] = list(images) if isinstance(images, list | tuple) else [images]
     if not folders or not all(isinstance(folder, str | os.PathLike) for folder in folders):
         raise PROMError("images must be a folder, a list of folders or a DataLoader.")
     return [existing_folder(folder) for folder in folders]

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Checkpoint
-from torch import nn
+from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from lightning_prom.errors import PROMError, check_number
@@ -22,11 +22,12 @@ from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.models.pretrained import facts_of
 from lightning_prom.runtime.preprocessing import Size, checked_size, sides
 from lightning_prom.training.distillation import checkpoints
-from lightning_prom.training.distillation.lessons import Crops
-from lightning_prom.training.distillation.module import Distiller
+from lightning_prom.training.distillation.course import Course, Crops
+from lightning_prom.training.distillation.hardening import Hardening
 from lightning_prom.training.distillation.photos import Batches, Folders, first_images, folders_in
+from lightning_prom.training.distillation.rounding import Rounding
 from lightning_prom.training.distillation.schedule import Schedule
-from lightning_prom.training.distillation.start import finish, start
+from lightning_prom.training.distillation.start import start
 from lightning_prom.training.launching import new_trainer
 from lightning_prom.training.norms import NormClasses
 from lightning_prom.training.recording import has_made
@@ -34,8 +35,7 @@ from lightning_prom.transfer.families import outline
 
 _SMALL_CROP = 128
 _CALIBRATION_IMAGES = 128
-_POLISH = 0.25  # of the run
-_GPU_BATCH = 128
+_HARDENING_BATCH, _ROUNDING_BATCH, _GPU_BATCH = 16, 32, 128
 
 
 def distill(
@@ -49,7 +49,6 @@ def distill(
     batch_size: int | None = None,
     reuse: int = 1,
     smallest_size: int | None = None,
-    frozen_stride: int | None = None,
     balance: bool = True,
     lr_factor: float = 1,
     preprocessing: Mapping[str, Any] | None = None,
@@ -75,10 +74,8 @@ def distill(
         reuse: How often the student sees each crop, on average. The teacher sees it once. Above 1,
             up to 2 GB of its outputs are kept, and a DataLoader's batches are filled up from them.
         smallest_size: The student begins with crops shrunk to this size, which then grow.
-        frozen_stride: A trained student keeps its first blocks as they are, up to the one that
-            has shrunk the crops by this factor. A step then takes far less time.
         balance: Draw photos so that the teacher's rare classes come up as often as its common ones.
-            Turn it off for folders that cover them evenly, which saves the time for a survey.
+            Turn it off for folders that cover them evenly. That saves the teacher a look at them.
         lr_factor: Scales all learning rates. A short run of a trained student does better below 1.
         preprocessing: How to prepare photos for a teacher that does not record it: `image_size`,
             `mean`, `std` and the other such arguments of `save_packed`.
@@ -96,62 +93,66 @@ def distill(
     check_number("lr_factor", lr_factor, least=1e-6, most=100)
     if smallest_size is not None:
         check_number("smallest_size", smallest_size, least=1, whole=True)
-    if frozen_stride is not None:
-        check_number("frozen_stride", frozen_stride, least=2, whole=True)
-    if frozen_stride and smallest_size:
-        raise PROMError("Frozen blocks see crops of one size. Leave out smallest_size.")
     if limits := sorted({"max_epochs", "max_steps", "max_time"} & trainer_options.keys()):
         raise PROMError(f"Set the length of the run with minutes or steps, not {limits[0]}.")
-    version = checkpoints.VERSION if ckpt_path is None else checkpoints.version_of(ckpt_path)
+    stored = None if ckpt_path is None else checkpoints.read(ckpt_path)
+    version = stored.version if stored else checkpoints.VERSION
     trainer = _trainer(trainer_options)
     on_cpu = trainer.strategy.root_device.type == "cpu"
+
     facts = with_facts(facts_of(teacher), teacher, **preprocessing or {})
     photos = _photos(images, facts, version)
     whole = (facts.preprocessing or Preprocessing()).image_size  # of no matter to a DataLoader
     small = _small_crop(teacher, student, whole)
     usual = small if on_cpu or version == 1 else whole
     crop = checked_size("image_size", usual if image_size is None else image_size)
+    full, guessing = max(crop, whole, key=sides), min(crop, small, key=sides)
 
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)  # every process, and a resumed run, starts from the same network
         batches = first_images(photos.crops(crop, 16), _CALIBRATION_IMAGES)
         begun = start(teacher, student, batches, is_version_1=version == 1)
-        if frozen_stride:
-            begun.freeze(frozen_stride, batches[0])
-        if begun.front and ckpt_path is None:
-            begun.front.teach(begun.trainee, begun.teacher, batches, schedule)
-        if begun.front:
-            begun.front.fix(begun.trainee)
-    on_a_core = 32 if begun.trainee is begun.student else 16
-    batch_size = batch_size or (on_a_core if on_cpu else _GPU_BATCH)
-    full, survey = max(crop, whole, key=sides), min(crop, small, key=sides)
-    crops = Crops(crop, full, survey, batch_size, reuse, smallest_size, balance)
-    if trainer.is_global_zero and ckpt_path is None:
+        if stored and version == 1:
+            del begun.matches[: -stored.matches]
+        on_a_core = _HARDENING_BATCH if begun.hardens else _ROUNDING_BATCH
+        batch_size = batch_size or (on_a_core if on_cpu else _GPU_BATCH)
+        crops = Crops(crop, full, guessing, batch_size, reuse, smallest_size, balance)
+        course = Course(photos, crops, schedule, lr_factor, version, is_resumed=bool(stored))
+        module = Hardening(begun, course, batches) if begun.hardens else Rounding(begun, course)
+    if trainer.is_global_zero and not stored:
         print(f"The student starts from {begun.origin}.", flush=True)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "You're resuming from a checkpoint that ended")
         warnings.filterwarnings("ignore", r"Found \d+ module\(s\) in eval mode")
-        polish = _POLISH if version > 1 else 0
-        module = Distiller(begun, photos, schedule, crops, lr_factor, polish, version)
         norms = NormClasses(module)
         trainer.fit(module, ckpt_path=None if ckpt_path is None else os.fspath(ckpt_path))
         norms.restore(module)
 
-    result = finish(begun).cpu()
-    expected = facts.preprocessing
-    if isinstance(photos, Batches) and not (expected and has_made(expected, batches[0])):
-        facts = replace(facts, preprocessing=None, input_shape=tuple(batches[0].shape[1:]))
+    result = module.student().cpu()
+    attach(result, _description(result, student, facts, photos, batches[0]))
+    return result
+
+
+def _description(
+    result: nn.Module,
+    student: nn.Module | str | None,
+    teacher: Description,
+    photos: Folders | Batches,
+    images: Tensor,
+) -> Description:
+    steps = teacher.preprocessing
+    if isinstance(photos, Batches) and not (steps and has_made(steps, images)):
+        _, channels, height, width = images.shape
+        teacher = replace(teacher, preprocessing=None, input_shape=(channels, height, width))
     own = describe(student) if isinstance(student, nn.Module) else Description()
-    name = student if isinstance(student, str) else None
-    facts = replace(
-        facts.after_training(same_head=True),
-        architecture=identify(result, name or own.architecture or facts.architecture),
+    name = student if isinstance(student, str) else own.architecture or teacher.architecture
+    return replace(
+        teacher.after_training(same_head=True).under(own.license),  # it derives from both
+        architecture=identify(result, name),
         data=photos.name,
-        teacher=facts.name or facts.architecture,
+        teacher=teacher.name or teacher.architecture,
         base=own.name or own.base,
     )
-    attach(result, facts.under(own.license))  # the weights derive from both
-    return result
 
 
 def _photos(images: object, teacher: Description, version: int) -> Folders | Batches:

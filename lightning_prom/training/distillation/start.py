@@ -10,11 +10,10 @@ from torch.optim.swa_utils import update_bn
 
 from lightning_prom.conversion import Scheme, convert
 from lightning_prom.errors import PROMError
-from lightning_prom.inspection import forget_float_weights, is_trained, wholly_uncompiled
-from lightning_prom.layers import PReLU, is_converted, quantized_layers
+from lightning_prom.inspection import is_trained, wholly_uncompiled
+from lightning_prom.layers import PReLU, is_converted
 from lightning_prom.models.architectures import (
     build,
-    find_head,
     head_size,
     identify,
     replace_head,
@@ -25,7 +24,7 @@ from lightning_prom.models.pretrained import facts_of
 from lightning_prom.training.batches import logits_of
 from lightning_prom.training.distillation import folding, matching
 from lightning_prom.training.distillation.front import Front
-from lightning_prom.training.distillation.frozen import FrozenBlocks
+from lightning_prom.training.distillation.head import Head, lend_head
 from lightning_prom.transfer.channels import channels_of, equalize, last_place
 from lightning_prom.transfer.families import Outline, has_relu6, outline
 from lightning_prom.transfer.inheritance import (
@@ -38,55 +37,39 @@ from lightning_prom.transfer.refit import refit
 from lightning_prom.transfer.warmstart import fit_codes, warm_start
 from lightning_prom.transfer.warmstart.norms import NormStatistics
 
-_FINER = 1.1  # fewer zeros than plain rounding gives leave training more to work with
 _NEW_SPREAD = 0.4
-_RANDOM = "random weights"
+_TEACHERS = "the teacher's weights"
 
 
 @dataclass
 class Start:
-    """Everything that a run needs, as it stands before the first step.
+    """Both networks as they stand before the first step, and how they are compared.
 
     Attributes:
         teacher: A frozen copy that is quick to run.
         student: The PROM network that becomes the result.
-        trainee: What is trained: the student itself, or its folded form.
-        norms: For a folded trainee, the norm that each layer has taken in.
-        head: The teacher's last layer, if it only reads the average of the last matched map.
-        front: The first blocks of a folded trainee, which learn before the rest.
-        frozen: The first blocks of a trainee that is not folded, if they are not to learn.
         origin: A phrase that says where the student's weights come from.
+        hardens: Whether they are still float, and compute what the teacher does or nearly so.
+        front: The first blocks of such a student, which harden before the rest.
+        is_blockwise: Whether any other student is compared after each block.
         teacher_sizes: The norm of each of the teacher's parameters, which tells it from others.
             Unlike a hash, it holds on a machine that rounds differently.
-        is_blockwise: Whether a trainee that is not folded is compared after each block.
     """
 
     teacher: nn.Module
     student: nn.Module
-    trainee: nn.Module
     matches: list[matching.Match]
     origin: str
-    norms: dict[str, str] = field(default_factory=dict)
-    head: nn.Linear | None = None
+    hardens: bool = False
     front: Front | None = None
-    frozen: FrozenBlocks | None = None
+    is_blockwise: bool = False
+    head: Head | None = None
     classes: int = 0
     teacher_sizes: Tensor = field(default_factory=lambda: torch.empty(0))
-    is_blockwise: bool = False
 
     @property
-    def borrows_head(self) -> bool:
-        """Whether the student's logits are its own plus those of `head` on the adapted map."""
-        return self.head is not None and isinstance(self.matches[-1], matching.LearnedMatch)
-
-    def freeze(self, stride: int, images: Tensor) -> None:
-        if self.trainee is not self.student or self.origin == _RANDOM:
-            raise PROMError(
-                f"The student starts from {self.origin}, so its first blocks have yet to learn. "
-                "Leave out frozen_stride, or give the result of an earlier run as the student."
-            )
-        self.frozen = FrozenBlocks(self.student, stride, images)
-        self.matches = [match for match in self.matches if not self.frozen.holds(match.student)]
+    def takes_channels_last(self) -> bool:
+        return _takes_channels_last(self.student)
 
 
 @torch.no_grad()
@@ -107,45 +90,38 @@ def start(
     if wanted is None or wanted is teacher or is_its_name:
         wanted = source
     student, is_copy = _own_student(wanted, classes, batches[0]), wanted is source
-    # Trained weights can depend on the clipping so much that training never makes up for its loss.
-    scheme = Scheme(prelu=False if has_relu6(source) and not is_version_1 else None)
     if are_related(source, student) and (is_copy or not is_trained(student)):
-        result = _as_an_heir(source, frozen, student, scheme, batches, refits=not is_version_1)
+        begun = _as_an_heir(source, frozen, student, batches, refits=not is_version_1)
     elif is_copy:
         matches = matching.stride_matches(student, frozen, batches, is_copy=True)
-        result = _as_a_copy(frozen, student, scheme, matches, batches)
+        begun = Start(frozen, student, matches, _TEACHERS)
     else:
-        result = _as_a_stranger(source, frozen, student, batches)
+        begun = _as_a_stranger(source, frozen, student, batches)
 
-    result.classes = classes
-    result.teacher_sizes = torch.stack([p.double().norm().cpu() for p in teacher.parameters()])
-    maps = matching.maps_of(frozen, [match.teacher for match in result.matches], batches[:2])
-    for match in result.matches:
+    if begun.origin == _TEACHERS:
+        _convert(student, keeps_relu6=has_relu6(source) and not is_version_1)
+        begun.hardens = folding.can_fold(student)
+        if not begun.hardens:
+            fit_codes(student, batches, progress=False)
+
+    begun.classes = classes
+    begun.teacher_sizes = torch.stack([p.double().norm().cpu() for p in teacher.parameters()])
+    maps = matching.maps_of(frozen, [match.teacher for match in begun.matches], batches[:2])
+    for match in begun.matches:
         match.variance = matching.variance_of(maps[match.teacher])
-    if result.matches:
-        result.head = _pooling_head(frozen, result.matches[-1].teacher, batches[0])
-    if result.borrows_head:
-        _lend_head(result, teacher, batches)
-    if outline(source) or identify(teacher):  # an unknown network might call view() on its maps
+    if begun.matches:
+        labels = describe(student).labels
+        is_taught = labels is not None and labels == facts_of(teacher).labels
+        begun.head = lend_head(frozen, student, begun.matches[-1], batches, is_taught)
+    if _takes_channels_last(teacher):
         frozen.to(memory_format=torch.channels_last)
-    if outline(result.student) or identify(result.student):
-        result.trainee.to(memory_format=torch.channels_last)
     frozen.requires_grad_(False)
-    return result
+    return begun
 
 
-@torch.no_grad()
-def finish(begun: Start) -> nn.Module:
-    """The student with all that has been learned, as a network of its own."""
-    student = copy.deepcopy(begun.student).to(next(begun.trainee.parameters()).device)
-    if begun.trainee is not begun.student:
-        folding.unfold(begun.trainee, begun.norms, student)
-    for _, layer in quantized_layers(student):
-        vars(layer).pop("rounds_input", None)
-    forget_float_weights(student.requires_grad_())
-    if begun.borrows_head:
-        _add_borrowed_head(begun, student, +1)
-    return student.to(memory_format=torch.contiguous_format).eval()
+def _takes_channels_last(network: nn.Module) -> bool:
+    """That is quicker, but an unknown network might call view() on its maps."""
+    return bool(outline(network) or identify(network))
 
 
 def _own_student(wanted: nn.Module | str, classes: int, images: Tensor) -> nn.Module:
@@ -168,7 +144,6 @@ def _as_an_heir(
     source: nn.Module,
     frozen: nn.Module,
     student: nn.Module,
-    scheme: Scheme,
     batches: Sequence[Tensor],
     refits: bool,
 ) -> Start:
@@ -195,10 +170,8 @@ def _as_an_heir(
     first_stage = len(known.stages) // 3 if hardens else 0
     matches = matching.block_matches(student, source, legacy.repeats, factors, first_stage)
     if hardens:
-        result = _as_a_copy(frozen, student, scheme, matches, batches)
-        if result.trainee is not student and not is_converted(source):
-            result.front = Front.of(student, source, matches[0])
-        return result
+        front = None if is_converted(source) else Front.of(student, source, matches[0])
+        return Start(frozen, student, matches, _TEACHERS, front=front)
 
     set_nearest_codes(student)
     update_bn([batch.clone() for batch in batches], student)
@@ -210,7 +183,7 @@ def _as_an_heir(
     if not is_as_wide:
         matches = matching.stride_matches(student.eval(), source, batches, is_copy=False)
     origin = "what fits of the teacher's weights"
-    return Start(frozen, student, student, matches, origin, is_blockwise=is_as_wide)
+    return Start(frozen, student, matches, origin, is_blockwise=is_as_wide)
 
 
 def _prime_new_branches(student: nn.Module, teacher: Outline) -> None:
@@ -228,24 +201,12 @@ def _prime_new_branches(student: nn.Module, teacher: Outline) -> None:
                 norm.bias.copy_(wanted.bias)
 
 
-def _as_a_copy(
-    frozen: nn.Module,
-    student: nn.Module,
-    scheme: Scheme,
-    matches: list[matching.Match],
-    batches: Sequence[Tensor],
-) -> Start:
-    """The student's float weights compute what the teacher does, or nearly so."""
+def _convert(student: nn.Module, keeps_relu6: bool) -> None:
+    """Trained weights can depend on the clipping so much that training never makes up for it."""
     if not is_converted(student):
-        for part in convert(student, scheme).modules():
+        for part in convert(student, Scheme(prelu=False if keeps_relu6 else None)).modules():
             if isinstance(part, PReLU):  # even where no norm shows that the network is trained
                 part.weight.zero_()
-    origin = "the teacher's weights"
-    if folding.can_fold(student):
-        trainee, norms = folding.fold(student, batches, 1 if is_converted(frozen) else _FINER)
-        return Start(frozen, student, trainee, matches, origin, norms)
-    fit_codes(student, batches, progress=False)
-    return Start(frozen, student, student, matches, origin)
 
 
 def _as_a_stranger(
@@ -259,13 +220,13 @@ def _as_a_stranger(
         warm_start(student, batches, progress=False)
     # The adapters must fit the maps of training, where norms go by these photos.
     update_bn([batch.clone() for batch in batches], student)
-    origin = _RANDOM if is_fresh else "its own weights"
+    origin = "random weights" if is_fresh else "its own weights"
     if are_related(source, student.eval()) and (
         matches := matching.earlier_matches(student, source, batches[0])
     ):
-        return Start(frozen, student, student, matches, origin, is_blockwise=True)
+        return Start(frozen, student, matches, origin, is_blockwise=True)
     matches = matching.stride_matches(student, source, batches, is_copy=False)
-    return Start(frozen, student, student, matches, origin)
+    return Start(frozen, student, matches, origin)
 
 
 def _outputs(role: str, network: nn.Module, images: Tensor) -> int:
@@ -284,43 +245,3 @@ def _outputs(role: str, network: nn.Module, images: Tensor) -> int:
     if not logits.isfinite().all():
         raise PROMError(f"The {role}'s outputs hold NaN or infinity. Check its weights.")
     return logits.shape[1]
-
-
-def _pooling_head(network: nn.Module, name: str, images: Tensor) -> nn.Linear | None:
-    """The last layer, if the logits are what it makes of the average of the named map."""
-    head = find_head(network)
-    with matching.recording(network, [name]) as maps:
-        logits = logits_of(network(images[:2].clone()))
-    if not isinstance(head, nn.Linear) or head.bias is None:
-        return None
-    pooled = maps[name].mean((1, 2))
-    if pooled.shape[1] != head.in_features:
-        return None
-    return head if (head(pooled) - logits).norm() <= 1e-3 * logits.norm() else None
-
-
-def _lend_head(begun: Start, teacher: nn.Module, batches: Sequence[Tensor]) -> None:
-    """Leave in the student's head only what the teacher's head on the adapter does not give."""
-    adapter = begun.matches[-1]
-    assert begun.head is not None and isinstance(adapter, matching.LearnedMatch)
-    own = _pooling_head(begun.student, adapter.student, batches[0])
-    classes = describe(begun.student).labels
-    if own is None:
-        begun.head = None
-    elif classes is not None and classes == facts_of(teacher).labels:
-        [ours] = matching.maps_of(begun.student, [adapter.student], batches).values()
-        [theirs] = matching.maps_of(begun.teacher, [adapter.teacher], batches).values()
-        adapter.recover(begun.head.weight, own.weight, ours, theirs)
-        _add_borrowed_head(begun, begun.student, -1)
-    else:
-        own.weight.zero_()
-        own.bias.zero_()
-
-
-def _add_borrowed_head(begun: Start, student: nn.Module, sign: int) -> None:
-    own, adapter, head = find_head(student), begun.matches[-1], begun.head
-    assert own is not None and own.bias is not None and head is not None
-    assert isinstance(adapter, matching.LearnedMatch)
-    weight, bias = head.weight.to(adapter.weight), head.bias.to(adapter.weight)
-    own.weight.add_(weight @ adapter.weight, alpha=sign)
-    own.bias.add_(weight @ adapter.bias + bias, alpha=sign)

@@ -17,14 +17,14 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from lightning_prom.conversion import Model, Scheme, apply_scheme, convert
 from lightning_prom.errors import PROMError, warn
 from lightning_prom.inspection import float_layers
-from lightning_prom.layers import PReLU, QuantLayer, is_converted, quantized_layers
+from lightning_prom.layers import PReLU, QuantLayer, is_converted, quantized_layers, set_rounding
 from lightning_prom.models.info import attach, has_info
 from lightning_prom.models.pretrained import facts_of
 from lightning_prom.transfer.warmstart.images import copied, keep_batches, keep_images, shortcoming
 from lightning_prom.transfer.warmstart.norms import NormStatistics, shrink
 from lightning_prom.transfer.warmstart.passes import in_step
 from lightning_prom.transfer.warmstart.regression import Offset, Regression
-from lightning_prom.transfer.warmstart.survey import survey
+from lightning_prom.transfer.warmstart.wiring import wiring
 
 Forward = Callable[[Any, Any], object]
 
@@ -81,7 +81,7 @@ def fit_codes(
     forward: Forward | None = None,
     progress: bool = True,
     reference: nn.Module | None = None,
-    only: Collection[QuantLayer] | None = None,
+    only: Collection[nn.Module] | None = None,
 ) -> None:
     """The fit alone, for a converted model whose latent weights are still the float weights.
 
@@ -129,7 +129,7 @@ def _fit_layers(
     def run(network: nn.Module, batch: Any) -> object:
         return forward(network, copied(batch))
 
-    calls, norm_names = survey(reference, layers, partial(run, reference, batches[0]))
+    calls, norm_names = wiring(reference, layers, partial(run, reference, batches[0]))
     if not calls:
         raise PROMError(
             "No quantized layer ran. `forward` must call the network that it is given: "
@@ -189,9 +189,7 @@ def _copy(model: Model) -> Model:
 def _in_float(model: nn.Module, names: Iterable[str]) -> nn.Module:
     """A copy that computes as the network did before these layers were converted."""
     reference = _copy(model)
-    for name in names:
-        layer: Any = reference.get_submodule(name)
-        vars(layer)["forward"] = partial(layer._apply_weight, weight=layer.weight, bias=layer.bias)
+    set_rounding(map(reference.get_submodule, names), weight=False, input=False)
     for part in reference.modules():
         if isinstance(part, PReLU) and "max_val" in vars(part) and part.weight == 0:  # a ReLU6
             vars(part)["forward"] = F.relu6

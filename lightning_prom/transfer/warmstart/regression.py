@@ -94,9 +94,9 @@ class Regression:
 
         rule, shape = self._layer.rule, self._float_weight.shape
         weight = self._float_weight.to(self._dtype).flatten(1).unflatten(0, (self._groups, -1)).mT
-        terms = (x, y, weight if rule.is_ternary else _identity(x))
+        prior = weight if rule.is_ternary else _identity(x)
         solver = "cpu" if x.is_mps else x.device  # Apple's GPUs lack the Cholesky solves
-        fitted = _regress(*(term.to(solver) for term in terms), rule=rule).to(x.device)
+        fitted = _regress(x.to(solver), y.to(solver), prior.to(solver), rule).to(x.device)
         if rule.is_ternary:
             weight = fitted.mT.reshape(shape)
             scale = weight.abs().amax(tuple(range(rule is Rule.TERNARY, weight.ndim)), keepdim=True)

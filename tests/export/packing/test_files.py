@@ -29,7 +29,6 @@ from lightning_prom.models.architectures import build
 from tests.support import (
     CLASSES,
     ROOT,
-    SAFELY,
     SMALLEST,
     TinyNet,
     loader,
@@ -39,8 +38,8 @@ from tests.support import (
     trained,
     trainer,
 )
+from zoo import load
 from zoo.registry import VARIANTS
-from zoo.starting import trained_network
 
 PATH = Path("model.safetensors")
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -76,7 +75,7 @@ def test_a_network_that_checks_its_own_version_loads_from_any_file():
     model = convert(build(name, 3))
     assert_same_codes_and_scales(load_packed(save_packed(model, "model.safetensors")), model)
     safetensors.torch.save_file(model.state_dict(), "plain.safetensors")
-    assert_same_codes_and_scales(trained_network("plain.safetensors", name), model)
+    assert_same_codes_and_scales(load("plain.safetensors", architecture=name), model)
 
 
 def test_ten_times_the_depth_takes_ten_times_the_calls_to_load():
@@ -247,5 +246,5 @@ def test_version_1_files_open_whole():
 def test_a_version_1_checkpoint_resumes():
     run = trainer(PROMCallback(), max_epochs=7)
     module, checkpoint = ImageClassifier(TinyNet()), FIXTURES / "v1.ckpt"
-    run.fit(module, loader(24, 8), loader(), ckpt_path=checkpoint, **SAFELY)
+    run.fit(module, loader(24, 8), loader(), ckpt_path=checkpoint, weights_only=True)
     assert run.global_step == 21

@@ -20,7 +20,6 @@ from torch import nn
 import lightning_prom
 from lightning_prom import ImageClassifier, PROMCallback, PROMError, Scheme, convert
 from tests.support import (
-    LIGHTNING,
     TinyNet,
     UserModule,
     loader,
@@ -118,7 +117,7 @@ def test_the_summary_is_printed_beside_the_tqdm_progress_bar(capsys):
 @pytest.mark.parametrize(
     "other",
     [
-        *([pl.callbacks.WeightAveraging] if LIGHTNING >= (2, 6) else []),
+        pl.callbacks.WeightAveraging,
         lambda: StochasticWeightAveraging(0.01, swa_epoch_start=1, device="cpu"),
         lambda: ModelPruning("l1_unstructured", amount=0.2),
     ],

@@ -10,8 +10,6 @@ from torch.utils.data import DataLoader, IterableDataset
 
 from lightning_prom import ImageClassifier, ImageFolderDataModule, PROMCallback, PROMWarning
 from tests.support import (
-    LIGHTNING,
-    SAFELY,
     TinyNet,
     UserModule,
     dataset,
@@ -117,13 +115,12 @@ def test_so_does_one_with_augmentation_and_workers(photos, workers, optimizer):
         return module
 
     whole = fit(ModelCheckpoint(".", "{epoch}", save_top_k=-1))
-    assert same_state(fit(ckpt_path="epoch=0.ckpt", **SAFELY), whole)
+    assert same_state(fit(ckpt_path="epoch=0.ckpt", weights_only=True), whole)
 
 
 @pytest.mark.filterwarnings("ignore:You're resuming from a checkpoint that ended before")
 @pytest.mark.parametrize("step", [3, 9])
 @pytest.mark.filterwarnings("ignore:Be aware that when using `ckpt_path`")
-@pytest.mark.skipif(LIGHTNING < (2, 5), reason="Lightning itself then takes a step too many")
 def test_a_resume_in_mid_epoch_keeps_decay_and_learning_rate(step):
     whole, resumed = UserModule(), UserModule()
     saver = ModelCheckpoint(".", "{step}", save_top_k=-1, every_n_train_steps=3)

@@ -21,7 +21,6 @@ from torch import nn
 
 from lightning_prom import ImageClassifier, ImageFolderDataModule, PROMCallback, PROMError, Scheme
 from tests.support import (
-    LIGHTNING,
     AtFirstBatch,
     TinyNet,
     UserModule,
@@ -118,7 +117,6 @@ def test_the_epoch_that_weight_averaging_adds_does_not_count():
     assert module.decaying[:8] == [True] * 4 + [False] * 4
 
 
-@pytest.mark.skipif(LIGHTNING < (2, 6), reason="it came with 2.6")
 def test_an_average_that_starts_late_holds_the_fitted_weights_until_then():
     module, first = UserModule(trained(TinyNet())), AtFirstBatch()
     averaging = pl.callbacks.EMAWeightAveraging(update_starting_at_step=100)

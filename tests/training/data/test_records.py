@@ -14,7 +14,7 @@ from lightning_prom import ImageClassifier, ImageFolderDataModule, PROMError
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import attach
 from lightning_prom.models.preprocessing import Preprocessing
-from tests.support import CLASSES, SAFELY, TinyNet, UserModule, trainer, write_photos
+from tests.support import CLASSES, TinyNet, UserModule, trainer, write_photos
 
 
 def names(data, split):
@@ -62,7 +62,7 @@ def test_a_checkpoint_of_any_module_keeps_the_split():
     run.save_checkpoint("last.ckpt")
     add_photos(root, 10)
     after = ImageFolderDataModule(root)
-    trainer().fit(UserModule(), after, ckpt_path="last.ckpt", **SAFELY)
+    trainer().fit(UserModule(), after, ckpt_path="last.ckpt", weights_only=True)
     assert after.preprocessing.image_size == 8
     assert all(names(before, split) <= names(after, split) for split in ("train", "val"))
 

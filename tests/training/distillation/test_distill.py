@@ -14,6 +14,7 @@ from torchvision.transforms import ToTensor
 from lightning_prom import PROMError, Scheme, convert, distill, inherit
 from lightning_prom.layers import QuantLayer
 from lightning_prom.runtime.images import read_image
+from lightning_prom.training.distillation.folding import fold
 from lightning_prom.training.distillation.start import start
 from lightning_prom.transfer.families import outline
 from tests.relatives import as_if_trained, error, mobilenet, pictures, regnet, resnet, taught
@@ -109,7 +110,7 @@ def test_a_later_run_recovers_the_last_adapter_from_the_students_head():
     adapter = begun.matches[-1]
     with torch.no_grad():
         pooled = first.features(images).mean((2, 3))
-        difference = begun.head(adapter(pooled)) - first(images)
+        difference = begun.head.layer(adapter(pooled)) - first(images)
         assert difference.std(0).max() < 0.05 * first(images).std(0).mean()
 
 
@@ -120,7 +121,7 @@ def test_an_heir_starts_from_the_function_of_a_teacher_whose_relu6_clips():
             norm.weight.data[::3] *= 25
     torch.optim.swa_utils.update_bn([pictures(64)], teacher)
     begun = start(teacher.eval(), mobilenet(1.5), [pictures(64)])
-    assert error(begun.trainee, teacher) < 0.02
+    assert error(fold(begun.student, [pictures(64)])[0], teacher) < 0.02
     assert not any(isinstance(part, nn.PReLU) for part in begun.student.modules())
 
 

@@ -7,8 +7,8 @@ from torch import nn
 from lightning_prom import convert
 from lightning_prom.layers import quantized_layers
 from lightning_prom.training.distillation import schedule
+from lightning_prom.training.distillation.codes import harden
 from lightning_prom.training.distillation.folding import fold, unfold
-from lightning_prom.training.distillation.hardening import harden
 from lightning_prom.training.distillation.start import start
 from tests.relatives import as_if_trained, error, mobilenet, pictures, regnet, taught
 from tests.support import TinyNet
@@ -48,13 +48,11 @@ def test_the_first_blocks_harden_early_and_do_better_than_rounding():
     errors = []
     for steps in (1, 100):
         begun = start(teacher, None, batches)
-        front = begun.front
-        front.teach(begun.trainee, begun.teacher, batches, schedule.Schedule(steps=steps))
-        front.fix(begun.trainee)
-        codes = [
-            layer.weight for _, layer in quantized_layers(begun.trainee) if layer.rule.is_ternary
-        ]
+        folded, _ = fold(begun.student, batches)
+        begun.front.fit(folded, begun.teacher, batches, schedule.Schedule(steps=steps))
+        begun.front.fix(folded)
+        codes = [layer.weight for _, layer in quantized_layers(folded) if layer.rule.is_ternary]
         assert [not w.requires_grad for w in codes] == [torch.equal(w, w.round()) for w in codes]
         assert not codes[0].requires_grad
-        errors.append(miss(begun.trainee, teacher))
+        errors.append(miss(folded, teacher))
     assert errors[1] < 0.8 * errors[0]

@@ -9,7 +9,7 @@ from torch.utils.data import DataLoader, IterableDataset
 
 from lightning_prom import PROMError, PROMWarning, distill
 from lightning_prom.layers import quantized_layers
-from lightning_prom.training.distillation.balance import Survey
+from lightning_prom.training.distillation.balance import Guesses
 from lightning_prom.training.distillation.lessons import Replay
 from lightning_prom.training.distillation.photos import Folders
 from lightning_prom.training.distillation.resident import ResidentPhotos
@@ -42,9 +42,9 @@ def test_a_failed_run_leaves_no_patch_on_dataloaders():
     assert not hasattr(DataLoader.__init__, "__wrapped__")  # by Lightning, which broke predict
 
 
-def test_the_teacher_surveys_only_photos_without_a_label_and_only_for_balance(monkeypatch):
+def test_the_teacher_looks_only_at_photos_without_a_label_and_only_for_balance(monkeypatch):
     looked = []
-    monkeypatch.setattr(Survey, "look", lambda _, batches, *__: looked.append([*batches.sampler]))
+    monkeypatch.setattr(Guesses, "look", lambda _, batches, *__: looked.append([*batches.sampler]))
     teacher, photos = described(as_if_trained(regnet())), write_photos(Path("photos"), 20, "abx")
     distill(teacher, photos, steps=2, balance=False, **QUIET)
     assert not looked
@@ -124,9 +124,9 @@ def test_a_fifth_of_the_images_is_never_trained_on(images):
 def test_rare_classes_are_drawn_as_often_as_common_ones():
     classes = torch.tensor([0] * 600 + [1] * 300 + [2] * 100)
     batches = [(classes[indices], indices) for indices in torch.arange(1000).split(100)]
-    survey = Survey.empty(1001, 3)
-    survey.look(batches, lambda c: 20.0 * torch.eye(3)[c], lambda: False)
-    weights = survey.weights()
+    guesses = Guesses.empty(1001, 3)
+    guesses.look(batches, lambda c: 20.0 * torch.eye(3)[c], lambda: False)
+    weights = guesses.weights()
     shares = classes.bincount(weights[:1000]) / weights.sum()
     assert shares.min() > 0.28
     assert weights[1000] == 0

@@ -7,7 +7,7 @@ from lightning.pytorch import Callback
 from lightning_prom import convert, distill
 from lightning_prom.layers import quantized_layers
 from lightning_prom.runtime.images import read_image
-from lightning_prom.training.distillation import run
+from lightning_prom.training.distillation import course
 from tests.relatives import as_if_trained, regnet
 from tests.support import write_photos
 from tests.training.distillation.support import PREPROCESSING, QUIET, described
@@ -36,7 +36,7 @@ def test_the_last_quarter_has_full_size_crops_and_fixed_codes_and_statistics(is_
 
 
 def test_folders_named_after_the_teachers_classes_are_labels(monkeypatch):
-    monkeypatch.setattr(run, "_POLISH", 0.9)
+    monkeypatch.setattr(course, "_POLISH", 0.9)
     teacher = described(as_if_trained(regnet()))
     with torch.no_grad():  # so that it has no opinion
         teacher.fc.weight *= 0.1

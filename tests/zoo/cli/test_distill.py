@@ -1,5 +1,6 @@
 import argparse
 import errno
+import json
 import shutil
 import subprocess
 import sys
@@ -12,12 +13,12 @@ import torch
 import torchvision
 
 import zoo
-from lightning_prom import save_packed
+from lightning_prom import PROMError, save_packed
 from lightning_prom.models.architectures import build
 from tests.relatives import as_if_trained
 from tests.support import QUICK_FIT, SMALLEST, write_photos
-from zoo.runs import AtomicCheckpointIO
-from zoo.starting import starting_point
+from zoo.cli.first_weights import starting_point
+from zoo.cli.runs import AtomicCheckpointIO
 
 TEACHER = "prom-mobilenetv2-1.5:tinyimagenet"
 QUICK = ("--image-size", "32", "--batch-size", "4")
@@ -96,6 +97,33 @@ def test_a_state_dict_teaches_a_student_that_starts_from_other_weights(prom, unl
     result = zoo.load(f"runs/{SMALLEST}-distilled")
     assert result(torch.zeros(1, 3, 32, 32)).shape == (1, 7)
     assert (result.info.labels, result.info.license) == (None, zoo.load(TEACHER).info.license)
+
+
+@pytest.mark.parametrize("source", ["torchvision/mobilenet_v2", "state.pth"])
+def test_every_reader_takes_the_same_sources(prom, unlabelled, torchvision_weights, source):
+    network, name = torchvision_weights("mobilenet_v2"), "torchvision/mobilenet_v2"
+    torch.save(network.state_dict(), "state.pth")
+    options = ["--model", name] * (source != name)
+    model, images = zoo.load(source, architecture=name), torch.randn(1, 3, 32, 32)
+    assert torch.equal(model(images), network(images))
+    info, cost = (
+        json.loads(prom(command, source, *options, "--format", "json")[1])
+        for command in ("info", "cost")
+    )
+    assert (info["architecture"], info["ternary"]) == (name, False)
+    assert info["size_mb"] == cost["size_mb"] == pytest.approx(3_504_872 * 4 / 1e6)
+    if source == name:
+        assert prom("predict", name, unlabelled / "red/0.png")[0] == 0
+        assert "not a packed file" in prom("benchmark", name)[2]
+
+
+def test_a_backbones_state_dict_needs_a_new_head():
+    state = {k: v for k, v in build(SMALLEST).state_dict().items() if "classifier" not in k}
+    torch.save(state, "backbone.pth")
+    with pytest.raises(PROMError, match=r"classifier\.1\.weight"):
+        zoo.load("backbone.pth", architecture=SMALLEST)
+    network, _ = starting_point(SMALLEST, "backbone.pth", ["a", "b"])
+    assert network(torch.zeros(1, 3, 32, 32)).shape == (1, 2)
 
 
 def test_fit_inherits_from_a_relative(prom, photos, torchvision_weights):

@@ -11,8 +11,8 @@ from lightning_prom.conversion import scheme_of
 from tests.support import QUICK_FIT, TinyNet
 from zoo.cli import recipes
 from zoo.cli.fit import read_settings
-from zoo.cli.fit_callbacks import CompileOnGPU
-from zoo.runs import split_batch
+from zoo.cli.fit.callbacks import CompileOnGPU
+from zoo.cli.runs import split_batch
 
 # Epochs, total batch, learning rate, weight decay, warm-up epochs, the baseline's schedule
 PAPER = {

@@ -8,9 +8,8 @@ from PIL import Image
 
 import zoo
 from tests.support import QUICK_FIT, SMALLEST, write_photos
-from zoo import runs
-from zoo.cli import main
-from zoo.cli.curves import curves_figure, read_curves
+from zoo.cli import main, runs
+from zoo.cli.fit.curves import curves_figure, read_curves
 
 SETTINGS = ("--model", SMALLEST, *QUICK_FIT, "--lr", "0.002", "--scheme.exclude", "classifier.*")
 

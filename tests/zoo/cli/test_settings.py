@@ -112,8 +112,6 @@ def test_options_reach_inside_a_setting(settings):
 def test_a_config_of_the_first_release_keeps_every_value(settings):
     text = (ROOT / "tests/fixtures/v1-run.yaml").read_text()
     read = settings(text)
-    # Older releases of Lightning lack these two.
-    read["trainer"] = {"enable_autolog_hparams": True, "model_registry": None} | read["trainer"]
     for name, saved in yaml.safe_load(text).items():
         assert saved.items() <= read[name].items() if type(saved) is dict else saved == read[name]
 

@@ -10,8 +10,8 @@ from lightning_prom import ImageFolderDataModule
 from lightning_prom.models.description import Description
 from lightning_prom.models.preprocessing import Preprocessing
 from tests.support import CLASSES, write_photos
+from zoo.cli.answers import Answer, Validation, data_for
 from zoo.cli.confusion import confusion_figure
-from zoo.validation import Answer, Validation, data_for
 
 
 @pytest.fixture
@@ -26,7 +26,7 @@ def validate(prom, monkeypatch):
         def logits(images):
             return np.pad(images.mean((2, 3))[:, ::-1], ((0, 0), (0, extra)), constant_values=-9)
 
-        monkeypatch.setattr("zoo.predicting._open", lambda *_: (logits, description, 3 + extra))
+        monkeypatch.setattr("zoo.cli.predictor._open", lambda *_: (logits, description, 3 + extra))
         result = prom("validate", "model", "--data", *options)
         assert result[0] == status, result[2]
         return result[2] if status else json.loads(result[1]) if "json" in options else result[1]

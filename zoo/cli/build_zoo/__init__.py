@@ -12,10 +12,10 @@ from zoo import hub
 from zoo.cli.build_zoo.builds import Build, check_terms
 from zoo.cli.build_zoo.planning import distilled_builds, given_terms, paper_builds
 from zoo.cli.common import Parser, add_visibility, print_table
+from zoo.cli.comparing import accuracy_points, price
 from zoo.cli.list_models import matching
 from zoo.cli.terminal import complain, say
-from zoo.comparing import accuracy_points, price
-from zoo.folders import WEIGHTS_FILE
+from zoo.model_files import WEIGHTS_FILE
 from zoo.publishing import publish
 
 

@@ -12,13 +12,13 @@ from lightning_prom.export.packing import pack
 from lightning_prom.files import sha256_of, write_atomically
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import describe
+from zoo.cli.accuracy import with_measured_accuracy
 from zoo.cli.build_zoo.notes import read_notes, refuse_changes, write_notes
 from zoo.cli.build_zoo.training import Run
-from zoo.folders import WEIGHTS_FILE
 from zoo.loading import load
-from zoo.measuring import with_measured_accuracy
+from zoo.model_files import WEIGHTS_FILE
 from zoo.publishing import Published, publish
-from zoo.trained import Weights
+from zoo.registry import Weights
 
 _PACKED, _RECEIPT = "packed.json", "published.json"
 

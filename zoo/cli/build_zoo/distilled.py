@@ -17,9 +17,9 @@ from zoo.cli.build_zoo.builds import Build
 from zoo.cli.build_zoo.notes import fingerprint, read_notes, write_notes
 from zoo.cli.build_zoo.scoring import Exam
 from zoo.cli.build_zoo.training import Run
-from zoo.runs import holds_a_run
-from zoo.starting import trained_network
-from zoo.trained import read_sets
+from zoo.cli.runs import holds_a_run
+from zoo.loading import load
+from zoo.registry import read_sets
 
 TAG = "distilled"
 
@@ -39,7 +39,7 @@ class Lesson(Run):
     def finish(self) -> None:
         # Noted now, since this very build may replace the bundled set that it starts from
         if self.weights and not (self.has_begun and (self.folder / _START).exists()):
-            facts = describe(trained_network(self.weights, self.variant))
+            facts = describe(load(self.weights, architecture=self.variant))
             write_notes(self.folder / _START, {"name": facts.name, "data": facts.data})
         super().finish()
 

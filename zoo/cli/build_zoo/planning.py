@@ -9,7 +9,7 @@ from typing import Any
 
 from lightning_prom.errors import PROMError
 from lightning_prom.training.data.folders import existing_folder
-from zoo.cli import distill, fit, schema, settings
+from zoo.cli import distill, fit
 from zoo.cli.build_zoo.builds import Build, PaperBuild
 from zoo.cli.build_zoo.distilled import DistilledBuild, Lesson
 from zoo.cli.build_zoo.notes import fingerprint
@@ -17,8 +17,9 @@ from zoo.cli.build_zoo.photos import collect
 from zoo.cli.build_zoo.recipe import SHIPPED, Options, Recipe, as_arguments, read_recipe
 from zoo.cli.build_zoo.scoring import Exam, identity
 from zoo.cli.build_zoo.training import Run
-from zoo.cli.run_record import MAY_CHANGE
-from zoo.folders import WEIGHTS_FILE
+from zoo.cli.fit import settings
+from zoo.cli.fit.run_record import MAY_CHANGE
+from zoo.model_files import WEIGHTS_FILE
 from zoo.registry import VARIANTS
 
 _RESULT = re.compile(r"([^/]+)(?:/run-([1-9]\d*))?")  # VARIANT or VARIANT/run-N
@@ -93,9 +94,9 @@ def distilled_builds(
 
 def _fit_settings(arguments: list[str]) -> dict[str, Any]:
     """Those that decide the result and are not the default."""
-    config, defaults = fit.read_settings(arguments)[0], settings.resolve([])
+    config, defaults = fit.read_settings(arguments)[0], settings.resolve({})
     free = {*MAY_CHANGE, "data.batch_size"} - _FIT_LENGTHS  # the total batch is fixed
-    return {k: config[k] for k in schema.TYPES if config[k] != defaults[k] and k not in free}
+    return {k: config[k] for k in settings.names() if config[k] != defaults[k] and k not in free}
 
 
 def _recipe(options: argparse.Namespace) -> Recipe:

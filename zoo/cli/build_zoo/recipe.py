@@ -49,27 +49,20 @@ _S = TypeVar("_S", bound=Source)
 
 
 def read_recipe(path: PathLike) -> Recipe:
-    settings = read_config(path)
-    sections: dict[str, dict[str, Any]] = {"variants": {}, "photos": {}, "test_photos": {}}
-    license = None
+    sections = read_config(path)
     try:
-        for key, value, _ in settings:
-            section, _, name = key.partition(".")
-            check_choice("section", section if name else key, [*sections, "license"])
-            if key == "license" and isinstance(value, str | None):
-                license = value
-            elif name and section in sections:
-                sections[section][name] = value
-            elif value is not None:
-                raise PROMError(f"{section} has another form than in {SHIPPED}. Follow that file.")
-        variants, photos, test = sections.values()
+        for name, section in sections.items():
+            check_choice("section", name, [entry.name for entry in fields(Recipe)])
+            if section is not None and not isinstance(section, str if name == "license" else dict):
+                raise PROMError(f"{name} has another form than in {SHIPPED}. Follow that file.")
+        variants, photos, test = (sections.get(n) for n in ("variants", "photos", "test_photos"))
         if not variants:
             raise PROMError(f"It names no variants. Follow {SHIPPED}.")
         return Recipe(
             {name: _runs(name, runs) for name, runs in variants.items()},
-            {name: _collection(name, given) for name, given in photos.items()},
+            {name: _collection(name, given) for name, given in (photos or {}).items()},
             _source(TestSet, "test_photos", test) if test else None,
-            license,
+            sections.get("license"),
         )
     except PROMError as error:
         raise PROMError(f"{path}: {error}") from error
@@ -122,8 +115,7 @@ def _source(kind: type[_S], name: str, given: Any) -> _S:
     for entry in fields(kind):
         if entry.default is MISSING and not given.get(entry.name):
             raise PROMError(f"{name} has no {entry.name}. Add it, as {SHIPPED} does.")
-    # YAML reads a commit of digits, or a folder called 2024, as a number.
-    values: dict[str, Any] = {key: str(value) for key, value in given.items() if value is not None}
+    values = {key: value for key, value in given.items() if value is not None}
     if folders := given.get("folders"):
         values["folders"] = [*map(str, folders if isinstance(folders, list) else [folders])]
     if not re.fullmatch(r"[0-9a-fA-F]{7,64}", values["commit"]):

@@ -15,9 +15,9 @@ from lightning_prom.runtime import Model
 from lightning_prom.runtime.preprocessing import Preprocessing
 from zoo.cli.build_zoo.notes import fingerprint, read_notes, write_notes
 from zoo.cli.build_zoo.photos import Labelled
-from zoo.locating import locate
+from zoo.loading import load
+from zoo.model_files import locate
 from zoo.registry import VARIANTS
-from zoo.starting import trained_network
 
 _BATCH = 8
 
@@ -50,7 +50,7 @@ class Exam:
         weights = identity(str(locate(source)[0]) if is_bundled else source)
         key = f"{weights} on {fingerprint([self.folder])}"
         if (top1 := read_notes(notes).get(key)) is None:
-            teacher = trained_network(source, architecture).eval()
+            teacher = load(source, architecture=architecture).eval()
             top1, _ = self._scores(
                 lambda images: teacher(torch.from_numpy(images)).numpy(),
                 describe(teacher).preprocessing,
@@ -77,4 +77,5 @@ class Exam:
 
 def identity(source: str) -> str:
     """A name stands for itself, and a path for what it holds now."""
-    return sha256_of(locate(source)[0])[:12] if Path(source).exists() else source
+    path = locate(source)[0] if Path(source).exists() else None
+    return sha256_of(path)[:12] if path else source

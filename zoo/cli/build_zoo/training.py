@@ -16,8 +16,8 @@ import torch
 from lightning_prom.errors import PROMError
 from lightning_prom.files import sha256_of
 from zoo.cli.build_zoo.notes import read_notes, refuse_changes, write_notes
-from zoo.folders import WEIGHTS_FILE, final_checkpoint
-from zoo.runs import holds_a_run
+from zoo.cli.runs import holds_a_run
+from zoo.model_files import WEIGHTS_FILE, final_checkpoint
 
 _NOTES = "run.json"
 _SECONDS_BETWEEN_NOTES = 5

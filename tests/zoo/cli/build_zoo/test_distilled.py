@@ -16,8 +16,7 @@ from tests.relatives import as_if_trained
 from tests.support import SMALLEST, write_photos
 from tests.zoo.cli.build_zoo.support import sources, write_recipe
 from zoo.cli.build_zoo.recipe import SHIPPED, read_recipe
-from zoo.registry import VARIANTS
-from zoo.trained import IMAGENET_TERMS, read_sets
+from zoo.registry import IMAGENET_TERMS, VARIANTS, read_sets
 
 TEACHER, WIDER = "prom-mobilenetv2-1.5:tinyimagenet", "prom-mobilenetv2-1.0"
 QUICK = ("--image-size", "32", "--batch-size", "4")
@@ -50,7 +49,7 @@ def test_a_recipe_makes_the_bundled_sets(prom, trainings, monkeypatch):
 
     # One more run goes on from the last, and the teacher is not measured again.
     runs[SMALLEST].append({"steps": 2, "lr_factor": 0.5})
-    monkeypatch.delattr("zoo.cli.build_zoo.scoring.trained_network")
+    monkeypatch.delattr("zoo.cli.build_zoo.scoring.load")
     assert build("--into", registry)[0] == 0
     assert trainings[2][-2:] == ["--weights", f"runs/zoo/{SMALLEST}/run-1/model.safetensors"]
     [record], file = read_sets(SMALLEST, registry), registry / f"{SMALLEST}.distilled.safetensors"

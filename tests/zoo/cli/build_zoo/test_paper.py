@@ -10,7 +10,7 @@ import torch
 
 import zoo
 from tests.support import QUICK_FIT, SMALLEST
-from zoo.trained import read_sets
+from zoo.registry import read_sets
 
 TWO_FAMILIES = ["prom-regnetx-400mf", SMALLEST]
 

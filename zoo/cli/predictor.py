@@ -19,7 +19,7 @@ from lightning_prom.runtime.folders import image_files
 from lightning_prom.runtime.images import UnreadableImage
 from lightning_prom.runtime.model import best_guesses, implied_preprocessing, unrecorded
 from lightning_prom.runtime.preprocessing import NO_PREPROCESSING
-from zoo.locating import is_checkpoint, locate
+from zoo.model_files import is_checkpoint, locate
 
 
 class Prediction(NamedTuple):
@@ -38,8 +38,9 @@ class Predictor:
 
     def __init__(self, source: PathLike, use_engine: bool = True) -> None:
         path, _ = locate(source)
-        self.run, self.facts, outputs = _open(path, use_engine)
-        self.preprocessing = self.facts.preprocessing or _unrecorded(path)
+        opened = _open(path, use_engine) if path else _in_pytorch(source, use_engine=False)
+        self.run, self.facts, outputs = opened
+        self.preprocessing = self.facts.preprocessing or _unrecorded(Path(path or source))
         self.labels = list(self.facts.labels or map(str, range(outputs)))
 
     def predict(self, paths: Iterable[PathLike], top: int, batch_size: int) -> Iterator[Prediction]:
@@ -82,7 +83,7 @@ def _open(path: Path, use_engine: bool) -> Opened:
     return _in_pytorch(path, use_engine)
 
 
-def _in_pytorch(path: Path, use_engine: bool) -> Opened:
+def _in_pytorch(source: PathLike, use_engine: bool) -> Opened:
     import torch
 
     from lightning_prom import Engine
@@ -90,7 +91,7 @@ def _in_pytorch(path: Path, use_engine: bool) -> Opened:
     from lightning_prom.models.info import describe
     from zoo.loading import load
 
-    model = load(path)
+    model = load(source)
     facts, outputs = describe(model), head_size(model) or 0
     device = "cuda" if torch.cuda.is_available() else "cpu"
     model.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]

@@ -33,7 +33,7 @@ class _Picture(NamedTuple):
     is_deep: bool
 
 
-class Survey:
+class PictureStats:
     """The sample is spread evenly over the files, so it is the same in every process."""
 
     def __init__(self, samples: Samples) -> None:

@@ -6,8 +6,7 @@ import torch
 
 from lightning_prom import PROMError, convert, save_packed
 from tests.support import TinyNet
-from zoo.folders import BEST, DISTILL_SETTINGS, LAST, WEIGHTS_FILE
-from zoo.locating import locate
+from zoo.model_files import BEST, DISTILL_SETTINGS, LAST, WEIGHTS_FILE, locate
 
 
 def test_a_runs_folder_stands_for_its_newest_weights_whatever_the_files_times(tmp_path):

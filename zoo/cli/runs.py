@@ -19,7 +19,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from lightning_prom.errors import PROMError
 from lightning_prom.files import write_atomically
 from lightning_prom.training.checkpoints import CHECKPOINT_KEY
-from zoo.folders import BEST, DISTILL_SETTINGS, LAST, WEIGHTS_FILE
+from zoo.model_files import BEST, DISTILL_SETTINGS, LAST, WEIGHTS_FILE
 
 LOGS, CONFIG = "logs", "config.yaml"
 PHOTOS = f"{LOGS}/photos.json"

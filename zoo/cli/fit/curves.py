@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from lightning_prom.cost.plots import as_png
 from lightning_prom.files import write_atomically
-from zoo import runs
+from zoo.cli import runs
 
 Curves = dict[str, dict[int, float]]  # by column, then by optimizer step
 

@@ -12,11 +12,11 @@ from lightning_prom.cost.plots import Point
 from lightning_prom.files import sha256_of
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import describe
+from lightning_prom.runtime.container import is_packed
 from zoo import peers
 from zoo.loading import load
-from zoo.locating import is_checkpoint, locate
-from zoo.registry import VARIANTS
-from zoo.trained import Weights
+from zoo.model_files import locate
+from zoo.registry import VARIANTS, Weights
 from zoo.wording import measured_images
 
 _PAPERS_CAPTION = "The paper's figures for its own weights, on all of ImageNet's validation set"
@@ -31,18 +31,18 @@ class Priced(NamedTuple):
     relative_time: float | None = None
 
 
-def price(source: str, image_size: int | None = None) -> Priced:
+def price(source: str, image_size: int | None = None, architecture: str | None = None) -> Priced:
     """The network that `zoo.load` gives; for a variant without weights, one with random ones."""
     trained = source not in VARIANTS or bool(VARIANTS[source].weights)
     path = locate(source)[0] if trained else None
-    model = load(path or source, pretrained=trained)
+    model = load(path or source, pretrained=trained, architecture=architecture)
     facts = describe(model)
     channels, *sides = facts.input_size or PAPERS_INPUT
     size = (channels, *(sides if image_size is None else [image_size] * 2))
     if list(size[1:]) != sides:  # what was measured holds at the model's own size only
         facts = replace(facts, accuracy=None, accuracy_top5=None)
     priced = Priced(source, estimate_cost(model, size), facts, trained)
-    if path is None or is_checkpoint(path):
+    if path is None or not is_packed(path):
         return priced
     time = peers.relative_time(sha256_of(path))
     return priced._replace(file_mb=path.stat().st_size / 1e6, relative_time=time)

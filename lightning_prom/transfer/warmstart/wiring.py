@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_leaves
 from torch.utils.weak import WeakTensorKeyDictionary
 
 
-def survey(
+def wiring(
     network: nn.Module, layers: Iterable[str], run: Callable[[], object]
 ) -> tuple[Counter[str], dict[str, str]]:
     """Count each named layer's calls, and pair it with a batch norm if each sees only the other."""

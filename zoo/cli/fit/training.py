@@ -19,16 +19,17 @@ from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.training.callback.resume import ExactResume
 from lightning_prom.training.hardware import has_fast_bfloat16
 from lightning_prom.training.launching import new_trainer
-from zoo import runs
-from zoo.cli import schema
-from zoo.cli.curves import draw_curves
-from zoo.cli.fit_callbacks import CompileOnGPU, EpochLine, LogOftenEnough
-from zoo.cli.run_record import KEY, RunRecord, why_finished
+from zoo.cli import runs
+from zoo.cli.first_weights import starting_point
+from zoo.cli.fit import settings
+from zoo.cli.fit.callbacks import CompileOnGPU, EpochLine, LogOftenEnough
+from zoo.cli.fit.curves import draw_curves
+from zoo.cli.fit.run_record import KEY, RunRecord, why_finished
 from zoo.cli.stopping import stoppable
 from zoo.cli.terminal import say
-from zoo.folders import LAST
-from zoo.loading import load, read_torch_file
-from zoo.starting import starting_point
+from zoo.loading import load
+from zoo.model_files import LAST
+from zoo.torch_files import read_torch_file
 
 
 def train(config: Namespace) -> Path | None:
@@ -124,7 +125,7 @@ def _as_in_0_1_0(config: Namespace, network: nn.Module) -> ImageFolderDataModule
 def _trainer(
     config: Namespace, folder: Path, has_validation: bool, record: RunRecord, stopper: Callback
 ) -> Trainer:
-    arguments = schema.parser().instantiate(config).trainer.as_dict()
+    arguments = settings.parser().instantiate(config).trainer.as_dict()
     if arguments["logger"] in (None, True):
         arguments["logger"] = record.logger
     arguments["default_root_dir"] = arguments["default_root_dir"] or folder

@@ -16,8 +16,8 @@ from lightning_prom import ImageFolderDataModule
 from lightning_prom.errors import PROMError
 from lightning_prom.files import write_atomically
 from lightning_prom.training.data.inventory import changes, inventory
-from zoo import runs
-from zoo.cli import recipes, settings
+from zoo.cli import recipes, runs
+from zoo.cli.fit import settings
 
 KEY = "prom_fit"
 

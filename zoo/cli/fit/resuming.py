@@ -6,11 +6,11 @@ from pathlib import Path
 from jsonargparse import Namespace
 
 from lightning_prom.errors import PROMError, warn
-from zoo import runs
-from zoo.cli import schema, settings
-from zoo.cli.run_record import MAY_CHANGE
-from zoo.cli.training import run_name
-from zoo.folders import DISTILL_SETTINGS, LAST
+from zoo.cli import runs
+from zoo.cli.fit import settings
+from zoo.cli.fit.run_record import MAY_CHANGE
+from zoo.cli.fit.training import run_name
+from zoo.model_files import DISTILL_SETTINGS, LAST
 
 
 def continued(config: Namespace, given: Collection[str]) -> Namespace:
@@ -31,8 +31,8 @@ def continued(config: Namespace, given: Collection[str]) -> Namespace:
     if not versions:
         warn(f"{folder} has no saved settings. Give the ones that the run was started with.")
     saved = settings.resolve(settings.from_file(versions[-1])) if versions else config.clone()
-    defaults, conflicts = settings.resolve([]), []
-    for key in schema.TYPES:
+    defaults, conflicts = settings.resolve({}), []
+    for key in settings.names():
         is_given = key in given or config[key] != defaults[key]
         if not is_given or key in ("out", "resume") or _is_same(key, saved, config):
             continue

@@ -11,20 +11,22 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
+from lightning_prom import ImageFolderDataModule
 from lightning_prom.errors import PROMError
 from lightning_prom.export.packing import pack
 from lightning_prom.files import PathLike, write_atomically
 from lightning_prom.models.description import Description
+from lightning_prom.training.data.folders import TEST_NAMES, TRAIN_NAMES, VAL_NAMES, find_split
 from lightning_prom.training.data.loading import ImageLoader
 from lightning_prom.training.data.splits import Split
 from lightning_prom.training.metrics import Scores
-from zoo.predicting import Predictor
-from zoo.validation import Answer, Validation, data_for
+from zoo.cli.answers import Answer, Validation
+from zoo.cli.predictor import Predictor
 
 
 def validate(model: Predictor, root: PathLike, split: Split = "val", **options: Any) -> Validation:
     """`options` are for the data module."""
-    data = data_for(model.facts, len(model.labels), root, split, **options)
+    data = _data_for(model.facts, len(model.labels), root, split, **options)
     scores = Scores()
     answers: list[Answer] = []
     for paths, images, truths in _labelled_batches(data.evaluation_loader(split)):
@@ -68,6 +70,45 @@ def could_have_chosen(measured: Validation, facts: Description) -> bool | None:
     if not facts.split:
         return None
     return measured.was_validated_on and bool(facts.chose_checkpoint or facts.measured_on)
+
+
+def _data_for(
+    facts: Description, outputs: int, root: PathLike, split: Split, **options: Any
+) -> ImageFolderDataModule:
+    """The folder as the model knows it: with its classes, its preprocessing and its split."""
+    data = ImageFolderDataModule(root, **options)
+    facts = _with_names(facts, outputs, data)
+    if split != "train" and "val_fraction" not in options and _may_be_unseen(data, facts, outputs):
+        whole = ImageFolderDataModule(root, **options, val_fraction=1)
+        whole.follow(facts)
+        data = data if whole.splits.repeats(split, "train") else whole
+    data.follow(facts)
+    if split == "test" and not data.splits.is_a_test_folder(split):
+        raise PROMError(f"{root} has no test/ with a folder for each class. Use --split val.")
+    return data
+
+
+def _may_be_unseen(data: ImageFolderDataModule, facts: Description, outputs: int) -> bool:
+    """Whether the folder is plainly not the one that the model was trained on."""
+    name = data.root.resolve().name
+    if {name.lower(), data.root.name.lower()} & {*VAL_NAMES, *TEST_NAMES}:
+        return True
+    has_splits = find_split(data.root, (*TRAIN_NAMES, *VAL_NAMES)) is not None
+    return data.num_classes < outputs and name != facts.data and not has_splits
+
+
+def _with_names(facts: Description, outputs: int, data: ImageFolderDataModule) -> Description:
+    """A model without names takes folders that bear the numbers of its outputs."""
+    if facts.classes or facts.labels:
+        return facts
+    numbers = [str(number) for number in range(outputs)]
+    if not {*data.classes} <= {*numbers}:
+        raise PROMError(
+            f"The model's {outputs} outputs have no names, so the classes of {data.root} cannot be "
+            "matched to them. Add the names with prom export MODEL NEW --labels, or call each "
+            "folder by the number of its output, from 0."
+        )
+    return replace(facts, classes=numbers)
 
 
 def _check_same_images(top1: float, count: int, facts: Description, root: Path) -> None:

@@ -11,9 +11,12 @@ from lightning_prom.errors import PROMError, check_choice, listing, suggest
 from lightning_prom.files import PathLike, sha256_of
 from lightning_prom.models.variants import TORCHVISION_TWINS
 from lightning_prom.runtime import container
-from zoo.folders import BEST, DISTILL_SETTINGS, LAST, RUNS, WEIGHTS_FILE, final_checkpoint
-from zoo.registry import VARIANTS, list_models
+from zoo.registry import BUNDLED, VARIANTS, list_models
 
+WEIGHTS_FILE = "model.safetensors"
+BEST, LAST = "best.ckpt", "last.ckpt"
+DISTILL_SETTINGS = "distill.json"
+RUNS = "runs"  # where runs go by default
 NAMESPACE_VARIABLE = "PROM_NAMESPACE"
 
 _REPO = re.compile(r"\w[\w.-]*/\w[\w.-]*(@.+)?")
@@ -22,8 +25,11 @@ _ZIP_START = b"PK\3\4"
 _log = logging.getLogger("lightning.pytorch.zoo")  # shown and silenced with Lightning's messages
 
 
-def locate(source: PathLike, namespace: str | None = None) -> tuple[Path, str | None]:
-    """The verified local file, and its public name if it has one."""
+def locate(source: PathLike, namespace: str | None = None) -> tuple[Path | None, str | None]:
+    """The verified local file, and its public name if it has one.
+
+    A network of timm's or torchvision's has no file here, since its library loads it.
+    """
     text = os.fspath(source)
     name, _, tag = text.partition(":")
     if isinstance(source, str) and name in VARIANTS:
@@ -42,6 +48,8 @@ def locate(source: PathLike, namespace: str | None = None) -> tuple[Path, str | 
                 f"{_student_in(path.parent)}, so name that."
             )
         return path, None
+    if isinstance(source, str) and text.startswith(("timm/", "torchvision/")):
+        return None, text
     is_file = text.lower().endswith(_FILE_SUFFIXES)
     if isinstance(source, str) and _REPO.fullmatch(text) and not is_file:
         repo, _, revision = text.partition("@")
@@ -54,6 +62,11 @@ def locate(source: PathLike, namespace: str | None = None) -> tuple[Path, str | 
     if len(path.parts) > 1 or is_file:
         raise PROMError(f"There is no file {path}. Check the path.")
     raise PROMError(f"There is no variant or file '{text}'. {suggest(name, VARIANTS)}")
+
+
+def final_checkpoint(folder: Path) -> Path:
+    """The best checkpoint, or the last one of a run without validation."""
+    return folder / (BEST if (folder / BEST).exists() else LAST)
 
 
 def is_checkpoint(path: Path) -> bool:
@@ -115,7 +128,7 @@ def _registered(name: str, tag: str) -> tuple[Path, str]:
     weights = options[tag]
     if weights.repo:
         return _download(weights.repo, weights.revision, weights.sha256), f"{name}:{tag}"
-    path = Path(__file__).with_name("weights") / f"{name}.{tag}.safetensors"
+    path = BUNDLED / f"{name}.{tag}.safetensors"
     if not path.is_file() or sha256_of(path) != weights.sha256:
         raise PROMError(f"{path} is missing or fails its SHA-256. Reinstall lightning-prom.")
     return path, f"{name}:{tag}"
