@@ -4,35 +4,34 @@ import glob
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
-from typing import Any, TypeVar
+from typing import TypeVar
 
-import torch
-from torch import Tensor, nn
+from torch import nn
 from torch.nn.modules.conv import _ConvNd
 
 from lightning_prom.errors import PROMError, listing, suggest, warn
 from lightning_prom.inspection import any_trained, is_resnet
-from lightning_prom.layer_state import RULE_KEY, sample_of
+from lightning_prom.layer_state import KEPT, sample_of
 from lightning_prom.layers import (
+    RELUS,
     PReLU,
     QuantConv2d,
     QuantConv2dSame,
     QuantLayer,
     QuantLinear,
     is_converted,
-    quantized_layers,
+    make_prelu,
 )
+from lightning_prom.load_hooks import refuse_another_scheme
 from lightning_prom.quantizers import Rule
 from lightning_prom.watching import borrowed_layers
 
 Model = TypeVar("Model", bound=nn.Module)
 
 _LAYERS = (nn.Conv2d, nn.Linear)
-_RELUS = (nn.ReLU, nn.ReLU6)
 _FRESH_SLOPE = 0.25
 _HARMLESS_OVERRIDES = {"__init__", "reset_parameters", "extra_repr"}
 _TIMM_SAME = ("timm.layers.conv2d_same", "Conv2dSame")
-_KEPT = "_prom_kept"  # marks a module that a conversion left as it was, so that the next does too
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,9 +124,11 @@ def apply_scheme(
 
     left = [m for m in chosen if m in unconvertible and not _is_decided(m)]
     trained = set() if stored else _trained_in_float(model, names.keys() - excluded)
-    relus = {m for m in chosen if prelu and type(m) in _RELUS}
+    relus = {m for m in chosen if prelu and type(m) in RELUS}
+    kept = {m for m in relus if _is_decided(m)}  # the network may have trained with them since
+    relus, trained = (relus, trained | kept) if scheme.prelu else (relus - kept, trained)
     if not stored and not all(isinstance(layer, QuantLayer) for layer in rules):
-        model.register_load_state_dict_pre_hook(_refuse_another_scheme)
+        model.register_load_state_dict_pre_hook(refuse_another_scheme)
     _rewrite(list(names), rules, relus, trained)
 
     notes = []
@@ -149,7 +150,7 @@ def scheme_of(model: nn.Module) -> Scheme | None:
     modules = {glob.escape(name): module for name, module in model.named_modules()}
     ternary = {n: m for n, m in modules.items() if isinstance(m, QuantLayer) and m.rule.is_ternary}
     prelu = any(isinstance(module, PReLU) for module in modules.values())
-    convertible = (nn.Conv2d, nn.Linear, *(_RELUS if prelu else ()))
+    convertible = (nn.Conv2d, nn.Linear, *(RELUS if prelu else ()))
     return Scheme(
         prelu=prelu,
         per_channel=all(layer.rule is Rule.TERNARY for layer in ternary.values()),
@@ -167,7 +168,7 @@ def scheme_of(model: nn.Module) -> Scheme | None:
 
 
 def _is_decided(module: nn.Module) -> bool:
-    return isinstance(module, QuantLayer | PReLU) or _KEPT in vars(module)
+    return isinstance(module, QuantLayer | PReLU) or KEPT in vars(module)
 
 
 def _quantized_class(layer: nn.Module) -> type[QuantLayer]:
@@ -274,37 +275,6 @@ def _refuse_changes(
             )
 
 
-def _refuse_another_scheme(model: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:
-    """Before loading. A layer alone cannot tell a float state dict from one that left it float."""
-    layers = {name: prefix + f"{name}.".lstrip(".") for name, _ in quantized_layers(model)}
-    rounded = {name for name, start in layers.items() if start + RULE_KEY in state}
-    loaded = [name for name, start in layers.items() if start + "weight" in state]
-    slopes = [name for name, module in model.named_modules() if isinstance(module, PReLU)]
-    left = [name for name in loaded if name not in rounded]
-    relus = [name for name in slopes if f"{prefix}{name}.weight" not in state]
-    if not rounded or not (left or (relus and len(loaded) == len(layers))):
-        return
-    converted = rounded | (set(slopes) - set(relus))
-    no_slopes = bool(slopes) and relus == slopes
-    exclude = _outermost(left if no_slopes else left + relus, converted)
-    arguments = ["prelu=False"] * no_slopes + [f"exclude={exclude}"] * bool(exclude)
-    raise PROMError(
-        f"The state dict was trained with {listing(left + relus)} left as they were, and here "
-        f"they are converted. Convert {type(model).__name__} with the scheme of that run: "
-        f"Scheme({', '.join(arguments)})."
-    )
-
-
-def _outermost(names: list[str], others: set[str]) -> list[str]:
-    """The shortest names that cover these modules and none of the others."""
-
-    def lineage(name: str) -> list[str]:
-        return [name.rsplit(".", cut)[0] for cut in range(name.count("."), -1, -1)]
-
-    taken = {part for name in others for part in lineage(name)}
-    return [*dict.fromkeys(next(p for p in lineage(name) if p not in taken) for name in names)]
-
-
 def _trained_in_float(model: nn.Module, among: set[nn.Module]) -> set[nn.Module]:
     """Each part that is still wholly float is judged alone, such as a new head on a backbone."""
 
@@ -335,14 +305,6 @@ def _rewrite(
             if module in trained:  # which no layer is that was converted before
                 vars(module)["float_sample"] = sample_of(neighbour)
         elif module in relus:
-            _make_prelu(module, 0.0 if module in trained else _FRESH_SLOPE, like=neighbour)
-        elif isinstance(module, (_ConvNd, nn.Linear, *_RELUS)):
-            vars(module)[_KEPT] = True
-
-
-def _make_prelu(relu: nn.Module, slope: float, like: Tensor) -> None:
-    """The slope takes the device and dtype of the layer before it, and is frozen if that is."""
-    relu.__class__ = PReLU
-    vars(relu).update(num_parameters=1, init=slope)
-    with torch.inference_mode(False):  # or a conversion during validation could never train
-        relu.weight = nn.Parameter(like.new_full((1,), slope), like.requires_grad)
+            make_prelu(module, 0.0 if module in trained else _FRESH_SLOPE, like=neighbour)
+        elif isinstance(module, (_ConvNd, nn.Linear, *RELUS)):
+            vars(module)[KEPT] = True

@@ -15,6 +15,9 @@ RULE_KEY = "prom_rule"
 HINT_KEY = "prom_hint"
 """The start of a state-dict key that only carries advice into that rejection's message."""
 
+KEPT = "_prom_kept"
+"""Marks a module that a conversion left as it was, so that the next does too."""
+
 # What a state dict carries beside its tensors, in each layer's `_metadata`.
 _FLOAT_KEY = "prom_float"
 FACTS_KEY = "prom_facts"

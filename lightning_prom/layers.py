@@ -15,6 +15,8 @@ from lightning_prom.errors import PROMError
 from lightning_prom.layer_state import LayerState
 from lightning_prom.quantizers import codes_and_scale, int8, rounded
 
+RELUS = (nn.ReLU, nn.ReLU6)
+
 
 class QuantLayer(LayerState):
     """Rounds its input to int8, one scale per image, and its latent weights by `rule`.
@@ -117,6 +119,14 @@ class PReLU(nn.PReLU):
         if not (missing and missing[-1].startswith(parent)):
             state.setdefault(prefix + "weight", torch.zeros_like(self.weight))
         super()._load_from_state_dict(state, prefix, *args)
+
+
+def make_prelu(relu: nn.Module, slope: float, like: Tensor) -> None:
+    """The slope takes the device and dtype of the layer before it, and is frozen if that is."""
+    relu.__class__ = PReLU
+    vars(relu).update(num_parameters=1, init=slope)
+    with torch.inference_mode(False):  # or a conversion during validation could never train
+        relu.weight = nn.Parameter(like.new_full((1,), slope), like.requires_grad)
 
 
 def quantized_layers(model: nn.Module) -> Iterator[tuple[str, QuantLayer]]:

@@ -67,6 +67,12 @@ def test_converting_again_changes_nothing_but_new_layers():
     assert not prelus(model)
 
 
+def test_relus_that_a_network_has_kept_change_only_if_asked_and_then_act_as_before():
+    model = convert(TinyNet(), Scheme(prelu=False))
+    assert not prelus(convert(model, Scheme()))
+    assert [p.weight.item() for p in prelus(convert(model, Scheme(prelu=True)))] == [0] * 3
+
+
 def test_another_scheme_is_refused_for_a_converted_model():
     with pytest.raises(PROMError, match=r"features\.6.* another Scheme"):
         convert(convert(TinyNet()), Scheme(ternary_grouped=True))

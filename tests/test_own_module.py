@@ -29,7 +29,7 @@ torch.save((module.net.eval()(images).detach(), labels), "reloaded.pt")
     "ignore:(?s).*JsonargparseDeprecationWarning",
 )
 def test_each_step_keeps_the_accuracy_that_was_logged(monkeypatch, capsys):
-    page = (ROOT / "docs/own-module.md").read_text("utf-8")
+    page = (ROOT / "docs/callback.md").read_text("utf-8").split("\n## ")[1]
     project, config, packing, running = re.findall(r"```\w+\n(.*?)```", page, re.DOTALL)
     Path("project.py").write_text(project)
     Path("config.yaml").write_text(config)

@@ -22,8 +22,8 @@ LAYERS = [
         f"lightning_prom.{name}"
         for name in (
             *("__init__", "_old_paths", "training", "transfer", "export", "models", "cost"),
-            *("conversion", "watching", "inspection", "layers", "layer_state", "cpu"),
-            *("quantizers", "runtime", "files", "errors"),
+            *("conversion", "load_hooks", "watching", "inspection", "layers", "layer_state"),
+            *("cpu", "quantizers", "runtime", "files", "errors"),
         )
     ),
 ]
@@ -109,6 +109,10 @@ def test_the_readmes_python_examples_run_in_order():
 
 
 def test_links_in_the_docs_lead_somewhere():
-    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
-        for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+    for page in (*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md")):
+        for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / name if name else page
+            assert target.exists(), f"{page.name} links to {name}"
+            titles = re.findall(r"^#+ (.+)", target.read_text(), re.MULTILINE) if anchor else []
+            anchors = [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+            assert not anchor or anchors.count(anchor) == 1, f"{page.name} links to {name}#{anchor}"

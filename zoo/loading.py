@@ -9,6 +9,7 @@ from torch import nn
 from lightning_prom import convert, load_packed
 from lightning_prom.errors import PROMError, check_choice, import_extra
 from lightning_prom.files import PathLike
+from lightning_prom.load_hooks import follow_activations
 from lightning_prom.models.architectures import build, check_name, replace_head
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import amend, attach
@@ -44,7 +45,9 @@ def load(
         raise PROMError(f"zoo.load takes a name, a repo id or a path, not {type(source).__name__}.")
     if not pretrained:
         check_choice("variant", source, VARIANTS)
-        model = convert(build(str(source), 1000 if num_classes is None else num_classes))
+        model = build(str(source), 1000 if num_classes is None else num_classes)
+        model.register_load_state_dict_pre_hook(follow_activations)
+        convert(model)
         attach(model, Description(architecture=str(source), preprocessing=Preprocessing()))
         return model.eval()
 
@@ -60,6 +63,8 @@ def load(
         is_ours = is_packed(path) or not (architecture or is_checkpoint(path))
         model = load_packed(path) if is_ours else network_in(path, architecture, not num_classes)
         amend(model, lambda facts: replace(with_the_zoos_terms(facts), name=name))
+        if str(source).partition(":")[0] in VARIANTS:
+            model.register_load_state_dict_pre_hook(follow_activations)
     if num_classes is not None:
         replace_head(model, num_classes)
     return model.eval()

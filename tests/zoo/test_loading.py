@@ -12,6 +12,7 @@ from lightning_prom import (
     ImageFolderDataModule,
     PROMCallback,
     PROMError,
+    convert,
     load_packed,
     save_packed,
 )
@@ -54,6 +55,18 @@ def test_a_variant_without_weights_lists_the_ways_to_get_some(monkeypatch):
     fresh = zoo.load(SMALLEST, pretrained=False)
     assert len(rules(fresh)) == 53
     assert (fresh.info.labels, fresh.info.accuracy, fresh.info.data) == (None, None, None)
+
+
+@pytest.mark.parametrize(
+    ("saved", "built"), [(STARTER, VARIANT), (VARIANT, STARTER), (VARIANT, None)]
+)
+def test_a_state_dict_of_any_set_loads_into_a_variant_with_its_own_activations(saved, built):
+    one = UserModule(zoo.load(saved, 3)).eval()
+    other = UserModule(zoo.load(built or VARIANT, 3, pretrained=bool(built))).eval()
+    assert repr(one) != repr(other)
+    other.load_state_dict(one.state_dict())
+    images = torch.randn(2, 3, 32, 32)
+    assert torch.equal(convert(other)(images), one(images))
 
 
 def swap_by_hand(model):

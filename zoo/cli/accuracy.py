@@ -26,7 +26,7 @@ from zoo.cli.predictor import Predictor
 
 def validate(model: Predictor, root: PathLike, split: Split = "val", **options: Any) -> Validation:
     """`options` are for the data module."""
-    data = _data_for(model.facts, len(model.labels), root, split, **options)
+    data = data_for(model.facts, len(model.labels), root, split, **options)
     scores = Scores()
     answers: list[Answer] = []
     for paths, images, truths in _labelled_batches(data.evaluation_loader(split)):
@@ -72,7 +72,7 @@ def could_have_chosen(measured: Validation, facts: Description) -> bool | None:
     return measured.was_validated_on and bool(facts.chose_checkpoint or facts.measured_on)
 
 
-def _data_for(
+def data_for(
     facts: Description, outputs: int, root: PathLike, split: Split, **options: Any
 ) -> ImageFolderDataModule:
     """The folder as the model knows it: with its classes, its preprocessing and its split."""

@@ -10,7 +10,8 @@ from lightning_prom import ImageFolderDataModule
 from lightning_prom.models.description import Description
 from lightning_prom.models.preprocessing import Preprocessing
 from tests.support import CLASSES, write_photos
-from zoo.cli.answers import Answer, Validation, data_for
+from zoo.cli.accuracy import data_for
+from zoo.cli.answers import Answer, Validation
 from zoo.cli.confusion import confusion_figure
 
 
