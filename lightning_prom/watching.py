@@ -126,6 +126,8 @@ class Watcher(TorchFunctionMode):
                 dtype = torch.float32 if value.is_floating_point() else value.dtype
                 self._tensors[id(value)] = value.detach().to(self._device, dtype, copy=True)
             return self._tensors[id(value)]
+        if isinstance(value, partial) and hasattr(value, "__wrapped__"):  # it serves as a hook
+            return self._copy(value.__wrapped__)
         if isinstance(value, MethodType):
             return MethodType(value.__func__, self._copy(value.__self__))
         if type(value) in (list, tuple):

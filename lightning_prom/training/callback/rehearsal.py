@@ -9,7 +9,7 @@ import copy
 import inspect
 import itertools
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
+from functools import partial, update_wrapper
 from typing import Any
 
 import torch
@@ -134,7 +134,8 @@ def _wrapped(entry: Entry, wrapper: Callable[..., Any]) -> Iterator[None]:
     """Unlike a hook, this also sees `network.forward(images)`."""
     part, name = entry
     own = {name: vars(part)[name]} if name in vars(part) else {}
-    vars(part)[name] = partial(wrapper, entry, getattr(part, name))
+    method = getattr(part, name)
+    vars(part)[name] = update_wrapper(partial(wrapper, entry, method), method)
     try:
         yield
     finally:
