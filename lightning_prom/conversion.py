@@ -167,6 +167,13 @@ def scheme_of(model: nn.Module) -> Scheme | None:
     )
 
 
+def undo_fresh_slopes(model: nn.Module) -> None:
+    """The conversion may have taken for untrained what the user knows to be trained with ReLU."""
+    for module in model.modules():
+        if isinstance(module, PReLU) and module.weight == module.init:
+            nn.init.zeros_(module.weight)
+
+
 def _is_decided(module: nn.Module) -> bool:
     return isinstance(module, QuantLayer | PReLU) or KEPT in vars(module)
 

@@ -8,9 +8,10 @@ import torch
 from lightning.pytorch import Trainer
 from torch import nn
 
+from lightning_prom.conversion import undo_fresh_slopes
 from lightning_prom.errors import warn
 from lightning_prom.inspection import float_layers, is_trained
-from lightning_prom.layers import PReLU, QuantLayer, quantized_layers
+from lightning_prom.layers import QuantLayer, quantized_layers
 from lightning_prom.training.callback import averages
 from lightning_prom.training.callback.rehearsal import Call, Rehearsal
 from lightning_prom.training.packages import stock_callbacks
@@ -65,8 +66,8 @@ class WarmStarter:
         if not due:
             return
         networks = [network for network in networks if due.intersection(network.modules())]
-        if self._wanted:
-            _undo_fresh_slopes(networks)
+        for network in networks if self._wanted else ():
+            undo_fresh_slopes(network)
         self.is_running = True
         try:
             _fit(Rehearsal(trainer, module, batch), networks, due, _shows_progress(trainer))
@@ -105,13 +106,6 @@ def _fit(
             calls, replay = rehearsal.calls_of(part, method), partial(_replay, method)
             fit_codes(part, calls, forward=replay, progress=progress, only=layers & due)
             due -= layers
-
-
-def _undo_fresh_slopes(networks: list[nn.Module]) -> None:
-    """The conversion may have taken for untrained what the user knows to be trained with ReLU."""
-    for part in (part for network in networks for part in network.modules()):
-        if isinstance(part, PReLU) and part.weight == part.init:
-            nn.init.zeros_(part.weight)
 
 
 def _replay(method: str, part: nn.Module, call: Call) -> object:

@@ -14,7 +14,7 @@ from rich.progress import Progress
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from lightning_prom.conversion import Model, Scheme, apply_scheme, convert
+from lightning_prom.conversion import Model, Scheme, apply_scheme, convert, undo_fresh_slopes
 from lightning_prom.errors import PROMError, warn
 from lightning_prom.inspection import float_layers
 from lightning_prom.layers import PReLU, QuantLayer, is_converted, quantized_layers, set_rounding
@@ -65,6 +65,8 @@ def warm_start(
     with _unconverted_on_failure(model):
         for note in apply_scheme(model, scheme):
             warn(note)
+        if reference is not None:
+            undo_fresh_slopes(model)
         only = float_layers(model) if reference is None else None
         fit_codes(
             model, batches, forward=forward, progress=progress, reference=reference, only=only
