@@ -18,7 +18,7 @@ def depthwise(conv: nn.Conv2d, input: Tensor, weight: Tensor, bias: Tensor | Non
     return conv._conv_forward(input, weight, bias)
 
 
-class PReLU(torch.autograd.Function):
+class PReLUFunction(torch.autograd.Function):
     """The stock backward pass is not vectorized on CPUs, and takes a quarter of a step."""
 
     @staticmethod

@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, fx, nn
 
-from lightning_prom import cpu
+from lightning_prom.cpu import PReLUFunction, depthwise
 from lightning_prom.errors import PROMError
 from lightning_prom.layer_state import LayerState
 from lightning_prom.quantizers import codes_and_scale, int8, rounded
@@ -74,7 +74,7 @@ class QuantConv2d(QuantLayer, nn.Conv2d):
 
     def _apply_weight(self, input: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
         if self.training and input.is_cpu and 1 < self.groups == self.in_channels:
-            return cpu.depthwise(self, input, weight, bias)
+            return depthwise(self, input, weight, bias)
         return self._conv_forward(input, weight, bias)
 
 
@@ -109,7 +109,7 @@ class PReLU(nn.PReLU):
             return _traced_as_one_call(self, input)
         slope = self.weight.to(input.dtype)
         if input.is_cpu and input.requires_grad and not torch.compiler.is_compiling():
-            return cpu.PReLU.apply(input, slope)
+            return PReLUFunction.apply(input, slope)
         return F.prelu(input, slope)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:

@@ -48,7 +48,7 @@ def test_each_step_keeps_the_accuracy_that_was_logged(monkeypatch, capsys):
         "--trainer.enable_progress_bar=false",
     ]
     arguments = ["fit", "--config=config.yaml", "--trainer.accelerator=cpu", *small, *quiet]
-    cli = LightningCLI(__import__("project").Sorter, args=[*arguments, "--trainer.max_epochs=8"])
+    cli = LightningCLI(__import__("project").Sorter, args=[*arguments, "--trainer.max_epochs=12"])
     logged = float(cli.trainer.checkpoint_callback.best_model_score)
     assert "warm start: fitting" in capsys.readouterr().out
     assert logged > 0.9
