@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from lightning.pytorch.callbacks import LambdaCallback
 
 import zoo
 from lightning_prom import PROMCallback, convert, distill, load_packed, save_packed
@@ -81,9 +82,10 @@ def test_a_student_learns(student, precision):
 
 
 def test_crops_of_folders_have_the_teachers_size_and_come_in_large_batches():
-    teacher, seen = support.described(taught(regnet())), support.Seen()
-    student = distill(
-        teacher, write_photos(Path("photos"), 20), steps=8, callbacks=seen, **ON_DEVICE
+    shapes = []
+    seen = LambdaCallback(
+        on_train_batch_start=lambda _, __, batch, ___: shapes.append(batch[0].shape)
     )
-    assert len(seen.images) == 8 * (16 if DEVICE == "cpu" else 128)
-    assert support.miss(student, teacher) < 0.5
+    teacher, photos = support.described(taught(regnet())), write_photos(Path("photos"), 20)
+    distill(teacher, photos, steps=8, callbacks=seen, **ON_DEVICE)
+    assert shapes == [(16 if DEVICE == "cpu" else 128, 3, 16, 16)] * 8
