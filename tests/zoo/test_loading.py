@@ -94,7 +94,7 @@ def test_old_labels_and_accuracy_are_not_reported_saved_or_published(change):
     zoo.publish(model, "someone/model", dry_run="out")
     for info in (model.info, load_packed(save_packed(model, "model.safetensors")).info):
         assert (info.labels, info.accuracy, info.data) == (None, None, None)
-        assert info.license == VARIANTS[VARIANT].weights[0].license
+        assert info.license == "imagenet-non-commercial-research"
     assert not any(b"goldfish" in path.read_bytes() for path in Path("out").iterdir())
     assert "model-index" not in Path("out/README.md").read_text()
     assert json.loads(Path("out/config.json").read_text())["base"] == STARTER

@@ -84,8 +84,8 @@ def test_fine_tuning_takes_the_preprocessing_and_the_licence_of_its_weights(prom
     assert "prom-mobilenetv2-1.5:distilled, with a new head for 3 classes" in output
     assert "warm start" not in output
     info, theirs = zoo.load("run").info, zoo.load("prom-mobilenetv2-1.5").info
-    assert info.input_size == theirs.input_size != (3, 224, 224)
-    assert info.license == "imagenet-non-commercial-research"
+    assert info.preprocessing == theirs.preprocessing != Preprocessing(224, 256)
+    assert info.license == "apache-2.0 AND imagenet-non-commercial-research"
 
 
 def test_fine_tuning_takes_the_whole_preprocessing_and_any_part_can_be_set(prom, photos):
