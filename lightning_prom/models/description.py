@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
-from lightning_prom.errors import PROMError, check_number
+from lightning_prom.errors import PROMError, check_choice, check_number
 from lightning_prom.models.preprocessing import Preprocessing
 
 _AND = " AND "
@@ -20,6 +20,7 @@ class Description:
     input_shape: tuple[int, int, int] | None = None  # as seen in training: channels, height, width
     classes: Sequence[str] | None = None  # the folder name of each output
     labels: Sequence[str] | None = None  # and its name for people
+    activation: str | None = None  # what training made of the outputs: softmax, sigmoid or none
     data: str | None = None
     datasets: Sequence[str] | None = None  # the ids of that data on the Hub
     split: dict[str, Any] | None = field(default=None, hash=False)  # how its folder was divided
@@ -44,6 +45,8 @@ class Description:
         for key in _TEXTS:
             if not isinstance(getattr(self, key), str | None):
                 raise PROMError(f"{key} must be a string.")
+        if self.activation is not None:
+            check_choice("activation", self.activation, ("softmax", "sigmoid", "none"))
         if self.input_shape is not None:
             if not isinstance(self.input_shape, list | tuple) or len(self.input_shape) != 3:
                 raise PROMError("input_shape must be (channels, height, width).")
@@ -96,7 +99,9 @@ class Description:
             teacher=None,
             base=self.name or self.base,
         )
-        return changed if same_head else replace(changed, classes=None, labels=None)
+        if same_head:
+            return changed
+        return replace(changed, classes=None, labels=None, activation=None)
 
     def renamed(self, data: str | None, license: str | None) -> "Description":
         """With a public name for the data and further terms, where given."""
@@ -108,6 +113,7 @@ class Description:
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Description":
+        stored = {"activation": "softmax"} | stored  # earlier versions knew no other
         values = {entry.name: stored.get(entry.name, entry.default) for entry in fields(cls)}
         if values["preprocessing"] is not None:
             values["preprocessing"] = Preprocessing(**values["preprocessing"])
