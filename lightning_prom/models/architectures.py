@@ -120,6 +120,19 @@ def replace_head(model: nn.Module, num_classes: int) -> None:
         head.bias = nn.Parameter(head.bias.new_zeros(num_classes))
 
 
+def without_head(model: nn.Module) -> nn.Module:
+    """In place, so that the network returns what its last linear layer took."""
+    head = find_head(model)
+    if not isinstance(head, nn.Linear):
+        raise PROMError(
+            f"{type(model).__name__} does not end in a Linear layer, so it has no embedding that "
+            "num_classes=0 could give. Use another network."
+        )
+    name = next(name for name, module in model.named_modules() if module is head)
+    model.set_submodule(name, nn.Identity())
+    return model
+
+
 def silence_residual_branches(model: nn.Module) -> None:
     """Zero the last norm of each residual block, so that a fresh network starts out shallow."""
     for block in model.modules():

@@ -19,7 +19,7 @@ from lightning_prom.models.description import Description
 from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.runtime.preprocessing import NO_PREPROCESSING
 
-_ATTRIBUTE = "_prom_info"
+_ATTRIBUTE, _LICENSE = "_prom_info", "_prom_license"
 _LASTING = ("architecture", "license", "split")  # whatever happens to the weights
 _CASTS = (torch.float32, torch.float16, torch.bfloat16)
 
@@ -106,6 +106,7 @@ class ModelInfo:
     def _hold(self, description: Description, in_training: bool = False) -> None:
         self._description, self._in_training = description, in_training
         model = self._model
+        _mark_license(model, description.license)
         self._whole = [] if in_training else [_Fingerprint(t) for t in _all_tensors(model)]
         self._head = [] if in_training else [_Fingerprint(t) for t in _head_tensors(model)]
 
@@ -148,12 +149,17 @@ def amend(model: nn.Module, change: Callable[[Description], Description]) -> Non
     """Change what is said of weights that have just been described, without hashing them again."""
     info = vars(uncompiled(model))[_ATTRIBUTE]
     info._description = change(info._recorded())
+    _mark_license(model, info._description.license)
 
 
 def has_info(model: nn.Module) -> bool:
     if _ATTRIBUTE not in vars(model) and (loaded := _take_loaded(model)):
         attach(model, loaded)
     return _ATTRIBUTE in vars(model)
+
+
+def is_from_a_described_network(part: nn.Module) -> bool:
+    return any(_LICENSE in vars(module) for module in part.modules())
 
 
 def describe(model: nn.Module) -> Description:
@@ -214,12 +220,21 @@ def _after_change(description: Description, same_head: bool, same_input: bool) -
     return changed if same_input else replace(changed, preprocessing=None, input_shape=None)
 
 
+def _mark_license(model: nn.Module, license: str | None) -> None:
+    """On each convolution, since users take a network apart, as with `model.features`."""
+    for part in model.modules():
+        if isinstance(part, nn.Conv2d):
+            vars(part)[_LICENSE] = license
+
+
 def _license_of(part: nn.Module) -> str | None:
     """A backbone's terms bind the network around it."""
     if info := vars(part).get(_ATTRIBUTE):
         return info._description.license
     config = vars(part).get("pretrained_cfg")  # timm's
-    return config.get("license") if isinstance(config, dict) and is_trained(part) else None
+    if isinstance(config, dict) and is_trained(part):
+        return config.get("license")
+    return vars(part).get(_LICENSE)
 
 
 def _ends(model: nn.Module) -> list[Tensor]:

@@ -1,9 +1,11 @@
 """Train and eval modes, which Lightning leaves as it finds them."""
 
+from collections.abc import Iterator
+
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from lightning_prom.models.info import has_info
+from lightning_prom.models.info import has_info, is_from_a_described_network
 
 
 def wake_pretrained(module: LightningModule) -> None:
@@ -19,10 +21,25 @@ def wake_pretrained(module: LightningModule) -> None:
         if parameter.requires_grad
     }
     loaded = [part for part in module.modules() if has_info(part)]
-    for network in (module, *module.children(), *loaded):
+    for network in (module, *module.children(), *loaded, *_taken_apart(module)):
         has_layers = any(parameter.ndim > 1 for parameter in network.parameters())
-        if has_layers and not any(part.training for part in network.modules()):
+        if has_layers and _is_asleep(network):
             _wake(network, optimized)
+
+
+def _taken_apart(module: nn.Module) -> Iterator[nn.Module]:
+    """Parts of a loaded network that are used without it, such as its `features`."""
+    if has_info(module):
+        return
+    if _is_asleep(module) and is_from_a_described_network(module):
+        yield module
+        return
+    for child in module.children():
+        yield from _taken_apart(child)
+
+
+def _is_asleep(module: nn.Module) -> bool:
+    return not any(part.training for part in module.modules())
 
 
 def _wake(module: nn.Module, optimized: set[Tensor]) -> None:
