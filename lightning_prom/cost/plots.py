@@ -3,7 +3,7 @@
 import io
 import itertools
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from matplotlib.axes import Axes
@@ -49,7 +49,20 @@ def cost_figure(report: CostReport, title: str) -> Figure:
     _energy_by_kind(axes["kinds"], report)
     _energy_by_format(axes["formats"], report)
     if is_ternary:
-        _shares_by_layer(axes["shares"], report)
+        rows = [row.shares for row in report.layers if row.format == "ternary" and row.shares]
+        _shares_by_layer(axes["shares"], rows)
+    return _tidied(figure)
+
+
+def shares_figure(layers: Mapping[str, Sequence[float]]) -> Figure:
+    """The shares of −1, 0 and +1 in each layer, above its name."""
+    width = min(max(0.2 * len(layers) + 2, 6), 40)
+    figure = Figure(figsize=(width, 5), layout="constrained")
+    axes = figure.subplots()
+    _shares_by_layer(axes, list(layers.values()))
+    names = [_as_text(_clipped(name)) for name in layers]
+    axes.set_xticks(range(1, len(layers) + 1), names, rotation=90, fontsize=8)
+    axes.set_xlabel("")
     return _tidied(figure)
 
 
@@ -107,7 +120,7 @@ def _draw_line(axes: Axes, points: list[Point], cost: str, colour: str, marker: 
         label=_as_text(f"{first.series} {first.family}"),
     )
     for point, place in zip(points, places, strict=True):
-        name = point.label if len(point.label) <= _NAME_WIDTH else f"…{point.label[-_NAME_WIDTH:]}"
+        name = _clipped(point.label)
         label = axes.annotate(_as_text(name), place, (0, 0), textcoords="offset points", size=8)
         label.set(color=colour, ha="center", va="center", in_layout=False)
 
@@ -163,8 +176,7 @@ def _paired_bars(axes: Axes, rows: list[str], *series: tuple[str, str, list[floa
     axes.legend(frameon=False, loc="lower right", ncols=2, borderaxespad=0, fontsize=9)
 
 
-def _shares_by_layer(axes: Axes, report: CostReport) -> None:
-    rows = [layer.shares for layer in report.layers if layer.format == "ternary" and layer.shares]
+def _shares_by_layer(axes: Axes, rows: Sequence[Sequence[float]]) -> None:
     places = range(1, len(rows) + 1)
     for index, (name, colour) in enumerate((("−1", _BLUE), ("0", _GREY), ("+1", _ORANGE))):
         below = [sum(row[:index]) for row in rows]
@@ -184,6 +196,10 @@ def _tidied(figure: Figure) -> Figure:
 
 def _short(value: float) -> str:
     return f"{value:.2g}" if value < 10 else f"{value:,.0f}"
+
+
+def _clipped(name: str) -> str:
+    return name if len(name) <= _NAME_WIDTH else f"…{name[-_NAME_WIDTH:]}"
 
 
 def _as_text(text: str) -> str:

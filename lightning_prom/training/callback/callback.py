@@ -166,6 +166,11 @@ class PROMCallback(ExactResume):
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._run.logbook:
             self._run.logbook.log(trainer, every=1)
+            self._run.logbook.draw(trainer, is_last=False)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._run.logbook:
+            self._run.logbook.draw(trainer, is_last=True)
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         run, self._run = self._run, _Run()

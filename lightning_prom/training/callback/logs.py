@@ -1,16 +1,22 @@
 """What the callback logs, and where."""
 
 import csv
+import io
+from collections.abc import Callable
+from typing import Any
 
+import numpy as np
 import torch
 from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch import LightningModule, Trainer
+from PIL import Image
 
 from lightning_prom.training.callback.shares import SHARES, ShareMeter, Shares
 from lightning_prom.training.metrics import optimizer_settings
 from lightning_prom.training.packages import package_of
 
 _FEW_LAYERS = 4  # their columns hide nothing in a table of metrics
+_PICTURE, _MOST_PICTURES = "prom/layers", 20
 
 
 class Logbook:
@@ -20,6 +26,8 @@ class Logbook:
         self._meter = ShareMeter(module)
         self._logged_step = trainer.global_step
         self._settings: dict[str, float] = {}
+        self._layers: dict[str, Shares] = {}
+        self._drawn_step: int | None = None
 
     def note_settings(self, trainer: Trainer) -> None:
         """Before a batch, since the scheduler has moved on by its end."""
@@ -32,6 +40,7 @@ class Logbook:
         self._logged_step = trainer.global_step
         step = trainer.global_step - 1  # as Lightning counts
         total, layers = self._meter.measure()
+        self._layers = layers
         overall = {f"prom/{name}": share for name, share in total.items()}
         overall |= {k: v for k, v in self._settings.items() if k not in trainer.logged_metrics}
         everything = overall | {
@@ -40,12 +49,46 @@ class Logbook:
             for name, share in shares.items()
         }
         trainer.callback_metrics.update({k: torch.tensor(v) for k, v in everything.items()})
-        tables = package_of(trainer).loggers.CSVLogger
         for logger in trainer.loggers:
-            is_crowded = isinstance(logger, tables) and len(layers) > _FEW_LAYERS
+            is_table = isinstance(logger, package_of(trainer).loggers.CSVLogger)
+            is_crowded = len(layers) > _FEW_LAYERS and (is_table or _picture_taker(trainer, logger))
             logger.log_metrics(overall if is_crowded else everything, step=step)
-            if is_crowded and trainer.is_global_zero:
+            if is_crowded and is_table and trainer.is_global_zero:
                 _append_rows(str(logger.log_dir), step, layers)
+
+    def draw(self, trainer: Trainer, is_last: bool) -> None:
+        """The layers' last logged shares, after some of the epochs and at the end."""
+        every = -(-max(trainer.max_epochs or 0, 1) // _MOST_PICTURES)
+        is_due = is_last or trainer.current_epoch % every == 0
+        takers = [take for logger in trainer.loggers if (take := _picture_taker(trainer, logger))]
+        is_new = self._layers and self._drawn_step != self._logged_step
+        if not (is_due and is_new and takers and trainer.is_global_zero):
+            return
+        from lightning_prom.cost.plots import as_png, shares_figure  # matplotlib is slow to import
+
+        self._drawn_step = self._logged_step
+        rows = {name: [shares[key] for key in SHARES[:3]] for name, shares in self._layers.items()}
+        picture = Image.open(io.BytesIO(as_png(shares_figure(rows)))).convert("RGB")
+        for take in takers:
+            take(picture, self._logged_step - 1)
+
+
+def _picture_taker(trainer: Trainer, logger: Any) -> Callable[[Image.Image, int], object] | None:
+    """Lightning's loggers have no common method for pictures."""
+    stock = package_of(trainer).loggers
+    if isinstance(logger, stock.TensorBoardLogger):
+        return lambda picture, step: logger.experiment.add_image(
+            _PICTURE, np.asarray(picture), step, dataformats="HWC"
+        )
+    if isinstance(logger, stock.WandbLogger):
+        return lambda picture, step: logger.log_image(_PICTURE, [picture], step=step)
+    if isinstance(logger, stock.CometLogger):
+        return lambda picture, step: logger.experiment.log_image(picture, name=_PICTURE, step=step)
+    if isinstance(logger, stock.MLFlowLogger):
+        return lambda picture, step: logger.experiment.log_image(
+            logger.run_id, picture, f"{_PICTURE}/{step}.png"
+        )
+    return None
 
 
 def _append_rows(folder: str, step: int, layers: dict[str, Shares]) -> None:

@@ -1,11 +1,17 @@
 import csv
+import io
+import struct
 from pathlib import Path
 
+import numpy as np
 import pytest
-from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
+from PIL import Image
+from tensorboardX.proto.event_pb2 import Event
 from torch import nn
 
 from lightning_prom import ImageClassifier, PROMCallback
+from lightning_prom.cost.plots import shares_figure
 from tests.support import TinyNet, UserModule, loader, trainer
 
 
@@ -46,3 +52,36 @@ def test_the_shares_of_many_layers_get_a_table_of_their_own():
     assert last == {f"net.{index}": share for index, share in enumerate(zeros)}
     assert column("prom/zero")[-1] == pytest.approx(sum(zeros) / 6)
     assert run.callback_metrics["prom/layers/net.5/zero"] == pytest.approx(zeros[5])
+
+
+def summaries(path):
+    """Each record has its length, a checksum, an event and another checksum."""
+    content = path.read_bytes()
+    while content:
+        [length] = struct.unpack("<Q", content[:8])
+        event, content = Event.FromString(content[12 : 12 + length]), content[16 + length :]
+        yield from ((event.step, value) for value in event.summary.value)
+
+
+def test_tensorboard_gets_a_picture_of_many_layers_in_the_place_of_their_scalars():
+    layers = [nn.Conv2d(3, 3, 1) for _ in range(6)]
+    for layer in layers:  # all codes are +1, and stay so
+        nn.init.ones_(layer.weight).requires_grad_(False)
+    module = UserModule(nn.Sequential(*layers, nn.AvgPool2d(8), nn.Flatten()))
+    logger = TensorBoardLogger(".", "", "logs")
+    trainer(PROMCallback(warm_start=False), logger=logger, log_every_n_steps=2).fit(
+        module, loader()
+    )
+    found = list(summaries(next(Path("logs").glob("events*"))))
+    assert {value.tag for _, value in found if "layers" in value.tag} == {"prom/layers"}
+    pictures = {step: value.image for step, value in found if value.tag == "prom/layers"}
+    assert list(pictures) == [3, 7]
+    pixels = np.asarray(Image.open(io.BytesIO(pictures[7].encoded_image_string)))
+    orange, blue = ((pixels == colour).all(2).mean() for colour in ((224, 138, 30), (42, 111, 176)))
+    assert orange > 0.3 > 0.01 > blue
+
+
+def test_the_picture_names_its_layers():
+    [axes] = shares_figure({"stem": (0.5, 0.25, 0.25), "a$b$": (0, 1, 0)}).axes
+    assert [label.get_text() for label in axes.get_xticklabels()] == ["stem", r"a\$b\$"]
+    assert [bar.get_height() for bar in axes.patches] == [0.5, 0, 0.25, 1, 0.25, 0]
