@@ -8,7 +8,7 @@ from zoo.registry import IMAGENET_TERMS, VARIANTS, Weights
 # A field that is not listed stays on this machine, so a new one is private until it is added.
 _NEVER_LOCAL = (
     *("architecture", "preprocessing", "input_shape", "classes", "labels", "datasets", "training"),
-    *("accuracy", "accuracy_top5", "measured_count", "chose_checkpoint", "license"),
+    *("accuracy", "accuracy_top5", "measured_count", "chose_checkpoint", "license", "activation"),
 )
 # Leaving `measured_on` empty would claim that they were the validation images.
 _UNNAMED_IMAGES = "images that its publisher has not named"

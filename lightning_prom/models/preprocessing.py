@@ -50,6 +50,18 @@ class Preprocessing(preprocessing.Preprocessing):
         mean, std = values.new_tensor([self.mean, self.std]).view(2, -1, 1, 1)
         return values.div_(255).sub_(mean).div_(std)
 
+    def has_normalized(self, images: "Tensor") -> bool:
+        """Undoing it gives whole pixel values again. Erased patches are a minority."""
+        import torch
+
+        mean, std = torch.tensor([self.mean, self.std]).view(2, -1, 1, 1)
+        values = images.detach().cpu().float()
+        pixels = (values * std + mean) * 255
+        # Half precision blurs the values, by as much as a whole level.
+        blur = values.abs() * std * 255 * torch.finfo(images.dtype).eps
+        is_whole = (pixels - pixels.round().clamp(0, 255)).abs() <= 0.01 + blur
+        return bool(is_whole.float().mean() > 0.5)
+
     def _scaled(self, image: Any) -> Any:
         from torchvision.transforms import InterpolationMode, v2
 

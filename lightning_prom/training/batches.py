@@ -9,7 +9,7 @@ from torch import Tensor
 from lightning_prom.errors import PROMError, listing
 
 _IMAGE_KEYS = ("image", "images", "img", "pixel_values", "input", "inputs", "x")
-_LABEL_KEYS = ("label", "labels", "target", "targets", "y")
+LABEL_KEYS = ("label", "labels", "target", "targets", "y")
 _OWN_MODULE = "Write a LightningModule with the loss that you need; PROMCallback works with any."
 
 
@@ -25,7 +25,7 @@ def parts_of(batch: Any) -> Iterator[tuple[Tensor, Any]]:
     elif isinstance(batch, Mapping) and any(isinstance(v, Tensor) for v in batch.values()):
         images, labels = (
             next((batch[key] for key in keys if key in batch), None)
-            for keys in (_IMAGE_KEYS, _LABEL_KEYS)
+            for keys in (_IMAGE_KEYS, LABEL_KEYS)
         )
         if not isinstance(images, Tensor):
             raise PROMError(
@@ -56,23 +56,31 @@ def logits_of(output: Any) -> Tensor:
     return logits
 
 
-def targets_for(logits: Tensor, labels: Any) -> Tensor:
-    """Class numbers, or a row of probabilities for each image. A softmax can learn no others."""
+def targets_for(logits: Tensor, labels: Any, multilabel: bool = False) -> Tensor:
+    """Class numbers, or a row of probabilities for each image. Only a softmax's add up to 1."""
     if logits.ndim != 2:
         raise PROMError(f"The logits must be [images, classes], not {list(logits.shape)}.")
-    if logits.shape[1] == 1:
+    if logits.shape[1] == 1 and not multilabel:
         raise PROMError(
             "The network has one output, whose softmax is always 1. For two classes, give it two "
-            f"outputs and the labels 0 and 1. Otherwise: {_OWN_MODULE}"
+            f"outputs and the labels 0 and 1, or pass multilabel=True. Otherwise: {_OWN_MODULE}"
         )
     if not isinstance(labels, Tensor):
         raise PROMError("A batch must be (images, labels), with the labels in a tensor.")
+    if multilabel:
+        rows = (labels[:, None] if labels.ndim == 1 else labels).float()
+        if rows.shape != logits.shape or rows.min() < 0 or rows.max() > 1:
+            raise PROMError(
+                f"With several labels an image, the labels ({list(labels.shape)}) must be rows of "
+                f"0 and 1, as the logits of {list(logits.shape)} are laid out."
+            )
+        return rows
     if labels.shape == logits.shape:
         rows = labels.float()
         if (rows < 0).any() or ((rows.sum(1) - 1).abs() > 0.02).any():
             raise PROMError(
                 "A row of labels does not add up to 1, as with several labels an image, and "
-                f"ImageClassifier picks one class for each. {_OWN_MODULE}"
+                "ImageClassifier picks one class for each. Pass multilabel=True for those."
             )
         return rows
     if labels.shape not in ((len(logits),), (len(logits), 1)) or (

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any, get_args
 
 import torch
-import torch.nn.functional as F
 from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.utilities import CombinedLoader
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
@@ -26,6 +25,7 @@ from lightning_prom.training.data.loading import ends_in_a_repeat
 from lightning_prom.training.metrics import Scores, optimizer_settings
 from lightning_prom.training.modes import wake_pretrained
 from lightning_prom.training.norms import NormClasses
+from lightning_prom.training.objectives import OneClass, SeveralClasses, objective_for
 from lightning_prom.training.optim import OptimizerName, make_optimizer
 from lightning_prom.training.packages import stock_callbacks
 from lightning_prom.training.recording import Recorder
@@ -52,6 +52,9 @@ class ImageClassifier(LightningModule):
         gamma: The factor of the step and exponential schedules.
         step_epochs: The period of the step schedule.
         label_smoothing: For the training loss.
+        balance: Learn rare classes as well as common ones. False learns how rare each one is.
+        multilabel: Whether an image can have several labels, as a row of 0 and 1, so that each
+            class gets a sigmoid. None follows the datamodule, or else what the network records.
         teacher: A network to distil from. It stays out of checkpoints. If it records its classes
             and its preprocessing, it gets the images in that form and its outputs go by name.
         distillation: The teacher's share of the loss.
@@ -63,6 +66,8 @@ class ImageClassifier(LightningModule):
     _recorder: Recorder | None = None
     _teacher: Teacher | None = None
     _norms: NormClasses | None = None
+    _objective: OneClass | SeveralClasses | None = None
+    _multilabel: bool | None = None
 
     def __init__(
         self,
@@ -78,6 +83,8 @@ class ImageClassifier(LightningModule):
         gamma: float = 0.1,
         step_epochs: int = 30,
         label_smoothing: float = 0.1,
+        balance: bool = True,
+        multilabel: bool | None = None,
         teacher: nn.Module | None = None,
         distillation: float = 0.5,
     ) -> None:
@@ -119,7 +126,7 @@ class ImageClassifier(LightningModule):
         return [PROMCallback(weight_decay_reset=False)] if is_due and not has_one else []
 
     def setup(self, stage: str) -> None:
-        self._recorder = self._teacher = None
+        self._recorder = self._teacher = self._objective = self._multilabel = None
         data = self._datamodule()
         if self._head_is_open and isinstance(getattr(data, "num_classes", None), int):
             self._resize_head(data.num_classes)
@@ -135,7 +142,7 @@ class ImageClassifier(LightningModule):
     def teardown(self, stage: str) -> None:
         if self._norms:
             self._norms.restore(self)
-        self._recorder = self._teacher = self._norms = None
+        self._recorder = self._teacher = self._norms = self._objective = None
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         settings, trainer = self.hparams, self.trainer
@@ -247,6 +254,7 @@ class ImageClassifier(LightningModule):
     def _prepare(self) -> Recorder:
         recorder = self._recorder = Recorder(self.trainer, self.model)
         facts, own = recorder.facts, describe(self.model)
+        facts["activation"] = "sigmoid" if self._is_multilabel() else "softmax"
         for network in self._teachers:
             network = network.to(next(self.parameters()))
             classes, labels = facts["classes"] or own.classes, facts["labels"] or own.labels
@@ -257,18 +265,30 @@ class ImageClassifier(LightningModule):
         return recorder
 
     def _loss(self, images: Tensor, labels: Any) -> Tensor:
-        logits, smoothing = self._logits(images), self.hparams["label_smoothing"]
-        loss = F.cross_entropy(logits, targets_for(logits, labels), label_smoothing=smoothing)
+        logits, multilabel = self._logits(images), self._is_multilabel()
+        if self._objective is None:
+            self._objective = objective_for(self.trainer, self.hparams, multilabel, logits.shape[1])
+        loss = self._objective(logits, targets_for(logits, labels, multilabel))
         if self._teacher:
-            targets = self._teacher.probabilities(images)
+            targets = self._teacher.logits(images)
             if targets.shape != logits.shape:
                 raise PROMError(
                     f"The teacher has {targets.shape[1]} outputs and the model {logits.shape[1]}. "
                     "Use a teacher that was trained on the same classes."
                 )
-            divergence = F.kl_div(logits.log_softmax(1), targets, reduction="batchmean")
+            divergence = self._objective.divergence(logits, targets)
             loss = torch.lerp(loss, divergence.to(loss.dtype), self.hparams["distillation"])
         return loss
+
+    def _is_multilabel(self) -> bool:
+        """Settled at the first batch, since a checkpoint is restored after `setup`."""
+        if self._multilabel is None:
+            said = (self.hparams.get("multilabel"), getattr(self._datamodule(), "multilabel", None))
+            known = next((answer for answer in said if answer is not None), None)
+            self._multilabel = (
+                describe(self.model).activation == "sigmoid" if known is None else known
+            )
+        return self._multilabel
 
     def _logits(self, images: Tensor) -> Tensor:
         try:
@@ -297,9 +317,9 @@ class ImageClassifier(LightningModule):
                 if self._recorder and batch_idx == 0:
                     self._recorder.see(images)
                 logits = self._logits(images)
-                targets = targets_for(logits, labels)
+                targets = targets_for(logits, labels, self._is_multilabel())
                 for scores in tallies:
-                    scores.add(logits[:count], targets[:count])
+                    scores.add(logits[:count], targets[:count], self._is_multilabel())
 
     def _log_means(self, prefix: str) -> dict[str, Tensor]:
         """Over all the images, and for each loader if there are several."""

@@ -2,17 +2,19 @@
 
 from collections.abc import Sequence
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.optim import Optimizer
-from torchmetrics import SumMetric
-from torchmetrics.functional.classification import multiclass_accuracy
+from torchmetrics import Metric, SumMetric
 
 _NAMES = ("images", "loss", "top1", "top5")
 
 
 class Scores(nn.Module):
-    """Means over images, and over processes. With fewer than five classes, top-5 is 1."""
+    """Means over images or classes, and over processes. Below five classes, top-5 is 1."""
+
+    _multilabel = False
 
     def __init__(self) -> None:
         super().__init__()
@@ -20,26 +22,67 @@ class Scores(nn.Module):
         self.sums = {name: SumMetric(nan_strategy="disable") for name in _NAMES}
         for name, metric in self.sums.items():
             self.add_module(name, metric)
+        self.by_class = _ClassTally()
 
-    def add(self, logits: Tensor, labels: Tensor) -> None:
-        """The labels are class numbers, or probabilities of which the largest counts as right."""
+    def __setstate__(self, state: dict[str, object]) -> None:
+        super().__setstate__(state)
+        self.by_class = _ClassTally()  # which the pickles of earlier versions lack
+
+    def add(self, logits: Tensor, labels: Tensor, multilabel: bool = False) -> None:
+        """The labels are class numbers or rows of probabilities.
+
+        The largest of a row counts as right, or with `multilabel` each that is above a half.
+        """
         logits = logits.float()
         count, classes = logits.shape
+        best = logits.topk(min(5, classes)).indices
+        if multilabel:
+            loss = F.binary_cross_entropy_with_logits(logits, labels, reduction="sum")
+            truths, guesses = labels > 0.5, logits > 0
+        else:
+            loss = F.cross_entropy(logits, labels, reduction="sum")
+            numbers = torch.arange(classes, device=logits.device)
+            truths = numbers == (labels.argmax(1) if labels.ndim == 2 else labels)[:, None]
+            guesses = numbers == logits.argmax(1, keepdim=True)
+        is_exact = (truths == guesses).all(1)  # which an image without any label can be too
         self.sums["images"].update(count)
-        self.sums["loss"].update(F.cross_entropy(logits, labels, reduction="sum"))
-        labels = labels.argmax(1) if labels.ndim == 2 else labels
-        for name, k in (("top1", 1), ("top5", min(5, classes))):
-            share = multiclass_accuracy(logits, labels, classes, "micro", k, validate_args=False)
-            self.sums[name].update((share * count).round())
+        self.sums["loss"].update(loss)
+        self.sums["top1"].update(truths.gather(1, logits.argmax(1, keepdim=True))[:, 0] | is_exact)
+        self.sums["top5"].update(truths.gather(1, best).any(1) | is_exact)
+        self.by_class.update(truths, guesses)
+        self._multilabel = multilabel
 
     def finish(self) -> dict[str, Tensor]:
         """The means, after which counting starts anew. `count` is then the number of images."""
         sums = {name: metric.compute() for name, metric in self.sums.items()}
-        for metric in self.sums.values():
+        hits, truths, guesses = self.by_class.compute()
+        for metric in (*self.sums.values(), self.by_class):
             metric.reset()
         images = sums.pop("images")
         self.count = int(images)
-        return {name: total / images for name, total in sums.items()}
+        recall = hits / truths
+        if self._multilabel:  # each class is a question of its own, with a yes and a no to recall
+            recall = torch.stack([recall, 1 - (guesses - hits) / (images - truths)]).nanmean(0)
+        return {name: total / images for name, total in sums.items()} | {
+            "balanced_accuracy": recall[truths > 0].mean(),
+            "f1": (2 * hits / (truths + guesses)).nanmean(),
+        }
+
+
+class _ClassTally(Metric):
+    """Three counts for each class: the right answers, the labels and all answers."""
+
+    counts: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.add_state("counts", torch.zeros(3, 1), dist_reduce_fx="sum")
+
+    def update(self, truths: Tensor, guesses: Tensor) -> None:
+        self.counts = self.counts + torch.stack([truths & guesses, truths, guesses]).sum(1)
+
+    def compute(self) -> Tensor:
+        return self.counts
 
 
 def optimizer_settings(optimizers: Sequence[Optimizer]) -> dict[str, float]:

@@ -2,10 +2,8 @@
 
 from typing import Any
 
-import torch
 from lightning.pytorch import Trainer
 from torch import Tensor, nn
-from torch.utils.data import Subset
 
 from lightning_prom.inspection import is_trained
 from lightning_prom.models.architectures import head_size
@@ -13,6 +11,7 @@ from lightning_prom.models.info import describe, preprocessing_in_use
 from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.models.pretrained import facts_of
 from lightning_prom.training.data import ImageFolderDataModule
+from lightning_prom.training.datasets import names_in
 from lightning_prom.watching import refuse_bypass
 
 
@@ -35,7 +34,8 @@ class Recorder:
         if isinstance(data, ImageFolderDataModule):
             self.facts |= data.facts()
         else:
-            names = _names(data) or _names_in(trainer.train_dataloader, head_size(network))
+            listed = names_in(getattr(trainer.train_dataloader, "dataset", None)) or []
+            names = names_in(data) or (listed if len(listed) == head_size(network) else None)
             steps = preprocessing_in_use(network)
             self.facts |= {"classes": names, "labels": names, "preprocessing": steps}
             self.facts["split"] = before.split
@@ -54,27 +54,5 @@ class Recorder:
 
 
 def has_made(steps: Preprocessing, images: Tensor) -> bool:
-    """Undoing the normalization gives whole pixel values again. Erased patches are a minority."""
-    if images.shape[1:] != steps.input_size or not images.is_floating_point():
-        return False
-    mean, std = torch.tensor([steps.mean, steps.std]).view(2, -1, 1, 1)
-    values = images[:8].detach().cpu().float()
-    pixels = (values * std + mean) * 255
-    # Half precision blurs the values, by as much as a whole level.
-    blur = values.abs() * std * 255 * torch.finfo(images.dtype).eps
-    is_whole = (pixels - pixels.round().clamp(0, 255)).abs() <= 0.01 + blur
-    return bool(is_whole.float().mean() > 0.5)
-
-
-def _names(holder: object) -> list[str] | None:
-    names = getattr(holder, "classes", None)
-    return [str(name) for name in names] if isinstance(names, list | tuple) else None
-
-
-def _names_in(loader: object, outputs: int | None) -> list[str] | None:
-    """As torchvision's data sets have them, unless the labels are renumbered on the way."""
-    dataset = getattr(loader, "dataset", None)
-    while isinstance(dataset, Subset):
-        dataset = dataset.dataset
-    names = None if getattr(dataset, "target_transform", None) else _names(dataset)
-    return names if names and len(names) == outputs else None
+    is_its_shape = images.shape[1:] == steps.input_size and images.is_floating_point()
+    return is_its_shape and steps.has_normalized(images[:8])

@@ -33,9 +33,9 @@ class Teacher:
         self._ours, self._theirs = preprocessing, self.facts.preprocessing if is_known else None
 
     @torch.no_grad()
-    def probabilities(self, images: Tensor) -> Tensor:
+    def logits(self, images: Tensor) -> Tensor:
         logits = logits_of(self._network(self._prepared(images)))
-        return (logits if self._order is None else logits[:, self._order]).softmax(1)
+        return logits if self._order is None else logits[:, self._order]
 
     def _outputs_for(self, classes: Sequence[str], labels: Sequence[str]) -> list[int] | None:
         theirs: dict[str, int] = {}

@@ -16,7 +16,7 @@ from lightning_prom.errors import PROMError
 from lightning_prom.export.packing import pack
 from lightning_prom.files import PathLike, write_atomically
 from lightning_prom.models.description import Description
-from lightning_prom.training.data.folders import TEST_NAMES, TRAIN_NAMES, VAL_NAMES, find_split
+from lightning_prom.training.data.folders import TEST_NAMES, VAL_NAMES
 from lightning_prom.training.data.loading import ImageLoader
 from lightning_prom.training.data.splits import Split
 from lightning_prom.training.metrics import Scores
@@ -31,16 +31,28 @@ def validate(model: Predictor, root: PathLike, split: Split = "val", **options: 
     answers: list[Answer] = []
     for paths, images, truths in _labelled_batches(data.evaluation_loader(split)):
         logits = torch.from_numpy(model.run(images.numpy()))
-        scores.add(logits, torch.tensor(truths))
-        shares, guesses = logits.softmax(1).max(1)
-        answers += map(Answer, paths, truths, guesses.tolist(), shares.tolist())
+        scores.add(logits, truths, data.multilabel)
+        answers += (_sets_of if data.multilabel else _choices_of)(paths, truths, logits)
     means = {name: round(float(mean), 6) for name, mean in scores.finish().items()}
     top5 = means["top5"] if len(model.labels) > 5 else None
     if split == "val" and data.splits.is_by_position and "val_fraction" not in options:
         _check_same_images(means["top1"], len(answers), model.facts, data.root)
     seen = data.splits.repeats(split, "val"), data.splits.repeats(split, "train")
     source = data.splits.source(split)
-    return Validation(means["top1"], top5, means["loss"], source, model.labels, answers, *seen)
+    figures = means["top1"], top5, means["loss"], source, model.labels, answers, *seen
+    return Validation(*figures, means["balanced_accuracy"], means["f1"])
+
+
+def _choices_of(paths: list[str], truths: Tensor, logits: Tensor) -> Iterator[Answer]:
+    shares, guesses = logits.softmax(1).max(1)
+    return map(Answer, paths, truths.tolist(), guesses.tolist(), shares.tolist())
+
+
+def _sets_of(paths: list[str], truths: Tensor, logits: Tensor) -> Iterator[Answer]:
+    for path, truth, row in zip(paths, truths > 0, logits, strict=True):
+        surest = (row.abs().sigmoid() * (truth != (row > 0))).max()
+        sets = (tuple(ticks.nonzero().flatten().tolist()) for ticks in (truth, row > 0))
+        yield Answer(path, next(sets), next(sets), float(surest))
 
 
 def with_measured_accuracy(model: nn.Module, facts: Description, root: PathLike) -> Description:
@@ -54,7 +66,7 @@ def with_measured_accuracy(model: nn.Module, facts: Description, root: PathLike)
 
 def _circumstances(measured: Validation, facts: Description, root: Path) -> dict[str, Any]:
     """Which images a figure is from, how many they were, and whether they chose the weights."""
-    source = f"images from the folder {root.resolve().name}"
+    source = f"images from the {'table' if root.is_file() else 'folder'} {root.resolve().name}"
     if measured.was_trained_on:
         source += ", some of which the model was trained on"
     is_as_recorded = measured.was_validated_on and measured.images == facts.measured_count
@@ -83,18 +95,22 @@ def data_for(
         whole.follow(facts)
         data = data if whole.splits.repeats(split, "train") else whole
     data.follow(facts)
-    if split == "test" and not data.splits.is_a_test_folder(split):
-        raise PROMError(f"{root} has no test/ with a folder for each class. Use --split val.")
+    if split == "test" and not data.splits.is_for_testing(split):
+        lacking = (
+            "rows whose split is test"
+            if data.root.is_file()
+            else "test/ with a folder for each class"
+        )
+        raise PROMError(f"{root} has no {lacking}. Use --split val.")
     return data
 
 
 def _may_be_unseen(data: ImageFolderDataModule, facts: Description, outputs: int) -> bool:
     """Whether the folder is plainly not the one that the model was trained on."""
-    name = data.root.resolve().name
-    if {name.lower(), data.root.name.lower()} & {*VAL_NAMES, *TEST_NAMES}:
+    name = data.splits.layout.name
+    if {name.lower(), data.root.stem.lower()} & {*VAL_NAMES, *TEST_NAMES}:
         return True
-    has_splits = find_split(data.root, (*TRAIN_NAMES, *VAL_NAMES)) is not None
-    return data.num_classes < outputs and name != facts.data and not has_splits
+    return data.num_classes < outputs and name != facts.data and not data.splits.layout.has_splits
 
 
 def _with_names(facts: Description, outputs: int, data: ImageFolderDataModule) -> Description:
@@ -123,7 +139,7 @@ def _check_same_images(top1: float, count: int, facts: Description, root: Path) 
         )
 
 
-def _labelled_batches(loader: ImageLoader) -> Iterator[tuple[Any, Tensor, Any]]:
+def _labelled_batches(loader: ImageLoader) -> Iterator[tuple[list[str], Tensor, Tensor]]:
     """The loader's batches with their paths, which it does not give itself."""
     images, size = loader.dataset, loader.batch_size or 1
     batches: Any = DataLoader(images, size, num_workers=loader.num_workers, collate_fn=list)
@@ -132,4 +148,4 @@ def _labelled_batches(loader: ImageLoader) -> Iterator[tuple[Any, Tensor, Any]]:
         images.report(problems)
         read = [n for n, item in enumerate(items, start) if item.pixels is not None]
         if read:
-            yield [images.samples[n][0] for n in read], pixels, truths.tolist()
+            yield [images.samples[n][0] for n in read], pixels, truths

@@ -4,14 +4,17 @@ import heapq
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from lightning_prom.errors import PROMError
+from lightning_prom.training.data.samples import Label
 
 
 class Answer(NamedTuple):
     path: str
-    truth: int
-    guess: int
-    probability: float  # of the guess
+    truth: Label
+    guess: Label
+    probability: float  # of the guess; of several labels, that of the surest wrong yes or no
 
 
 class ClassScore(NamedTuple):
@@ -31,6 +34,8 @@ class Validation:
     answers: Sequence[Answer]
     was_validated_on: bool = False  # whether some of these images validated the training run
     was_trained_on: bool = False
+    balanced_accuracy: float | None = None
+    f1: float | None = None
 
     @property
     def images(self) -> int:
@@ -38,26 +43,37 @@ class Validation:
 
     def confusions(self) -> Counter[tuple[int, int]]:
         """The number of images for each true class and guess."""
-        return Counter((answer.truth, answer.guess) for answer in self.answers)
+        pairs: Counter[Any] = Counter((answer.truth, answer.guess) for answer in self.answers)
+        if any(isinstance(truth, tuple) for truth, _ in pairs):
+            raise PROMError("A confusion matrix needs one label for each photo. Use --per-class.")
+        return pairs
 
     def by_class(self) -> list[ClassScore]:
         """The classes that have images or were guessed."""
-        true, guessed = (
-            Counter(a.truth for a in self.answers),
-            Counter(a.guess for a in self.answers),
-        )
-        pairs = self.confusions()
+        true, guessed, right = Counter[int](), Counter[int](), Counter[int]()
+        for answer in self.answers:
+            truths, guesses = _as_set(answer.truth), _as_set(answer.guess)
+            true.update(truths)
+            guessed.update(guesses)
+            right.update(truths & guesses)
         return [
             ClassScore(
                 self.labels[n],
                 true[n],
-                pairs[n, n] / guessed[n] if guessed[n] else None,
-                pairs[n, n] / true[n] if true[n] else None,
+                right[n] / guessed[n] if guessed[n] else None,
+                right[n] / true[n] if true[n] else None,
             )
             for n in sorted({*true, *guessed})
         ]
+
+    def name_of(self, label: Label) -> str:
+        return " | ".join(self.labels[n] for n in sorted(_as_set(label))) or "nothing"
 
     def worst_mistakes(self, count: int) -> list[Answer]:
         """The wrong answers that the model was surest of."""
         wrong = (answer for answer in self.answers if answer.guess != answer.truth)
         return heapq.nlargest(count, wrong, key=lambda answer: answer.probability)
+
+
+def _as_set(label: Label) -> set[int]:
+    return set(label) if isinstance(label, tuple) else {label}

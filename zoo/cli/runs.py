@@ -83,12 +83,19 @@ def latest_checkpoint(folder: Path) -> Path:
     return folder / (LAST if (folder / LAST).exists() else BEST)
 
 
-def checkpointers(folder: Path, validates: bool) -> list[ModelCheckpoint]:
-    best = ModelCheckpoint(folder, "best", "val/top1", mode="max", enable_version_counter=False)
+def checkpointers(folder: Path, monitor: str | None) -> list[ModelCheckpoint]:
+    """`monitor` is None for a run without validation."""
+    best = ModelCheckpoint(
+        folder, "best", monitor, mode=direction_of(monitor), enable_version_counter=False
+    )
     last = ModelCheckpoint(
         folder, "last", enable_version_counter=False, save_on_train_epoch_end=True
     )
-    return [best, last] if validates else [last]
+    return [best, last] if monitor else [last]
+
+
+def direction_of(monitor: str | None) -> str:
+    return "min" if monitor == "val/loss" else "max"
 
 
 def check_space(folder: Path, network: torch.nn.Module) -> None:

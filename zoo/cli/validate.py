@@ -29,6 +29,7 @@ def run(arguments: Sequence[str]) -> None:
         print(json.dumps(_as_dict(result, options) | {"chose_checkpoint": chose}))
         return
     _print_tables(result, options)
+    say(f"Balanced accuracy {result.balanced_accuracy:.2%}, macro-F1 {result.f1:.2%}")
     top5 = "" if result.top5 is None else f", top-5 {result.top5:.2%}"
     say(f"Top-1 {result.top1:.2%}{top5} on {result.images:,} images from {result.source}")
     if result.was_trained_on and options.split != "train":
@@ -43,7 +44,7 @@ def _parser() -> Parser:
     parser = Parser("validate", "Without a validation folder, it holds out what prom fit held out.")
     add = parser.add_argument
     add("model", help=f"{MODEL_HELP}; or an ONNX file")
-    add("--data", required=True, help="the folder of images")
+    add("--data", required=True, help="the folder of images, or a CSV file of paths and labels")
     add("--split", choices=("val", "test", "train"), default="val", help="(default val)")
     add("--per-class", action="store_true", help="show each class's precision and recall")
     purpose = "list the wrong answers that the model was surest of (default 10)"
@@ -62,15 +63,16 @@ def _parser() -> Parser:
 
 
 def _as_dict(result: Validation, options: argparse.Namespace) -> dict[str, Any]:
-    figures = {name: getattr(result, name) for name in ("top1", "top5", "loss", "images", "source")}
+    names = ("top1", "top5", "balanced_accuracy", "f1", "loss", "images", "source")
+    figures = {name: getattr(result, name) for name in names}
     if options.per_class:
         figures["classes"] = [score._asdict() for score in result.by_class()]
     if options.mistakes:
         figures["mistakes"] = [
             {
                 "path": mistake.path,
-                "label": result.labels[mistake.truth],
-                "guess": result.labels[mistake.guess],
+                "label": result.name_of(mistake.truth),
+                "guess": result.name_of(mistake.guess),
                 "probability": round(mistake.probability, 6),
             }
             for mistake in result.worst_mistakes(options.mistakes)
@@ -87,7 +89,9 @@ def _print_tables(result: Validation, options: argparse.Namespace) -> None:
         print_table(("Class", "Images", "Precision", "Recall"), rows)
     # Lines and not a table, which would fold a long path so that it cannot be copied.
     for path, truth, guess, probability in result.worst_mistakes(options.mistakes or 0):
-        say(f"{path}: {result.labels[truth]} taken for {result.labels[guess]} ({probability:.1%})")
+        say(
+            f"{path}: {result.name_of(truth)} taken for {result.name_of(guess)} ({probability:.1%})"
+        )
 
 
 def _percent(share: float | None) -> str:

@@ -2,47 +2,79 @@
 
 import os
 import unicodedata
-from array import array
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 
 from lightning_prom.errors import PROMError, listing, suggest, warn
 from lightning_prom.files import PathLike
 from lightning_prom.runtime.folders import Claimed, image_files, is_junk, leads_above
-from lightning_prom.training.data.tables import annotated_files
+from lightning_prom.training.data.sidecars import annotated_files
 
 TRAIN_NAMES = ("train", "training")
 VAL_NAMES = ("val", "valid", "validation", "test")
 TEST_NAMES = ("test", "testing")
 
 
-class Samples:
-    """Paths and labels in three flat buffers.
+class FolderLayout:
+    """A subfolder for each class, below the root or below each split's folder.
 
-    Forked workers share these. A list of strings they would copy, by counting references.
+    Attributes:
+        folder: Where the photos' paths start.
+        name: What a model records as its data.
+        train: The folder that names the classes. It is the root if that has no splits, and the
+            validation folder if that is all there is.
     """
 
-    def __init__(self, samples: Iterable[tuple[str, int]] = ()) -> None:
-        self._paths = bytearray()
-        self._ends = array("q", [0])
-        self._labels = array("i")
-        for path, label in samples:
-            self.append(path, label)
+    multilabel = False
 
-    def append(self, path: str, label: int) -> None:
-        self._paths += os.fsencode(path)
-        self._ends.append(len(self._paths))
-        self._labels.append(label)
+    def __init__(self, root: Path) -> None:
+        self.folder, self.name = root, root.resolve().name
+        self.val = find_split(root, VAL_NAMES)
+        self.train = find_split(root, TRAIN_NAMES) or self.val or root
+        self.has_splits = self.train != root
+        test = find_split(root, TEST_NAMES)
+        self._all = [folder for folder in (self.train, self.val, test) if folder]
+        self.classes = list(class_folders(self.train, self._all))
+        if not self.classes:
+            raise PROMError(
+                f"{root} has no class folders with images. Lay it out as train/CLASS/photo.jpg, or "
+                "as CLASS/photo.jpg, or give a CSV file of paths and labels."
+            )
 
-    def __len__(self) -> int:
-        return len(self._labels)
+    def test(self, known: Collection[str]) -> Path | None:
+        """The test folder, if it has labels."""
+        candidates = named_folders(self.folder, TEST_NAMES)
+        if not self.has_splits or not candidates:
+            return None
+        # Competitions ship test/ without labels, and Tiny-ImageNet puts it all in test/images/.
+        found = list(class_folders(candidates[0], self._all))
+        if len(found) > 1 or (found and found[0] in known):
+            return candidates[0]
+        warn(f"{candidates[0]} has no class folders, so the validation images are used instead.")
+        return None
 
-    def __getitem__(self, index: int) -> tuple[str, int]:
-        path = self._paths[self._ends[index] : self._ends[index + 1]]
-        return os.fsdecode(bytes(path)), self._labels[index]
+    def photos(self, split: Path, indices: dict[str, int]) -> Iterator[tuple[str, int]]:
+        """Class by class. One that is not in `indices` is an error."""
+        annotated = annotated_files(split)
+        folders = {} if annotated else class_folders(split, self._all)
+        check_known(split, annotated or folders, indices)
+        claimed = Claimed(_real_subfolders([split, *self._all]))
+        listed = {name: image_files(folder, others=claimed) for name, folder in folders.items()}
+        for name, paths in (annotated or listed).items():
+            yield from ((path, indices[name]) for path in paths)
 
-    def __iter__(self) -> Iterator[tuple[str, int]]:
-        return map(self.__getitem__, range(len(self)))
+    def names_of(self, paths: Iterable[str]) -> list[str]:
+        """What decides whether photos of `train` are held out: their paths below their class."""
+        start = len(os.fspath(self.train / "x")) - 1
+        return [path[start:].partition(os.sep)[2] for path in paths]
+
+
+def check_known(place: object, classes: Iterable[str], known: Collection[str]) -> None:
+    if unknown := [name for name in classes if name not in known]:
+        raise PROMError(
+            f"{place} has classes that the model is not trained on: {listing(unknown)}. "
+            f"Remove or rename them. {suggest(unknown[0], known)}"
+        )
 
 
 def existing_folder(path: PathLike) -> Path:
@@ -50,7 +82,7 @@ def existing_folder(path: PathLike) -> Path:
     if folder.is_dir():
         return folder
     if folder.exists():
-        raise PROMError(f"{folder} is a file. Give the folder that holds one folder per class.")
+        raise PROMError(f"{folder} is a file. Give the folder that holds the images.")
     siblings = [str(folder.parent / s.name) for s in _subfolders(folder.parent)]
     hint = suggest(str(folder), siblings) if siblings else "Check the path."
     raise PROMError(f"There is no folder {folder}. {hint}")
@@ -93,23 +125,6 @@ def class_folders(split: Path, splits: Collection[Path] = ()) -> dict[str, Path]
                 "encoded differently. Merge them, or rename one."
             )
     return dict(sorted(found.items()))
-
-
-def labelled_files(
-    split: Path, indices: dict[str, int], splits: Collection[Path] = ()
-) -> Iterator[tuple[str, list[str]]]:
-    """Each class of a split with its files. A class that is not in `indices` is an error."""
-    annotated = annotated_files(split)
-    folders = {} if annotated else class_folders(split, splits)
-    if unknown := [name for name in annotated or folders if name not in indices]:
-        raise PROMError(
-            f"{split} has classes that the model is not trained on: {listing(unknown)}. "
-            f"Remove or rename them. {suggest(unknown[0], indices)}"
-        )
-    yield from annotated.items()
-    claimed = Claimed(_real_subfolders([split, *splits]))
-    for name, folder in folders.items():
-        yield name, list(image_files(folder, others=claimed))
 
 
 def _has_images(folder: Path, others: Iterable[Path] = ()) -> bool:

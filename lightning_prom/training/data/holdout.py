@@ -15,7 +15,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from lightning_prom.errors import PROMError
-from lightning_prom.training.data.folders import Samples
+from lightning_prom.training.data.samples import Samples
 
 Marks = list[list[int]]
 """Checksums of the name and of the content of a few images, by which they are known again."""

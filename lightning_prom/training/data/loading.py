@@ -15,19 +15,22 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler, get_worker
 from lightning_prom.errors import PROMError, warn
 from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.runtime.images import UnreadableImage, read_image
-from lightning_prom.training.data.folders import Samples
+from lightning_prom.training.data.samples import Label, Samples
 
 FEW_BROKEN, _MOST_BROKEN = 5, 0.05  # files, and their share
 
 
 class Item(NamedTuple):
     pixels: Tensor | None
-    label: int
+    label: Label
     problems: list[str]
 
 
 class Images(Dataset[Item]):
-    """In training the next readable image stands in for a broken one, so that batches stay full."""
+    """In training the next readable image stands in for a broken one, so that batches stay full.
+
+    `ticks` is the number of classes, if each image's labels should be a row of 0 and 1.
+    """
 
     def __init__(
         self,
@@ -36,12 +39,14 @@ class Images(Dataset[Item]):
         preprocessing: Preprocessing,
         training: bool,
         reported: set[str],
+        ticks: int | None = None,
     ) -> None:
         self.samples = samples
         self.to_pixels = to_pixels
         self.preprocessing = preprocessing
         self.training = training
         self.reported = reported
+        self.ticks = ticks
         self.broken: dict[str, None] = {}
         self.epoch_seed: Tensor | None = None  # in shared memory, where lasting workers see it
 
@@ -70,9 +75,18 @@ class Images(Dataset[Item]):
     def collate(self, items: list[Item]) -> tuple[Tensor, Tensor, list[str]]:
         pixels = [item.pixels for item in items if item.pixels is not None]
         images = torch.stack(pixels) if pixels else torch.empty(0, *self.preprocessing.input_size)
-        labels = torch.tensor([item.label for item in items if item.pixels is not None]).long()
+        labels = self._targets([item.label for item in items if item.pixels is not None])
         problems = [problem for item in items for problem in item.problems]
-        return self.preprocessing.normalize(images), labels, problems
+        is_finished = images.is_floating_point()  # by a transform of the user's
+        return images if is_finished else self.preprocessing.normalize(images), labels, problems
+
+    def _targets(self, labels: list[Label]) -> Tensor:
+        if self.ticks is None:
+            return torch.tensor(labels).long()
+        rows = torch.zeros(len(labels), self.ticks)
+        for row, label in zip(rows, labels, strict=True):
+            row[list(label) if isinstance(label, tuple) else label] = 1
+        return rows
 
     def report(self, problems: Sequence[str]) -> None:
         """In the main process: warn once of each broken file, and refuse too many."""

@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, Literal
 
 import torch
@@ -13,7 +14,7 @@ from torch import Tensor
 from torch.utils.data import RandomSampler
 from torchvision.transforms import v2
 
-from lightning_prom.errors import PROMError, check_number, listing, suggest
+from lightning_prom.errors import PROMError, check_number
 from lightning_prom.files import PathLike
 from lightning_prom.models.description import Description
 from lightning_prom.models.preprocessing import Preprocessing
@@ -27,8 +28,9 @@ from lightning_prom.training.data.loading import (
     worker_options,
 )
 from lightning_prom.training.data.picture_stats import PictureStats
+from lightning_prom.training.data.sidecars import readable_labels
 from lightning_prom.training.data.splits import BY_POSITION, Split, Splits
-from lightning_prom.training.data.tables import readable_labels
+from lightning_prom.training.data.transforms import OwnTransform, Transform
 
 
 class _Refusal:
@@ -57,11 +59,13 @@ def _raising_late(hook: Callable[[Any], Any]) -> Callable[[Any], Any]:
 class ImageFolderDataModule(LightningDataModule):
     """Reads `root/train/CLASS/…` with `val/` and `test/` beside it, or splits `root/CLASS/…`.
 
+    It also reads a CSV file with a path and one or several labels for each photo.
     In a Trainer it follows what the network records: the order of its classes, its preprocessing
     and the images that it held out. An argument that is not None overrides the preprocessing.
 
     Args:
-        root: The folder. Its validation split may be called val, valid, validation or test.
+        root: The folder or the file. The validation split may be called val, valid, validation or
+            test.
         image_size: The side of the square that the network sees, or (height, width). None is the
             network's own, or else 224.
         batch_size: Images per batch, on each device.
@@ -83,6 +87,9 @@ class ImageFolderDataModule(LightningDataModule):
             None measures them on a sample of the training images.
         squash: Scale the whole picture to `image_size`, whatever its proportions. None does so if
             cropping would cut off more than 40% of a typical picture.
+        train_transform: Your own, in the place of `augmentation`. It takes a PIL image. If it
+            returns a picture, that is still framed and normalized. A float tensor is used as it is.
+        val_transform: Likewise for all other images. The model then records no preprocessing.
     """
 
     def __init__(
@@ -102,6 +109,8 @@ class ImageFolderDataModule(LightningDataModule):
         channels: Literal[1, 3] | None = None,
         value_range: tuple[float, float] | None = None,
         squash: bool | None = None,
+        train_transform: Transform | None = None,
+        val_transform: Transform | None = None,
     ) -> None:
         super().__init__()
         check_number("batch_size", batch_size, least=1, whole=True)
@@ -112,12 +121,19 @@ class ImageFolderDataModule(LightningDataModule):
         self._framing = Framing(
             augmentation, image_size, mean, std, crop_ratio, interpolation, value_range, squash
         )
-        self.root = folders.existing_folder(root)
+        if train_transform and augmentation != "auto":
+            raise PROMError("train_transform takes the place of augmentation. Give only one.")
+        self._transforms = {"train_transform": train_transform, "val_transform": val_transform}
+        for name, transform in self._transforms.items():
+            if transform is not None and not callable(transform):
+                raise PROMError(f"{name} must be callable. Put a list of steps into a Compose.")
+        path = Path(root).expanduser()
+        self.root = path if path.is_file() else folders.existing_folder(path)
         self.batch_size = batch_size
         self.num_workers = num_workers
         self.channels = channels
         self.splits = Splits(self.root, val_fraction, seed)
-        self._own_labels = readable_labels(self.root, self.splits.classes)
+        self._own_labels = readable_labels(self.splits.layout.folder, self.splits.classes)
         self._assigned: Preprocessing | None = None
         self._prefers_grey = False
         self._reported: set[str] = set()
@@ -151,13 +167,18 @@ class ImageFolderDataModule(LightningDataModule):
         return len(self.classes)
 
     @property
+    def class_counts(self) -> list[int]:
+        """The number of training images that have each class."""
+        return self.splits.samples("train").counts(self.num_classes)
+
+    @property
     def has_validation(self) -> bool:
         return len(self.splits.samples("val")) > 0
 
     @property
     def validation_name(self) -> str | None:
         """For `measured_on`, where those images are not plainly for validation."""
-        is_test = self.splits.is_a_test_folder("val")
+        is_test = self.splits.is_for_testing("val")
         return "the test images, which also served for validation" if is_test else None
 
     def facts(self) -> dict[str, Any]:
@@ -165,8 +186,8 @@ class ImageFolderDataModule(LightningDataModule):
         return {
             "classes": self.classes,
             "labels": self.labels,
-            "preprocessing": self.preprocessing,
-            "data": self.root.resolve().name,
+            "preprocessing": None if self._transforms["val_transform"] else self.preprocessing,
+            "data": self.splits.layout.name,
             "split": self.splits.record(),
         }
 
@@ -181,9 +202,14 @@ class ImageFolderDataModule(LightningDataModule):
         unknown = [name for name in found if name not in indices]
         if names and unknown and binding:
             records.check_no_shared_label(facts, unknown)
+            folders.check_known(self.root, unknown, indices)
+        self.multilabel = self.splits.layout.multilabel or (
+            binding and facts.activation == "sigmoid"
+        )
+        if binding and self.multilabel and facts.activation == "softmax":
             raise PROMError(
-                f"{self.root} has classes that the model is not trained on: {listing(unknown)}. "
-                f"Remove or rename them. {suggest(unknown[0], indices)}"
+                f"{self.root} gives photos several labels, and the model chooses one class for "
+                "each. Keep one label a photo, or fine-tune the model on this file."
             )
         if not names or unknown or (not binding and list(names) == found):
             self.classes, self.labels = list(found), list(self._own_labels)
@@ -192,7 +218,7 @@ class ImageFolderDataModule(LightningDataModule):
             self.classes, self.labels = list(names), list(facts.labels or names)
         self._known, self._is_binding = facts.preprocessing, binding
 
-        is_its_folder = facts.data == self.root.resolve().name
+        is_its_folder = facts.data == self.splits.layout.name
         is_from_0_1_0 = facts.labels and not facts.measured_count and (binding or is_its_folder)
         earlier = facts.split or (BY_POSITION if is_from_0_1_0 else None)
         self.splits.follow(self.classes, indices, earlier, must_match=binding and is_its_folder)
@@ -227,7 +253,7 @@ class ImageFolderDataModule(LightningDataModule):
         per_rank = math.ceil(len(samples) / self._ranks)
         # Batch norm cannot train on a last batch of one.
         lone_image = per_rank > self.batch_size and per_rank % self.batch_size == 1
-        images = self._images("train", self._framing.training_steps(self.preprocessing), True)
+        images = self._images("train", training=True)
         return self._loader(images, sampler=RandomSampler(images), drop_last=lone_image)
 
     @_raising_late
@@ -248,7 +274,7 @@ class ImageFolderDataModule(LightningDataModule):
     def evaluation_loader(self, split: Split) -> ImageLoader:
         """The images of any split, in order and without augmentation."""
         self.splits.check_scorable(split)
-        images = self._images(split, self.preprocessing.framing(), training=False)
+        images = self._images(split, training=False)
         if self.trainer and 1 < self._ranks <= len(images):
             share = UnpaddedSampler(images, self._ranks, self.trainer.global_rank)
             return self._loader(images, sampler=share)
@@ -278,13 +304,21 @@ class ImageFolderDataModule(LightningDataModule):
             self._stats[split] = PictureStats(self.splits.samples(split))
         return self._stats[split]
 
-    def _images(self, split: Split, steps: list[Any], training: bool) -> Images:
+    def _images(self, split: Split, training: bool) -> Images:
         self._stats_of(split).check()
-        preprocessing = self.preprocessing
-        to_pixels = v2.Compose([*steps, preprocessing.pixels])
-        return Images(
-            self.splits.samples(split), to_pixels, preprocessing, training, self._reported
-        )
+        samples, ticks = self.splits.samples(split), self.num_classes if self.multilabel else None
+        to_pixels = self._to_pixels(training)
+        return Images(samples, to_pixels, self.preprocessing, training, self._reported, ticks)
+
+    def _to_pixels(self, training: bool) -> Transform:
+        preprocessing, name = self.preprocessing, "train_transform" if training else "val_transform"
+        if transform := self._transforms[name]:
+            own = OwnTransform(transform, name, preprocessing)
+            if not all(self._transforms.values()):
+                own.check_normalization()
+            return own
+        steps = self._framing.training_steps(preprocessing) if training else preprocessing.framing()
+        return v2.Compose([*steps, preprocessing.pixels])
 
     def _loader(self, images: Images, **options: Any) -> ImageLoader:
         return ImageLoader(

@@ -17,8 +17,8 @@ from lightning_prom.runtime.images import (
     full_range,
     is_deep,
 )
-from lightning_prom.training.data.folders import Samples
 from lightning_prom.training.data.loading import FEW_BROKEN, too_many_broken
+from lightning_prom.training.data.samples import Samples
 
 _PICTURES = 64
 _SIDE = 512

@@ -1,21 +1,23 @@
-"""Which files of a folder are for training, for validation and for testing."""
+"""Which files of a folder or a table are for training, for validation and for testing."""
 
 import copy
 import itertools
-import os
+from collections.abc import Collection, Iterable
 from dataclasses import asdict, fields, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal, get_args
+from typing import Any, Literal, Protocol, get_args
 
 from lightning.pytorch.utilities import rank_zero_info
 
-from lightning_prom.errors import PROMError, check_choice, warn
-from lightning_prom.training.data import folders
-from lightning_prom.training.data.folders import Samples
+from lightning_prom.errors import PROMError, check_choice
+from lightning_prom.training.data.folders import TEST_NAMES, FolderLayout
 from lightning_prom.training.data.holdout import Holdout, holds_any, marks_of
+from lightning_prom.training.data.samples import Label, Samples
+from lightning_prom.training.data.table import Rows, TableLayout
 
 Split = Literal["train", "val", "test"]
+Part = Path | Rows
 
 BY_POSITION: dict[str, Any] = {"sizes": {}}
 """Stands for the record that version 0.1.0 did not write."""
@@ -23,22 +25,30 @@ BY_POSITION: dict[str, Any] = {"sizes": {}}
 _USUAL_FRACTION = 0.2
 
 
+class Layout(Protocol):
+    """How photos and their labels are stored. `FolderLayout` explains the members."""
+
+    folder: Path
+    name: str
+    classes: list[str]
+    multilabel: bool
+    has_splits: bool
+    train: Any
+    val: Any
+
+    def test(self, known: Collection[str]) -> Part | None: ...
+    def photos(self, split: Any, indices: dict[str, int]) -> Iterable[tuple[str, Label]]: ...
+    def names_of(self, paths: Iterable[str]) -> list[str]: ...
+
+
 class Splits:
     """Files are listed on first use. Without a labelled test folder, "test" means "val"."""
 
     def __init__(self, root: Path, val_fraction: float | None, seed: int | None) -> None:
         self._root, self._val_fraction, self._seed = root, val_fraction, seed
-        self._train = folders.find_split(root, folders.TRAIN_NAMES)
-        self._val = folders.find_split(root, folders.VAL_NAMES)
-        self._class_root = self._train or self._val or root
-        test = folders.find_split(root, folders.TEST_NAMES)
-        self._all = [folder for folder in (self._class_root, self._val, test) if folder]
-        self.classes = list(folders.class_folders(self._class_root, self._all))
-        if not self.classes:
-            raise PROMError(
-                f"{root} has no class folders with images. "
-                "Lay it out as train/CLASS/photo.jpg, or as CLASS/photo.jpg."
-            )
+        self.layout: Layout = TableLayout(root) if root.is_file() else FolderLayout(root)
+        self.classes = self.layout.classes
+        self._train, self._val = self.layout.train, self.layout.val
         self._announced = ""
         self.follow(self.classes, {name: index for index, name in enumerate(self.classes)})
 
@@ -55,7 +65,7 @@ class Splits:
         """
         self._outputs, self._indices = classes, indices
         self._earlier, self._must_match = earlier or {}, must_match
-        self._listed: dict[Path, tuple[Samples, Samples]] = {}
+        self._listed: dict[Part, tuple[Samples, Samples]] = {}
         self._holdout = Holdout(0, self._seed or 0)
 
     def record(self) -> dict[str, Any]:
@@ -68,7 +78,7 @@ class Splits:
         return holds_any(self.samples(split), self._earlier.get(earlier, []))
 
     def check_trainable(self) -> None:
-        if self._val and not self._train:
+        if self._val == self._train:
             raise PROMError(f"{self._root} has {self._val.name}/ but no train/. Add it.")
         if len(self.classes) < 2:
             raise PROMError(f"{self._root} has one class, '{self.classes[0]}'. Training needs two.")
@@ -76,23 +86,23 @@ class Splits:
             raise PROMError("val_fraction=1 leaves no images to train on. Lower it.")
 
     def samples(self, split: Split) -> Samples:
-        folder = self._folder(split)
-        return self._list(folder)[0] if folder else self._list(self._class_root)[1]
+        part = self._part(split)
+        return self._list(part)[0] if part else self._list(self._train)[1]
 
     def source(self, split: Split) -> str:
         """Where a split's images come from, in words for people."""
-        folder = self._folder(split)
-        if self._val or folder not in (None, self._class_root):
-            return str(folder)
-        self._list(self._class_root)  # which settles the fraction
+        part = self._part(split)
+        if self._val or part not in (None, self._train):
+            return str(part)
+        self._list(self._train)  # which settles the fraction
         fraction = self._holdout.fraction
-        if folder is None and fraction < 1:
-            return f"the {fraction:.0%} of {self._class_root} that is held out"
-        return f"the rest of {folder}" if folder and fraction else str(self._class_root)
+        if part is None and fraction < 1:
+            return f"the {fraction:.0%} of {self._train} that is held out"
+        return f"the rest of {part}" if part and fraction else str(self._train)
 
-    def is_a_test_folder(self, split: Split) -> bool:
-        folder = self._folder(split) or (self._class_root if self._val_fraction == 1 else None)
-        return folder is not None and folder.name.lower() in folders.TEST_NAMES
+    def is_for_testing(self, split: Split) -> bool:
+        part = self._part(split) or (self._train if self._val_fraction == 1 else None)
+        return part is not None and part.name.lower() in TEST_NAMES
 
     @property
     def is_by_position(self) -> bool:
@@ -104,53 +114,47 @@ class Splits:
             return
         if self._val_fraction is None and not self._holdout.fraction:
             raise PROMError(
-                f"The model was trained on all of {self._class_root}, so none of it is held out. "
+                f"The model was trained on all of {self._train}, so none of it is held out. "
                 "Give a folder with other images."
             )
-        raise PROMError(f"{self._root} has no validation images. Add val/CLASS/ folders.")
+        remedy = "rows whose split is val" if self._root.is_file() else "val/CLASS/ folders"
+        raise PROMError(f"{self._root} has no validation images. Add {remedy}.")
 
-    def _folder(self, split: Split) -> Path | None:
+    def _part(self, split: Split) -> Part | None:
         check_choice("split", split, get_args(Split))
         if split == "train":
-            return self._class_root
+            return self._train
         return (self._test if split == "test" else None) or self._val
 
     @cached_property
-    def _test(self) -> Path | None:
-        candidates = folders.named_folders(self._root, folders.TEST_NAMES)
-        if self._class_root == self._root or not candidates:
-            return None
-        # Competitions ship test/ without labels, and Tiny-ImageNet puts it all in test/images/.
-        found = list(folders.class_folders(candidates[0], self._all))
-        if len(found) > 1 or (found and found[0] in self._indices):
-            return candidates[0]
-        warn(f"{candidates[0]} has no class folders, so the validation images are used instead.")
-        return None
+    def _test(self) -> Part | None:
+        return self.layout.test(self._indices)
 
-    def _list(self, folder: Path) -> tuple[Samples, Samples]:
-        """The folder's images that stay, and those that are held out."""
-        if folder not in self._listed:
-            found = Samples(
-                (path, self._indices[name])
-                for name, paths in folders.labelled_files(folder, self._indices, self._all)
-                for path in paths
-            )
-            is_divided = self._val is None and folder == self._class_root
-            self._listed[folder] = self._divided(found) if is_divided else (found, Samples())
-        return self._listed[folder]
+    def _list(self, part: Part) -> tuple[Samples, Samples]:
+        """The part's images that stay, and those that are held out."""
+        if part not in self._listed:
+            found = Samples(self.layout.photos(part, self._indices))
+            is_divided = self._val is None and part == self._train
+            self._listed[part] = self._divided(found) if is_divided else (found, Samples())
+        return self._listed[part]
 
     def _divided(self, found: Samples) -> tuple[Samples, Samples]:
+        def class_of(sample: tuple[str, Label]) -> str:
+            """Photos of several labels are divided as one class, since no label has them alone."""
+            return "" if isinstance(sample[1], tuple) else self._outputs[sample[1]]
+
         self._holdout = holdout = self._holdout_for(found)
-        kept, held, start = Samples(), Samples(), len(os.fspath(self._class_root / "x")) - 1
-        for label, group in itertools.groupby(found, key=lambda sample: sample[1]):
-            paths = [path for path, _ in group]
-            names = [path[start:].partition(os.sep)[2] for path in paths]
-            chosen = holdout.choose(self._outputs[label], names)
-            for index, path in enumerate(paths):
-                (held if index in chosen else kept).append(path, label)
+        kept, held = Samples(), Samples()
+        for name, group in itertools.groupby(found, class_of):
+            samples = list(group)
+            chosen = holdout.choose(name, self.layout.names_of(path for path, _ in samples))
+            for index, sample in enumerate(samples):
+                (held if index in chosen else kept).append(*sample)
+        kind = "rows" if self._root.is_file() else "folder"
+        manner = "" if self.layout.multilabel else "per class, "
         line = (
-            f"{self._root} has no validation folder, so {len(held)} of its {len(found)} images "
-            f"are held out (per class, with seed {holdout.seed})."
+            f"{self._root} has no validation {kind}, so {len(held)} of its {len(found)} images "
+            f"are held out ({manner}with seed {holdout.seed})."
         )
         if self._val_fraction not in (0, 1) and line != self._announced:
             rank_zero_info(line)

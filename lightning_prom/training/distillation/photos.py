@@ -22,9 +22,10 @@ from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.runtime.folders import image_files
 from lightning_prom.runtime.preprocessing import Size, sides
 from lightning_prom.training.batches import parts_of
-from lightning_prom.training.data.folders import Samples, existing_folder
+from lightning_prom.training.data.folders import existing_folder
 from lightning_prom.training.data.inventory import inventory
 from lightning_prom.training.data.loading import ImageLoader, Images, worker_options
+from lightning_prom.training.data.samples import Samples
 from lightning_prom.training.distillation import resident
 from lightning_prom.training.distillation.losses import NO_LABEL
 

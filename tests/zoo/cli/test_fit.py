@@ -179,3 +179,34 @@ def test_bad_input_gets_one_line_and_leaves_nothing(prom, photos, options, confi
     assert (status, errors.count("\n")) == (2, 1)
     assert message in errors
     assert not Path("runs").exists()
+
+
+@pytest.mark.parametrize(
+    ("globs", "learning"),
+    [([], ("classifier.",)), (["features.?"], (*(f"features.1{n}." for n in range(9)), "class"))],
+)
+def test_frozen_modules_keep_their_weights_and_their_statistics(prom, photos, globs, learning):
+    options = ("--weights", SMALLEST, "--data", photos, "--out", "run", *QUICK_FIT)
+    status, _, error = prom("fit", *options, "--freeze", *globs, "--monitor", "loss")
+    assert (status, "eval mode" in error) == (0, False)
+    before, after = zoo.load(SMALLEST).state_dict(), zoo.load("run").state_dict()
+    changed = {key for key in before if not torch.equal(before[key], after[key])}
+    assert all(key.startswith(learning) for key in changed)
+    assert all(any(key.startswith(part) for key in changed) for part in learning)
+    [best] = (s for s in torch.load("run/best.ckpt")["callbacks"].values() if s.get("monitor"))
+    assert best["monitor"] == "val/loss"
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (("--model", SMALLEST, "--freeze"), "would keep random weights"),
+        (("--weights", SMALLEST, "--freeze", "feature"), "Did you mean 'features'?"),
+        (("--weights", SMALLEST, "--freeze", "[features,classifier]"), "nothing to train"),
+        (("--weights", SMALLEST, "--monitor", "auc"), "val/f1"),
+    ],
+)
+def test_freezing_and_monitoring_that_cannot_work_are_refused(prom, photos, options, message):
+    status, _, error = prom("fit", "--data", photos, *options)
+    assert status == 2
+    assert message in error

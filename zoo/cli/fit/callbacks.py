@@ -43,5 +43,8 @@ class EpochLine(Callback):
             parts.append(f"top-1 {metrics['val/top1']:.2%}")
         if "val/top5" in metrics and trainer.datamodule.num_classes > 5:  # type: ignore[attr-defined]
             parts.append(f"top-5 {metrics['val/top5']:.2%}")
+        if "val/f1" in metrics:
+            parts.append(f"balanced accuracy {metrics['val/balanced_accuracy']:.2%}")
+            parts.append(f"macro-F1 {metrics['val/f1']:.2%}")
         pl_module.print(f"Epoch {trainer.current_epoch + 1}: {', '.join(parts)}")
         sys.stdout.flush()  # tqdm's progress bar refuses flush=True

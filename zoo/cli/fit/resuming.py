@@ -30,7 +30,7 @@ def continued(config: Namespace, given: Collection[str]) -> Namespace:
             raise PROMError(f"{folder} holds no checkpoint to resume from. Check the path.")
     if not versions:
         warn(f"{folder} has no saved settings. Give the ones that the run was started with.")
-    saved = settings.resolve(settings.from_file(versions[-1])) if versions else config.clone()
+    saved = _saved_in(versions[-1]) if versions else config.clone()
     defaults, conflicts = settings.resolve({}), []
     for key in settings.names():
         is_given = key in given or config[key] != defaults[key]
@@ -50,6 +50,12 @@ def continued(config: Namespace, given: Collection[str]) -> Namespace:
     else:  # it was stopped before its first checkpoint, and begins again
         saved.out = str(folder)
     return saved
+
+
+def _saved_in(path: Path) -> Namespace:
+    """A run of version 0.1.0 goes on as it began, though it does not name these settings."""
+    earlier = {"monitor": "val/top1", "model.balance": False}
+    return settings.resolve(earlier | settings.from_file(path))
 
 
 def _folder_of(config: Namespace) -> Path:

@@ -3,6 +3,7 @@
 import hashlib
 import itertools
 import json
+import zlib
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -47,7 +48,9 @@ class RunRecord(Callback):
         self._config = settings.as_yaml(config)
         self._settings = _fixed_settings(self._config)
         samples = itertools.chain(data.splits.samples("train"), data.splits.samples("val"))
-        photos = inventory((path for path, _ in samples), data.root)
+        photos = inventory((path for path, _ in samples), data.splits.layout.folder)
+        if data.root.is_file():  # whose labels decide the run as much as the photos do
+            photos[data.root.name] = zlib.crc32(data.root.read_bytes())
         self._photos = json.dumps(photos, indent=0, sort_keys=True).encode()
         self._digest = hashlib.sha256(self._photos).hexdigest()
         self._folder = folder

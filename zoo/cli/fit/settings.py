@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from functools import cache
 from types import NoneType
-from typing import Any, get_args, get_origin
+from typing import Any, Literal, get_args, get_origin
 
 import lightning
 from jsonargparse import ArgumentError, Namespace
@@ -19,6 +19,7 @@ from zoo.cli.config import line_of, read_config, read_value
 from zoo.cli.terminal import nearest
 
 Settings = dict[str, Any]  # under dotted keys, such as "model.lr"
+Monitor = Literal["val/balanced_accuracy", "val/f1", "val/top1", "val/top5", "val/loss"]
 
 _SECTIONS = ("model", "data", "scheme", "prom", "trainer")
 _SHORTHANDS = {
@@ -61,15 +62,18 @@ def parser() -> LightningArgumentParser:
     add("float", bool, "Train the float baseline.", False)
     add("out", str | None, "The run's folder; by default a new one under runs/.")
     add("resume", bool | str, "The folder of a run to continue; true finds it by its name.", False)
-    add("patience", int | None, "Stop after this many validations without a better top-1.")
+    add("patience", int | None, "Stop after this many validations without a better `monitor`.")
+    add("monitor", Monitor, "The figure that chooses best.ckpt.", "val/balanced_accuracy")
+    add("freeze", bool | list[str], "Globs of modules to freeze; true is all but the head.", False)
     add("total_batch_size", int | None, "Images per optimizer step, on any number of devices.")
     add("zero_init_residual", bool, "From scratch, let each block begin as the identity.", False)
     add("fast_bfloat16", bool, "Use bf16-mixed precision if the hardware has it.", False)
     add("compile_on_gpu", bool, "Use torch.compile if the device is a CUDA GPU.", False)
     add("license", str | None, "Terms to add to those of the starting weights.")
     add("model.name", str | None, "The architecture.")
-    add("data.root", str | None, "The folder of images.")
+    add("data.root", str | None, "The folder of images, or a CSV file of paths and labels.")
     supplied: Any = {"model", "num_classes", "teacher", "distillation", "root", "scheme"}
+    supplied |= {"multilabel", "train_transform", "val_transform"}
     classes = (ImageClassifier, ImageFolderDataModule, Scheme, PROMCallback)
     for section, kind in zip(_SECTIONS, classes, strict=False):
         parser.add_class_arguments(kind, section, skip=supplied, instantiate=False)
@@ -109,6 +113,10 @@ def in_full(name: str, value: Any) -> Settings:
         return {k: v for n in section for k, v in in_full(f"{key}.{n}", section[n]).items()}
     if key in _CHOICES and isinstance(value, str):
         value = value.lower()
+    if key == "monitor" and isinstance(value, str):
+        value = f"val/{value.lower().removeprefix('val/').replace('-', '_')}"
+    if key == "freeze" and isinstance(value, str) and isinstance(read_value(value), str):
+        value = value.lower() == "true" if value.lower() in ("true", "false") else [value]
     if key in _GLOBS and not isinstance(value, list):
         value = read_value(str(value or "[]"))
         value = value if isinstance(value, list) else [value]

@@ -24,6 +24,7 @@ from zoo.cli.first_weights import starting_point
 from zoo.cli.fit import settings
 from zoo.cli.fit.callbacks import CompileOnGPU, EpochLine, LogOftenEnough
 from zoo.cli.fit.curves import draw_curves
+from zoo.cli.fit.freezing import freeze
 from zoo.cli.fit.run_record import KEY, RunRecord, why_finished
 from zoo.cli.stopping import stoppable
 from zoo.cli.terminal import say
@@ -35,7 +36,7 @@ from zoo.torch_files import read_torch_file
 def train(config: Namespace) -> Path | None:
     """`config.resume` is the folder of the run to continue, or False."""
     if config.data.root is None:
-        raise PROMError("Say where the images are: --data FOLDER.")
+        raise PROMError("Say where the images are: --data FOLDER, or --data TABLE.csv.")
     if config.seed_everything is not False:
         seed = None if config.seed_everything is True else config.seed_everything
         config.seed_everything = seed_everything(seed, workers=True)
@@ -49,6 +50,8 @@ def train(config: Namespace) -> Path | None:
     if stored and KEY not in stored and config.data.augmentation == "auto":
         data = _as_in_0_1_0(config, network)
     data.follow(describe(network), binding=bool(checkpoint))
+    if config.freeze:
+        origin += f", and training only {freeze(network, config.freeze, config.weights)}"
     arguments = {key: value for key, value in config.model.items() if key != "name"}
     module, validates = ImageClassifier(network, **arguments), data.has_validation
 
@@ -147,9 +150,13 @@ def _trainer(
         check_number("patience", config.patience, least=1, whole=True)
         if not validates:
             raise PROMError("--patience needs validation images. Add some, or leave it out.")
-        callbacks.append(EarlyStopping("val/top1", patience=config.patience, mode="max"))
+        callbacks.append(
+            EarlyStopping(
+                config.monitor, patience=config.patience, mode=runs.direction_of(config.monitor)
+            )
+        )
     if arguments["enable_checkpointing"] is not False:
-        callbacks += [*runs.checkpointers(folder, validates), stopper]
+        callbacks += [*runs.checkpointers(folder, config.monitor if validates else None), stopper]
     stops_early = any(isinstance(callback, EarlyStopping) for callback in callbacks)
     arguments["plugins"] = [*_as_list(arguments["plugins"]), runs.AtomicCheckpointIO(stops_early)]
     try:

@@ -2,7 +2,8 @@
 # The settings are torchvision's reference recipes; PROM changes only the schedule.
 
 _imagenet:
-  model: {optimizer: sgd, decay_all: true, label_smoothing: 0.0, warmup_epochs: 0}
+  model: {optimizer: sgd, decay_all: true, label_smoothing: 0.0, warmup_epochs: 0, balance: false}
+  monitor: val/top1
   data: {image_size: 224, augmentation: paper}
   compile_on_gpu: true
   trainer: {benchmark: true}  # cuDNN tries its kernels once, as all batches have one size
