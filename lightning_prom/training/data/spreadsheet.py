@@ -57,7 +57,7 @@ def read_entries(file: Path) -> list[Entry]:
 
 def _header_and_rows(file: Path) -> tuple[list[str], list[Row]]:
     """All as long as the header, whose names are empty if the file has none."""
-    text = unicodedata.normalize("NFC", read_text(file))
+    text = unicodedata.normalize("NFC", read_text(file)).replace("\0", "")
     starts = [(start, mark) for mark in "\t;,|" if (start := _start(text, mark))]
     if not starts:
         raise PROMError(
@@ -118,13 +118,17 @@ def _label_reader(
         cells = {row[column] for _, row in rows}
         parted = _parted(file, cells, is_plural=keys[column] in _SEVERAL)
         return lambda row: parted[row[column]]
-    are_ticks = all(row[n].lower() in _TRUTHS for _, row in rows for n in columns)
-    if columns and are_ticks and any(header) and not named:
-        return lambda row: tuple(header[n] for n in columns if _TRUTHS[row[n].lower()])
     choices = listing(f"'{header[n]}'" if header[n] else f"column {n + 1}" for n in candidates)
+    problem = f"The labels could be any of {choices}." if choices else "It has no labels."
+    if columns and any(header) and not named:
+        cells_in_order = ((line, n, row[n]) for line, row in rows for n in columns)
+        odd = next((each for each in cells_in_order if each[2].lower() not in _TRUTHS), None)
+        if odd is None:
+            return lambda row: tuple(header[n] for n in columns if _TRUTHS[row[n].lower()])
+        problem += f" Line {odd[0]} has '{odd[2]}' under '{header[odd[1]]}'."
     raise PROMError(
-        f"{file} must have one column called label, or a column of 0 and 1 for each class. "
-        + (f"The labels could be any of {choices}." if choices else "It has no labels.")
+        f"{file} must have one column called label, or else only a column of 0 and 1 for each "
+        f"class. {problem}"
     )
 
 

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path, PurePath
 
+from lightning.pytorch.utilities import rank_zero_info
+
 from lightning_prom.errors import PROMError, listing
 from lightning_prom.runtime.folders import image_files
 from lightning_prom.runtime.images import EXTENSIONS
@@ -37,7 +39,13 @@ class TableLayout:
         self._file, self.folder = file, file.parent
         self.name = f"{file.absolute().parent.resolve().name}/{file.name}"
         entries = self._located(self._with_splits(read_entries(file)))
-        self.multilabel = any(len(entry.labels) > 1 for entry in entries)
+        several = [entry.line for entry in entries if len(entry.labels) > 1]
+        self.multilabel = bool(several)
+        if several:
+            rank_zero_info(
+                f"{file} gives {len(several):,} of {len(entries):,} photos several labels, first "
+                f"in line {several[0]}, so each class gets a yes or no of its own."
+            )
         self._check_labels(entries)
         self._entries: dict[str | None, list[Entry]] = defaultdict(list)
         for entry in entries:
@@ -59,7 +67,7 @@ class TableLayout:
 
         check_known(split, sorted(self._classes_in(split)), indices)
         for entry in sorted(self._entries[split.name or None], key=place):
-            numbers = tuple(indices[label] for label in entry.labels)
+            numbers = tuple(sorted(indices[label] for label in entry.labels))
             yield entry.path, numbers if self.multilabel else numbers[0]
 
     def names_of(self, paths: Iterable[str]) -> list[str]:

@@ -101,6 +101,7 @@ def test_a_comma_that_joins_no_known_labels_is_part_of_one():
         (CLEAN.replace("big dog", '"cat,dog"'), "'cat,dog' could be one label or several"),
         ("path,tags\na.png,haze forest\nb.png,clear forest\n", "one label or several"),
         ("path,animal,colour\na.png,cat,red\n", "could be any of 'animal', 'colour'"),
+        ("path,cat,dog\na.png,1,0\nb.png,NaN,1\n", "Line 3 has 'NaN' under 'cat'"),
         ("path,label,split\na.png,cat,later\n", "Line 2 .* has the split 'later'"),
         ("path,label,split\na.png,cat,train\nb.png,dog,val\n", "not trained on: dog"),
     ],
