@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.optim import Optimizer
-from torchmetrics import Metric, SumMetric
+from torchmetrics import SumMetric
 
 _NAMES = ("images", "loss", "top1", "top5")
 
@@ -15,6 +15,7 @@ class Scores(nn.Module):
     """Means over images or classes, and over processes. Below five classes, top-5 is 1."""
 
     _multilabel = False
+    _by_class: Tensor | None = None  # three counts: right answers, labels and all answers
 
     def __init__(self) -> None:
         super().__init__()
@@ -22,11 +23,6 @@ class Scores(nn.Module):
         self.sums = {name: SumMetric(nan_strategy="disable") for name in _NAMES}
         for name, metric in self.sums.items():
             self.add_module(name, metric)
-        self.by_class = _ClassTally()
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        super().__setstate__(state)
-        self.by_class = _ClassTally()  # which the pickles of earlier versions lack
 
     def add(self, logits: Tensor, labels: Tensor, multilabel: bool = False) -> None:
         """The labels are class numbers or rows of probabilities.
@@ -49,16 +45,21 @@ class Scores(nn.Module):
         self.sums["loss"].update(loss)
         self.sums["top1"].update(truths.gather(1, logits.argmax(1, keepdim=True))[:, 0] | is_exact)
         self.sums["top5"].update(truths.gather(1, best).any(1) | is_exact)
-        self.by_class.update(truths, guesses)
+        counts = torch.stack([truths & guesses, truths, guesses]).sum(1).float()
+        self._by_class = counts if self._by_class is None else self._by_class + counts
         self._multilabel = multilabel
 
     def finish(self) -> dict[str, Tensor]:
         """The means, after which counting starts anew. `count` is then the number of images."""
         sums = {name: metric.compute() for name, metric in self.sums.items()}
-        hits, truths, guesses = self.by_class.compute()
-        for metric in (*self.sums.values(), self.by_class):
+        for metric in self.sums.values():
             metric.reset()
         images = sums.pop("images")
+        counts = images.new_zeros(3, 1) if self._by_class is None else self._by_class.clone()
+        if torch.distributed.is_available() and torch.distributed.is_initialized():
+            torch.distributed.all_reduce(counts)
+        hits, truths, guesses = counts
+        self._by_class = None
         self.count = int(images)
         recall = hits / truths
         if self._multilabel:  # each class is a question of its own, with a yes and a no to recall
@@ -67,22 +68,6 @@ class Scores(nn.Module):
             "balanced_accuracy": recall[truths > 0].mean(),
             "f1": (2 * hits / (truths + guesses)).nanmean(),
         }
-
-
-class _ClassTally(Metric):
-    """Three counts for each class: the right answers, the labels and all answers."""
-
-    counts: Tensor
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.add_state("counts", torch.zeros(3, 1), dist_reduce_fx="sum")
-
-    def update(self, truths: Tensor, guesses: Tensor) -> None:
-        self.counts = self.counts + torch.stack([truths & guesses, truths, guesses]).sum(1)
-
-    def compute(self) -> Tensor:
-        return self.counts
 
 
 def optimizer_settings(optimizers: Sequence[Optimizer]) -> dict[str, float]:

@@ -5,6 +5,7 @@ import torch
 import torch.nn.functional as F
 from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import ModelCheckpoint
+from sklearn.metrics import f1_score, recall_score
 from torch import nn
 
 from lightning_prom import (
@@ -64,11 +65,14 @@ def test_muon_steps_along_the_orthogonal_factor_of_the_gradient():
 def test_metrics_are_means_over_images():
     model, (images, labels) = TinyNet(classes=9).eval(), dataset(10)[:]
     logits = model(images)
+    guesses = logits.argmax(1)
     ranks = (logits > logits.gather(1, labels[:, None])).sum(1)
     expected = {
         "val/loss": F.cross_entropy(logits, labels).item(),
         "val/top1": (ranks < 1).float().mean().item(),
         "val/top5": (ranks < 5).float().mean().item(),
+        "val/balanced_accuracy": recall_score(labels, guesses, labels=[0, 1, 2], average="macro"),
+        "val/f1": f1_score(labels, guesses, average="macro"),
     }
     result = trainer().validate(ImageClassifier(model), loader(10), verbose=False)
     assert result == [pytest.approx(expected)]

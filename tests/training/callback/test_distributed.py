@@ -1,4 +1,6 @@
+import pytest
 import torch
+from sklearn.metrics import f1_score
 
 from lightning_prom import convert
 from tests.support import TinyNet, dataset, python
@@ -74,6 +76,8 @@ def test_ddp_ranks_agree_count_each_image_once_and_resume_their_own_random_numbe
     model.load_state_dict(state)
     images, labels = dataset(9)[:]
     assert abs(result["val/loss"] - torch.nn.functional.cross_entropy(model(images), labels)) < 1e-5
+    guesses = model(images).argmax(1)
+    assert result["val/f1"] == pytest.approx(f1_score(labels, guesses, average="macro"))
 
 
 def test_spawning_trains_a_converted_model_and_refuses_a_float_one():

@@ -13,7 +13,7 @@ from lightning_prom import (
     PROMError,
     PROMWarning,
 )
-from lightning_prom.training.data.folders import Samples
+from lightning_prom.training.data.samples import Samples
 from tests.support import CLASSES, TinyNet, trainer, write_photos
 
 

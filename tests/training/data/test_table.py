@@ -166,6 +166,7 @@ def test_several_labels_get_a_sigmoid_each_from_the_command_to_its_answers(photo
 
     assert prom("export", "run", "model.safetensors")[0] == 0
     photo = os.fspath(root / "val/blue/0.png")
-    [answer] = json.loads(prom("predict", "model.safetensors", photo, "--format", "json")[1])
+    output = prom("predict", "model.safetensors", photo, "--top", 4, "--format", "json")[1]
+    [answer] = json.loads(output)
     shares = [guess["probability"] for guess in answer["predictions"]]
     assert shares == pytest.approx(torch.sigmoid(logits[0]).sort().values.flip(0), abs=0.01)

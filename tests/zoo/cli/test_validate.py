@@ -14,6 +14,8 @@ from zoo.cli.accuracy import data_for
 from zoo.cli.answers import Answer, Validation
 from zoo.cli.confusion import confusion_figure
 
+PERFECT = "Balanced accuracy 100.00%, macro-F1 100.00%\n"
+
 
 @pytest.fixture
 def validate(prom, monkeypatch):
@@ -39,7 +41,7 @@ def validate(prom, monkeypatch):
 def test_the_split_can_be_chosen_and_is_named(validate, photos):
     for split, count in (("train", 3), ("val", 2), ("test", 1)):
         write_photos(Path("set", split), count)
-    assert validate("set") == "Top-1 100.00% on 6 images from set/val\n"
+    assert validate("set") == PERFECT + "Top-1 100.00% on 6 images from set/val\n"
     assert "on 3 images from set/test" in validate("set", "--split", "test")
     assert "on 9 images from set/train" in validate("set", "--split", "train")
     assert "on 3 images from set/test" in validate("set/test")
@@ -75,7 +77,10 @@ def test_a_folder_with_some_of_the_classes_is_scored_whole(validate, classes):
     Path("some").mkdir()
     Path("all/red").rename("some/red")
     facts = {"classes": classes, "labels": [*CLASSES, "crane", "crane", "owl"]}
-    assert validate("some", **facts) == "Top-1 100.00%, top-5 100.00% on 5 images from some\n"
+    assert (
+        validate("some", **facts)
+        == PERFECT + "Top-1 100.00%, top-5 100.00% on 5 images from some\n"
+    )
     assert "on 1 images from the 20%" in validate("some", **facts, data="some")
     Path("all/green").rename("some/crane")
     assert "have the label crane" in validate("some", status=2, **facts)

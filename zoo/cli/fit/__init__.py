@@ -20,13 +20,11 @@ usual settings:
   --data FOLDER|CSV     the images: a folder for each class, or a table of paths and labels
   --weights SOURCE      start from a variant, repo, file or timm/NAME
   --model NAME          the architecture, to train from random weights
-  --epochs N            passes over the images (default 10)
-  --batch-size N        images per batch on each device (default 32)
+  --epochs N            passes over the images (default 10), in batches of --batch-size N (32)
   --image-size N        N or [H,W]; by default that of --weights, or 224
   --lr RATE             the peak learning rate (default 0.001)
   --device NAME         cpu, cuda, cuda:N or mps; by default the fastest
-  --monitor FIGURE      chooses best.ckpt: val/balanced_accuracy (default), val/f1, val/top1, …
-  --patience N          stop after N epochs in which that figure does not improve
+  --patience N          stop after N epochs without a better --monitor FIGURE, such as val/f1
   --freeze [GLOBS]      keep these modules as they are; alone, all but the last layer
   --float               train the float baseline
   --out FOLDER          the run's folder; by default a new one under runs/
