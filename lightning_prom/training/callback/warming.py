@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from lightning.pytorch import Trainer
 from torch import nn
+from torch.nn.modules.batchnorm import _BatchNorm
 
 from lightning_prom.conversion import undo_fresh_slopes
 from lightning_prom.errors import warn
@@ -15,7 +16,7 @@ from lightning_prom.layers import QuantLayer, quantized_layers
 from lightning_prom.training.callback import averages
 from lightning_prom.training.callback.rehearsal import Call, Rehearsal
 from lightning_prom.training.packages import stock_callbacks
-from lightning_prom.transfer.warmstart import fit_codes
+from lightning_prom.transfer.warmstart import adopt_statistics, fit_codes
 
 _BY_HAND = "Call lightning_prom.warm_start(network, batches) before fit."
 
@@ -63,18 +64,23 @@ class WarmStarter:
         ours = {layer for network in networks for layer in self._due(network)}
         names = [name for name, layer in quantized_layers(module) if layer in ours]
         due = set(map(module.get_submodule, trainer.strategy.broadcast(names)))
-        if not due:
+        unfitted = [network for network in networks if due.intersection(network.modules())]
+        ternary = [n for n in networks if n not in unfitted and _learning_norms(n)]
+        if not (unfitted or ternary):
             return
-        networks = [network for network in networks if due.intersection(network.modules())]
-        for network in networks if self._wanted else ():
+        for network in unfitted if self._wanted else ():
             undo_fresh_slopes(network)
         self.is_running = True
         try:
-            _fit(Rehearsal(trainer, module, batch), networks, due, _shows_progress(trainer))
+            rehearsal = Rehearsal(trainer, module, batch)
+            if ternary:
+                _adopt(rehearsal, ternary)
+            if unfitted:
+                _fit(rehearsal, unfitted, due, _shows_progress(trainer))
         finally:
             self.is_running = False
         if trainer.world_size > 1:
-            for network in networks:
+            for network in unfitted + ternary:
                 _take_from_first_rank(network)
         averages.follow_warm_start(followers)
         for pruning in stock_callbacks(trainer, "ModelPruning"):
@@ -106,6 +112,21 @@ def _fit(
             calls, replay = rehearsal.calls_of(part, method), partial(_replay, method)
             fit_codes(part, calls, forward=replay, progress=progress, only=layers & due)
             due -= layers
+
+
+def _adopt(rehearsal: Rehearsal, networks: list[nn.Module]) -> None:
+    norms = {norm for network in networks for norm in _learning_norms(network)}
+    for part, method in rehearsal.entries_into(networks):
+        if inside := norms.intersection(part.modules()):
+            calls = rehearsal.calls_of(part, method)
+            adopt_statistics(part, calls, partial(_replay, method), inside)
+
+
+def _learning_norms(network: nn.Module) -> list[nn.Module]:
+    """Those that have been trained in a ternary network, and will train on. A new one has not."""
+    norms = (part for part in network.modules() if isinstance(part, _BatchNorm) and part.affine)
+    learning = (norm for norm in norms if norm.training and norm.weight.requires_grad)
+    return list(filter(is_trained, learning)) if _any_ternary(network.modules()) else []
 
 
 def _replay(method: str, part: nn.Module, call: Call) -> object:

@@ -118,6 +118,25 @@ def fit_codes(
     vars(model)[_FITTED] = True
 
 
+def adopt_statistics(
+    model: nn.Module, batches: Iterable[Any], forward: Forward, only: Collection[nn.Module]
+) -> None:
+    """All that a network needs which is ternary already: these norms take the images' statistics.
+
+    Its outputs in eval mode stay as they are, and train mode then gives the same ones.
+    """
+    kept = keep_batches(batches)
+    if shortcoming(kept):
+        return
+    statistics = NormStatistics(model)
+    statistics.norms.intersection_update(only)
+    with _evaluating(model), torch.no_grad(), torch.compiler.set_stance("force_eager"):
+        with statistics:
+            for batch in kept:
+                forward(model, batch)
+        statistics.adopt()
+
+
 def _fit_layers(
     model: nn.Module,
     reference: nn.Module,

@@ -12,7 +12,16 @@ from torch import nn
 from torch.utils.data import DataLoader, IterableDataset
 
 from lightning_prom import PROMCallback, PROMWarning, convert, load_packed, save_packed
-from tests.support import AtFirstBatch, TinyNet, UserModule, dataset, loader, trained, trainer
+from tests.support import (
+    AtFirstBatch,
+    TinyNet,
+    UserModule,
+    dataset,
+    loader,
+    same_state,
+    trained,
+    trainer,
+)
 
 
 def assert_fitted(network, original):
@@ -325,3 +334,26 @@ def test_weights_that_change_between_conversion_and_fit(capsys, changed):
     run.fit(module, loader(64, 16))
     assert torch.equal(first.module.net.features[3].weight, weight) == (changed == "all")
     assert ("it got other weights" in capsys.readouterr().out) == (changed == "all")
+
+
+def test_a_ternary_network_begins_to_train_with_the_function_that_it_has():
+    original = trained(convert(TinyNet()))
+    original.classifier[0] = nn.BatchNorm1d(12)  # a new one, which should go on normalizing
+    original.features[1].requires_grad_(False)
+    images, labels = dataset(64)[:]
+    images = 0.3 * images + 1  # unlike those that it knows
+    module, first = UserModule(copy.deepcopy(original).train()), AtFirstBatch()
+    module.net.features[1].eval()
+    data = DataLoader(list(zip(images, labels, strict=True)), 16)
+    with pytest.warns(UserWarning, match="in eval mode"):
+        trainer(PROMCallback(), first, max_epochs=1).fit(module, data)
+
+    begun, wanted = first.module.net, original.eval().features(images)
+    for part in ("features.1", "classifier.0"):
+        assert same_state(begun.get_submodule(part), original.get_submodule(part))
+    torch.testing.assert_close(begun.features(images), wanted, atol=0.05, rtol=0)
+    errors = [
+        F.mse_loss(net.features[2:].train()(net.features[:2](images)), wanted)
+        for net in (begun, original)
+    ]
+    assert errors[0] < 0.01 * errors[1]

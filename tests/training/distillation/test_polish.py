@@ -10,7 +10,7 @@ from lightning_prom.runtime.images import read_image
 from lightning_prom.training.distillation import course
 from tests.relatives import as_if_trained, regnet
 from tests.support import write_photos
-from tests.training.distillation.support import PREPROCESSING, QUIET, described
+from tests.training.distillation.support import PREPROCESSING, QUIET, described, loader
 
 
 @pytest.mark.parametrize("is_trained", [False, True], ids=["folded", "rounded in every step"])
@@ -48,3 +48,16 @@ def test_folders_named_after_the_teachers_classes_are_labels(monkeypatch):
         image = PREPROCESSING.transform()(read_image(photos / name / "0.png"))
         shares.append(student(image[None]).softmax(1)[0, 4].item())
     assert shares[0] > shares[1] + 0.05
+
+
+def test_the_students_norms_have_the_statistics_of_its_own_maps():
+    images, ratios = loader(), []
+    student = distill(as_if_trained(regnet()), images, steps=8, lr_factor=10, **QUIET)
+
+    def compare(norm, inputs):
+        ratios.append((inputs[0].var((0, 2, 3)) + 1e-6) / (norm.running_var + 1e-6))
+
+    for norm in (part for part in student.modules() if isinstance(part, torch.nn.BatchNorm2d)):
+        norm.register_forward_pre_hook(compare)
+    student(torch.cat(list(images)))
+    assert torch.cat(ratios).log().abs().mean() < 0.1
