@@ -4,14 +4,15 @@ import glob
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from torch import nn
 from torch.nn.modules.conv import _ConvNd
 
 from lightning_prom.errors import PROMError, listing, suggest, warn
+from lightning_prom.heads import last_layers
 from lightning_prom.inspection import any_trained, is_resnet
-from lightning_prom.layer_state import KEPT, sample_of
+from lightning_prom.layer_state import GUESSED, KEPT, sample_of
 from lightning_prom.layers import (
     RELUS,
     PReLU,
@@ -36,7 +37,7 @@ _TIMM_SAME = ("timm.layers.conv2d_same", "Conv2dSame")
 
 @dataclass(frozen=True, kw_only=True)
 class Scheme:
-    """Which layers get which rounding. The defaults are the paper's.
+    """Which layers get which rounding. On the paper's networks, the defaults are the paper's.
 
     A glob that matches a module's name also covers everything inside that module. In a
     LightningModule it may name a layer as the module does ("net.fc") or as its network does ("fc").
@@ -46,6 +47,8 @@ class Scheme:
         per_channel: One ternary scale per output channel, rather than one per tensor.
         ternary_grouped: Make depthwise and grouped convolutions ternary, rather than int8.
         ternary_linear: Globs for linear layers to make ternary, such as ConvNeXt's pointwise ones.
+        int8_pointwise: Globs for 1×1 convolutions to make int8. None does so for each that ends a
+            head, where no other layer and no norm follows it, since that is a classifier.
         exclude: Globs for modules to leave as they are.
     """
 
@@ -53,6 +56,7 @@ class Scheme:
     per_channel: bool = True
     ternary_grouped: bool = False
     ternary_linear: Sequence[str] = ()
+    int8_pointwise: Sequence[str] | None = None
     exclude: Sequence[str] = ()
 
     def __post_init__(self) -> None:
@@ -60,13 +64,19 @@ class Scheme:
             value = getattr(self, field)
             if not isinstance(value, bool) and (field, value) != ("prelu", None):
                 raise PROMError(f"Scheme's {field} must be True or False, not {value!r}.")
-        for field in ("ternary_linear", "exclude"):
-            value = getattr(self, field)
+        for field, value in self.globs().items():
             if not isinstance(value, list | tuple) or not all(isinstance(v, str) for v in value):
                 raise PROMError(
                     f"Scheme's {field} takes a list of globs: write {field}=[{value!r}]."
                 )
             object.__setattr__(self, field, tuple(value))
+
+    def globs(self) -> dict[str, Sequence[str]]:
+        """The fields that name modules."""
+        named = {"ternary_linear": self.ternary_linear, "exclude": self.exclude}
+        if self.int8_pointwise is None:
+            return named
+        return named | {"int8_pointwise": self.int8_pointwise}
 
 
 def check_scheme(scheme: object) -> None:
@@ -92,8 +102,8 @@ def apply_scheme(
 ) -> list[str]:
     """Convert all but `skip`, and return warnings for the user. An error changes nothing.
 
-    A scheme that is `stored` came from `scheme_of`. It names every layer that stays float, so the
-    network need not be watched for others.
+    A scheme that is `stored` came from `scheme_of`. It names every layer that stays float or int8,
+    so the network need not be watched for others.
     """
     if not isinstance(model, nn.Module):
         raise PROMError(f"Only a torch.nn.Module can be converted, not a {type(model).__name__}.")
@@ -111,13 +121,16 @@ def apply_scheme(
         for layer, user in borrowed_layers(model).items():
             if not isinstance(layer, QuantLayer):
                 unconvertible[layer] = f"{type(user).__name__} reads its weight directly"
-    rules = _choose_rules(model, [m for m in chosen if m not in unconvertible], scheme)
+    guesses = scheme.int8_pointwise is None and not stored
+    heads = _heads(model, chosen) if guesses else _named_heads(model, scheme)
+    rules = _choose_rules(model, [m for m in chosen if m not in unconvertible], scheme, heads)
     if not rules and not again:
         raise PROMError(
             f"{type(model).__name__} has nothing to convert: PROM needs a plain Conv2d or Linear "
             "layer that is not excluded."
         )
-    _refuse_changes(undecided, names, rules, excluded, scheme)
+    settled = [m for m in undecided if not (stored and GUESSED in vars(m) and m in rules)]
+    _refuse_changes(settled, names, rules, excluded, scheme)
     prelu = scheme.prelu
     if prelu is None:
         prelu = not any(is_resnet(module) for module in names if module not in excluded)
@@ -129,6 +142,9 @@ def apply_scheme(
     relus, trained = (relus, trained | kept) if scheme.prelu else (relus - kept, trained)
     if not stored and not all(isinstance(layer, QuantLayer) for layer in rules):
         model.register_load_state_dict_pre_hook(refuse_another_scheme)
+    for layer in heads & rules.keys():
+        if guesses and not isinstance(layer, QuantLayer):
+            vars(layer)[GUESSED] = True
     _rewrite(list(names), rules, relus, trained)
 
     notes = []
@@ -139,6 +155,9 @@ def apply_scheme(
         notes.append(
             "Nothing became ternary, because no 1×1 convolution was converted. If the pointwise "
             "layers are Linear, as in ConvNeXt, name them in Scheme(ternary_linear=[...])."
+            if heads.isdisjoint(rules)
+            else "Nothing became ternary, because each 1×1 convolution ends a head and stays int8. "
+            "Scheme(int8_pointwise=[]) would make those ternary."
         )
     return notes
 
@@ -159,6 +178,7 @@ def scheme_of(model: nn.Module) -> Scheme | None:
             for layer in ternary.values()
         ),
         ternary_linear=[name for name, layer in ternary.items() if isinstance(layer, nn.Linear)],
+        int8_pointwise=[name for name, module in modules.items() if _is_int8_pointwise(module)],
         exclude=[
             name
             for name, module in modules.items()
@@ -176,6 +196,29 @@ def undo_fresh_slopes(model: nn.Module) -> None:
 
 def _is_decided(module: nn.Module) -> bool:
     return isinstance(module, QuantLayer | PReLU) or KEPT in vars(module)
+
+
+def _is_pointwise(module: nn.Module) -> bool:
+    return isinstance(module, nn.Conv2d) and module.kernel_size == (1, 1)
+
+
+def _is_int8_pointwise(module: nn.Module) -> bool:
+    return _is_pointwise(module) and isinstance(module, QuantLayer) and not module.rule.is_ternary
+
+
+def _heads(model: nn.Module, modules: list[nn.Module]) -> set[nn.Module]:
+    """A layer that is converted keeps its rule, and a network of one layer has no head."""
+    new = {m for m in modules if _is_pointwise(m) and not isinstance(m, QuantLayer)}
+    has_body = sum(isinstance(module, _LAYERS) for module in model.modules()) > 1
+    found = new & last_layers(model) if new and has_body else set()
+    return found | {*filter(_is_int8_pointwise, modules)}
+
+
+def _named_heads(model: nn.Module, scheme: Scheme) -> set[nn.Module]:
+    named = _matching(model, scheme.int8_pointwise or (), "int8_pointwise")
+    if named and not any(map(_is_pointwise, named)):
+        raise PROMError("The int8_pointwise patterns match no 1×1 convolution. Check their names.")
+    return named
 
 
 def _quantized_class(layer: nn.Module) -> type[QuantLayer]:
@@ -212,11 +255,11 @@ def _from_the_top(model: nn.Module, scheme: Scheme) -> Scheme:
         inside = [full for child in children if _named(names, full := f"{child}.{pattern}")]
         return [pattern] if _named(names, pattern) or not inside else inside
 
-    return replace(
-        scheme,
-        exclude=[full for pattern in scheme.exclude for full in spelled(pattern)],
-        ternary_linear=[full for pattern in scheme.ternary_linear for full in spelled(pattern)],
-    )
+    fields: dict[str, Any] = {
+        field: [full for pattern in patterns for full in spelled(pattern)]
+        for field, patterns in scheme.globs().items()
+    }
+    return replace(scheme, **fields)
 
 
 def _by_name(model: nn.Module) -> dict[str, list[nn.Module]]:
@@ -248,7 +291,7 @@ def _matching(model: nn.Module, patterns: Sequence[str], field: str) -> set[nn.M
 
 
 def _choose_rules(
-    model: nn.Module, modules: list[nn.Module], scheme: Scheme
+    model: nn.Module, modules: list[nn.Module], scheme: Scheme, heads: set[nn.Module]
 ) -> dict[nn.Module, Rule]:
     named = _matching(model, scheme.ternary_linear, "ternary_linear")
     if named and not any(isinstance(module, nn.Linear) for module in named):
@@ -257,7 +300,8 @@ def _choose_rules(
     rules: dict[nn.Module, Rule] = {}
     for module in modules:
         if isinstance(module, nn.Conv2d):
-            wanted = module.kernel_size == (1, 1) or (scheme.ternary_grouped and module.groups > 1)
+            is_grouped = scheme.ternary_grouped and module.groups > 1
+            wanted = module not in heads if _is_pointwise(module) else is_grouped
             rules[module] = ternary if wanted else Rule.INT8
         elif isinstance(module, nn.Linear):
             rules[module] = ternary if module in named else Rule.INT8

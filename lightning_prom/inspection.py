@@ -48,7 +48,7 @@ def any_trained(modules: Iterable[nn.Module]) -> bool:
         gain, variance = module._parameters.get("weight"), getattr(module, "running_var", None)
         if isinstance(module, nn.Conv2d | nn.Linear):
             layers += [module] * (gain is not None)
-        elif gain is not None and _is_norm(module) and gain.squeeze().ndim == 1:
+        elif gain is not None and is_norm(module) and gain.squeeze().ndim == 1:
             # Each starts out with equal values. Its statistics change without any training.
             signs.append(any(p.min() != p.max() for p in module.parameters(recurse=False)))
         elif isinstance(variance, Tensor):  # a frozen norm, or one without parameters
@@ -82,5 +82,5 @@ def forget_float_weights(model: nn.Module) -> None:
         layer.float_sample = None
 
 
-def _is_norm(module: nn.Module) -> bool:
+def is_norm(module: nn.Module) -> bool:
     return any("norm" in cls.__name__.lower() for cls in type(module).__mro__)

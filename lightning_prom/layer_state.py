@@ -18,6 +18,9 @@ HINT_KEY = "prom_hint"
 KEPT = "_prom_kept"
 """Marks a module that a conversion left as it was, so that the next does too."""
 
+GUESSED = "_prom_guessed"
+"""Marks a layer that a conversion took for the end of a head. Stored weights overrule that."""
+
 # What a state dict carries beside its tensors, in each layer's `_metadata`.
 _FLOAT_KEY = "prom_float"
 FACTS_KEY = "prom_facts"
@@ -46,7 +49,10 @@ class LayerState(nn.Module):
         self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *args: Any
     ) -> None:
         saved = state.pop(prefix + RULE_KEY, None)  # a float state dict has none
-        if saved is not None and (rule := list(Rule)[round(float(saved))]) is not self.rule:
+        rule = self.rule if saved is None else list(Rule)[round(float(saved))]
+        if GUESSED in vars(self):
+            self.rule = rule
+        elif rule is not self.rule:
             raise PROMError(
                 f"Layer '{prefix[:-1]}' is {self.rule} here but {rule} in the state dict. "
                 "Convert the model with the Scheme that the weights were trained with."

@@ -36,7 +36,7 @@ def borrowed_layers(model: nn.Module) -> dict[nn.Module, nn.Module]:
             watcher.borrowed |= dict.fromkeys((module.linear1, module.linear2), module)
         for training, branch in product((False, True), repeat=2) if _may_borrow(module) else ():
             with contextlib.suppress(Exception):  # a symbol cannot stand in for everything
-                watcher.run(_Symbols(watcher, branch).arguments_of(module), training, module)
+                watcher.run(Symbols(watcher, branch).arguments_of(module), training, module)
     return watcher.borrowed
 
 
@@ -147,7 +147,7 @@ class Watcher(TorchFunctionMode):
         return twin
 
 
-class _Symbol(fx.Proxy):
+class Symbol(fx.Proxy):
     """torch.fx's stand-in for a value, which here also passes for a size of 1."""
 
     def __len__(self) -> int:
@@ -159,7 +159,7 @@ class _Symbol(fx.Proxy):
         self.copy_(value)
 
 
-class _Symbols(GraphAppendingTracer):
+class Symbols(GraphAppendingTracer):
     """Makes symbols, and shows a Watcher what they are combined with.
 
     Every condition on a symbol comes out as `branch`.
@@ -168,9 +168,9 @@ class _Symbols(GraphAppendingTracer):
     def __init__(self, watcher: Watcher, branch: bool) -> None:
         super().__init__(fx.Graph())
         self._watcher, self._branch, self._branches = watcher, branch, 0
-        self._symbol = _Symbol(self.graph.placeholder("value"), self)
+        self._symbol = Symbol(self.graph.placeholder("value"), self)
 
-    def arguments_of(self, module: nn.Module) -> list[_Symbol]:
+    def arguments_of(self, module: nn.Module) -> list[Symbol]:
         arguments = inspect.signature(module.forward).parameters.values()
         needed = sum(a.default is a.empty and a.kind <= a.POSITIONAL_OR_KEYWORD for a in arguments)
         return [self._symbol] * max(needed, 1)

@@ -219,7 +219,7 @@ def test_a_use_that_conversion_could_not_see_is_priced_as_float_and_is_not_packe
     network = Borrower(lambda net, x: net.pw(x))
     convert(network).use = BORROWING["through a name"]
     formats = [layer.format for layer in estimate_cost(network).layers]
-    assert formats == ["ternary", "float16", "ternary"]
+    assert formats == ["ternary", "float16", "int8"]
     with pytest.raises(PROMError, match=r"exclude=\['pw'\]"):
         save_packed(network, "model.safetensors")
 

@@ -22,8 +22,8 @@ LAYERS = [
         f"lightning_prom.{name}"
         for name in (
             *("__init__", "_old_paths", "training", "transfer", "export", "models", "cost"),
-            *("conversion", "load_hooks", "watching", "inspection", "layers", "layer_state"),
-            *("cpu", "quantizers", "runtime", "files", "errors"),
+            *("conversion", "load_hooks", "heads", "watching", "inspection", "layers"),
+            *("layer_state", "cpu", "quantizers", "runtime", "files", "errors"),
         )
     ),
 ]

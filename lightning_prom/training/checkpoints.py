@@ -1,7 +1,7 @@
 """What `ImageClassifier` adds to a checkpoint, so that the network can be rebuilt from it."""
 
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from torch import nn
@@ -17,9 +17,7 @@ CHECKPOINT_VERSION = 1
 
 def record(checkpoint: dict[str, Any], model: nn.Module, description: Description) -> None:
     """Names are stored as they are without torch.compile, which puts a wrapper in each."""
-    scheme = asdict(found) if (found := scheme_of(model)) else None
-    if scheme:
-        scheme |= {key: tuple(map(_plain, scheme[key])) for key in ("ternary_linear", "exclude")}
+    scheme = asdict(_with_plain_names(found)) if (found := scheme_of(model)) else None
     checkpoint[CHECKPOINT_KEY] = {
         "version": CHECKPOINT_VERSION,
         "scheme": scheme,
@@ -38,8 +36,7 @@ def check_version(stored: dict[str, Any]) -> None:
 
 def convert_as_stored(model: nn.Module, stored: dict[str, Any]) -> None:
     if scheme := stored["scheme"]:
-        globs = {key: [*map(_plain, scheme[key])] for key in ("ternary_linear", "exclude")}
-        apply_scheme(model, Scheme(**scheme | globs), stored=True)
+        apply_scheme(model, _with_plain_names(Scheme(**scheme)), stored=True)
 
 
 def rename_weights(checkpoint: dict[str, Any], module: nn.Module) -> None:
@@ -53,6 +50,11 @@ def rename_weights(checkpoint: dict[str, Any], module: nn.Module) -> None:
 def _rename(state: dict[str, Any], new_name: Callable[[str], str]) -> None:
     for key in list(state):  # in place, since the dict carries the layers' versions as an attribute
         state[new_name(key)] = state.pop(key)
+
+
+def _with_plain_names(scheme: Scheme) -> Scheme:
+    globs: dict[str, Any] = {key: [*map(_plain, names)] for key, names in scheme.globs().items()}
+    return replace(scheme, **globs)
 
 
 def _plain(name: str) -> str:

@@ -7,6 +7,7 @@ from lightning_prom.conversion import Scheme
 from lightning_prom.cost import estimate_cost
 from lightning_prom.errors import PROMError, listing
 from lightning_prom.inspection import is_resnet
+from lightning_prom.layer_state import GUESSED
 from lightning_prom.layers import PReLU, QuantLayer
 from lightning_prom.models.info import describe
 from lightning_prom.models.preprocessing import Preprocessing
@@ -22,6 +23,8 @@ def summarize(module: LightningModule, found: converting.Parts, scheme: Scheme |
     lines = [f"{ternary} ternary layers, {len(rules) - ternary} int8 layers, {slopes} PReLUs"]
     if not slopes and (scheme or Scheme()).prelu is None and any(map(is_resnet, parts)):
         lines.append("a ResNet keeps its ReLUs; Scheme(prelu=True) would replace them")
+    if heads := [name for name, m in module.named_modules() if GUESSED in vars(m)]:
+        lines.append(f"taken to end a head: {listing(heads)}; Scheme(int8_pointwise=[...]) chooses")
 
     for name in found.left_frozen:
         lines.append(f"left in float: {name} (frozen); convert(self.{name}) would round it too")

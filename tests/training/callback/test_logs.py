@@ -10,7 +10,7 @@ from PIL import Image
 from tensorboardX.proto.event_pb2 import Event
 from torch import nn
 
-from lightning_prom import ImageClassifier, PROMCallback
+from lightning_prom import ImageClassifier, PROMCallback, Scheme
 from lightning_prom.cost.plots import shares_figure
 from tests.support import TinyNet, UserModule, loader, trainer
 
@@ -44,7 +44,8 @@ def test_the_classifier_logs_them_once_with_or_without_the_callback(callbacks, l
 
 def test_the_shares_of_many_layers_get_a_table_of_their_own():
     layers = [nn.Conv2d(3, 3, 1) for _ in range(6)]
-    run = fit(UserModule(nn.Sequential(*layers, nn.AvgPool2d(8), nn.Flatten())), PROMCallback())
+    module = UserModule(nn.Sequential(*layers, nn.AvgPool2d(8), nn.Flatten()))
+    run = fit(module, PROMCallback(Scheme(int8_pointwise=[])))
     assert not any("layers" in name for name in rows("metrics.csv")[0])
     assert [row["step"] for row in rows("layers.csv")[::6]] == ["1", "3", "5", "7"]
     zeros = [(layer.quantized_weight()[0] == 0).sum().item() / 9 for layer in layers]

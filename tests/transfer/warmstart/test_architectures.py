@@ -40,7 +40,7 @@ def test_tensorflows_padding_is_fitted(converted_first):
     exact = nn.Sequential(Conv2dSame(4, 8, 3, 2, groups=2), nn.Conv2d(8, 8, 1))
     images, scheme = (
         torch.randn(64, 1, 8, 8) + 0.2 * torch.randn(64, 4, 8, 8),
-        Scheme(ternary_grouped=True),
+        Scheme(ternary_grouped=True, int8_pointwise=[]),
     )
     rounded = convert(copy.deepcopy(exact), scheme)
     network = copy.deepcopy(rounded if converted_first else exact)
@@ -134,8 +134,8 @@ def test_batches_may_take_different_branches(batches, digits):
             return self.heads[str(x.shape[-1])](self.stem(x).relu())
 
     torch.manual_seed(0)
-    exact = Branching()
-    fitted = warm_start(copy.deepcopy(exact), [batches[0], batches[1][..., 1:7]])
-    rounded = convert(copy.deepcopy(exact))
+    exact, scheme = Branching(), Scheme(int8_pointwise=[])
+    fitted = warm_start(copy.deepcopy(exact), [batches[0], batches[1][..., 1:7]], scheme=scheme)
+    rounded = convert(copy.deepcopy(exact), scheme)
     for images in (digits[2], digits[2][..., 1:7]):
         assert error(fitted, exact, images) < error(rounded, exact, images) / 3

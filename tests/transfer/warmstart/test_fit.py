@@ -62,7 +62,7 @@ def test_the_fit_makes_up_for_the_lost_clip_of_relu6(batches, digits):
     exact[0][1].weight.data.fill_(25)
     unclipped = copy.deepcopy(exact)
     unclipped[0][2] = nn.ReLU()
-    fitted = warm_start(copy.deepcopy(exact), batches)
+    fitted = warm_start(copy.deepcopy(exact), batches, scheme=Scheme(int8_pointwise=[]))
     assert error(fitted, exact, digits[2]) < error(unclipped, exact, digits[2]) / 4
 
 

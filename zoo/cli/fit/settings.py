@@ -31,7 +31,7 @@ _SHORTHANDS = {
     "lr": "model.lr",
 }
 _CHOICES = ("model.optimizer", "model.schedule", "data.augmentation", "data.interpolation")
-_GLOBS = ("scheme.exclude", "scheme.ternary_linear")
+_GLOBS = ("scheme.exclude", "scheme.ternary_linear", "scheme.int8_pointwise")
 _SEE_HELP = "what `prom fit --help-all` shows"
 _WORDS = {
     int: "a whole number",
@@ -117,7 +117,8 @@ def in_full(name: str, value: Any) -> Settings:
         value = f"val/{value.lower().removeprefix('val/').replace('-', '_')}"
     if key == "freeze" and isinstance(value, str) and isinstance(read_value(value), str):
         value = value.lower() == "true" if value.lower() in ("true", "false") else [value]
-    if key in _GLOBS and not isinstance(value, list):
+    is_unset = (key, value) == ("scheme.int8_pointwise", None)
+    if key in _GLOBS and not isinstance(value, list) and not is_unset:
         value = read_value(str(value or "[]"))
         value = value if isinstance(value, list) else [value]
     _check_name(key)
