@@ -44,7 +44,7 @@ def facts_of(network: nn.Module) -> Description:
     )
     if head_size(network) != config.get("num_classes"):  # the head has been replaced
         return facts
-    return replace(facts, **_timm_names(config))
+    return replace(facts, activation="softmax", **_timm_names(config))
 
 
 def facts_of_torchvision(name: str, weights: Any) -> Description:
@@ -63,6 +63,7 @@ def facts_of_torchvision(name: str, weights: Any) -> Description:
         preprocessing=preprocessing,
         classes=imagenet.CLASSES if labels == imagenet.LABELS else labels,
         labels=labels,
+        activation="softmax",
         license=_SWAG_LICENSE if "license" in weights.meta else _TORCHVISION_LICENSE,
         name=name,
     )

@@ -145,9 +145,11 @@ class PROMCallback(ExactResume):
             decay.switch_decay(trainer, off=bool(decay.is_past(trainer, run.reset_point)))
         run.logbook.note_settings(trainer)
 
-    def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+    def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, loss: Any) -> None:
         if self._warm_starter.is_running:  # a step that optimizes by hand must stop short of that
             raise EndOfRehearsal
+        if self._run.describer:
+            self._run.describer.before_backward(loss)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         if self._run.describer:

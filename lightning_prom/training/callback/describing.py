@@ -4,16 +4,18 @@ from contextlib import ExitStack
 from typing import Any
 
 from lightning.pytorch import Trainer
-from torch import nn
+from torch import Tensor, nn
 
+from lightning_prom.export.checking import named
 from lightning_prom.models.architectures import head_size, identify
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import attach, describe
+from lightning_prom.training.callback.activations import activations_under
 from lightning_prom.training.recording import Recorder
 
 
 class Describer:
-    """Watches one training batch and one validation batch go into the networks."""
+    """Watches one training batch, with its loss, and one validation batch go into the networks."""
 
     def __init__(self, trainer: Trainer, networks: list[nn.Module]) -> None:
         self._recorders = {network: Recorder(trainer, network) for network in networks}
@@ -23,7 +25,7 @@ class Describer:
                 recorder.facts |= {"classes": None, "labels": None}
         self._stages_seen: set[str] = set()
         self._hooks: ExitStack | None = None
-        self._input = _Input()
+        self._input, self._output = _Input(), _Output()
 
     def before_batch(self, stage: str) -> None:
         """Validation comes later and has the last word, as it is more like the network's use."""
@@ -35,11 +37,20 @@ class Describer:
                     self._input, prepend=True, with_kwargs=True
                 )
                 self._hooks.enter_context(hook)
+                if stage == "train":
+                    self._hooks.enter_context(network.register_forward_hook(self._output))
+
+    def before_backward(self, loss: Tensor) -> None:
+        if self._output.seen:
+            for network, activation in activations_under(loss, self._output.seen).items():
+                self._recorders[network].facts["activation"] = activation
+            self._output.seen.clear()
 
     def after_batch(self) -> None:
         if self._hooks:
             self._hooks.close()
             self._hooks = None
+            self._output.seen.clear()
             for network, recorder in self._recorders.items():
                 if network in self._input.seen or len(self._stages_seen) == 1:
                     recorder.see(self._input.seen.pop(network, None))
@@ -63,3 +74,13 @@ class _Input:
 
     def __call__(self, network: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         self.seen[network] = next(iter((*args, *kwargs.values())), None)
+
+
+class _Output:
+    """A forward hook that keeps the tensors that each network returns."""
+
+    def __init__(self) -> None:
+        self.seen: dict[nn.Module, list[Tensor]] = {}
+
+    def __call__(self, network: nn.Module, _: Any, output: Any) -> None:
+        self.seen[network] = [*self.seen.get(network, ()), *named(output).values()]

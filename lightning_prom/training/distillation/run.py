@@ -155,6 +155,7 @@ def _description(
     return replace(
         teacher.after_training(same_head=True).under(own.license),  # it derives from both
         architecture=identify(result, name),
+        activation=teacher.activation or "softmax",  # through which its loss compares the two
         data=photos.name,
         teacher=teacher.name or teacher.architecture,
         base=own.name or own.base,

@@ -136,6 +136,7 @@ def test_the_student_records_only_a_preprocessing_that_made_its_images():
     own, other = (ImageFolder(photos, t) for t in (PREPROCESSING.transform(), ToTensor()))
     kept, dropped = (distill(teacher, DataLoader(d, 8), steps=1, **QUIET) for d in (own, other))
     assert kept.info.preprocessing == PREPROCESSING
+    assert kept.info.activation == "softmax"
     assert (dropped.info.preprocessing, dropped.info.input_size) == (None, (3, 40, 48))
     given = {"image_size": 24, "mean": (0, 0, 0), "std": (1, 1, 1)}
     student = distill(as_if_trained(regnet()), photos, steps=1, preprocessing=given, **QUIET)
