@@ -35,7 +35,8 @@ test-sanitize: $(INSTALLED)
 	$(CC) $(ENGINE_CFLAGS) $(SANITIZERS) -O1 -g1 $(CHECK) \
 		$(SANITIZED)/lightning_prom/runtime/_native.abi3.so -lm -o $(SANITIZED)/check
 	$(SANITIZED)/check
-	cd $(SANITIZED) && ASAN_OPTIONS=detect_leaks=0 PROM_FUZZ_ROUNDS=3000 \
+	cd $(SANITIZED) && PROM_FUZZ_ROUNDS=3000 \
+		ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 \
 		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
 		$(abspath $(BIN))/python -m pytest -q --capture=sys tests/export/engine \
 		tests/runtime/test_model.py tests/runtime/test_untrusted.py

@@ -90,7 +90,7 @@ def session_for(steps: Steps, way: str) -> onnxruntime.InferenceSession:
         y = y if step.residual is None else graph.op("Add", y, values[step.residual])
         values[step.result] = y if slope == 1 else graph.op("LeakyRelu", y, alpha=slope)
     images = helper.make_tensor_value_info("images", TensorProto.FLOAT, SHAPE)
-    logits = helper.make_tensor_value_info(values[steps.output], TensorProto.FLOAT, None)
+    logits = helper.make_tensor_value_info(values[steps.outputs.tree], TensorProto.FLOAT, None)
     body = helper.make_graph(graph.nodes, "network", [images], [logits], graph.constants)
     model = helper.make_model(body, opset_imports=[helper.make_opsetid("", 18)], ir_version=9)
     options = onnxruntime.SessionOptions()

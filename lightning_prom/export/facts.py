@@ -21,13 +21,19 @@ def input_shape_of(description: Description) -> Shape | None:
 
 
 def with_facts(
-    description: Description, model: nn.Module | None, labels: Any = None, **preprocessing: Any
+    description: Description,
+    model: nn.Module | None,
+    labels: Any = None,
+    activation: str | None = None,
+    **preprocessing: Any,
 ) -> Description:
-    """The record with labels and fields of Preprocessing. What is None stays as it is recorded."""
+    """The record with these facts and fields of Preprocessing. What is None stays as it is."""
     for key in preprocessing:
         check_choice("option", key, Preprocessing.__dataclass_fields__)
     if labels is not None:
         description = replace(description, classes=labels, labels=labels)
+    if activation is not None:
+        description = replace(description, activation=activation)
     given = {key: value for key, value in preprocessing.items() if value is not None}
     if not given:
         return description
@@ -38,7 +44,7 @@ def with_facts(
 
 
 def check_labels(description: Description, outputs: int | None) -> None:
-    if description.labels is not None and len(description.labels) != outputs:
+    if description.labels is not None and outputs not in (None, len(description.labels)):
         raise PROMError(f"There are {len(description.labels)} labels for {outputs} outputs.")
 
 

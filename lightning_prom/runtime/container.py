@@ -14,7 +14,7 @@ import numpy as np
 from lightning_prom.errors import PROMError, check_number
 from lightning_prom.files import PathLike
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 METADATA_KEY = "lightning_prom"  # the only key, since safetensors writes several in random order
 MAX_HEADER_BYTES = 16_000_000
 MAX_CLASSES = 200_000

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image
 
-from lightning_prom.errors import PROMError, check_number, warn
+from lightning_prom.errors import PROMError, check_choice, check_number, warn
 from lightning_prom.files import PathLike
 from lightning_prom.runtime import container
 from lightning_prom.runtime.backend import Backend
+from lightning_prom.runtime.guesses import ACTIVATIONS, best_guesses, logits_in
+from lightning_prom.runtime.outputs import Tree
 from lightning_prom.runtime.preprocessing import NO_PREPROCESSING, Preprocessing
 from lightning_prom.runtime.program import Program, check_batch
 from lightning_prom.runtime.steps import IMAGE, Steps, read_steps
@@ -17,6 +19,17 @@ from lightning_prom.runtime.steps import IMAGE, Steps, read_steps
 
 class NoProgram(PROMError):
     """A sound packed file that needs PyTorch."""
+
+
+class Runner:
+    """From a batch to what the network returns."""
+
+    def __init__(self, steps: Steps, backend: Backend) -> None:
+        self.outputs = steps.outputs
+        self.program = Program(steps.operations, [IMAGE], steps.outputs.sources, backend)
+
+    def __call__(self, images: np.ndarray) -> Tree:
+        return self.outputs.arranged(self.program(images), self.program.shapes(images.shape[1:]))
 
 
 class Model:
@@ -30,21 +43,24 @@ class Model:
     Attributes:
         labels: The name of each output, or None if the file has none.
         preprocessing: It has `input_size` and `array(image)`. None if the file does not say.
+        activation: "softmax" or "sigmoid" if training made probabilities of the outputs with that,
+            and "none" if it did not. None if the file does not say.
         kernels: The kernels in use.
     """
 
     def __init__(self, path: PathLike, threads: int = 1, *, kernels: str | None = None) -> None:
         backend = Backend(kernels, threads)
         file = container.read(path)
-        steps, self._recorded, self.labels = read_network(file, path)
+        steps, self._recorded, self.labels, self.activation = read_network(file, path)
         self.preprocessing = self._recorded or implied_preprocessing(file.metadata)
         self.kernels = backend.name
         self._path = Path(path)
-        self._program = Program(steps.operations, [IMAGE], [steps.output], backend)
+        self._runner = Runner(steps, backend)
 
-    def __call__(self, images: np.ndarray) -> np.ndarray:
+    def __call__(self, images: np.ndarray) -> Any:
         """The float32 output for a floating-point batch of shape (N, C, H, W), of any size.
 
+        It is an array, or a tuple or a dict of them, as the network returns its tensors.
         An image that holds a NaN or an infinity gets NaN, and does not affect the others.
         """
         if not isinstance(images, np.ndarray):
@@ -55,16 +71,18 @@ class Model:
         check_batch("Model", images.shape, images.dtype, images.dtype.kind == "f")
         if self._recorded:
             self._recorded.check_values(images)
-        return self._program(images)[0]
+        return self._runner(images)
 
     def predict(self, image: PathLike | Image.Image, top: int = 5) -> list[tuple[str, float]]:
         """The `top` likeliest labels of a file or a PIL image with their probabilities, best first.
 
-        Outputs without labels are called by their numbers.
+        Outputs without labels are called by their numbers. A network that was trained with neither
+        a softmax nor a sigmoid gives its outputs as they are.
         """
         check_number("top", top, least=1, whole=True)
         steps = self._recorded or unrecorded(self.preprocessing, self._path)
-        return best_guesses(self(steps.array(image)[None])[0], self.labels, top)
+        logits = logits_in(self(steps.array(image)[None]))[0]
+        return best_guesses(logits, self.labels, top, self.activation)
 
     def __repr__(self) -> str:
         return f"Model({str(self._path)!r}, kernels={self.kernels!r})"
@@ -74,6 +92,7 @@ class Network(NamedTuple):
     steps: Steps
     preprocessing: Preprocessing | None
     labels: list[str] | None
+    activation: str | None
 
 
 def read_network(file: container.PackedFile, path: PathLike) -> Network:
@@ -92,11 +111,14 @@ def read_network(file: container.PackedFile, path: PathLike) -> Network:
         labels = file.metadata["labels"] or None
         if labels and not (type(labels) is list and all(type(name) is str for name in labels)):
             raise PROMError("its labels are not a list of strings")
-        if labels and len(labels) != file.metadata["num_classes"]:
+        if labels and file.metadata["num_classes"] not in (None, len(labels)):
             raise PROMError("it does not have one label for each class")
         stored = file.metadata.get("preprocessing")
         preprocessing = Preprocessing(**stored) if stored else None
-        return Network(read_steps(file, program), preprocessing, labels)
+        # Earlier files record none, and were all taken for classifiers with a softmax.
+        if (activation := file.metadata.get("activation", "softmax")) is not None:
+            check_choice("activation", activation, ACTIVATIONS)
+        return Network(read_steps(file, program), preprocessing, labels, activation)
 
 
 def implied_preprocessing(metadata: dict[str, Any]) -> Preprocessing | None:
@@ -110,21 +132,3 @@ def unrecorded(implied: Preprocessing | None, path: PathLike) -> Preprocessing:
         raise PROMError(f"{path} {NO_PREPROCESSING}")
     warn(f"Using ImageNet's values, as version 0.1.0 did, because {path} {NO_PREPROCESSING}")
     return implied
-
-
-def best_guesses(logits: np.ndarray, labels: list[str] | None, top: int) -> list[tuple[str, float]]:
-    """The likeliest labels for one image's logits, with their probabilities."""
-    if logits.size != len(logits) or (labels and len(labels) != len(logits)):
-        raise PROMError(
-            f"The network's output has the shape {logits.shape}, which is not one number for each "
-            "class. Call the model on an array to get that output."
-        )
-    if not np.isfinite(logits.max()):
-        raise PROMError(
-            "The network gives a NaN or an infinity for a photo, so its training diverged. "
-            "Use an earlier checkpoint, or train with a lower learning rate."
-        )
-    shares = np.exp(logits.ravel().astype(np.float64) - logits.max())
-    shares /= shares.sum()
-    best = np.argsort(-shares, kind="stable")[:top]
-    return [(labels[n] if labels else str(n), float(shares[n])) for n in best]

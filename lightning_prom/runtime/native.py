@@ -16,7 +16,12 @@ NO_SLOT = -1
 SAME = -1  # as a window's padding
 
 Status = IntEnum("Status", "OK OUT_OF_MEMORY WRONG_SHAPE TOO_SMALL TOO_LARGE", start=0)
-Kind = IntEnum("Kind", "CONVOLVE MAX_POOL AVERAGE GATE HARDSIGMOID HARDSWISH SIGMOID SILU", start=0)
+Kind = IntEnum(
+    "Kind",
+    "CONVOLVE MAX_POOL AVERAGE GATE HARDSIGMOID HARDSWISH SIGMOID SILU ADD CONCATENATE "
+    "NEAREST NEAREST_EXACT BILINEAR BILINEAR_ALIGNED",
+    start=0,
+)
 
 
 def _integers(*names: str) -> list[tuple[str, Any]]:
@@ -28,7 +33,11 @@ class Shape(Structure):
 
 
 class Window(Structure):
-    _fields_ = _integers("size", "stride", "dilation", "before", "after")
+    _fields_ = _integers("size", "stride", "dilation", "before", "after", "gaps")
+
+
+class Growth(Structure):
+    _fields_ = _integers("factor", "extra")
 
 
 class Convolution(Structure):
@@ -46,6 +55,7 @@ class Operation(Structure):
         *_integers("kind", "source", "residual", "target"),
         ("layer", c_void_p),
         *((name, Window) for name in ("rows", "columns")),
+        *((name, Growth) for name in ("height", "width")),
     )
 
 

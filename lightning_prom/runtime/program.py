@@ -14,12 +14,11 @@ from lightning_prom.runtime.backend import Backend
 from lightning_prom.runtime.native import Kind, Status
 from lightning_prom.runtime.operations import (
     LONGEST_AXIS,
-    Average,
     Convolution,
     Curve,
-    Gate,
     MaxPool,
     Operation,
+    Resize,
     Shape,
     shapes_of,
 )
@@ -45,13 +44,11 @@ class Program:
         self.code = (native.Operation * len(operations))(
             *(_translate(operation, slots, backend) for operation in operations)
         )
-        self._checked: list[Shape] = []  # the inputs' shapes at the last call
+        self._checked: dict[Hashable, Shape] = {}  # at the last call
 
     def __call__(self, *inputs: np.ndarray) -> list[np.ndarray]:
         batches = [self._as_images(batch) for batch in inputs]
-        if (shapes := [batch.shape[1:] for batch in batches]) != self._checked:
-            shapes_of(self.operations, dict(zip(self.inputs, shapes, strict=True)))
-            self._checked = shapes
+        self.shapes(*(batch.shape[1:] for batch in batches))
         images = list(zip(*batches, strict=True))
         if 2 * len(images) <= self.backend.threads:  # too few to give each thread its own
             results = [self._run(image, self.backend.threads) for image in images]
@@ -59,9 +56,16 @@ class Program:
             results = self.backend.map(self._run, images)
         return [np.stack(output) for output in zip(*results, strict=True)]
 
+    def shapes(self, *inputs: Shape) -> dict[Hashable, Shape]:
+        """Of every value. Raises PROMError for inputs that the kernels must not be given."""
+        shapes, given = self._checked, dict(zip(self.inputs, inputs, strict=True))
+        if not given.items() <= shapes.items():
+            shapes = self._checked = shapes_of(self.operations, given)
+        return shapes
+
     def memory_bytes(self, *shapes: Shape) -> int:
         """What the C library takes to run on one image of these shapes."""
-        shapes_of(self.operations, dict(zip(self.inputs, shapes, strict=True)))
+        self.shapes(*shapes)
         library = native.library()
         layers = sum(library.prom_layer_bytes(step.layer) for step in self.code if step.layer)
         with self.backend.workspace() as workspace:
@@ -70,7 +74,7 @@ class Program:
 
     def seconds_per_operation(self, image: np.ndarray) -> list[float]:
         """In one run on one thread, of a program with one input."""
-        shapes_of(self.operations, {self.inputs[0]: image.shape})
+        self.shapes(image.shape)
         image, library = self._as_images(image[None])[0], native.library()
         with self.backend.workspace() as workspace:
             library.prom_bind(workspace, 0, image.ctypes.data, native.Shape(*image.shape))
@@ -149,13 +153,17 @@ def kind_of(operation: Operation) -> Kind:
         return Kind.CONVOLVE
     if isinstance(operation, Curve):
         return Kind[operation.function.upper()]
-    return {MaxPool: Kind.MAX_POOL, Average: Kind.AVERAGE, Gate: Kind.GATE}[type(operation)]
+    if isinstance(operation, Resize):
+        return Kind[operation.mode.upper()]
+    if isinstance(operation, MaxPool):
+        return Kind.MAX_POOL
+    return Kind[type(operation).__name__.upper()]
 
 
 def _translate(
     operation: Operation, slots: dict[Hashable, int], backend: Backend
 ) -> native.Operation:
-    if max(*operation.rows, *operation.columns) > LONGEST_AXIS:
+    if max(*operation.rows, *operation.columns, *operation.height, *operation.width) > LONGEST_AXIS:
         raise PROMError(
             f"The window or padding of layer '{operation.name}' is too large for the kernels. "
             "Run this network in PyTorch."
@@ -163,9 +171,8 @@ def _translate(
     layer = backend.pack(operation) if isinstance(operation, Convolution) else None
     residual = slots.get(operation.residual, native.NO_SLOT)
     source, target = slots[operation.source], slots[operation.result]
-    return native.Operation(
-        kind_of(operation), source, residual, target, layer, operation.rows, operation.columns
-    )
+    axes = operation.rows, operation.columns, operation.height, operation.width
+    return native.Operation(kind_of(operation), source, residual, target, layer, *axes)
 
 
 def _without_weights(operation: Operation) -> Operation:

@@ -114,7 +114,7 @@ def test_grey_oblong_input_a_float_layer_and_odd_labels_survive(prom):
     network = nn.Sequential(nn.Conv2d(1, 3, 1), *small_network())
     ready(network, Scheme(exclude=["0"]))
     steps = Preprocessing((17, 22), (17, 22), [0.4], [0.2])
-    attach(network, Description(preprocessing=steps, labels=LABELS))
+    attach(network, Description(preprocessing=steps, labels=LABELS, activation="softmax"))
     prom("export", save_packed(network, "model.safetensors"), "c", "--format", "c")
     keep_only_the_portable_kernels("c")
     make()

@@ -65,9 +65,11 @@ def test_an_unknown_size_is_not_guessed(prom):
 
 
 def test_a_released_file_without_preprocessing_gives_what_it_gave(prom, photo):
-    content = save_packed(small_network(), "new").read_bytes()
+    content = save_packed(small_network(), "new", activation="softmax").read_bytes()
     Path("old").write_bytes(resealed(lambda _, m: m.update(preprocessing=None))(content))
-    imagenet = save_packed(described(preprocessing=Preprocessing()), "imagenet")
+    imagenet = save_packed(
+        described(preprocessing=Preprocessing()), "imagenet", activation="softmax"
+    )
     with pytest.warns(PROMWarning, match="ImageNet's values"):
         assert Model("old").predict(photo) == Model(imagenet).predict(photo)
     assert prom("predict", "old", photo)[1] == prom("predict", imagenet, photo)[1] != ""
@@ -75,7 +77,7 @@ def test_a_released_file_without_preprocessing_gives_what_it_gave(prom, photo):
 
 def test_given_facts_prepare_a_photo_as_the_users_own_transform_does(prom, photo):
     expected = shares_in_pytorch(photo, v2.Resize((18, 22)))
-    facts = {"labels": LABELS, "squash": True, **PLAIN}
+    facts = {"labels": LABELS, "activation": "softmax", "squash": True, **PLAIN}
     assert dict(Model(save_packed(small_network(), "m", **facts)).predict(photo, 7)) == (
         pytest.approx(expected, abs=1e-4)
     )
@@ -88,7 +90,7 @@ def test_given_facts_prepare_a_photo_as_the_users_own_transform_does(prom, photo
 def test_prom_export_gives_the_facts_to_a_file_of_the_users_own_network(prom, photo):
     save_packed(small_network(), "bare.safetensors")
     Path("names.txt").write_text("\r\n".join([*LABELS, "", ""]), "utf-8-sig")
-    options = (*FLAGS, "--resize", 24, "--labels-file", "names.txt")
+    options = (*FLAGS, "--resize", 24, "--labels-file", "names.txt", "--activation", "softmax")
     assert prom("export", "bare.safetensors", "m.safetensors", *options)[0] == 0
     expected = shares_in_pytorch(photo, v2.Resize(24), v2.CenterCrop((18, 22)))
     assert dict(Model("m.safetensors").predict(photo, 7)) == pytest.approx(expected, abs=1e-4)

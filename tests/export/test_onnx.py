@@ -135,7 +135,8 @@ def test_labels_and_preprocessing_go_into_the_metadata_and_set_the_size(path):
 
 def test_a_model_without_preprocessing_gets_none_and_takes_no_photos(path, prom):
     attach(model := ready(nn.Conv2d(3, 7, 1)), Description(input_shape=SIZE))
-    assert not onnx.load(export_onnx(model, path)).metadata_props
+    entries = onnx.load(export_onnx(model, path)).metadata_props
+    assert {entry.key: entry.value for entry in entries} == {"activation": "null"}
     assert input_shape(path) == ["batch", *SIZE]
     assert "--mean" in prom("predict", path, "photo.jpg")[2]
 

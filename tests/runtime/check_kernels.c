@@ -13,8 +13,8 @@
 #include "engine.h"
 
 enum { CASES = 1500 };
-enum { IMAGE, RESIDUAL, RESULT, POOLED, MEAN, SLOTS };
-static const PromWindow POINT = {1, 1, 1, 0, 0};
+enum { IMAGE, RESIDUAL, RESULT, POOLED, MEAN, JOINED, SLOTS };
+static const PromWindow POINT = {1, 1, 1, 0, 0, 0};
 
 static uint64_t state;
 
@@ -46,7 +46,7 @@ static float *filled(int count, float value) {
 static PromWindow some_window(int size) {
     const int dilation = between(0, 5) ? 1 : 2;
     return (PromWindow){size, between(1, 3), dilation, between(0, size / 2 + !between(0, 5)),
-                        between(0, size / 2)};
+                        between(0, size / 2), 0};
 }
 
 static PromConvolution some_convolution(bool extreme) {
@@ -146,6 +146,10 @@ static void round_to_codes(float *values, int count) {
     for (int i = 0; i < count; i++) values[i] = rintf(values[i] * (127 / peak)) * (peak / 127);
 }
 
+static PromOperation step(PromKind kind, int source, int residual, int target) {
+    return (PromOperation){kind, source, residual, target, NULL, POINT, POINT, {2, 0}, {2, 0}};
+}
+
 static bool run(PromWorkspace *workspace, PromOperation operation) {
     return prom_run(workspace, &operation, 1, &(int32_t){0}) == PROM_OK;
 }
@@ -153,7 +157,8 @@ static bool run(PromWorkspace *workspace, PromOperation operation) {
 static bool convolve(const PromKernels *kernels, PromWorkspace *workspace, PromConvolution c,
                      int source, int residual, int target) {
     PromLayer *layer = prom_layer_new(kernels, &c);
-    const PromOperation operation = {PROM_CONVOLVE, source, residual, target, layer, POINT, POINT};
+    PromOperation operation = step(PROM_CONVOLVE, source, residual, target);
+    operation.layer = layer;
     const bool ran = run(workspace, operation);
     prom_layer_free(layer);
     release(c);
@@ -172,21 +177,38 @@ static bool holds(const PromWorkspace *workspace, int slot, PromShape shape, con
 }
 
 static bool pools_agree(PromWorkspace *workspace, int slot, PromShape in, const float *image) {
-    const PromWindow window = {3, 2, 1, 1, 1};
+    const PromWindow window = {3, 2, 1, 1, 1, 0};
     const PromShape out = {in.channels, places(in.height, window), places(in.width, window)};
     float *maxima = plain_max_pool(image, in, out), *means = filled(in.channels, 0), peak = 0;
     for (int i = 0, area = in.height * in.width; i < size_of(in); i++) {
         means[i / area] += image[i] / area;
         peak = fmaxf(peak, fabsf(image[i]));
     }
-    const bool agree =
-        run(workspace,
-            (PromOperation){PROM_MAX_POOL, slot, PROM_NO_SLOT, POOLED, NULL, window, window}) &&
-        holds(workspace, POOLED, out, maxima, 0) &&
-        run(workspace,
-            (PromOperation){PROM_AVERAGE, slot, PROM_NO_SLOT, MEAN, NULL, POINT, POINT}) &&
-        holds(workspace, MEAN, (PromShape){in.channels, 1, 1}, means, 1e-4f * peak);
+    PromOperation pool = step(PROM_MAX_POOL, slot, PROM_NO_SLOT, POOLED);
+    pool.rows = pool.columns = window;
+    const bool agree = run(workspace, pool) && holds(workspace, POOLED, out, maxima, 0) &&
+                       run(workspace, step(PROM_AVERAGE, slot, PROM_NO_SLOT, MEAN)) &&
+                       holds(workspace, MEAN, (PromShape){in.channels, 1, 1}, means, 1e-4f * peak);
     free(maxima), free(means);
+    return agree;
+}
+
+/* Adds a map to itself, puts the sum behind it, and repeats each pixel twice along both axes. */
+static bool maps_agree(PromWorkspace *workspace, int slot, PromShape in, const float *image) {
+    const PromShape out = {2 * in.channels, 2 * in.height, 2 * in.width};
+    float *expected = filled(size_of(out), 0), *some = filled(out.channels, NAN);
+    for (int i = 0; i < size_of(out); i++) {
+        const int row = i / out.width / 2, at = row * in.width + i % out.width / 2;
+        expected[i] = at < size_of(in) ? image[at] : 2 * image[at - size_of(in)];
+    }
+    bool agree = run(workspace, step(PROM_ADD, slot, slot, POOLED)) &&
+                 run(workspace, step(PROM_CONCATENATE, slot, POOLED, JOINED)) &&
+                 run(workspace, step(PROM_NEAREST, JOINED, PROM_NO_SLOT, POOLED)) &&
+                 holds(workspace, POOLED, out, expected, 0);
+    const int area = out.height * out.width; /* each channel's last pixel */
+    if (agree) prom_read_some(workspace, POOLED, area - 1, area, out.channels, some);
+    for (int i = 0; i < out.channels; i++) agree &= some[i] == expected[(i + 1) * area - 1];
+    free(expected), free(some);
     return agree;
 }
 
@@ -211,7 +233,8 @@ static bool case_passes(const PromKernels *kernels) {
         ok = convolve(kernels, workspace, identity(c.inputs), IMAGE, PROM_NO_SLOT, IMAGE);
     ok &= convolve(kernels, workspace, c, IMAGE, residual ? RESIDUAL : PROM_NO_SLOT, target);
     ok = ok && holds(workspace, target, out, expected, 0) &&
-         pools_agree(workspace, target, out, expected);
+         pools_agree(workspace, target, out, expected) &&
+         maps_agree(workspace, target, out, expected);
     /* The next layer's codes show whether the peak and the rounding are right. */
     round_to_codes(expected, size_of(out));
     ok = ok && convolve(kernels, workspace, identity(c.outputs), target, PROM_NO_SLOT, target) &&

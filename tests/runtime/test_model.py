@@ -20,7 +20,7 @@ from lightning_prom import Engine, PROMError, Scheme, load_packed, save_packed
 from lightning_prom.models.architectures import build
 from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.runtime import Model, container, native, preprocessing
-from lightning_prom.runtime.model import best_guesses
+from lightning_prom.runtime.guesses import best_guesses
 from tests.export.engine.support import (
     CONVOLUTION_OPTIONS,
     assert_agrees,
@@ -129,7 +129,7 @@ def with_a_hook():
     [
         lambda: after_a_layer(nn.Tanh()),
         lambda: after_a_layer(nn.Conv2d(6, 6, 3, padding=1, padding_mode="reflect")),
-        lambda: ready(Wired(lambda m, x: {"logits": x})),
+        lambda: ready(Wired(lambda m, x: {"logits": x, "loss": None})),
         lambda: ready(Wired(lambda m, x: x.mean((1, 2)))),
         lambda: ready(Wired(lambda m, x: F.silu(x, inplace=True) + m.b(x))),
         lambda: ready(Wired(lambda m, x: x * m.b(x))),
@@ -147,7 +147,7 @@ def test_version_1_is_sent_to_be_upgraded_and_then_runs():
     with pytest.raises(PROMError, match=r"version 1.*prom export"):
         Model(FIXTURES / "v1.safetensors")
     upgraded = save_packed(load_packed(FIXTURES / "v1.safetensors", TinyNet()), "model")
-    assert container.read(upgraded).metadata["format_version"] == 2
+    assert container.read(upgraded).metadata["format_version"] == 3
     # v2.safetensors is such an upgrade. Never write it again.
     for model in (Model(upgraded), Model(FIXTURES / "v2.safetensors")):
         logits = model(np.linspace(-2, 2, 2 * 3 * 8 * 8).reshape(2, 3, 8, 8))
@@ -218,11 +218,11 @@ def test_the_memory_for_a_large_image_is_given_back():
     small = np.ones((1, 1, 8, 8), np.float32)
     expected = model(small)
     model(np.ones((1, 1, 1100, 1100), np.float32))
-    with model._program.backend.workspace() as workspace:
+    with model._runner.program.backend.workspace() as workspace:
         assert native.library().prom_workspace_bytes(workspace) < 10_000
     np.testing.assert_array_equal(model(small), expected)
 
 
 def test_outputs_that_are_not_numbers_are_no_prediction():
     with pytest.raises(PROMError, match="diverged"):
-        best_guesses(np.array([1, np.nan]), None, 1)
+        best_guesses(np.array([1, np.nan]), None, 1, "softmax")

@@ -16,7 +16,10 @@ from lightning_prom.export.packing.sealing import seal
 from lightning_prom.models.description import Description
 from lightning_prom.runtime import Model, container
 from lightning_prom.runtime.native import available_kernels
-from tests.export.engine.support import small_network
+from lightning_prom.runtime.operations import RESIZINGS
+from lightning_prom.runtime.outputs import leaves
+from tests.export.engine.support import ready, small_network
+from tests.export.tasks import Detector, UNet
 from tests.support import resealed
 
 ROUNDS = int(os.environ.get("PROM_FUZZ_ROUNDS", 150))
@@ -40,6 +43,14 @@ def step(number, **entries):
 
 def appended(**entries):
     return lambda _, metadata: metadata["program"]["steps"].append(entries)
+
+
+def extended(*steps, output=None):
+    def change(_, metadata):
+        metadata["program"]["steps"] += steps
+        metadata["program"]["output"] = output or len(metadata["program"]["steps"])
+
+    return change
 
 
 def tensor(name, value):
@@ -78,6 +89,25 @@ FAULTS = {
     "not one float for each": tensor("1.running_var", torch.ones(9)),
     "from −127 to 127": tensor("0.codes", torch.full((10, 3, 3, 3), -128, dtype=torch.int8)),
     "need 40 bytes": tensor("6.codes", torch.zeros(39, dtype=torch.uint8)),
+    "with must be": appended(op="add", input=1, **{"with": 7}),
+    "cannot add maps": appended(op="add", input=3, **{"with": 4}),
+    "cannot concatenate": appended(op="concatenate", input=1, **{"with": 4}),
+    "like must be": appended(op="nearest", input=1, like=-1),
+    "factor must be .* to 4096": appended(op="bilinear", input=1, factor=[2**31, 1]),
+    "'nearest' got .* too small": appended(op="nearest", input=1, factor=[0, 0]),
+    "'nearest' got .* too large": appended(op="nearest", input=1, factor=[4096, 4096]),
+    "gaps.*Upgrade": step(1, gaps=[1, 1]),
+    "identities' channels": extended(*[{"op": "identity", "input": 1, "channels": 10**5}] * 9000),
+    "has been moved": extended({"op": "swap", "inputs": [1], "axes": [2, 3]}, {"op": "silu"}),
+    "maps that have been moved": extended(
+        *({"op": "join", "inputs": [n, n], "axes": [1]} for n in range(6, 99))
+    ),
+    "an axis must be": extended({"op": "permute", "inputs": [1], "axes": [0, 99]}),
+    "number of its axes": extended({"op": "swap", "inputs": [1], "axes": [0]}),
+    "Step 7 cannot reshape": extended({"op": "reshape", "inputs": [1], "sizes": [[10**9] * 8]}),
+    "more than 8 deep": extended(output=json.loads("[" * 50 + "1" + "]" * 50)),
+    "number of its outputs": extended(output=[1] * 10_001),
+    "no activation 'tanh'": lambda _, metadata: metadata.update(activation="tanh"),
     "list of strings": lambda _, metadata: metadata.update(labels=[1] * 7),
 }
 
@@ -115,7 +145,18 @@ def test_altered_programs_run_or_are_refused(content):
     alter = resealed(lambda _, m: mutate(m[rng.choice(["program", "program", "layers"])], rng))
     for _ in range(ROUNDS):
         with contextlib.suppress(PROMError):
-            ran += run(alter(content)).size > 0
+            ran += all(output.size > 0 for output in leaves(run(alter(content))))
+    assert 0 < ran < ROUNDS
+
+
+@pytest.mark.parametrize("network", [UNet, Detector])
+def test_altered_programs_of_maps_run_or_are_refused(network):
+    content, rng, ran = pack(ready(network()), Description()), random.Random(0), 0
+    alter = resealed(lambda _, metadata: mutate(metadata["program"], rng))
+    for _ in range(ROUNDS):
+        with contextlib.suppress(PROMError):
+            run(alter(content), (3, 12, 8))
+            ran += 1
     assert 0 < ran < ROUNDS
 
 
@@ -136,6 +177,7 @@ def random_file(rng):
     """Steps whose channels fit, wired as no exporter would, with the shape of their image."""
     steps, tensors, layers, channels = [], {}, {}, [rng.randint(1, 20)]
     others = ["max_pool", "average", rng.choice(["gate", "sigmoid", "hardswish"])]
+    others += [rng.choice(["add", "concatenate", "identity"]), rng.choice(RESIZINGS)]
 
     def numbers(count, *choices):
         return [rng.choice(choices) for _ in range(count)]
@@ -149,6 +191,19 @@ def random_file(rng):
             entry |= {"size": size, "stride": numbers(2, 1, 2, 4096), "padding": padding}
         elif entry["op"] == "gate":
             entry["by"] = rng.randrange(len(channels))
+        elif entry["op"] in ("add", "concatenate"):
+            entry["with"] = rng.choice([source, rng.randrange(len(channels))])
+            width += channels[entry["with"]] * (entry["op"] == "concatenate")
+        elif entry["op"] == "identity":
+            entry["channels"] = width
+        elif entry["op"] in RESIZINGS and rng.random() < 0.5:
+            entry["like"] = rng.randrange(len(channels))
+        elif entry["op"] in RESIZINGS:
+            entry |= {"factor": numbers(2, 0, 1, 1, 2, 3), "extra": numbers(2, 0, 1, 7)}
+        elif entry["op"] == "conv" and rng.random() < 0.15:
+            entry |= {"op": "conv_transpose", "layer": name, "gaps": numbers(2, 0, 1, 2)}
+            entry["padding"], width = numbers(4, 0, 1, 2, 11), rng.randint(1, 20)
+            tensors[f"{name}.weight"] = torch.randn(channels[source], width, *size)
         elif entry["op"] == "conv":
             groups = rng.choice([1, width, *(n for n in (2, 3) if width % n == 0)])
             inputs, width = width // groups, rng.choice([width, groups * rng.randint(1, 4)])

@@ -12,7 +12,7 @@ import numpy as np
 from lightning_prom.errors import PROMError, check_number
 from lightning_prom.runtime import container
 from lightning_prom.runtime.backend import Backend
-from lightning_prom.runtime.model import read_network
+from lightning_prom.runtime.model import Runner, read_network
 from lightning_prom.runtime.operations import Convolution, Shape, input_channels, shapes_of
 from lightning_prom.runtime.program import Program
 from lightning_prom.runtime.steps import IMAGE
@@ -41,20 +41,21 @@ def run(arguments: Sequence[str]) -> None:
     if path is None or not container.is_packed(path):
         raise PROMError(f"{options.model} is not a packed file. Make one with prom export.")
     file = container.read(path)
-    (operations, output), preprocessing, _ = read_network(file, path)
+    steps, preprocessing, *_ = read_network(file, path)
     shape = preprocessing.input_size if preprocessing else file.metadata.get("input_size")
     if side := options.image_size:
-        shape = input_channels(operations), side, side
+        shape = input_channels(steps.operations), side, side
     if not shape:
         raise PROMError(f"{path} does not record the size of its input. Add --image-size.")
     backend = Backend(options.kernels, options.threads)
-    program = Program(operations, [IMAGE], [output], backend)
+    runner = Runner(steps, backend)
+    program = runner.program
     memory = program.memory_bytes(shape)
     images = np.random.default_rng(0).standard_normal((options.batch_size, *shape), np.float32)
 
     def call() -> float:
         start = time.perf_counter()
-        program(images)
+        runner(images)
         return time.perf_counter() - start
 
     result = {

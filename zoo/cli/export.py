@@ -15,6 +15,7 @@ from lightning_prom.files import read_lines, write_atomically
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import attach, describe
 from lightning_prom.runtime import container
+from lightning_prom.runtime.guesses import ACTIVATIONS
 from zoo.cli.accuracy import with_measured_accuracy
 from zoo.cli.common import MODEL_HELP, Parser, free_path, positive
 from zoo.cli.terminal import say
@@ -59,6 +60,7 @@ def _parser() -> Parser:
     labels = parser.add_mutually_exclusive_group()
     labels.add_argument("--labels", nargs="+", metavar="NAME", help="one for each output, in order")
     labels.add_argument("--labels-file", metavar="FILE", help="the same, with one on each line")
+    add("--activation", choices=ACTIVATIONS, help="what turns the outputs into probabilities")
 
     add = parser.add_argument_group(
         "preprocessing, in place of what the model records"
@@ -93,7 +95,8 @@ def _with_options(facts: Description, model: nn.Module | None, options: Namespac
     labels = read_lines(options.labels_file) if options.labels_file else options.labels
     given = {key: getattr(options, key) for key in _PREPROCESSING}
     given |= {key: given[key][0] for key in _SIZES if len(given[key] or ()) == 1}
-    return with_facts(facts.renamed(options.dataset, options.license), model, labels, **given)
+    facts = facts.renamed(options.dataset, options.license)
+    return with_facts(facts, model, labels, options.activation, **given)
 
 
 def _model_and_facts(options: Namespace) -> tuple[nn.Module, Description]:

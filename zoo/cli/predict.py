@@ -23,16 +23,18 @@ def run(arguments: Sequence[str]) -> None:
     predictor = Predictor(options.model, not options.no_engine)
     predictions = predictor.predict(options.images, options.top, options.batch_size)
     first = next(predictions)  # so that an error comes before any output
-    _PRINTERS[options.format](itertools.chain([first], predictions))
+    quantity = "probability" if predictor.facts.activation in ("softmax", "sigmoid") else "output"
+    _PRINTERS[options.format](itertools.chain([first], predictions), quantity)
 
 
-def _print_text(predictions: Iterable[Prediction]) -> None:
+def _print_text(predictions: Iterable[Prediction], quantity: str) -> None:
+    style = ".1%" if quantity == "probability" else ".4g"
     for path, guesses in predictions:
-        say(f"{path}: " + ", ".join(f"{label} {p:.1%}" for label, p in guesses))
+        say(f"{path}: " + ", ".join(f"{label} {p:{style}}" for label, p in guesses))
 
 
-def _print_csv(predictions: Iterable[Prediction]) -> None:
-    write_csv([("path", "rank", "label", "probability")])
+def _print_csv(predictions: Iterable[Prediction], quantity: str) -> None:
+    write_csv([("path", "rank", "label", quantity)])
     write_csv(
         (_never_a_formula(path), rank, label, round(p, 6))
         for path, guesses in predictions
@@ -45,10 +47,10 @@ def _never_a_formula(path: str) -> str:
     return f"{os.curdir}{os.sep}{path}" if is_formula(path) else path
 
 
-def _print_json(predictions: Iterable[Prediction]) -> None:
+def _print_json(predictions: Iterable[Prediction], quantity: str) -> None:
     """One array, written as it grows."""
     for index, (path, guesses) in enumerate(predictions):
-        entries = [{"label": label, "probability": round(p, 6)} for label, p in guesses]
+        entries = [{"label": label, quantity: round(p, 6)} for label, p in guesses]
         print(",\n" if index else "[\n", json.dumps({"path": path, "predictions": entries}), end="")
     print("\n]")
 

@@ -16,15 +16,16 @@ from lightning_prom.models.description import Description
 from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.runtime import Model, container, native
 from lightning_prom.runtime.folders import image_files
+from lightning_prom.runtime.guesses import best_guesses, logits_in
 from lightning_prom.runtime.images import UnreadableImage
-from lightning_prom.runtime.model import best_guesses, implied_preprocessing, unrecorded
+from lightning_prom.runtime.model import implied_preprocessing, unrecorded
 from lightning_prom.runtime.preprocessing import NO_PREPROCESSING
 from zoo.model_files import is_checkpoint, locate
 
 
 class Prediction(NamedTuple):
     path: str
-    guesses: list[tuple[str, float]]  # labels with their probabilities, the likeliest first
+    guesses: list[tuple[str, float]]  # labels with probabilities or raw outputs, the best first
 
 
 class Opened(NamedTuple):
@@ -51,7 +52,9 @@ class Predictor:
             found = True
             names, images = zip(*batch, strict=True)
             for name, logits in zip(names, self.run(np.stack(images)), strict=True):
-                yield Prediction(name, best_guesses(logits, self.labels, top))
+                yield Prediction(
+                    name, best_guesses(logits, self.labels, top, self.facts.activation)
+                )
         if not found:
             raise PROMError("There is no readable image among those paths.")
 
@@ -79,7 +82,8 @@ def _open(path: Path, use_engine: bool) -> Opened:
         if metadata.get("program"):
             with container.reported(path):
                 facts, outputs = Description.from_dict(metadata), metadata["num_classes"]
-            return Opened(Model(path, _cores()), facts, outputs)
+            model = Model(path, _cores())
+            return Opened(lambda images: logits_in(model(images)), facts, outputs or 0)
     return _in_pytorch(path, use_engine)
 
 
@@ -99,7 +103,7 @@ def _in_pytorch(source: PathLike, use_engine: bool) -> Opened:
 
     @torch.inference_mode()
     def run(images: np.ndarray) -> np.ndarray:
-        return network(torch.from_numpy(images).to(device)).float().cpu().numpy()
+        return logits_in(network(torch.from_numpy(images).to(device))).float().cpu().numpy()
 
     return Opened(run, facts, outputs)
 
@@ -119,7 +123,7 @@ def _in_onnx_runtime(path: Path) -> Opened:
     if facts.preprocessing is None:
         raise PROMError(f"{path} {NO_PREPROCESSING}")
     names = [output.name for output in session.get_outputs()]
-    name = "logits" if "logits" in names else names[0]
+    name = logits_in({name: name for name in names})
 
     def run(images: np.ndarray) -> np.ndarray:
         return session.run([name], {"images": images})[0]

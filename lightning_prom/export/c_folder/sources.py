@@ -1,5 +1,6 @@
 """The files of a C folder."""
 
+import itertools
 import math
 from collections.abc import Hashable, Iterator, Sequence
 from pathlib import Path
@@ -9,12 +10,13 @@ import numpy as np
 
 from lightning_prom.errors import PROMError
 from lightning_prom.export.c_folder.names import DEFAULT_NAME, Names, check_name
+from lightning_prom.export.c_folder.readings import Reading, indices_of, readings_of
 from lightning_prom.runtime import container, native
 from lightning_prom.runtime.backend import Backend
-from lightning_prom.runtime.model import Network, read_network
-from lightning_prom.runtime.operations import Convolution, Operation, Window, shapes_of
+from lightning_prom.runtime.model import Network, Runner, read_network
+from lightning_prom.runtime.operations import Convolution, Operation, shapes_of
 from lightning_prom.runtime.preprocessing import NO_PREPROCESSING, Preprocessing, sides
-from lightning_prom.runtime.program import Program, assign_slots, kind_of
+from lightning_prom.runtime.program import assign_slots, kind_of
 from lightning_prom.runtime.steps import IMAGE
 from lightning_prom.runtime.trits import Trits
 
@@ -33,19 +35,26 @@ def c_sources(file: container.PackedFile, name: str = DEFAULT_NAME) -> dict[str,
             "need PyTorch. Export it as .onnx instead."
         )
     network = read_network(file, "the model")
-    operations, output = network.steps
+    operations, outputs = network.steps
     if (preprocessing := network.preprocessing) is None:
         raise PROMError(f"The model {NO_PREPROCESSING}")
     shape = preprocessing.input_size
-    slots = assign_slots(operations, [IMAGE], [output])
+    slots = assign_slots(operations, [IMAGE], outputs.sources)
+    parts = indices_of(outputs, shapes_of(operations, {IMAGE: shape}))
+    readings = [reading for _, indices in parts for reading in readings_of(indices)]
+    starts = [0, *itertools.accumulate(indices.size for _, indices in parts)]
     sizes = {
         **dict(zip(("CHANNELS", "HEIGHT", "WIDTH"), shape, strict=True)),
         "INPUTS": math.prod(shape),
-        "OUTPUTS": math.prod(shapes_of(operations, {IMAGE: shape})[output]),
+        "OUTPUTS": starts[-1],
+        **{f"START_{number}": start for number, start in enumerate(starts[:-1])},
+        "CLASSIFIES": int(len(parts) == 1 and parts[0][1].shape[1:2] == (starts[-1],)),
+        "SOFTMAX": int(network.activation == "softmax"),
+        "SIGMOID": int(network.activation == "sigmoid"),
         "LABELS": len(network.labels or ()),
         "STEPS": len(operations),
         "SLOTS": max(slots.values()) + 1,
-        "OUTPUT_SLOT": slots[output],
+        "READINGS": len(readings),
     }
     names = Names(name, file.metadata["metadata_sha256"][:8])
     license = _one_line(file.metadata["license"])
@@ -57,12 +66,14 @@ def c_sources(file: container.PackedFile, name: str = DEFAULT_NAME) -> dict[str,
     }
     sources = {path: names.applied(text) for path, text in sources.items()}
     # The user's text goes in afterwards, so that nothing in it is taken for a name.
-    sources["weights.c"] = "\n".join(_weights(network, preprocessing, slots, names, license))
+    lines = [*_weights(network, preprocessing, slots, names, license)]
+    sources["weights.c"] = "\n".join([*lines, *_readings(readings, slots, names)])
     sources["README.txt"] = Template(sources["README.txt"]).substitute(
         {key.lower(): size for key, size in sizes.items()},
         architecture=_one_line(file.metadata["architecture"]),
         license=license,
-        **_readme_values(network, preprocessing),
+        parts="".join(_parts(parts, names)),
+        **_readme_values(network, preprocessing, len(readings)),
     )
     return {path: text.encode(errors="replace") for path, text in sources.items()}
 
@@ -82,12 +93,25 @@ def _weights(
     yield "};\n"
 
 
+def _readings(readings: list[Reading], slots: dict[Hashable, int], names: Names) -> Iterator[str]:
+    yield names.applied("const ModelReading prom_readings[] = {")
+    yield from (f"{_braced([slots[value], *rest])}," for value, *rest in readings)
+    yield "};\n"
+
+
+def _parts(parts: list[tuple[str, np.ndarray]], names: Names) -> Iterator[str]:
+    for number, (name, indices) in enumerate(parts):
+        start, shape = names.applied(f"MODEL_START_{number}"), " x ".join(map(str, indices.shape))
+        yield f"\n              from {start} on: {_one_line(name or 'the output')}, {shape}"
+
+
 def _step(operation: Operation, slots: dict[Hashable, int]) -> str:
     """The members of a ModelStep, in order."""
     windows = (operation.rows, operation.columns)
     places = (operation.source, operation.residual, operation.result)
     wiring = (slots.get(value, native.NO_SLOT) for value in places)
-    head = _braced([f"PROM_{kind_of(operation).name}", *wiring, "NULL", *windows])
+    growths = (operation.height, operation.width)
+    head = _braced([f"PROM_{kind_of(operation).name}", *wiring, "NULL", *windows, *growths])
     if not isinstance(operation, Convolution):
         return f"{{.operation = {head}}}"
     counts = (operation.inputs, operation.outputs, operation.groups)
@@ -107,7 +131,7 @@ def _data(layer: Convolution) -> tuple[bytes, bytes]:
 
 
 def _braced(members: Sequence[object]) -> str:
-    return "{" + ", ".join(_braced(m) if isinstance(m, Window) else str(m) for m in members) + "}"
+    return "{" + ", ".join(_braced(m) if isinstance(m, tuple) else str(m) for m in members) + "}"
 
 
 def _float(value: float) -> str:
@@ -130,12 +154,13 @@ def _one_line(text: object) -> str:
     return " ".join(str(text or "not recorded").replace("*", "").split())
 
 
-def _readme_values(network: Network, steps: Preprocessing) -> dict[str, object]:
-    operations, output = network.steps
-    layers = [operation for operation in operations if isinstance(operation, Convolution)]
-    flash = sum(len(data) for layer in layers for data in _data(layer))
+def _readme_values(network: Network, steps: Preprocessing, readings: int) -> dict[str, object]:
+    layers = [
+        operation for operation in network.steps.operations if isinstance(operation, Convolution)
+    ]
+    flash = sum(len(data) for layer in layers for data in _data(layer)) + 16 * readings
     flash += sum(len(label) + 9 for label in network.labels or ())  # with its end and its address
-    program = Program(operations, [IMAGE], [output], Backend(None, 1))
+    program = Runner(network.steps, Backend(None, 1)).program
     cover_height, cover_width = sides(steps.resize)
     channels, height, width = steps.input_size
     left, top = round((cover_width - width) / 2), round((cover_height - height) / 2)

@@ -18,10 +18,25 @@ from torch.fx import Node
 from torch.nn.modules.utils import _pair
 
 from lightning_prom.export.engine import operations
+from lightning_prom.export.engine.layouts import Layout, layout_after
+from lightning_prom.export.engine.lengths import reshape_by, resize_like
+from lightning_prom.export.engine.nodes import CONCATENATIONS, argument, calls
 from lightning_prom.layers import PReLU
-from lightning_prom.runtime.operations import Average, Convolution, Curve, Gate, Operation, Window
+from lightning_prom.runtime.operations import (
+    Add,
+    Average,
+    Concatenate,
+    Convolution,
+    Curve,
+    Gate,
+    Operation,
+    Resize,
+)
 
 _NORMS = (nn.BatchNorm2d, nn.SyncBatchNorm)
+_UPSAMPLES = (nn.Upsample, nn.UpsamplingNearest2d, nn.UpsamplingBilinear2d)
+_POOL_OPTIONS = ("kernel_size", "stride", "padding", "dilation", "ceil_mode", "return_indices")
+_RESIZE_OPTIONS = ("size", "scale_factor", "mode", "align_corners")
 _CURVES: dict[Any, str] = {  # by a module's class, a function, or a method's name
     **dict.fromkeys((nn.Hardsigmoid, F.hardsigmoid), "hardsigmoid"),
     **dict.fromkeys((nn.Hardswish, F.hardswish), "hardswish"),
@@ -30,33 +45,8 @@ _CURVES: dict[Any, str] = {  # by a module's class, a function, or a method's na
 }
 
 
-class Axis(NamedTuple):
-    """The length (n + shift) // divisor, where n is some length that is only known at run time."""
-
-    shift: int = 0
-    divisor: int = 1
-
-    def after(self, window: Window) -> "Axis":
-        gained = window.padding - window.span + window.stride
-        return Axis(self.shift + gained * self.divisor, self.divisor * window.stride)
-
-
-class Layout(NamedTuple):
-    """A value's shape, relative to that of `origin`. Equal layouts are equal at any image size."""
-
-    origin: Hashable
-    channels: int | None = None
-    rows: Axis = Axis()
-    columns: Axis = Axis()
-    flat: bool = False
-
-    @property
-    def is_one_pixel(self) -> bool:
-        return isinstance(self.origin, Average) and self.rows == self.columns == Axis()
-
-
 class Chain(NamedTuple):
-    operation: Operation
+    operations: list[Operation]  # several only for a concatenation of more than two maps
     nodes: list[Node]
 
 
@@ -68,19 +58,28 @@ class Fuser:
         self.layouts: dict[Hashable, Layout] = {}  # of the values that kernels make
 
     def chain_from(self, node: Node, name: str) -> Chain | None:
-        operation = self._start(node, name)
+        if pairs := self._concatenation(node, name):
+            return Chain(pairs, [node])
+        operation, nodes = self._start(node, name), [node]
+        if operation is None:
+            operation, nodes = self._carrier(node, name), []
         if operation is None:
             return None
-        layout = self._layout(operation)
-        nodes = [node]
+        layout = layout_after(operation, self.layouts)
         # In the order in which the kernels apply them.
         for absorb in (self._norm, self._residual, self._activation, self._flatten):
-            last = nodes[-1]
-            if list(last.users) == [last.next] and absorb(operation, last.next, layout):
-                nodes.append(last.next)
+            follower = nodes[-1].next if nodes else node
+            is_next = not nodes or list(nodes[-1].users) == [follower]
+            if is_next and absorb(operation, follower, layout):
+                nodes.append(follower)
+        if not nodes:
+            return None
         operation.result = nodes[-1]
         self.layouts[operation.result] = layout._replace(flat=operation.flat)
-        return Chain(operation, nodes)
+        source = operation.source
+        if isinstance(operation, Convolution) and getattr(source, "op", None) == "placeholder":
+            self.layouts[source] = Layout(source, operation.inputs)  # the image, now known as a map
+        return Chain([operation], nodes)
 
     def _start(self, node: Node, name: str) -> Operation | None:
         if not node.args or not isinstance(source := node.args[0], Node):
@@ -92,19 +91,90 @@ class Fuser:
             is_linear = isinstance(module, nn.Linear)
             if (known and known.flat) if is_linear else module.padding_mode == "zeros":
                 return operations.convolution(name, module, source, node)
+        elif type(module) is nn.ConvTranspose2d and len(node.args) == 1 and not node.kwargs:
+            return operations.transposed(name, module, source, node)
         elif known and (function := self._curve(node)):
             return Curve(name=name, source=source, result=node, flat=known.flat, function=function)
-        elif _calls(node, operator.mul, torch.mul):
+        elif calls(node, operator.mul, torch.mul):
             return self._gate(node, name)
+        elif calls(node, operator.add, torch.add):
+            return self._sum(node, name)
         elif known and not known.flat:  # pooling alone is not worth a trip out of PyTorch
+            if type(module) in _UPSAMPLES or calls(node, F.interpolate, resize_like):
+                return self._resize(node, name, source)
             if type(module) is nn.MaxPool2d:
-                return operations.max_pool(name, module, source, node)
+                return operations.max_pool(name, source, node, vars(module))
+            if calls(node, F.max_pool2d) and len(node.all_input_nodes) == 1:
+                options = dict(zip(_POOL_OPTIONS, node.args[1:], strict=False))
+                return operations.max_pool(name, source, node, options | node.kwargs)
             if self._is_global_average(node):
                 return Average(name=name, source=source, result=node)
             if _is_mean_of_pixels(node):
-                flat = not _argument(node, 2, "keepdim", False)
+                flat = not argument(node, 2, "keepdim", False)
                 return Average(name=name, source=source, result=node, flat=flat)
         return None
+
+    def _carrier(self, node: Node, name: str) -> Convolution | None:
+        """For a norm or an activation that follows no layer. It may work in place, like a curve."""
+        [source, *others] = node.all_input_nodes or [node]
+        known = self.layouts.get(source)
+        if others or not known or known.flat or calls(node, operator.add, torch.add):
+            return None
+        module = self.modules.get(node)
+        is_in_place = getattr(module, "inplace", False) or argument(node, 1, "inplace")
+        if is_in_place and len(source.users) > 1 and type(module) is not PReLU:
+            return None
+        return operations.identity(name, known.channels, source, node)
+
+    def _sum(self, node: Node, name: str) -> Add | None:
+        parts: Any = node.args
+        if node.kwargs or not all(part in self.layouts for part in parts):
+            return None
+        ours, theirs = (self.layouts[part] for part in parts)
+        if (ours.channels, ours.flat) != (theirs.channels, theirs.flat):
+            return None
+        return Add(name=name, source=parts[0], result=node, residual=parts[1], flat=ours.flat)
+
+    def _concatenation(self, node: Node, name: str) -> list[Operation]:
+        """Of channels. Halving the list keeps down how often each is copied."""
+        parts = node.args[0] if calls(node, *CONCATENATIONS) and node.args else None
+        if not isinstance(parts, list | tuple) or argument(node, 1, "dim") != 1 or len(parts) < 2:
+            return []
+        kinds = {self.layouts[part].flat if part in self.layouts else None for part in parts}
+        if kinds not in ({True}, {False}):
+            return []
+        pairs: list[Operation] = []
+
+        def joined(some: Any, result: Hashable) -> Hashable:
+            if len(some) == 1:
+                return some[0]
+            half = len(some) // 2
+            first, second = joined(some[:half], (result, 0)), joined(some[half:], (result, 1))
+            pair = Concatenate(
+                name=name, source=first, result=result, residual=second, flat=True in kinds
+            )
+            self.layouts[result] = layout_after(pair, self.layouts)
+            pairs.append(pair)
+            return result
+
+        joined(parts, node)
+        return pairs
+
+    def _resize(self, node: Node, name: str, source: Node) -> Resize | None:
+        rest = node.args[1:]
+        if node in self.modules:
+            return operations.resize(name, source, node, vars(self.modules[node]))
+        if calls(node, F.interpolate):
+            options = dict(zip(_RESIZE_OPTIONS, rest, strict=False)) | node.kwargs
+            is_fixed = len(node.all_input_nodes) == 1
+            return operations.resize(name, source, node, options) if is_fixed else None
+        other, mode, aligned = rest
+        options = {"scale_factor": 1, "mode": mode, "align_corners": aligned}
+        resize = operations.resize(name, source, node, options)
+        if resize is None or other not in self.layouts or self.layouts[other].flat:
+            return None
+        resize.residual = other
+        return resize
 
     def _curve(self, node: Node) -> str | None:
         """It may work in place, so nothing else may read its input."""
@@ -113,7 +183,7 @@ class Fuser:
             return None
         if node in self.modules:
             return _CURVES.get(type(self.modules[node]))
-        return _CURVES[node.target] if _calls(node, *_CURVES) else None
+        return _CURVES[node.target] if calls(node, *_CURVES) else None
 
     def _gate(self, node: Node, name: str) -> Gate | None:
         if node.kwargs or len(node.all_input_nodes) != 2:
@@ -130,19 +200,7 @@ class Fuser:
         module = self.modules.get(node)
         if type(module) is nn.AdaptiveAvgPool2d:
             return _pair(module.output_size) == (1, 1)
-        return _calls(node, F.adaptive_avg_pool2d) and _argument(node, 1) in (1, (1, 1), [1, 1])
-
-    def _layout(self, operation: Operation) -> Layout:
-        source = self.layouts.get(operation.source, Layout(operation.source))
-        if isinstance(operation, Average):
-            return Layout(operation, source.channels, flat=operation.flat)
-        return Layout(
-            source.origin,
-            operation.outputs if isinstance(operation, Convolution) else source.channels,
-            source.rows.after(operation.rows),
-            source.columns.after(operation.columns),
-            operation.flat,
-        )
+        return calls(node, F.adaptive_avg_pool2d) and argument(node, 1) in (1, (1, 1), [1, 1])
 
     def _norm(self, operation: Operation, node: Node, layout: Layout) -> bool:
         norm: Any = self.modules.get(node)
@@ -154,10 +212,10 @@ class Fuser:
         return True
 
     def _residual(self, operation: Operation, node: Node, layout: Layout) -> bool:
-        if not isinstance(operation, Convolution) or not _calls(node, operator.add, torch.add):
+        if not isinstance(operation, Convolution) or not calls(node, operator.add, torch.add):
             return False
         others = [other for other in node.all_input_nodes if other is not node.prev]
-        # The kernels do not broadcast.
+        # A layer's output pass does not broadcast.
         if node.kwargs or len(others) != 1 or self.layouts.get(others[0]) != layout:
             return False
         operation.residual = others[0]
@@ -171,9 +229,9 @@ class Fuser:
             slope = operations.floats(module.weight)
         elif type(module) is nn.LeakyReLU:
             slope = float(module.negative_slope)
-        elif type(module) is nn.ReLU or _calls(node, F.relu, torch.relu, "relu"):
+        elif type(module) is nn.ReLU or calls(node, F.relu, torch.relu, "relu"):
             slope = 0.0
-        elif type(module) is nn.ReLU6 or _calls(node, F.relu6):
+        elif type(module) is nn.ReLU6 or calls(node, F.relu6):
             slope, ceiling = 0.0, 6.0
         else:
             return False
@@ -186,8 +244,10 @@ class Fuser:
         module = self.modules.get(node)
         if type(module) is nn.Flatten:
             dims = module.start_dim, module.end_dim
-        elif _calls(node, torch.flatten, "flatten"):
-            dims = _argument(node, 1, "start_dim", 0), _argument(node, 2, "end_dim", -1)
+        elif calls(node, torch.flatten, "flatten"):
+            dims = argument(node, 1, "start_dim", 0), argument(node, 2, "end_dim", -1)
+        elif calls(node, reshape_by) and node.args[1] == [[(node.args[0], 0)], [-1]]:
+            dims = 1, -1
         else:
             return False
         if not isinstance(operation, Average | Curve) or dims != (1, -1):
@@ -198,18 +258,9 @@ class Fuser:
         return True
 
 
-def _calls(node: Node, *targets: Any) -> bool:
-    """Whether a node calls one of these functions, or of the methods with these names."""
-    return node.op in ("call_function", "call_method") and node.target in targets
-
-
 def _is_mean_of_pixels(node: Node) -> bool:
-    if not _calls(node, torch.mean, "mean") or node.kwargs.keys() - {"dim", "keepdim"}:
+    if not calls(node, torch.mean, "mean") or node.kwargs.keys() - {"dim", "keepdim"}:
         return False
-    axes = _argument(node, 1, "dim")
+    axes = argument(node, 1, "dim")
     is_plain = isinstance(axes, list | tuple) and len(node.all_input_nodes) == 1
     return is_plain and sorted(axis % 4 for axis in axes) == [2, 3]
-
-
-def _argument(node: Node, position: int, keyword: str = "", default: Any = None) -> Any:
-    return node.args[position] if position < len(node.args) else node.kwargs.get(keyword, default)

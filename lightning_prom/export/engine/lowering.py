@@ -15,6 +15,7 @@ from torch import Tensor, fx, nn
 from torchvision.ops import FrozenBatchNorm2d, StochasticDepth
 
 from lightning_prom.export.engine.fusion import Chain, Fuser
+from lightning_prom.export.engine.lengths import absorb_lengths
 from lightning_prom.export.engine.operations import convolution, has_kernel, pads_as_tensorflow
 from lightning_prom.export.engine.program import TensorProgram
 from lightning_prom.layers import PReLU, QuantLayer
@@ -60,6 +61,7 @@ def plan(network: nn.Module, trace: bool = True) -> Plan:
         if type(module) in _NO_EFFECT_IN_EVAL and not module.training:
             node.replace_all_uses_with(node.all_input_nodes[0])
             graph.erase_node(node)
+    absorb_lengths(graph)
 
     labels = {node: names[called[node]] if node in called else node.name for node in graph.nodes}
     return Plan(root, graph, list(_partition(graph, Fuser(fusable), labels)), called, names, paths)
@@ -167,9 +169,8 @@ def _install(chains: list[Chain], root: nn.Module, graph: fx.Graph, backend: Bac
     inputs = [source for node in nodes for source in node.all_input_nodes if source not in inside]
     inputs = list(dict.fromkeys(inputs))
     name = f"program_{nodes[0].name}"
-    root.add_module(
-        name, TensorProgram([chain.operation for chain in chains], inputs, outputs, backend)
-    )
+    operations = [operation for chain in chains for operation in chain.operations]
+    root.add_module(name, TensorProgram(operations, inputs, outputs, backend))
     with graph.inserting_before(nodes[0]):
         results = graph.call_module(name, tuple(inputs))
         for index, node in enumerate(outputs):

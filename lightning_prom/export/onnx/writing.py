@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_prom.errors import PROMError, import_extra
-from lightning_prom.export.checking import Outputs, Trial, named, refuse_divergence
+from lightning_prom.export.checking import Outputs, Trial, named, outputs_of, refuse_divergence
 from lightning_prom.export.facts import check_labels, input_shape_of, with_facts
 from lightning_prom.export.onnx.operators import OPSET, prepare, translations
 from lightning_prom.export.snapshot import snapshot
@@ -25,6 +25,15 @@ from lightning_prom.models.info import describe
 
 # Not the names of the data or of the starting weights, which may be those of local folders
 _RECORDED = ("labels", "classes", "preprocessing", "split", "license")
+_CHANGED = (
+    "The exporter has dropped or changed an option of some operation, such as a pool's "
+    "divisor_override. Write that operation in another way, or use Engine."
+)
+_FIXED = "Its forward fixes the batch size, as len(x) or a loop over images does. Use x.shape[0]."
+
+
+class _FixedBatch(RuntimeError):
+    """The current exporter has written the example's batch size into the graph."""
 
 
 def export_onnx(
@@ -41,7 +50,7 @@ def export_onnx(
         model: A converted or loaded network, on any device. It is left as it is.
         path: The file to write.
         input_size: (C, H, W). None takes the size that the model records.
-        facts: `labels`, `image_size`, `mean`, `std` and so on, as for `save_packed`.
+        facts: `labels`, `activation`, `image_size`, `mean`, `std` and so on, as for `save_packed`.
     """
     onnx, onnxruntime = import_extra("onnx", "onnx"), import_extra("onnxruntime", "onnx")
     network = snapshot(model)
@@ -55,20 +64,17 @@ def export_onnx(
 
     # Two images, since an axis of 1 may be squeezed, and not the trial's three.
     flat, example, outputs = _FlatOutputs(network).eval(), trial.images[:2].clone(), trial.outputs
+    remedy = _CHANGED
     try:
         exported = _capture(flat, example, outputs)
     except (RuntimeError, ImportError) as refusal:
+        remedy = _FIXED if isinstance(refusal, _FixedBatch) else remedy
         exported = onnx.load_from_string(_trace(flat, example, outputs, refusal))
     exported.producer_name, exported.producer_version = "lightning-prom", ""
     record = description.to_dict()
-    onnx.helper.set_model_props(
-        exported, {k: json.dumps(record[k]) for k in _RECORDED if record[k]}
-    )
+    keys = [*filter(record.get, _RECORDED), "activation"]  # without which a file means softmax
+    onnx.helper.set_model_props(exported, {key: json.dumps(record[key]) for key in keys})
     content = exported.SerializeToString()
-    remedy = (
-        "The exporter has dropped or changed an option of some operation, such as a pool's "
-        "divisor_override. Write that operation in another way, or use Engine."
-    )
     trial.check(partial(_in_onnx_runtime, onnxruntime, content), "The ONNX file", remedy)
     return write_atomically(path, content)
 
@@ -86,8 +92,10 @@ def _described(
         raise PROMError("Give input_size or image_size, not both.")
     channels, height, width = size
     if description.preprocessing and len(description.preprocessing.mean) == channels:
-        return with_facts(description, network, **facts | {"image_size": (height, width)})
-    description = replace(description, preprocessing=None, input_shape=(channels, height, width))
+        facts = facts | {"image_size": (height, width)}
+    else:
+        shape = channels, height, width
+        description = replace(description, preprocessing=None, input_shape=shape)
     return with_facts(description, network, **facts)
 
 
@@ -107,6 +115,12 @@ def _trial(network: nn.Module, description: Description) -> Trial:
     if not trial.outputs:
         raise PROMError(
             f"{type(network).__name__} returns no tensor, so there is nothing to export."
+        )
+    if outputs_of(network, trial.images[:2]).keys() != trial.outputs.keys():
+        raise PROMError(
+            f"{type(network).__name__} returns outputs of their own for each image, so no file "
+            "could take any batch size. Of a detector, export a module that runs its backbone and "
+            "its head, and decode the boxes afterwards."
         )
     trial.refuse_nan()
     return trial
@@ -159,7 +173,7 @@ def _capture(network: nn.Module, example: Tensor, outputs: dict[str, Tensor]) ->
     exported = program.model_proto
     for axis in (value.type.tensor_type.shape.dim[0] for value in exported.graph.input):
         if not axis.dim_param:
-            raise RuntimeError(f"The network takes only batches of {axis.dim_value}.")
+            raise _FixedBatch(f"The network takes only batches of {axis.dim_value}.")
     # Stack traces with this machine's paths, which would also outweigh a small network
     for part in (exported.graph, *exported.graph.node, *exported.graph.value_info):
         part.ClearField("metadata_props")

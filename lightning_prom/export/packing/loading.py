@@ -55,7 +55,7 @@ def unpack(file: container.PackedFile, path: PathLike, model: nn.Module | None) 
             target = copy.deepcopy(unwrap(model))  # a rehearsal, in case they do not fit
             apply_scheme(target, scheme, stored=True)
         state = _state_for(target, tensors, metadata["layers"])
-        if description.labels and len(description.labels) != metadata["num_classes"]:
+        if description.labels and metadata["num_classes"] not in (None, len(description.labels)):
             raise PROMError("it does not have one label for each class")
 
     if model is not None:

@@ -1,6 +1,6 @@
 """From a network to a packed file."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -23,9 +23,10 @@ from lightning_prom.models.architectures import head_size, identify
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import describe
 from lightning_prom.runtime import container
-from lightning_prom.runtime.operations import shapes_of
+from lightning_prom.runtime.operations import Concatenate, input_channels, shapes_of
+from lightning_prom.runtime.outputs import leaves
 from lightning_prom.runtime.preprocessing import Size
-from lightning_prom.runtime.steps import IMAGE, MAX_STEPS, read_steps
+from lightning_prom.runtime.steps import IMAGE, MAX_STEPS, Step, Steps, read_steps
 from lightning_prom.runtime.trits import pack_trits
 from lightning_prom.watching import refuse_bypass
 
@@ -37,6 +38,7 @@ def save_packed(
     path: PathLike,
     *,
     labels: Sequence[str] | None = None,
+    activation: str | None = None,
     image_size: Size | None = None,
     mean: Sequence[float] | None = None,
     std: Sequence[float] | None = None,
@@ -51,6 +53,7 @@ def save_packed(
         model: A converted or loaded network, on any device. It is left as it is.
         path: The file to write.
         labels: The name of each output.
+        activation: What turns the outputs into probabilities: "softmax", "sigmoid" or "none".
         image_size: The side of the network's input, or (height, width).
         mean: Of each channel, for values from 0 to 1. `ToTensor()` alone is (0, 0, 0).
         std: Likewise. `ToTensor()` alone is (1, 1, 1).
@@ -58,7 +61,8 @@ def save_packed(
     """
     _refuse_oversized(model)  # at once, since checking the facts takes a pass through the network
     facts = {"image_size": image_size, "mean": mean, "std": std, **preprocessing}
-    return write_atomically(path, pack(model, with_facts(describe(model), model, labels, **facts)))
+    description = with_facts(describe(model), model, labels, activation, **facts)
+    return write_atomically(path, pack(model, description))
 
 
 def pack(model: nn.Module, description: Description) -> bytes:
@@ -75,21 +79,21 @@ def pack(model: nn.Module, description: Description) -> bytes:
     refuse_bypass(model, input_shape_of(description) or (3, 224, 224))
 
     description = replace(description, architecture=identify(model, description.architecture))
-    program, outputs = program_of(model)
-    if description.architecture or outputs is None:
-        outputs = head_size(model)
+    layers = {name[:-1]: layout_of(layer) for name, layer in layers_of(model).items()}
+    program = program_of(model)
+    steps = _read_back(program, tensors, layers) if program else None
+    outputs = head_size(model) if description.architecture or not steps else _classes(steps)
     check_labels(description, outputs)
     metadata = {
         **_record(description),
         "num_classes": outputs,
         "scheme": asdict(scheme),
         **_cost(model, description),
-        "layers": {name[:-1]: layout_of(layer) for name, layer in layers_of(model).items()},
+        "layers": layers,
+        "program": program if steps else None,
     }
-    file = container.parse(seal(tensors, metadata | {"program": program}))
-    if program and not _is_complete(file):
-        file = container.parse(seal(tensors, metadata | {"program": None}))
-    verify(file, model, description)
+    file = container.parse(seal(tensors, metadata))
+    verify(file, steps, model, description)
     return file.content
 
 
@@ -136,18 +140,29 @@ def _tensors(model: nn.Module) -> dict[str, Tensor]:
     return tensors
 
 
-def _is_complete(file: container.PackedFile) -> bool:
-    """A program may name a tensor that the state dict omits. Any other fault is refused."""
+def _read_back(program: Step, tensors: dict[str, Tensor], layers: dict[str, Any]) -> Steps | None:
+    """None if it names a tensor that the state dict omits. Any other fault is refused."""
+    file = container.parse(seal(tensors, {"layers": layers}))
     try:
-        read_steps(file, file.metadata["program"])
+        return read_steps(file, program)
     except container.MissingTensor:
-        return False
+        return None
     except PROMError as error:
         raise PROMError(
             f"A packed file cannot hold this network: {str(error).rstrip('.')}. "
             "Keep it as a checkpoint."
         ) from error
-    return True
+
+
+def _classes(steps: Steps) -> int | None:
+    """The channels of the only output. In a detector's outputs, no one axis counts the classes."""
+    channels: dict[Hashable, int] = {IMAGE: input_channels(steps.operations)}
+    for operation in steps.operations:
+        operands = [channels[operand] for operand in operation.operands]
+        kept = sum(operands) if isinstance(operation, Concatenate) else operands[0]
+        channels[operation.result] = getattr(operation, "outputs", kept)
+    first, *others = leaves(steps.outputs.tree)
+    return None if others else channels.get(first)
 
 
 def _cost(model: nn.Module, description: Description) -> dict[str, Any]:

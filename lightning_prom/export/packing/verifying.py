@@ -5,15 +5,16 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from lightning_prom.export.checking import Outputs, outputs_of, trial_of
+from lightning_prom.export.checking import Outputs, named, outputs_of, trial_of
 from lightning_prom.export.packing.loading import unpack
 from lightning_prom.export.snapshot import snapshot
 from lightning_prom.models.description import Description
 from lightning_prom.runtime import container, native
 from lightning_prom.runtime.backend import Backend
+from lightning_prom.runtime.model import Runner
 from lightning_prom.runtime.operations import input_channels
-from lightning_prom.runtime.program import Program
-from lightning_prom.runtime.steps import IMAGE, read_steps
+from lightning_prom.runtime.outputs import mapped
+from lightning_prom.runtime.steps import Steps
 
 _NOT_TRACED = (
     "Its forward does something that torch.fx does not record, such as changing a tensor with += "
@@ -25,16 +26,18 @@ _NOT_STORED = (
 )
 
 
-def verify(file: container.PackedFile, model: nn.Module, description: Description) -> None:
-    if file.metadata["program"] and native.available_kernels():
-        operations, output = read_steps(file, file.metadata["program"])
-        if trial := trial_of(model, description, input_channels(operations)):
-            program = Program(operations, [IMAGE], [output], Backend(None, 1))
-            trial.check(partial(_in_c, program), "The packed file", _NOT_TRACED)
+def verify(
+    file: container.PackedFile, steps: Steps | None, model: nn.Module, description: Description
+) -> None:
+    """`steps` are the file's program, as the runtime reads it."""
+    if steps and native.available_kernels():
+        if trial := trial_of(model, description, input_channels(steps.operations)):
+            runner = Runner(steps, Backend(None, 1))
+            trial.check(partial(_in_c, runner), "The packed file", _NOT_TRACED)
     elif trial := trial_of(model, description):
         loaded = unpack(file, "the new file", None if description.architecture else snapshot(model))
         trial.check(partial(outputs_of, loaded), "The packed file", _NOT_STORED)
 
 
-def _in_c(program: Program, images: Tensor) -> Outputs:
-    return {"logits": torch.from_numpy(program(images.numpy())[0])}
+def _in_c(runner: Runner, images: Tensor) -> Outputs:
+    return named(mapped(runner(images.numpy()), torch.from_numpy))

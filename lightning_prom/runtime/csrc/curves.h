@@ -1,4 +1,4 @@
-/* The smooth activations and the gates of MobileNetV3, EfficientNet and RegNetY, in float32. */
+/* The smooth activations of MobileNetV3, EfficientNet and RegNetY, in float32. */
 
 /* Unlike `maximum`, this keeps a NaN on every CPU. */
 INLINE floats clamp(floats x, float low, float high) {
@@ -39,20 +39,6 @@ KERNEL float curve(const Job *job, Part part) {
             to[i] = choose(is_channel, curved(from[i], kind), (floats){0});
             peak = raise_peak(peak, to[i]);
         }
-    }
-    return reduce_peak(peak);
-}
-
-KERNEL float gate(const Job *job, Part part) {
-    const PromShape shape = job->source->shape;
-    const Span planes = share(part, divide_up(shape.channels, LANES));
-    const floats *from = job->source->planes.data;
-    floats *to = (floats *)job->output.planes;
-    ints peak = {0};
-    for (size_t plane = planes.start; plane < planes.end; plane++) {
-        const floats factors = ((const floats *)job->output.residual)[plane];
-        for (size_t i = plane * area(shape), end = i + area(shape); i < end; i++)
-            peak = raise_peak(peak, to[i] = from[i] * factors);
     }
     return reduce_peak(peak);
 }

@@ -67,14 +67,16 @@ KERNEL float encode(const Job *job, Part part) {
 KERNEL float copy_padded(const Job *job, Part part) {
     const Codes *codes = &job->codes;
     const PromShape shape = job->source->shape;
+    const PromWindow rows = job->layer->rows, columns = job->layer->columns;
     const Span planes = share(part, divide_up(shape.channels, LANES));
     const floats *from = (const floats *)job->source->planes.data + planes.start * area(shape);
     for (size_t plane = planes.start; plane < planes.end; plane++) {
         uint8_t *to = memset(codes->bytes + plane * codes->plane_size, 0, codes->plane_size);
-        to += job->layer->rows.before * codes->row_size;
-        to += job->layer->columns.before * codes->pixel_size;
-        for (int y = 0; y < shape.height; y++, from += shape.width, to += codes->row_size)
-            memcpy(to, from, shape.width * sizeof(floats));
+        for (size_t y = 0; y < (size_t)shape.height; y++) {
+            floats *row = (floats *)(to + (rows.before + y * (rows.gaps + 1)) * codes->row_size);
+            for (size_t x = 0; x < (size_t)shape.width; x++)
+                row[columns.before + x * (columns.gaps + 1)] = *from++;
+        }
     }
     return 0;
 }

@@ -29,7 +29,14 @@ typedef enum {
     PROM_HARDSIGMOID,
     PROM_HARDSWISH,
     PROM_SIGMOID,
-    PROM_SILU
+    PROM_SILU,
+    PROM_ADD,         /* the residual, either of them repeated along an axis of one pixel */
+    PROM_CONCATENATE, /* the source's channels, and then the residual's */
+    /* Resizing, as PyTorch's modes do. If there is a residual, it only lends its size. */
+    PROM_NEAREST,
+    PROM_NEAREST_EXACT,
+    PROM_BILINEAR,
+    PROM_BILINEAR_ALIGNED
 } PromKind;
 enum { PROM_NO_SLOT = -1, PROM_SAME = -1 };
 
@@ -39,10 +46,16 @@ typedef struct {
 
 /* How a filter slides along one axis, with `before` and `after` pixels of padding. In a
  * convolution both may be PROM_SAME: enough for ceil(length / stride) places,
- * with the odd pixel last. */
+ * with the odd pixel last. A float layer may also put `gaps` zeros between neighbouring pixels,
+ * which makes it a transposed convolution. */
 typedef struct {
-    int32_t size, stride, dilation, before, after;
+    int32_t size, stride, dilation, before, after, gaps;
 } PromWindow;
+
+/* A resized axis has `factor` times its length, plus `extra`. */
+typedef struct {
+    int32_t factor, extra;
+} PromGrowth;
 
 /* y = sums × the image's scale × scale + bias + residual;  y < 0 ? slope × y : min(y, ceiling)
  * A layer with `float_weights` does not round its input, and the image's scale is 1. */
@@ -60,6 +73,7 @@ typedef struct {
     int32_t kind, source, residual, target;
     const PromLayer *layer;   /* of PROM_CONVOLVE */
     PromWindow rows, columns; /* of PROM_MAX_POOL */
+    PromGrowth height, width; /* of a resizing without a residual */
 } PromOperation;
 
 /* The kernels that this CPU can run, fastest first, and then NULL. */
@@ -95,5 +109,9 @@ PromStatus prom_run(PromWorkspace *workspace, const PromOperation *program, int3
 /* The shape of a slot, and the values in CHW order of one that a run wrote. */
 const PromShape *prom_shape(const PromWorkspace *workspace, int32_t slot);
 void prom_read(const PromWorkspace *workspace, int32_t slot, float *image);
+
+/* `count` of those values, from the one with the index `first` on, in steps of `stride`. */
+void prom_read_some(const PromWorkspace *workspace, int32_t slot, int32_t first, int32_t stride,
+                    int32_t count, float *values);
 
 #endif

@@ -86,7 +86,7 @@ typedef struct {
     PromKind kind;
     const PromLayer *layer;
     PromWindow rows, columns; /* of a pool */
-    const Tensor *source;
+    const Tensor *source, *other;
     float gain;  /* from the source's values to codes */
     Codes codes; /* a depthwise layer has a plane of them for each part, as scratch space */
     Output output;
@@ -133,7 +133,7 @@ struct PromKernels {
     int wide_zero, narrow_zero;
     float (*peak)(const float *values, size_t count);
     Kernel *encode, *convolve, *copy_padded, *convolve_floats, *depthwise;
-    Kernel *max_pool, *average, *gate, *curve;
+    Kernel *max_pool, *average, *curve, *combine, *concatenate, *resize;
 };
 
 extern const PromKernels prom_avx512_vnni, prom_avx_vnni, prom_avx2, prom_neon_dot, prom_neon,
@@ -142,7 +142,10 @@ extern const PromKernels prom_avx512_vnni, prom_avx_vnni, prom_avx2, prom_neon_d
 static inline size_t divide_up(size_t n, size_t divisor) { return (n + divisor - 1) / divisor; }
 static inline size_t area(PromShape shape) { return (size_t)shape.height * shape.width; }
 static inline size_t padded(int length, PromWindow w) {
-    return (size_t)length + w.before + w.after;
+    return (size_t)(length - 1) * w.gaps + length + w.before + w.after;
+}
+static inline size_t channel_start(PromShape shape, int channel, int lanes) {
+    return channel / lanes * area(shape) * lanes + channel % lanes;
 }
 static inline int smaller(int a, int b) { return a < b ? a : b; }
 

@@ -34,6 +34,7 @@
 #include "depthwise.h"
 #include "pool.h"
 #include "curves.h"
+#include "maps.h"
 
 const PromKernels KERNELS = {
     .name = NAME,
@@ -51,6 +52,8 @@ const PromKernels KERNELS = {
     .depthwise = depthwise,
     .max_pool = max_pool,
     .average = average,
-    .gate = gate,
     .curve = curve,
+    .combine = combine,
+    .concatenate = concatenate,
+    .resize = resize,
 };

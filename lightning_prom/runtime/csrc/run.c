@@ -71,10 +71,6 @@ static size_t planes_size(PromShape shape, int lanes) {
     return divide_up(shape.channels, lanes) * area(shape) * lanes * sizeof(float);
 }
 
-static size_t channel_start(PromShape shape, int channel, int lanes) {
-    return channel / lanes * area(shape) * lanes + channel % lanes;
-}
-
 void prom_bind(PromWorkspace *workspace, int32_t slot, const float *image, const PromShape *shape) {
     Tensor *tensor = &workspace->slots[slot];
     tensor->shape = *shape;
@@ -93,6 +89,17 @@ void prom_read(const PromWorkspace *workspace, int32_t slot, float *image) {
     for (int channel = 0; channel < shape.channels; channel++) {
         const float *from = planes + channel_start(shape, channel, lanes);
         for (size_t pixel = 0; pixel < area(shape); pixel++) *image++ = from[pixel * lanes];
+    }
+}
+
+void prom_read_some(const PromWorkspace *workspace, int32_t slot, int32_t first, int32_t stride,
+                    int32_t count, float *values) {
+    const PromShape shape = workspace->slots[slot].shape;
+    const float *planes = workspace->slots[slot].planes.data;
+    const int32_t lanes = workspace->kernels->lanes, size = area(shape);
+    for (int32_t i = 0; i < count; i++) {
+        const int32_t at = first + i * stride;
+        values[i] = planes[channel_start(shape, at / size, lanes) + (size_t)(at % size) * lanes];
     }
 }
 
@@ -229,14 +236,19 @@ static PromStatus convolve(PromWorkspace *workspace, const PromOperation *operat
     return PROM_OK;
 }
 
+/* The length of an axis along which either of two maps may have one pixel, or 0. */
+static int broadcast(int a, int b) { return a == b || b == 1 ? a : a == 1 ? b : 0; }
+
 /* Any operation but a convolution. */
 static PromStatus in_floats(PromWorkspace *workspace, const PromOperation *operation) {
     const PromKernels *kernels = workspace->kernels;
     Tensor *source = &workspace->slots[operation->source];
     Tensor *target = &workspace->slots[operation->target];
-    const PromShape one_pixel = {source->shape.channels, 1, 1};
+    const bool is_alone = operation->residual == PROM_NO_SLOT;
+    Tensor *other = is_alone ? source : &workspace->slots[operation->residual];
     PromShape shape = source->shape;
-    Job job = {.kind = operation->kind, .source = source};
+    const PromShape theirs = other->shape;
+    Job job = {.kind = operation->kind, .source = source, .other = other};
     Kernel *kernel = kernels->curve;
     if (job.kind == PROM_MAX_POOL) {
         kernel = kernels->max_pool;
@@ -244,19 +256,30 @@ static PromStatus in_floats(PromWorkspace *workspace, const PromOperation *opera
         shape.width = places(shape.width, job.columns = operation->columns);
     } else if (job.kind == PROM_AVERAGE) {
         kernel = kernels->average;
-        shape = one_pixel;
-    } else if (job.kind == PROM_GATE) {
-        Tensor *factors = &workspace->slots[operation->residual];
-        if (!same(factors->shape, one_pixel)) return PROM_WRONG_SHAPE;
-        if (!make_planes(factors, kernels->lanes)) return PROM_OUT_OF_MEMORY;
-        kernel = kernels->gate;
-        job.output.residual = factors->planes.data;
+        shape.height = shape.width = 1;
+    } else if (job.kind == PROM_GATE || job.kind == PROM_ADD) {
+        kernel = kernels->combine;
+        shape.height = broadcast(shape.height, theirs.height);
+        shape.width = broadcast(shape.width, theirs.width);
+        if (shape.channels != theirs.channels || area(shape) == 0) return PROM_WRONG_SHAPE;
+    } else if (job.kind == PROM_CONCATENATE) {
+        kernel = kernels->concatenate;
+        shape.channels += theirs.channels;
+        if (shape.height != theirs.height || shape.width != theirs.width) return PROM_WRONG_SHAPE;
+    } else if (job.kind >= PROM_NEAREST) {
+        kernel = kernels->resize;
+        const PromGrowth height = operation->height, width = operation->width;
+        shape.height = is_alone ? shape.height * height.factor + height.extra : theirs.height;
+        shape.width = is_alone ? shape.width * width.factor + width.extra : theirs.width;
+        other = source; /* it lent only its size, and needs no planes */
     }
     if (area(shape) == 0) return PROM_TOO_SMALL;
 
     job.output.shape = shape;
     job.output.planes = reserve(&target->planes, planes_size(shape, kernels->lanes));
-    if (!job.output.planes || !make_planes(source, kernels->lanes)) return PROM_OUT_OF_MEMORY;
+    if (!job.output.planes || !make_planes(source, kernels->lanes) ||
+        !make_planes(other, kernels->lanes))
+        return PROM_OUT_OF_MEMORY;
     target->peak = prom_share(&workspace->team, kernel, &job);
     target->shape = shape;
     target->chw = NULL;

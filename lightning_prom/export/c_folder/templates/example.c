@@ -1,4 +1,5 @@
-/* Prints the likeliest class of each picture. README.txt says how to prepare them. */
+/* Prints the likeliest class of each picture, or all outputs if the network is no classifier.
+ * README.txt says how to prepare the pictures. */
 #include <ctype.h>
 #include <math.h>
 #include <stdbool.h>
@@ -37,6 +38,25 @@ static bool read_picture(const char *path) {
     return is_read;
 }
 
+static float score_of(int best) {
+    if (best < 0) return NAN;
+    if (!MODEL_SOFTMAX) return MODEL_SIGMOID ? 1 / (1 + expf(-logits[best])) : logits[best];
+    float total = 0;
+    for (int n = 0; n < MODEL_OUTPUTS; n++) total += expf(logits[n] - logits[best]);
+    return 1 / total;
+}
+
+static void print_answer(const char *path, int best) {
+    printf("%s", path);
+    if (MODEL_CLASSIFIES) {
+        const char *label = model_label(best);
+        printf("\t%d\t%.4f\t%s", best, score_of(best), label ? label : "");
+    } else {
+        for (int n = 0; n < MODEL_OUTPUTS; n++) printf("\t%g", logits[n]);
+    }
+    putchar('\n');
+}
+
 int main(int count, char **arguments) {
     if (count < 2) {
         fprintf(stderr, "usage: %s PICTURE...\n", arguments[0]);
@@ -54,11 +74,7 @@ int main(int count, char **arguments) {
             continue;
         }
         model_normalize(pixels, input);
-        const int best = model_run(model, input, logits);
-        float total = 0;
-        for (int n = 0; n < MODEL_OUTPUTS && best >= 0; n++) total += expf(logits[n] - logits[best]);
-        const char *label = model_label(best);
-        printf("%s\t%d\t%.4f\t%s\n", arguments[i], best, 1 / total, label ? label : "");
+        print_answer(arguments[i], model_run(model, input, logits));
     }
     model_free(model);
     return status;

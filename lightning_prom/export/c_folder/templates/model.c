@@ -94,7 +94,11 @@ int model_run(Model *model, const float *input, float *logits) {
         for (int i = 0; i < MODEL_OUTPUTS; i++) logits[i] = NAN;
         return -1;
     }
-    prom_read(model->workspace, MODEL_OUTPUT_SLOT, logits);
+    float *next = logits;
+    for (const ModelReading *r = prom_readings; r < prom_readings + MODEL_READINGS; r++) {
+        prom_read_some(model->workspace, r->slot, r->first, r->stride, r->count, next);
+        next += r->count;
+    }
     int best = 0;
     for (int i = 1; i < MODEL_OUTPUTS; i++)
         if (logits[i] > logits[best]) best = i;

@@ -26,9 +26,11 @@ void model_free(Model *model);
  * to the network's input. That has MODEL_INPUTS floats, one channel after another. */
 void model_normalize(const uint8_t *pixels, float *input);
 
-/* Writes MODEL_OUTPUTS logits, and returns the index of the largest. It allocates nothing. If the
- * input holds a NaN, an infinity or values far beyond those of model_normalize, such as pixels from
- * 0 to 255, the logits are NaN and the result is -1. */
+/* Writes MODEL_OUTPUTS logits, and returns the index of the largest. If the network has several
+ * outputs, they follow each other from MODEL_START_0, MODEL_START_1 and so on, each in row-major
+ * order. README.txt has their names and shapes. It allocates nothing.
+ * If the input holds a NaN, an infinity or values far beyond those of model_normalize, such as
+ * pixels from 0 to 255, the logits are NaN and the result is -1. */
 int model_run(Model *model, const float *input, float *logits);
 
 /* An output's name in UTF-8, or NULL if it has none. */

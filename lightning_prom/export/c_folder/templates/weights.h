@@ -12,7 +12,13 @@ typedef struct {
     const char *floats; /* each output's scale, then each bias, then each slope, then any float weights */
 } ModelStep;
 
+/* A stretch of the outputs, as prom_read_some takes it. */
+typedef struct {
+    int32_t slot, first, stride, count;
+} ModelReading;
+
 extern const ModelStep prom_steps[MODEL_STEPS];
+extern const ModelReading prom_readings[MODEL_READINGS];
 extern const char *const prom_labels[MODEL_LABELS + 1];
 extern const float prom_mean[MODEL_CHANNELS], prom_deviation[MODEL_CHANNELS];
 extern const float prom_input_limit; /* no normalized picture comes near this magnitude */

@@ -1,0 +1,52 @@
+"""Where each of a C folder's outputs lies among the kernels' results.
+
+The input's size is fixed, so the steps that move values are taken once, here, on their indices.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from lightning_prom.runtime.outputs import Outputs, Shapes, with_paths
+
+_VALUE = 2**32  # an index is the value's number times this, plus the place in that value
+
+
+class Reading(NamedTuple):
+    """`length` numbers of a value in CHW order, from `first` on in steps of `stride`."""
+
+    value: int
+    first: int
+    stride: int
+    length: int
+
+
+def indices_of(outputs: Outputs, shapes: Shapes) -> list[tuple[str, np.ndarray]]:
+    """Each output's name and indices, in order."""
+    arrays = []
+    for value in outputs.sources:
+        indices = value * _VALUE + np.arange(math.prod(shapes[value]), dtype=np.int64)
+        arrays.append(indices.reshape(outputs.batch_shape(value, 1, shapes)))
+    return [*with_paths(outputs.arranged(arrays, shapes))]
+
+
+def readings_of(indices: np.ndarray) -> Iterator[Reading]:
+    """
+    >>> [tuple(reading) for reading in readings_of(np.array([0, 4, 8, 1, 5, _VALUE]))]
+    [(0, 0, 4, 3), (0, 1, 4, 2), (1, 0, 0, 1)]
+    """
+    indices = indices.ravel()
+    strides = np.diff(indices)
+    changes = np.flatnonzero(np.diff(strides)) + 1  # the last index of each even stretch
+    start = 0
+    while start < len(indices):
+        value, first = divmod(int(indices[start]), _VALUE)
+        end, stride = start, 0
+        if start < len(strides) and indices[start + 1] // _VALUE == value:
+            following = np.searchsorted(changes, start, "right")
+            end = int(changes[following]) if following < len(changes) else len(strides)
+            stride = int(strides[start])
+        yield Reading(value, first, stride, end - start + 1)
+        start = end + 1
