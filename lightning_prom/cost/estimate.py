@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from lightning_prom.cost.report import CostReport, LayerCost
+from lightning_prom.cost.report import CostReport, LayerCost, kind_of
 from lightning_prom.errors import PROMError
 from lightning_prom.inspection import uncompiled
 from lightning_prom.layers import QuantLayer, is_converted
@@ -54,7 +54,7 @@ def estimate_cost(model: nn.Module, input_size: Sequence[int] = PAPERS_INPUT) ->
             format, codes = "ternary" if module.rule.is_ternary else "int8", partial(_codes, module)
         weights, fan_in = shape.numel() if is_new else 0, shape[1:].numel()
         layers.append(
-            LayerCost(name, _kind(shape, groups), format, weights, outputs, fan_in, codes)
+            LayerCost(name, kind_of(shape, groups), format, weights, outputs, fan_in, codes)
         )
 
     counted = {layer.name for layer in layers}
@@ -79,14 +79,6 @@ def _codes(layer: QuantLayer) -> Tensor:
 
 def _is_matrix(parameter: Tensor) -> bool:
     return sum(side > 1 for side in parameter.shape) > 1
-
-
-def _kind(shape: torch.Size, groups: int) -> str:
-    if len(shape) == 2:
-        return "linear"
-    if shape[2:].numel() == 1:
-        return "pointwise"
-    return "dense" if groups == 1 else "depthwise" if shape[1] == 1 else "grouped"
 
 
 def _watch(model: nn.Module, input_size: Sequence[int]) -> "_OutputCounter":

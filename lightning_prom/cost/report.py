@@ -1,6 +1,6 @@
 """Operation counts, and the sizes and energies that follow from them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -155,6 +155,15 @@ class CostReport:
             f"{self.size_mb:.2f} MB; an estimated {self.energy_uj_45nm:.3g} µJ at 45 nm and "
             f"{self.energy_uj_7nm:.3g} µJ at 7 nm per {'×'.join(map(str, self.input_size))} input"
         )
+
+
+def kind_of(shape: Sequence[int], groups: int) -> str:
+    """Of a layer whose weight has this shape."""
+    if len(shape) == 2:
+        return "linear"
+    if max(shape[2:]) == 1:
+        return "pointwise"
+    return "dense" if groups == 1 else "depthwise" if shape[1] == 1 else "grouped"
 
 
 def _figures(cost: CostReport | LayerCost) -> dict[str, float]:

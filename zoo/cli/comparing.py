@@ -3,20 +3,26 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 from lightning_prom import estimate_cost
 from lightning_prom.cost import CostReport
 from lightning_prom.cost.estimate import PAPERS_INPUT
 from lightning_prom.cost.plots import Point
-from lightning_prom.files import sha256_of
+from lightning_prom.cost.programs import estimate_program
+from lightning_prom.files import PathLike, sha256_of
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import describe
-from lightning_prom.runtime.container import is_packed
+from lightning_prom.runtime import container
+from lightning_prom.runtime.model import read_network
+from lightning_prom.runtime.operations import Shape, input_channels, shapes_of
+from lightning_prom.runtime.steps import IMAGE
 from zoo import peers
 from zoo.loading import load
 from zoo.model_files import locate
 from zoo.registry import VARIANTS, Weights
+from zoo.sharing import with_the_zoos_terms
 from zoo.wording import measured_images
 
 _PAPERS_CAPTION = "The paper's figures for its own weights, on all of ImageNet's validation set"
@@ -35,17 +41,38 @@ def price(source: str, image_size: int | None = None, architecture: str | None =
     """The network that `zoo.load` gives; for a variant without weights, one with random ones."""
     trained = source not in VARIANTS or bool(VARIANTS[source].weights)
     path = locate(source)[0] if trained else None
-    model = load(path or source, pretrained=trained, architecture=architecture)
-    facts = describe(model)
-    channels, *sides = facts.input_size or PAPERS_INPUT
-    size = (channels, *(sides if image_size is None else [image_size] * 2))
-    if list(size[1:]) != sides:  # what was measured holds at the model's own size only
+    facts, report = facts_and_cost(path or source, architecture, image_size, trained)
+    if report.input_size != (facts.input_size or PAPERS_INPUT):  # a figure holds at its own size
         facts = replace(facts, accuracy=None, accuracy_top5=None)
-    priced = Priced(source, estimate_cost(model, size), facts, trained)
-    if path is None or not is_packed(path):
+    priced = Priced(source, report, facts, trained)
+    if path is None or not container.is_packed(path):
         return priced
     time = peers.relative_time(sha256_of(path))
     return priced._replace(file_mb=path.stat().st_size / 1e6, relative_time=time)
+
+
+def facts_and_cost(
+    source: PathLike, architecture: str | None, side: int | None = None, trained: bool = True
+) -> tuple[Description, CostReport]:
+    """Only its author can build a network without a name, but its file's program can be priced."""
+
+    def size(facts: Description, channels: int = PAPERS_INPUT[0]) -> Shape:
+        own = facts.input_size or (channels, *PAPERS_INPUT[1:])
+        return (own[0], side, side) if side else own
+
+    is_packed = isinstance(source, Path) and container.is_packed(source)
+    metadata = container.read_metadata(source) if is_packed else {}
+    if metadata.get("program") and metadata.get("architecture") is None:
+        file = container.read(source)
+        steps = read_network(file, source).steps
+        with container.reported(source):
+            facts = with_the_zoos_terms(Description.from_dict(metadata))
+        shape = size(facts, input_channels(steps.operations))
+        shapes_of(steps.operations, {IMAGE: shape})  # a wrong size is no fault of the file's
+        with container.reported(source):
+            return facts, estimate_program(file, steps, shape)
+    facts = describe(model := load(source, pretrained=trained, architecture=architecture))
+    return facts, estimate_cost(model, size(facts))
 
 
 def comparable_sets() -> dict[str, Weights]:

@@ -63,13 +63,9 @@ def _as_recorded(path: Path) -> tuple[Description, _Cost] | None:
 
 
 def _worked_out(source: PathLike, architecture: str | None) -> tuple[Description, _Cost]:
-    from lightning_prom import estimate_cost
-    from lightning_prom.cost.estimate import PAPERS_INPUT
-    from lightning_prom.models.info import describe
-    from zoo.loading import load
+    from zoo.cli.comparing import facts_and_cost
 
-    facts = describe(model := load(source, architecture=architecture))
-    cost = estimate_cost(model, facts.input_size or PAPERS_INPUT)
+    facts, cost = facts_and_cost(source, architecture)
     return facts, _Cost(cost.is_quantized, cost.size_mb, cost.energy_uj_45nm, cost.energy_uj_7nm)
 
 
@@ -80,6 +76,7 @@ def _rows(facts: Description, cost: _Cost) -> dict[str, str | None]:
     return {
         "Architecture": f"{facts.architecture or unknown}, {kind}",
         "Labels": f"{len(labels)}: {listing(labels, _MOST_LABELS)}" if labels else unknown,
+        "Activation": facts.activation or unknown,
         "Input": size or unknown,
         **(_steps(facts.preprocessing) if facts.preprocessing else {"Preprocessing": unknown}),
         "Trained on": facts.data or unknown,

@@ -1,0 +1,67 @@
+"""Count the operations of a packed file from its program, which needs no network."""
+
+import math
+from collections import Counter
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_prom.cost.report import CostReport, LayerCost, kind_of
+from lightning_prom.runtime.container import PackedFile
+from lightning_prom.runtime.operations import Convolution, Shape, shapes_of
+from lightning_prom.runtime.steps import IMAGE, Steps, tensor_name
+from lightning_prom.runtime.trits import Trits
+
+_STATISTICS = ("running_mean", "running_var", "num_batches_tracked")
+
+
+def estimate_program(file: PackedFile, steps: Steps, input_size: Shape) -> CostReport:
+    """What `estimate_cost` gives for the network that the file was made from."""
+    shapes = shapes_of(steps.operations, {IMAGE: input_size})
+    counted: dict[str, Convolution] = {}
+    outputs: Counter[str] = Counter()
+    for operation in steps.operations:
+        if isinstance(operation, Convolution) and operation.origin == "layer":
+            counted[operation.name] = operation
+            outputs[operation.name] += math.prod(shapes[operation.result])
+    layers = tuple(_layer_cost(layer, outputs[name]) for name, layer in counted.items())
+
+    parameters = _parameters(file)
+    matrices = (name for name, shape in parameters.items() if sum(n > 1 for n in shape) > 1)
+    owners = dict.fromkeys(name.rpartition(".")[0] for name in matrices)
+    total = sum(map(math.prod, parameters.values()))
+    return CostReport(
+        input_size=input_size,
+        layers=layers,
+        other_parameters=total - sum(layer.weights for layer in layers),
+        other_bits=16,
+        uncounted=tuple(name for name in owners if name not in counted),
+    )
+
+
+def _layer_cost(layer: Convolution, outputs: int) -> LayerCost:
+    shape, is_ternary = layer.weights.shape, isinstance(layer.weights, Trits)
+    return LayerCost(
+        layer.name,
+        kind_of(shape, layer.groups),
+        "float16" if layer.is_float else "ternary" if is_ternary else "int8",
+        math.prod(shape),
+        outputs,
+        math.prod(shape[1:]),
+        None if layer.is_float else partial(_codes, layer),
+    )
+
+
+def _codes(layer: Convolution) -> Tensor:
+    return torch.tensor(np.asarray(layer.weights))
+
+
+def _parameters(file: PackedFile) -> dict[str, list[int]]:
+    """The shape of each. A file does not tell buffers apart, except for the statistics of norms."""
+    shapes = {n: t.shape for n, t in file.tensors.items() if not n.endswith(_STATISTICS)}
+    for name, layout in file.metadata["layers"].items():
+        del shapes[tensor_name(name, "codes")], shapes[tensor_name(name, "scale")]
+        shapes[tensor_name(name, "weight")] = layout["shape"]
+    return shapes
