@@ -122,6 +122,14 @@ def equalize(network: Outline) -> dict[Place, Tensor]:
     return factors
 
 
+def scale_features(network: Outline, factor: float) -> None:
+    """Multiply what the head reads, unless a ReLU6 clips it. The function stays the same."""
+    channels = channels_of(network)[last_place(network)]
+    if math.isinf(network.ceiling):
+        with torch.no_grad():
+            _scale(channels, torch.full((len(channels),), factor))
+
+
 def _left_by_relu(mean: Tensor) -> Tensor:
     """The variance of max(x, 0), where x is normal with this mean and a variance of 1.
 

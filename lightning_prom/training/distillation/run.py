@@ -23,6 +23,7 @@ from lightning_prom.models.pretrained import facts_of
 from lightning_prom.runtime.preprocessing import Size, checked_size, sides
 from lightning_prom.training.distillation import checkpoints
 from lightning_prom.training.distillation.course import Course, Crops
+from lightning_prom.training.distillation.finish import make_ready_to_train
 from lightning_prom.training.distillation.hardening import Hardening
 from lightning_prom.training.distillation.photos import Batches, Folders, first_images, folders_in
 from lightning_prom.training.distillation.rounding import Rounding
@@ -32,7 +33,6 @@ from lightning_prom.training.launching import new_trainer
 from lightning_prom.training.norms import NormClasses
 from lightning_prom.training.recording import has_made
 from lightning_prom.transfer.families import outline
-from lightning_prom.transfer.warmstart import adopt_statistics
 
 _SMALL_CROP = 128
 _CALIBRATION_IMAGES = 128
@@ -130,11 +130,11 @@ def distill(
         norms.restore(module)
 
     result = module.student().cpu()
-    # Folded norms have kept the statistics of the first weights, which would upset any training.
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
-        crops_to_adopt = first_images(photos.crops(full, 16), _CALIBRATION_IMAGES)
-        adopt_statistics(result, crops_to_adopt, nn.Module.__call__, set(result.modules()))
+        make_ready_to_train(
+            result, begun, first_images(photos.crops(full, 16), _CALIBRATION_IMAGES)
+        )
     attach(result, _description(result, student, facts, photos, batches[0]))
     return result
 

@@ -7,8 +7,10 @@ from lightning.pytorch import Callback
 from lightning_prom import convert, distill
 from lightning_prom.layers import quantized_layers
 from lightning_prom.runtime.images import read_image
-from lightning_prom.training.distillation import course
-from tests.relatives import as_if_trained, regnet
+from lightning_prom.training.distillation import course, finish
+from lightning_prom.transfer.channels import scale_features
+from lightning_prom.transfer.families import outline
+from tests.relatives import as_if_trained, mobilenet, regnet
 from tests.support import write_photos
 from tests.training.distillation.support import PREPROCESSING, QUIET, described, loader
 
@@ -61,3 +63,18 @@ def test_the_students_norms_have_the_statistics_of_its_own_maps():
         norm.register_forward_pre_hook(compare)
     student(torch.cat(list(images)))
     assert torch.cat(ratios).log().abs().mean() < 0.1
+
+
+def test_faint_features_are_scaled_up_and_the_outputs_stay(monkeypatch):
+    teacher, images, sizes, logits = as_if_trained(mobilenet()), next(iter(loader())), [], []
+    faint = convert(as_if_trained(regnet()))
+    scale_features(outline(faint), 0.02)
+    for _ in range(2):
+        torch.manual_seed(0)
+        student = distill(teacher, loader(), faint, steps=2, **QUIET).requires_grad_(False)
+        student.fc.register_forward_pre_hook(lambda _, x: sizes.append(x[0].square().mean().sqrt()))
+        logits.append(student(images))
+        monkeypatch.setattr(finish, "scale_features", lambda *_: None)
+    assert sizes[0] == pytest.approx(1, abs=0.2)
+    assert sizes[1] < 0.2
+    assert (logits[0] - logits[1]).norm() < 0.03 * logits[1].norm()
