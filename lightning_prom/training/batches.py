@@ -72,7 +72,8 @@ def targets_for(logits: Tensor, labels: Any, multilabel: bool = False) -> Tensor
         if rows.shape != logits.shape or rows.min() < 0 or rows.max() > 1:
             raise PROMError(
                 f"With several labels an image, the labels ({list(labels.shape)}) must be rows of "
-                f"0 and 1, as the logits of {list(logits.shape)} are laid out."
+                f"0 and 1, as the logits of {list(logits.shape)} are laid out. For class numbers, "
+                "pass multilabel=False."
             )
         return rows
     if labels.shape == logits.shape:

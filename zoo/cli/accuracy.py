@@ -108,7 +108,7 @@ def data_for(
 def _may_be_unseen(data: ImageFolderDataModule, facts: Description, outputs: int) -> bool:
     """Whether the folder is plainly not the one that the model was trained on."""
     name = data.splits.layout.name
-    if {name.lower(), data.root.stem.lower()} & {*VAL_NAMES, *TEST_NAMES}:
+    if {name.lower(), data.root.name.lower().removesuffix(".csv")} & {*VAL_NAMES, *TEST_NAMES}:
         return True
     return data.num_classes < outputs and name != facts.data and not data.splits.layout.has_splits
 

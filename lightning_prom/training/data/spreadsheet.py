@@ -35,7 +35,10 @@ class Entry(NamedTuple):
 def read_entries(file: Path) -> list[Entry]:
     if file.stat().st_size > _MOST_BYTES:
         raise PROMError(f"{file} is larger than {_MOST_BYTES:,} bytes. Keep only the rows in use.")
-    header, rows = _header_and_rows(file)
+    try:
+        header, rows = _header_and_rows(file)
+    except csv.Error as error:
+        raise PROMError(f"{file} is not a CSV file: {error}. Check its quotes.") from error
     if not rows:
         raise PROMError(f"{file} has no row below its header. Add one for each photo.")
     keys = [_key(name) for name in header]
@@ -65,10 +68,7 @@ def _header_and_rows(file: Path) -> tuple[list[str], list[Row]]:
             "path,label, or give a folder that holds one folder per class."
         )
     (first, has_header), mark = min(starts)
-    try:
-        rows = [row for row in _rows(text, mark) if row[0] >= first]
-    except csv.Error as error:
-        raise PROMError(f"{file} is not a CSV file: {error}. Check its quotes.") from error
+    rows = [row for row in _rows(text, mark) if row[0] >= first]
     header = rows[0][1] if has_header else [""] * len(rows[0][1])
     for line, cells in rows:
         if len(cells) > len(header):

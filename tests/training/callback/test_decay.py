@@ -148,7 +148,7 @@ def test_a_trial_run_does_not_use_up_the_reset(trial):
         def val_dataloader(self):
             return loader()
 
-    module, callback = Tunable(), PROMCallback()
+    module, callback = Tunable(), PROMCallback(warm_start=False)  # whose rehearsal is recorded too
     run = trainer(callback)
     if trial == "lr_find":
         Tuner(run).lr_find(module, num_training=6, update_attr=False)

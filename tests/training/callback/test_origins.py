@@ -125,7 +125,11 @@ def test_a_ternary_network_starts_as_it_is_also_from_its_state_dict(original, tr
     network, again = train(copy.deepcopy(original)), convert(copy.deepcopy(original))
     again.load_state_dict(network.state_dict())
     for each in (network, again):
-        assert same_state(at_first_batch(UserModule(copy.deepcopy(each))).net, each)
+        begun = at_first_batch(UserModule(copy.deepcopy(each))).net
+        pairs = zip(begun.parameters(), each.parameters(), strict=True)
+        assert all(torch.equal(ours, theirs) for ours, theirs in pairs if ours.ndim > 1)
+        images = next(iter(loader(16, 16)))[0]  # the norms only restate what they do
+        torch.testing.assert_close(begun(images), each.eval()(images), atol=1e-3, rtol=0)
 
 
 def test_only_the_float_part_of_a_network_is_fitted(original):

@@ -92,6 +92,7 @@ def test_a_comma_that_joins_no_known_labels_is_part_of_one():
     ("text", "message"),
     [
         ("", "no column of photos"),
+        pytest.param('"' + CLEAN * 3000, "Check its quotes", id="an open quote"),
         ("path,label\n", "no row below its header"),
         (CLEAN + "d.png,cat\n", "Line 5 .* names the photo 'd.png'"),
         (CLEAN + "a.png,big dog\n", "Line 5 .* another label or split than line 2"),
