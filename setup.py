@@ -1,12 +1,13 @@
 """Builds the engine's C library. Everything else is declared in pyproject.toml."""
 
+import os
 import sys
 from pathlib import Path
 
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
-SOURCES = Path("lightning_prom/runtime/csrc")
+SOURCES = Path(os.path.relpath(Path(__file__).parent), "lightning_prom/runtime/csrc")
 
 
 class BuildWithZig(build_ext):

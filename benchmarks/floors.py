@@ -83,7 +83,7 @@ def kind_of(operation: object, pixels: int) -> str:
 
 def print_rows(name: str, folder: Path, peak: float) -> None:
     path = save_packed(zoo.load(name, pretrained=False), folder / "model.safetensors")
-    operations, outputs = read_network(container.read(path), path).steps
+    operations, outputs, *_ = read_network(container.read(path), path).steps
     program = Program(operations, [IMAGE], outputs.sources, Backend(None, 1))
     image = np.random.default_rng(0).standard_normal(SHAPE, np.float32)
     times = np.median([program.seconds_per_operation(image) for _ in range(50)], axis=0)

@@ -11,6 +11,7 @@ from lightning_prom.errors import PROMError, check_choice, listing, suggest
 from lightning_prom.files import PathLike, sha256_of
 from lightning_prom.models.variants import TORCHVISION_TWINS
 from lightning_prom.runtime import container
+from lightning_prom.runtime.steps import has_fixed_scales
 from zoo.registry import BUNDLED, VARIANTS, list_models
 
 WEIGHTS_FILE = "model.safetensors"
@@ -76,6 +77,10 @@ def is_checkpoint(path: Path) -> bool:
     return start == _ZIP_START or (path.suffix == ".ckpt" and _ZIP_START.startswith(start))
 
 
+def is_calibrated(path: Path) -> bool:
+    return container.is_packed(path) and has_fixed_scales(container.read_metadata(path))
+
+
 def _newest_in(folder: Path) -> Path:
     """The packed file, unless the run has trained on since it was exported."""
     if (folder / DISTILL_SETTINGS).exists():
@@ -129,8 +134,13 @@ def _registered(name: str, tag: str) -> tuple[Path, str]:
     if weights.repo:
         return _download(weights.repo, weights.revision, weights.sha256), f"{name}:{tag}"
     path = BUNDLED / f"{name}.{tag}.safetensors"
-    if not path.is_file() or sha256_of(path) != weights.sha256:
-        raise PROMError(f"{path} is missing or fails its SHA-256. Reinstall lightning-prom.")
+    if not path.is_file():
+        raise PROMError(
+            f"The weights of {name}:{tag} are not installed. Install the whole of lightning-prom, "
+            "or bring a file that prom export has made on another machine."
+        )
+    if sha256_of(path) != weights.sha256:
+        raise PROMError(f"{path} fails its SHA-256. Reinstall lightning-prom.")
     return path, f"{name}:{tag}"
 
 

@@ -14,12 +14,13 @@ from lightning_prom import ImageClassifier, estimate_cost
 from lightning_prom.cost.estimate import PAPERS_INPUT
 from lightning_prom.cost.plots import as_png, cost_figure
 from lightning_prom.errors import PROMError
-from lightning_prom.export.packing import pack
+from lightning_prom.export.packing import pack, redescribed
 from lightning_prom.files import PathLike, write_atomically
 from lightning_prom.models.architectures import identify
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import describe
 from lightning_prom.runtime import container
+from lightning_prom.runtime.steps import has_fixed_scales
 from zoo import hub, peers
 from zoo.card import PLOT_FILE, model_card
 from zoo.card_data import license_text
@@ -147,10 +148,12 @@ def _files(
     license: str | None = None,
 ) -> dict[str, bytes]:
     facts = public_facts(describe(model).renamed(dataset, license))
-    is_unchanged = packed and facts == Description.from_dict(container.parse(packed).metadata)
+    file = container.parse(packed) if packed else None
+    is_unchanged = file and facts == Description.from_dict(file.metadata)
     facts = replace(facts, architecture=identify(model, facts.architecture))
     if packed is None or not is_unchanged:  # packing anew may move a scale by its last bit
-        packed = pack(model, facts)
+        is_fixed = file and has_fixed_scales(file.metadata)  # which the network does not know
+        packed = redescribed(file, facts) if file and is_fixed else pack(model, facts)
     name, sha256 = repo.partition("/")[2], hashlib.sha256(packed).hexdigest()
     facts = with_registered_training(facts, sha256)
     cost = estimate_cost(model, facts.input_size or PAPERS_INPUT)

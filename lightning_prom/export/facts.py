@@ -43,6 +43,11 @@ def with_facts(
     return description
 
 
+def without_accuracy(description: Description) -> Description:
+    stale: dict[str, Any] = dict.fromkeys(_FIGURES)
+    return replace(description, **stale)
+
+
 def check_labels(description: Description, outputs: int | None) -> None:
     if description.labels is not None and outputs not in (None, len(description.labels)):
         raise PROMError(f"There are {len(description.labels)} labels for {outputs} outputs.")
@@ -68,8 +73,9 @@ def _with_preprocessing(description: Description, given: dict[str, Any]) -> Desc
         raise PROMError(
             f"The mean {steps.mean} is for values from 0 to 1. Divide it and the std by 255."
         )
-    stale: dict[str, Any] = dict.fromkeys(_FIGURES if recorded and steps != recorded else ())
-    return replace(description, preprocessing=steps, input_shape=steps.input_size, **stale)
+    if recorded and steps != recorded:
+        description = without_accuracy(description)
+    return replace(description, preprocessing=steps, input_shape=steps.input_size)
 
 
 def _check_input(model: nn.Module, shape: Shape) -> None:

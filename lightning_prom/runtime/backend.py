@@ -1,7 +1,6 @@
 """What the programs of one network share: kernels, C memory and threads."""
 
 import os
-import weakref
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -11,10 +10,8 @@ import numpy as np
 
 from lightning_prom.errors import PROMError, listing
 from lightning_prom.runtime import native
-from lightning_prom.runtime.operations import Convolution
 
 Item = TypeVar("Item")
-Result = TypeVar("Result")
 
 KEPT_BYTES = 64_000_000  # an idle workspace keeps this much, to spare the next image the allocating
 
@@ -25,7 +22,7 @@ def check_threads(threads: object) -> None:
 
 
 class Backend:
-    """`kernels` is a name, or None for the fastest. C memory lives as long as the backend."""
+    """`kernels` is a name, or None for the fastest."""
 
     def __init__(self, kernels: str | None, threads: int) -> None:
         check_threads(threads)
@@ -38,55 +35,39 @@ class Backend:
             raise PROMError(f"There are no {kernels!r} kernels for this CPU. {remedy}")
         self.kernels = available[self.name]
         self.threads = threads
-        self.slots = 0  # the most that any program needs
-        self._idle: list[int] = []
+        self._idle: list[tuple[np.ndarray, np.ndarray]] = []  # a workspace and a team
         self._pools: dict[int, ThreadPoolExecutor] = {}  # by process, since a fork has no threads
 
-    def pack(self, operation: Convolution) -> int:
-        """The address of a new layer."""
-        dtype = np.float32 if operation.is_float else np.int8
-        weights = np.require(np.asarray(operation.weights), dtype, ["C_CONTIGUOUS", "ALIGNED"])
-        per_channel = operation.per_channel()
-        description = native.Convolution(
-            operation.inputs,
-            operation.outputs,
-            operation.groups,
-            operation.rows,
-            operation.columns,
-            *(array.ctypes.data for array in (weights, *per_channel)),
-            operation.ceiling,
-            weights.ctypes.data if operation.is_float else None,
-        )
-        library = native.library()
-        return self._own(library.prom_layer_new(self.kernels, description), library.prom_layer_free)
-
     @contextmanager
-    def workspace(self, threads: int = 1) -> Iterator[int]:
-        """One that no other caller has meanwhile, with `threads` − 1 threads to help in it."""
+    def workspace(self, size: int, threads: int = 1) -> Iterator[tuple[np.ndarray, int | None]]:
+        """Memory that no other caller has meanwhile, and a team if there are threads to help."""
         library = native.library()
         try:
-            workspace = self._idle.pop()  # which is atomic, as is append
+            workspace, team = self._idle.pop()  # which is atomic, as is append
         except IndexError:
-            address = library.prom_workspace_new(self.kernels, self.slots)
-            workspace = self._own(address, library.prom_workspace_free)
+            workspace, team = memory(0), memory(library.prom_team_bytes())
+            team.fill(0)
+        if workspace.size < size:
+            workspace = memory(size)
+        address = team.ctypes.data if threads > 1 else None
         try:
-            library.prom_set_threads(workspace, threads)
-            for _ in range(threads - 1):
-                self._pool().submit(self._help, workspace)
-            yield workspace
+            if address:
+                library.prom_set_threads(address, threads)
+            for number in range(1, threads):
+                self._pool().submit(_help, team, number)
+            yield workspace, address
         finally:
-            library.prom_set_threads(workspace, 1)
-            if library.prom_workspace_bytes(workspace) > KEPT_BYTES:
-                library.prom_workspace_shrink(workspace)
-            self._idle.append(workspace)
+            if address:
+                library.prom_set_threads(address, 1)
+            self._idle.append((workspace if workspace.size <= KEPT_BYTES else memory(0), team))
 
-    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    def each(self, function: Callable[[Item], None], items: Sequence[Item]) -> None:
         """The caller works too, and whichever thread is free takes the next item."""
-        queue, results = enumerate(items), {}
+        queue = iter(items)
 
         def work() -> None:
-            for index, item in queue:
-                results[index] = function(item)
+            for item in queue:
+                function(item)
 
         workers = [self._pool().submit(work) for _ in range(min(self.threads, len(items)) - 1)]
         try:
@@ -97,22 +78,27 @@ class Backend:
         for worker in workers:
             if not worker.cancel():  # it may still be waiting behind another caller's work
                 worker.result()
-        return [results[index] for index in range(len(items))]
-
-    def _help(self, workspace: int) -> None:
-        """A method, so that a helper that starts late keeps the workspace's owner alive."""
-        native.library().prom_help(workspace)
 
     def _pool(self) -> ThreadPoolExecutor:
         if (process := os.getpid()) not in self._pools:
             self._pools[process] = ThreadPoolExecutor(self.threads - 1, "prom-engine")
         return self._pools[process]
 
-    def _own(self, address: int | None, free: Callable[[int], None]) -> int:
-        if address is None:
-            raise MemoryError("The engine ran out of memory.")
-        weakref.finalize(self, free, address).atexit = False  # a daemon thread may still run
-        return address
-
     def __getstate__(self) -> NoReturn:
         raise PROMError("An Engine or a Model cannot be copied or pickled. Build another.")
+
+
+def memory(size: int) -> np.ndarray:
+    """Bytes that start where the C library needs them to."""
+    try:
+        block = np.empty(size + native.ALIGNMENT, np.uint8)
+    except MemoryError as error:
+        raise MemoryError(
+            f"The engine needs {size / 1e6:,.0f} MB. Use smaller images or fewer threads."
+        ) from error
+    return block[-block.ctypes.data % native.ALIGNMENT :][:size]
+
+
+def _help(team: np.ndarray, number: int) -> None:
+    """It takes the array, so that a helper that starts late keeps that memory alive."""
+    native.library().prom_help(team.ctypes.data, number)

@@ -1,5 +1,6 @@
 """A packed file, ready to run."""
 
+from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,11 +11,14 @@ from lightning_prom.errors import PROMError, check_choice, check_number, warn
 from lightning_prom.files import PathLike
 from lightning_prom.runtime import container
 from lightning_prom.runtime.backend import Backend
+from lightning_prom.runtime.frames import prepared
 from lightning_prom.runtime.guesses import ACTIVATIONS, best_guesses, logits_in
 from lightning_prom.runtime.outputs import Tree
 from lightning_prom.runtime.preprocessing import NO_PREPROCESSING, Preprocessing
 from lightning_prom.runtime.program import Program, check_batch
 from lightning_prom.runtime.steps import IMAGE, Steps, read_steps
+
+Picture = PathLike | Image.Image | np.ndarray
 
 
 class NoProgram(PROMError):
@@ -26,17 +30,21 @@ class Runner:
 
     def __init__(self, steps: Steps, backend: Backend) -> None:
         self.outputs = steps.outputs
-        self.program = Program(steps.operations, [IMAGE], steps.outputs.sources, backend)
+        self.program = Program(
+            steps.operations, [IMAGE], steps.outputs.sources, backend, steps.peaks
+        )
 
     def __call__(self, images: np.ndarray) -> Tree:
-        return self.outputs.arranged(self.program(images), self.program.shapes(images.shape[1:]))
+        arrays = self.program(images)
+        return self.outputs.arranged(arrays, self.program.plan(images.shape[1:]).shapes)
 
 
 class Model:
     """Runs a packed file on the CPU, without PyTorch. Any number of threads may call it at once.
 
     Args:
-        path: A file from `save_packed` or `prom export`, of a network that runs wholly in C.
+        path: A file from `save_packed` or `prom export`, of a network that runs wholly in C, or the
+            name of one of the zoo's variants.
         threads: How many threads work on one call.
         kernels: The name of a set of kernels. None takes the fastest that this CPU can run.
 
@@ -49,7 +57,7 @@ class Model:
     """
 
     def __init__(self, path: PathLike, threads: int = 1, *, kernels: str | None = None) -> None:
-        backend = Backend(kernels, threads)
+        backend, path = Backend(kernels, threads), _located(path)
         file = container.read(path)
         steps, self._recorded, self.labels, self.activation = read_network(file, path)
         self.preprocessing = self._recorded or implied_preprocessing(file.metadata)
@@ -73,19 +81,36 @@ class Model:
             self._recorded.check_values(images)
         return self._runner(images)
 
-    def predict(self, image: PathLike | Image.Image, top: int = 5) -> list[tuple[str, float]]:
-        """The `top` likeliest labels of a file or a PIL image with their probabilities, best first.
+    def prepare(self, image: Picture) -> np.ndarray:
+        """The network's input for a picture, without a batch axis.
+
+        A picture is a file, a PIL image, or a frame of any size: a uint8 array of the shape
+        (H, W, 3) in the order R, G, B, or (H, W) for grey. Frames are prepared in C.
+        """
+        steps = self._recorded or unrecorded(self.preprocessing, self._path)
+        if isinstance(image, np.ndarray):
+            return prepared(image, steps, self._runner.program.backend.kernels)
+        return steps.array(image)
+
+    def predict(self, image: Picture, top: int = 5) -> list[tuple[str, float]]:
+        """The `top` likeliest labels of a picture with their probabilities, best first.
 
         Outputs without labels are called by their numbers. A network that was trained with neither
         a softmax nor a sigmoid gives its outputs as they are.
         """
         check_number("top", top, least=1, whole=True)
-        steps = self._recorded or unrecorded(self.preprocessing, self._path)
-        logits = logits_in(self(steps.array(image)[None]))[0]
+        logits = logits_in(self._runner(self.prepare(image)[None]))[0]
         return best_guesses(logits, self.labels, top, self.activation)
 
     def __repr__(self) -> str:
         return f"Model({str(self._path)!r}, kernels={self.kernels!r})"
+
+
+def _located(source: PathLike) -> PathLike:
+    if isinstance(source, str) and source.startswith("prom-") and not Path(source).exists():
+        for locate in entry_points(group="lightning_prom", name="locate"):
+            return locate.load()(source)[0]
+    return source
 
 
 class Network(NamedTuple):

@@ -4,7 +4,7 @@ import ctypes
 import functools
 import importlib.util
 import itertools
-from ctypes import POINTER, Structure, c_char_p, c_float, c_int32, c_size_t, c_void_p
+from ctypes import POINTER, Structure, c_bool, c_char_p, c_float, c_int32, c_size_t, c_void_p
 from enum import IntEnum
 from typing import Any
 
@@ -12,69 +12,94 @@ NOT_BUILT = (
     "The C kernels were not built when lightning-prom was installed. "
     "Install GCC or Clang, then reinstall it with pip's --force-reinstall --no-cache-dir."
 )
-NO_SLOT = -1
+NONE = -1  # as a residual
 SAME = -1  # as a window's padding
+ALIGNMENT = 64
+LONGEST_SIDE = 65535  # of a frame
 
-Status = IntEnum("Status", "OK OUT_OF_MEMORY WRONG_SHAPE TOO_SMALL TOO_LARGE", start=0)
 Kind = IntEnum(
     "Kind",
     "CONVOLVE MAX_POOL AVERAGE GATE HARDSIGMOID HARDSWISH SIGMOID SILU ADD CONCATENATE "
     "NEAREST NEAREST_EXACT BILINEAR BILINEAR_ALIGNED",
     start=0,
 )
+Storage = IntEnum("Storage", "FLOATS CODES IMAGE", start=0)
+Weights = IntEnum("Weights", "INT8 TERNARY FLOAT", start=0)
 
 
-def _integers(*names: str) -> list[tuple[str, Any]]:
-    return [(name, c_int32) for name in names]
+def _all(kind: Any, names: str) -> list[tuple[str, Any]]:
+    return [(name, kind) for name in names.split()]
 
 
 class Shape(Structure):
-    _fields_ = _integers("channels", "height", "width")
+    _fields_ = _all(c_int32, "channels height width")
+
+
+class Value(Structure):
+    _fields_ = ("shape", Shape), ("storage", c_int32), ("peak", c_float), ("place", c_size_t)
 
 
 class Window(Structure):
-    _fields_ = _integers("size", "stride", "dilation", "before", "after", "gaps")
-
-
-class Growth(Structure):
-    _fields_ = _integers("factor", "extra")
+    _fields_ = _all(c_int32, "size stride dilation before after gaps")
 
 
 class Convolution(Structure):
     _fields_ = (
-        *_integers("inputs", "outputs", "groups"),
-        *((name, Window) for name in ("rows", "columns")),
-        *((name, c_void_p) for name in ("weights", "scale", "bias", "slope")),
+        *_all(c_int32, "inputs outputs groups type"),
+        *_all(c_void_p, "weights channels"),
         ("ceiling", c_float),
-        ("float_weights", c_void_p),
+        ("reads_no_negatives", c_bool),
     )
 
 
 class Operation(Structure):
     _fields_ = (
-        *_integers("kind", "source", "residual", "target"),
-        ("layer", c_void_p),
-        *((name, Window) for name in ("rows", "columns")),
-        *((name, Growth) for name in ("height", "width")),
+        *_all(c_int32, "kind source residual"),
+        *_all(Window, "rows columns"),
+        ("convolution", Convolution),
     )
 
 
+class Program(Structure):
+    _fields_ = (
+        ("kernels", c_void_p),
+        *_all(c_int32, "inputs count"),
+        ("operations", POINTER(Operation)),
+        ("layers", POINTER(c_void_p)),
+        ("values", POINTER(Value)),
+        ("value_bytes", c_size_t),
+    )
+
+
+class Frame(Structure):
+    _fields_ = ("pixels", c_void_p), ("shape", Shape), ("row_bytes", c_size_t)
+
+
+class Preprocessing(Structure):
+    _fields_ = (
+        ("input", Shape),
+        *_all(c_int32, "cover_height cover_width"),
+        *_all(c_bool, "squashes is_bicubic"),
+        *_all(c_float * 3, "mean deviation"),
+    )
+
+
+_RUN = POINTER(Program), POINTER(c_void_p), c_void_p, c_void_p
 _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
     "prom_kernels": (c_void_p, c_int32),
     "prom_kernels_name": (c_char_p, c_void_p),
-    "prom_layer_new": (c_void_p, c_void_p, POINTER(Convolution)),
-    "prom_layer_free": (None, c_void_p),
-    "prom_workspace_new": (c_void_p, c_void_p, c_int32),
-    "prom_workspace_free": (None, c_void_p),
-    "prom_layer_bytes": (c_size_t, c_void_p),
-    "prom_workspace_bytes": (c_size_t, c_void_p),
-    "prom_workspace_shrink": (None, c_void_p),
+    "prom_hungriest": (c_void_p, c_bool),
+    "prom_layer_bytes": (c_size_t, c_void_p, POINTER(Operation)),
+    "prom_unpack": (c_void_p, c_void_p, POINTER(Operation), c_void_p),
+    "prom_value_bytes": (c_size_t, POINTER(Value)),
+    "prom_workspace_bytes": (c_size_t, POINTER(Program), c_int32),
+    "prom_run": (None, *_RUN),
+    "prom_run_one": (None, *_RUN, c_int32),
+    "prom_read": (None, POINTER(Program), c_void_p, c_int32, c_void_p),
+    "prom_team_bytes": (c_size_t,),
     "prom_set_threads": (None, c_void_p, c_int32),
-    "prom_help": (None, c_void_p),
-    "prom_bind": (None, c_void_p, c_int32, c_void_p, POINTER(Shape)),
-    "prom_run": (c_int32, c_void_p, POINTER(Operation), c_int32, POINTER(c_int32)),
-    "prom_shape": (POINTER(Shape), c_void_p, c_int32),
-    "prom_read": (None, c_void_p, c_int32, c_void_p),
+    "prom_help": (None, c_void_p, c_int32),
+    "prom_prepare": (None, c_void_p, POINTER(Preprocessing), POINTER(Frame), c_void_p),
 }
 
 

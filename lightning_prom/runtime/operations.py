@@ -16,6 +16,7 @@ LONGEST_AXIS = 2**24  # leaves the C code's int32 sizes ample room
 CURVES = ("hardsigmoid", "hardswish", "sigmoid", "silu")
 RESIZINGS = ("nearest", "nearest_exact", "bilinear", "bilinear_aligned")
 _MOST_VALUES = 2**30  # of one image in one layer, with its padding
+_SPARE_PIXELS = 7  # the kernels may add them to each plane
 _WIDEST_VECTOR = 16  # the kernels round the channels up to a multiple of it
 
 Shape = tuple[int, int, int]
@@ -72,6 +73,11 @@ class Operation:
     @property
     def operands(self) -> list[Hashable]:
         return [self.source] if self.residual is None else [self.source, self.residual]
+
+    @property
+    def fan_in(self) -> int:
+        """The multiply-adds for each number of the result."""
+        return 0
 
     def result_shape(self, source: Shape, residual: Shape | None) -> Shape:
         channels, height, width = source
@@ -171,6 +177,15 @@ class Convolution(Operation):
     def outputs(self) -> int:
         return self.weights.shape[0]
 
+    @property
+    def fan_in(self) -> int:
+        return math.prod(self.weights.shape[1:])
+
+    @property
+    def has_branch(self) -> bool:
+        """Whether its result before the residual and the activation may be of another range."""
+        return self.residual is not None or bool(np.any(self.slope) and np.any(self.slope != 1))
+
     def result_shape(self, source: Shape, residual: Shape | None) -> Shape:
         if source[0] != self.inputs:
             raise PROMError(
@@ -240,5 +255,5 @@ def shapes_of(
 
 def _is_too_large(shape: Shape) -> bool:
     channels, height, width = shape
-    values = (channels + -channels % _WIDEST_VECTOR) * height * width
+    values = (channels + -channels % _WIDEST_VECTOR) * (height * width + _SPARE_PIXELS)
     return max(shape) > LONGEST_AXIS or values > _MOST_VALUES

@@ -11,6 +11,7 @@ from PIL import Image
 
 from lightning_prom.errors import PROMError
 from lightning_prom.files import PathLike
+from lightning_prom.runtime import native
 from lightning_prom.runtime.images import MAX_ASPECT, ValueRange, as_rgb, read_image
 
 IMAGENET_MEAN = (0.485, 0.456, 0.406)
@@ -122,6 +123,12 @@ class Preprocessing:
         pixels = np.atleast_3d(np.asarray(image.convert("L") if channels == 1 else image))
         mean, std = np.array([self.mean, self.std], np.float32)[:, :, None, None]
         return (pixels.transpose(2, 0, 1).astype(np.float32, order="C") / 255 - mean) / std
+
+    def in_c(self) -> native.Preprocessing:
+        is_bicubic = self.interpolation == "bicubic"
+        return native.Preprocessing(
+            self.input_size, *sides(self.resize), self.squash, is_bicubic, self.mean, self.std
+        )
 
     def scaled_size(self, height: int, width: int) -> tuple[int, int]:
         """The least size that covers `resize`, in these proportions unless it may squash."""

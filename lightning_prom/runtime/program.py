@@ -1,31 +1,39 @@
 """Hands operations to the C library, and runs them on the images of a batch."""
 
+import functools
 import itertools
+import math
 import time
-from collections.abc import Hashable, Sequence
-from ctypes import c_int32
+from collections.abc import Hashable, Mapping, Sequence
+from ctypes import c_void_p
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lightning_prom.errors import PROMError
 from lightning_prom.runtime import native
-from lightning_prom.runtime.backend import Backend
-from lightning_prom.runtime.native import Kind, Status
-from lightning_prom.runtime.operations import (
-    LONGEST_AXIS,
-    Convolution,
-    Curve,
-    MaxPool,
-    Operation,
-    Resize,
-    Shape,
-    shapes_of,
-)
+from lightning_prom.runtime.backend import Backend, memory
+from lightning_prom.runtime.operations import Convolution, Operation, Shape, shapes_of
+from lightning_prom.runtime.wiring import Wiring, arrays_of
+
+SHARED_WORK = 5_000_000  # multiply-adds of one image; with fewer, waking a thread costs more
+
+
+class Plan(NamedTuple):
+    """For inputs of one size."""
+
+    shapes: dict[Hashable, Shape]
+    in_c: native.Program
+    workspace_bytes: int
+    multiply_adds: list[int]  # of each operation
 
 
 class Program:
-    """Operations that run back to back in C. Takes the values `inputs`, and returns `outputs`."""
+    """Operations that run back to back in C. Takes the values `inputs`, and returns `outputs`.
+
+    `peaks` has the values whose scale is fixed.
+    """
 
     def __init__(
         self,
@@ -33,55 +41,64 @@ class Program:
         inputs: Sequence[Hashable],
         outputs: Sequence[Hashable],
         backend: Backend,
+        peaks: Mapping[Hashable, float] | None = None,
     ) -> None:
-        slots = assign_slots(operations, inputs, outputs)
-        backend.slots = max(backend.slots, max(slots.values()) + 1)
-        flat = {operation.result for operation in operations if operation.flat}
         self.backend = backend
-        self.inputs = inputs
-        self.outputs = [(slots[value], value in flat) for value in outputs]
         self.operations = [_without_weights(operation) for operation in operations]
-        self.code = (native.Operation * len(operations))(
-            *(_translate(operation, slots, backend) for operation in operations)
-        )
-        self._checked: dict[Hashable, Shape] = {}  # at the last call
+        self.wiring = Wiring(self.operations, inputs, outputs, peaks or {})
+        flat = {operation.result for operation in operations if operation.flat}
+        self._outputs = [(value, value in flat) for value in outputs]
+
+        arrays = [arrays_of(operation) for operation in operations]
+        code = _array(native.Operation, [*map(self.wiring.in_c, operations, arrays)])
+        self._weights, layers = _unpacked(code, backend.kernels)
+        in_c = backend.kernels, len(inputs), len(code), code, layers
+        self.plan = functools.lru_cache(8)(functools.partial(_plan, self.wiring, in_c, backend))
 
     def __call__(self, *inputs: np.ndarray) -> list[np.ndarray]:
         batches = [self._as_images(batch) for batch in inputs]
-        self.shapes(*(batch.shape[1:] for batch in batches))
-        images = list(zip(*batches, strict=True))
-        if 2 * len(images) <= self.backend.threads:  # too few to give each thread its own
-            results = [self._run(image, self.backend.threads) for image in images]
-        else:
-            results = self.backend.map(self._run, images)
-        return [np.stack(output) for output in zip(*results, strict=True)]
+        plan = self.plan(*(batch.shape[1:] for batch in batches))
+        count = len(batches[0])
+        outputs = [np.empty((count, *plan.shapes[value]), np.float32) for value, _ in self._outputs]
+        library, threads = native.library(), self.backend.threads
 
-    def shapes(self, *inputs: Shape) -> dict[Hashable, Shape]:
-        """Of every value. Raises PROMError for inputs that the kernels must not be given."""
-        shapes, given = self._checked, dict(zip(self.inputs, inputs, strict=True))
-        if not given.items() <= shapes.items():
-            shapes = self._checked = shapes_of(self.operations, given)
-        return shapes
+        def run(index: int, threads: int = 1) -> None:
+            images = _addresses([batch[index] for batch in batches])
+            with self.backend.workspace(plan.workspace_bytes, threads) as (workspace, team):
+                address = workspace.ctypes.data
+                library.prom_run(plan.in_c, images, address, team)
+                for (value, _), output in zip(self._outputs, outputs, strict=True):
+                    number = self.wiring.numbers[value]
+                    library.prom_read(plan.in_c, address, number, output[index].ctypes.data)
+
+        if 2 * count > threads:
+            self.backend.each(run, range(count))
+        else:  # too few to give each thread its own
+            for index in range(count):
+                run(index, threads if sum(plan.multiply_adds) >= SHARED_WORK else 1)
+        flat = (is_flat for _, is_flat in self._outputs)
+        return [o.reshape(count, -1) if f else o for o, f in zip(outputs, flat, strict=True)]
 
     def memory_bytes(self, *shapes: Shape) -> int:
         """What the C library takes to run on one image of these shapes."""
-        self.shapes(*shapes)
-        library = native.library()
-        layers = sum(library.prom_layer_bytes(step.layer) for step in self.code if step.layer)
-        with self.backend.workspace() as workspace:
-            self._run_in(workspace, [np.zeros(shape, np.float32) for shape in shapes])
-            return layers + library.prom_workspace_bytes(workspace)
+        return self._weights.size + self.plan(*shapes).workspace_bytes
+
+    def peaks(self, image: np.ndarray) -> dict[Hashable, float]:
+        """The largest magnitude in each value, for a program with one input."""
+        plan, images = self.plan(image.shape), self._as_images(image[None])
+        with self.backend.workspace(plan.workspace_bytes) as (workspace, _):
+            native.library().prom_run(plan.in_c, _addresses([images]), workspace.ctypes.data, None)
+            found = workspace[: 4 * len(self.wiring.numbers)].view(np.float32).tolist()
+        return dict(zip(self.wiring.numbers, found, strict=True))
 
     def seconds_per_operation(self, image: np.ndarray) -> list[float]:
         """In one run on one thread, of a program with one input."""
-        self.shapes(image.shape)
-        image, library = self._as_images(image[None])[0], native.library()
-        with self.backend.workspace() as workspace:
-            library.prom_bind(workspace, 0, image.ctypes.data, native.Shape(*image.shape))
+        plan, images = self.plan(image.shape), self._as_images(image[None])
+        with self.backend.workspace(plan.workspace_bytes) as (workspace, _):
+            arguments = plan.in_c, _addresses([images]), workspace.ctypes.data, None
             times = [time.perf_counter()]
-            for step, operation in zip(self.code, self.operations, strict=True):
-                if status := library.prom_run(workspace, step, 1, c_int32()):
-                    raise _error(Status(status), operation.name)
+            for index in range(len(self.operations)):
+                native.library().prom_run_one(*arguments, index)
                 times.append(time.perf_counter())
         return np.diff(times).tolist()
 
@@ -93,24 +110,6 @@ class Program:
             )
         batch = np.require(batch, np.float32, ["C_CONTIGUOUS", "ALIGNED"])
         return batch if batch.ndim == 4 else batch[:, :, None, None]
-
-    def _run(self, inputs: Sequence[np.ndarray], threads: int = 1) -> list[np.ndarray]:
-        """The outputs for one image."""
-        with self.backend.workspace(threads) as workspace:
-            return self._run_in(workspace, inputs)
-
-    def _run_in(self, workspace: int, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
-        library, failed = native.library(), c_int32()
-        for slot, image in enumerate(inputs):
-            library.prom_bind(workspace, slot, image.ctypes.data, native.Shape(*image.shape))
-        if status := library.prom_run(workspace, self.code, len(self.code), failed):
-            raise _error(Status(status), self.operations[failed.value].name)
-        outputs = []
-        for slot, flat in self.outputs:
-            output = np.empty(_shape(workspace, slot), np.float32)
-            library.prom_read(workspace, slot, output.ctypes.data)
-            outputs.append(output.ravel() if flat else output)
-        return outputs
 
 
 def check_batch(taker: str, shape: tuple[int, ...], dtype: object, is_float: bool) -> None:
@@ -127,52 +126,36 @@ def check_batch(taker: str, shape: tuple[int, ...], dtype: object, is_float: boo
         raise PROMError(f"The batch {shape} is empty. Pass at least one image.")
 
 
-def assign_slots(
-    operations: Sequence[Operation], inputs: Sequence[Hashable], outputs: Sequence[Hashable]
-) -> dict[Hashable, int]:
-    """Where each value is kept. Inputs come first. The rest share slots, to stay in the cache."""
-    last_reader = {value: operation for operation in operations for value in operation.operands}
-    slots = {value: slot for slot, value in enumerate(inputs)}
-    unused = itertools.count(len(slots))
-    free: list[int] = []
-    for operation in operations:
-        released = [
-            slots[value]
-            for value in dict.fromkeys(operation.operands)
-            if last_reader[value] is operation and value not in outputs
-        ]
-        if isinstance(operation, Convolution):  # only these can overwrite what they read
-            free, released = free + released, []
-        slots[operation.result] = free.pop() if free else next(unused)
-        free += released
-    return slots
+def _plan(wiring: Wiring, fields: tuple[Any, ...], backend: Backend, *inputs: Shape) -> Plan:
+    """Raises PROMError for inputs that the kernels must not be given."""
+    shapes = shapes_of(wiring.operations, dict(zip(wiring.inputs, inputs, strict=True)))
+    values, value_bytes = wiring.placed(shapes)
+    in_c = native.Program(*fields, _array(native.Value, values), value_bytes)
+    work = [op.fan_in * math.prod(shapes[op.result]) for op in wiring.operations]
+    return Plan(shapes, in_c, native.library().prom_workspace_bytes(in_c, backend.threads), work)
 
 
-def kind_of(operation: Operation) -> Kind:
-    if isinstance(operation, Convolution):
-        return Kind.CONVOLVE
-    if isinstance(operation, Curve):
-        return Kind[operation.function.upper()]
-    if isinstance(operation, Resize):
-        return Kind[operation.mode.upper()]
-    if isinstance(operation, MaxPool):
-        return Kind.MAX_POOL
-    return Kind[type(operation).__name__.upper()]
+def _unpacked(code: Any, kernels: int) -> tuple[np.ndarray, Any]:
+    """The memory of all layers, and the address of each operation's."""
+    library, is_layer = native.library(), [step.kind == native.Kind.CONVOLVE for step in code]
+    sizes = [
+        n and library.prom_layer_bytes(kernels, s) for n, s in zip(is_layer, code, strict=True)
+    ]
+    weights = memory(sum(sizes))
+    starts = itertools.accumulate(sizes, initial=weights.ctypes.data)
+    layers = [
+        library.prom_unpack(kernels, step, start) if size else None
+        for step, start, size in zip(code, starts, sizes, strict=False)
+    ]
+    return weights, _array(c_void_p, layers)
 
 
-def _translate(
-    operation: Operation, slots: dict[Hashable, int], backend: Backend
-) -> native.Operation:
-    if max(*operation.rows, *operation.columns, *operation.height, *operation.width) > LONGEST_AXIS:
-        raise PROMError(
-            f"The window or padding of layer '{operation.name}' is too large for the kernels. "
-            "Run this network in PyTorch."
-        )
-    layer = backend.pack(operation) if isinstance(operation, Convolution) else None
-    residual = slots.get(operation.residual, native.NO_SLOT)
-    source, target = slots[operation.source], slots[operation.result]
-    axes = operation.rows, operation.columns, operation.height, operation.width
-    return native.Operation(kind_of(operation), source, residual, target, layer, *axes)
+def _array(kind: Any, items: Sequence[Any]) -> Any:
+    return (kind * len(items))(*items)
+
+
+def _addresses(images: Sequence[np.ndarray]) -> Any:
+    return _array(c_void_p, [image.ctypes.data for image in images])
 
 
 def _without_weights(operation: Operation) -> Operation:
@@ -180,17 +163,3 @@ def _without_weights(operation: Operation) -> Operation:
     if not isinstance(operation, Convolution):
         return operation
     return replace(operation, weights=np.broadcast_to(np.int8(0), operation.weights.shape))
-
-
-def _error(status: Status, layer: str) -> Exception:
-    if status is Status.OUT_OF_MEMORY:
-        return MemoryError(
-            f"Layer '{layer}' ran out of memory. Use smaller images or fewer threads."
-        )
-    cause = status.name.lower().replace("_", " ")
-    return PROMError(f"Layer '{layer}' refused its input: {cause}. Use images of another size.")
-
-
-def _shape(workspace: int, slot: int) -> Shape:
-    shape = native.library().prom_shape(workspace, slot).contents
-    return shape.channels, shape.height, shape.width

@@ -42,9 +42,10 @@ MAX_POOL_STRIDES = 64  # in a pool's size, since it reads each pixel that often 
 MAX_SIDE = 8192  # that a map is resized to
 MAX_AXES = 8  # of a value that is moved
 MAX_DEPTH = 8  # of lists and dicts in the output
+PEAK_RANGE = 1e-5, 1e30  # of a fixed scale; the first is the floor under every image's own
 MAX_BARE_CHANNELS = 10**6  # over all identity steps, which no tensor in the file vouches for
 
-_ENDING_KEYS = {"norm", "epsilon", "add", "slope", "ceiling"}
+_ENDING_KEYS = {"norm", "epsilon", "add", "branch_peak", "slope", "ceiling"}
 _LAYER_KEYS = {"layer", "float", *_ENDING_KEYS}
 _KEYS = {
     "conv": {*_LAYER_KEYS, "groups", "stride", "dilation", "padding"},
@@ -74,16 +75,19 @@ Step = dict[str, Any]
 class Steps(NamedTuple):
     operations: list[Operation]
     outputs: Outputs
+    peaks: dict[Hashable, float]  # of the values whose scale is fixed
+    branch_peaks: dict[Hashable, float]  # of layers before their residual and activation
 
 
 def read_steps(file: PackedFile, program: dict[str, Any]) -> Steps:
     """Errors give the cause alone, for `container.reported` to complete."""
-    _refuse_unknown(program, {"steps", "output"})
+    _refuse_unknown(program, {"steps", "output", "peak"})
     check_number("the number of its steps", len(program["steps"]), 1, MAX_STEPS)
     operations: list[Operation] = []
     moves: list[Move] = []
     flat: dict[Hashable, bool] = {IMAGE: False}  # of the values that the kernels have
     copies: dict[int, int] = {}  # how many of those a moved value holds
+    peaks, branch_peaks = _peak(program, "peak", IMAGE), dict[Hashable, float]()
     weights = bare = moved = 0
     for number, step in enumerate(program["steps"], 1):
         try:
@@ -95,6 +99,8 @@ def read_steps(file: PackedFile, program: dict[str, Any]) -> Steps:
                 continue
             operation = _operation(file, step, number)
             _check_operands(operation, flat)
+            peaks |= _peak(step, "peak", number)
+            branch_peaks |= _peak(step, "branch_peak", number)
         except PROMError as error:
             raise type(error)(f"in step {number} of its program, {error}") from error
         if isinstance(operation, Convolution):
@@ -106,7 +112,18 @@ def read_steps(file: PackedFile, program: dict[str, Any]) -> Steps:
         operations.append(operation)
     _check_output(program["output"], len(program["steps"]))
     flats = {value for value, is_flat in flat.items() if is_flat}
-    return Steps(operations, Outputs(program["output"], moves, flats))
+    return Steps(operations, Outputs(program["output"], moves, flats), peaks, branch_peaks)
+
+
+def has_fixed_scales(metadata: dict[str, Any]) -> bool:
+    return isinstance(program := metadata.get("program"), dict) and "peak" in program
+
+
+def _peak(entry: Step, key: str, value: int) -> dict[Hashable, float]:
+    if key not in entry:
+        return {}
+    check_number(key, entry[key], *PEAK_RANGE)
+    return {value: float(entry[key])}
 
 
 def _check_output(tree: Tree, steps: int) -> None:
@@ -160,7 +177,7 @@ def _operation(file: PackedFile, step: Step, number: int) -> Operation:
     kind = step["op"]
     if kind not in _KEYS:
         raise NewerFormat(f"there is the operation {kind!r}, which this release does not know")
-    _refuse_unknown(step, {"op", "input", *_KEYS[kind]})
+    _refuse_unknown(step, {"op", "input", "peak", *_KEYS[kind]})
     source = _whole("input", step.get("input", number - 1), IMAGE, number - 1)
     flat = bool(step.get("flatten"))
     if kind == "average":

@@ -4,7 +4,6 @@ import os
 import re
 import shlex
 import subprocess
-import textwrap
 from pathlib import Path
 
 import numpy as np
@@ -23,34 +22,25 @@ NAME = "prom-mobilenetv2-1.5:tinyimagenet"
 EMULATOR = shlex.split(os.environ.get("PROM_EMULATOR", ""))  # for make test-neon, which sets CC too
 LABELS = ['"\\', "*/ ??/", "café", "%s%n", "", "7", "a b"]
 
-# Counts what is allocated, through the linker's --wrap.
-WATCHED = """
-#include <stdio.h>
-#include <stdlib.h>
-#include <malloc.h>
+# Runs in the least arena, at an odd address, and with all weights unpacked.
+IN_AN_ARENA = """
 #include <math.h>
+#include <stdio.h>
+#include <string.h>
 #include "model.h"
-static long calls, held;
-static void *noted(void *p) { calls++; held += malloc_usable_size(p); return p; }
-void *__real_malloc(size_t), *__real_calloc(size_t, size_t), __real_free(void *);
-int __real_posix_memalign(void **, size_t, size_t);
-void *__wrap_malloc(size_t n) { return noted(__real_malloc(n)); }
-void *__wrap_calloc(size_t n, size_t m) { return noted(__real_calloc(n, m)); }
-int __wrap_posix_memalign(void **p, size_t a, size_t n) {
-    return __real_posix_memalign(p, a, n) || !noted(*p);
-}
-void __wrap_free(void *p) { held -= malloc_usable_size(p); __real_free(p); }
-static float input[MODEL_INPUTS] = {1, 2}, logits[MODEL_OUTPUTS];
+static float input[MODEL_INPUTS], logits[2][MODEL_OUTPUTS];
+static uint8_t frame[50][70][4], arena[1 + MODEL_ARENA_BYTES + 1000];
 int main(void) {
-    const long at_first = held;
-    Model *model = model_new();
-    const long before = calls, in_use = held - at_first;
-    model_run(model, input, logits);
+    for (size_t i = 0; i < sizeof frame; i++) ((uint8_t *)frame)[i] = i * i / 99;
+    Model *small = model_in(arena + 1, MODEL_ARENA_BYTES), *fast = model_new();
+    model_prepare(small, **frame, 60, 50, 4, sizeof *frame, input);
+    model_run(small, input, logits[0]), model_run(fast, input, logits[1]);
+    int faults = !!memcmp(logits[0], logits[1], sizeof *logits) + (logits[0][0] == logits[0][1]);
+    for (size_t i = 1 + MODEL_ARENA_BYTES; i < sizeof arena; i++) faults += arena[i];
+    faults += model_prepare(fast, **frame, 60, 50, 2, 999, input) + !!model_in(arena, 999);
     input[5] = NAN;
-    const int best = model_run(model, input, logits);
-    const long during = calls - before;
-    model_free(model);
-    printf("%ld %ld %ld %d", in_use, during, held - at_first, best);
+    printf("%zu %d %d", model_best_bytes(), faults, model_run(fast, input, logits[0]));
+    model_free(fast);
 }
 """
 
@@ -102,11 +92,10 @@ def test_a_zoo_model_builds_agrees_and_takes_the_memory_that_it_states(prom):
     flash, ram = (float(re.search(rf"{word}\D+([\d.]+)", said)[1]) for word in ("Flash", "RAM"))
     assert 0 < Path("c/example").stat().st_size / 1e6 - flash < 0.5
 
-    Path("c/example.c").write_text(WATCHED)
-    wrapped = ",".join(f"--wrap={name}" for name in ("malloc", "calloc", "posix_memalign", "free"))
-    make(f"LDFLAGS=-Wl,{wrapped}")
-    in_use, while_running, left, best = map(int, output_of(*EMULATOR, "c/example").split())
-    assert (while_running, left, best) == (0, 0, -1)
+    Path("c/example.c").write_text(IN_AN_ARENA)
+    make()
+    in_use, faults, best = map(int, output_of(*EMULATOR, "c/example").split())
+    assert (faults, best) == (0, -1)
     assert in_use / 1e6 == pytest.approx(ram, rel=0.1)
 
 
@@ -130,17 +119,24 @@ def test_grey_oblong_input_a_float_layer_and_odd_labels_survive(prom):
     assert output_of(*EMULATOR, "c/example").splitlines() == LABELS
 
 
-@pytest.mark.parametrize("squash", [False, True])
-def test_the_readmes_python_prepares_a_picture_as_the_runtime_does(prom, squash):
+def test_with_fixed_scales_a_folder_needs_no_c_library_and_takes_frames(prom, photos):
     network = small_network()
-    steps = Preprocessing((18, 22), (24, 30), interpolation="bicubic", squash=squash)
-    attach(network, Description(preprocessing=steps))
-    prom("export", save_packed(network, "model.safetensors"), "c", "--format", "c")
-    Image.radial_gradient("L").crop((0, 0, 250, 100)).convert("RGB").save("photo.jpg")
-    exec(textwrap.dedent(Path("c/README.txt").read_text().split("that is:")[1].split("\n\n")[1]))
-    with Image.open("picture.ppm") as picture:
-        found = (np.array(picture) / 255 - steps.mean) / steps.std
-    assert np.abs(found.transpose(2, 0, 1) - steps.array("photo.jpg")).max() < 0.05
+    steps = Preprocessing((18, 22), (24, 30), interpolation="bicubic")
+    attach(network, Description(preprocessing=steps, activation="none"))
+    prom("export", save_packed(network, "own"), "model.safetensors", "--calibrate", photos)
+    prom("export", "model.safetensors", "c", "--format", "c")
+    keep_only_the_portable_kernels("c")
+    make("CFLAGS=-O1 -ffreestanding -fno-stack-protector", "libmodel.a")
+    needed = set(re.findall(r"U (\w+)", output_of("nm", "c/libmodel.a")))
+    assert {name for name in needed if "_prom_" not in name} <= {"memcpy", "memset"}
+
+    make("clean", "example")
+    model, noise = Model("model.safetensors"), np.random.default_rng(0).integers(0, 256, (4, 9, 3))
+    picture = Image.fromarray(noise.astype(np.uint8)).resize((150, 40))
+    for path, frame in {"a.ppm": picture, "a.pgm": picture.convert("L")}.items():
+        frame.save(path)
+        _, index, output, _ = output_of(*EMULATOR, "c/example", path).split("\t")
+        assert model.predict(np.array(frame))[0] == (index, pytest.approx(float(output), abs=2e-3))
 
 
 def test_an_existing_folder_needs_force_and_keeps_other_files(prom):

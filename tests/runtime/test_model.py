@@ -19,7 +19,7 @@ import zoo
 from lightning_prom import Engine, PROMError, Scheme, load_packed, save_packed
 from lightning_prom.models.architectures import build
 from lightning_prom.models.preprocessing import Preprocessing
-from lightning_prom.runtime import Model, container, native, preprocessing
+from lightning_prom.runtime import Model, container, preprocessing, program
 from lightning_prom.runtime.guesses import best_guesses
 from tests.export.engine.support import (
     CONVOLUTION_OPTIONS,
@@ -104,7 +104,8 @@ def test_a_file_of_any_precision_runs(dtype):
 
 @pytest.mark.parametrize("threads", [2, 3, 70])
 @pytest.mark.parametrize("make", [mobilenet, resnet])
-def test_threads_that_share_one_image_give_the_bits_of_one_thread(make, threads):
+def test_threads_that_share_one_image_give_the_bits_of_one_thread(make, threads, monkeypatch):
+    monkeypatch.setattr(program, "SHARED_WORK", 0)
     path, batch = save_packed(ready(make()), "model"), images(4, 3, 61, 47).numpy()
     batch[3, 0, -1, -1] = np.nan
     shared = Model(path, threads)
@@ -185,8 +186,7 @@ from lightning_prom.runtime import Model
 print(json.dumps(Model(sys.argv[1]).predict(sys.argv[2], top=3)))
 assert not {"torch", "safetensors"} & set(sys.modules)
 """
-    path = ROOT / "zoo/weights" / f"{name.replace(':', '.')}.safetensors"
-    guesses = json.loads(python(script, path, photo))
+    guesses = json.loads(python(script, name, photo))
     network = zoo.load(name)
     shares = network(network.info.transform()(Image.open(photo))[None]).softmax(1)[0]
     assert [share for _, share in guesses] == pytest.approx(shares.topk(3)[0].tolist(), abs=0.03)
@@ -202,7 +202,12 @@ assert not {"torch", "safetensors"} & set(sys.modules)
         (lambda model: model(np.zeros((1, 9, 9, 3))), "takes 3 channels"),
         (lambda model: model(np.zeros((1, 3, 2, 9))), "too small"),
         (lambda model: model.predict("absent.jpg"), "absent.jpg"),
-        (lambda model: model.predict(np.zeros((9, 9, 3))), "a path or a PIL image"),
+        (lambda model: model.predict([1]), "a path or a PIL image"),
+        (lambda model: model.predict(np.zeros((9, 9, 3))), "uint8 pixels, not float64"),
+        (lambda model: model.predict(np.zeros((3, 9, 9), np.uint8)), r"\(H, W, 3\)"),
+        (lambda model: model.predict(np.zeros((9, 9, 4), np.uint8)), r":3\]"),
+        (lambda model: model.predict(np.zeros((0, 9), np.uint8)), "1 to 65,535"),
+        (lambda model: Model("prom-mobilenetv2-15"), "Did you mean"),
         (lambda model: model.predict("photo.jpg", top=0), "top must be"),
         (lambda model: Model("absent.safetensors"), "no file absent.safetensors"),
         (lambda model: Model("model", threads=0), "positive whole number"),
@@ -218,8 +223,8 @@ def test_the_memory_for_a_large_image_is_given_back():
     small = np.ones((1, 1, 8, 8), np.float32)
     expected = model(small)
     model(np.ones((1, 1, 1100, 1100), np.float32))
-    with model._runner.program.backend.workspace() as workspace:
-        assert native.library().prom_workspace_bytes(workspace) < 10_000
+    with model._runner.program.backend.workspace(0) as (workspace, _):
+        assert workspace.size < 10_000
     np.testing.assert_array_equal(model(small), expected)
 
 

@@ -8,12 +8,11 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.utils.data import DataLoader
 
 from lightning_prom import ImageFolderDataModule
 from lightning_prom.errors import PROMError
-from lightning_prom.export.packing import pack
 from lightning_prom.files import PathLike, write_atomically
 from lightning_prom.models.description import Description
 from lightning_prom.training.data.folders import TEST_NAMES, VAL_NAMES
@@ -55,10 +54,10 @@ def _sets_of(paths: list[str], truths: Tensor, logits: Tensor) -> Iterator[Answe
         yield Answer(path, next(sets), next(sets), float(surest))
 
 
-def with_measured_accuracy(model: nn.Module, facts: Description, root: PathLike) -> Description:
-    """The facts with the accuracy that `prom validate` finds for the model's packed file."""
+def with_measured_accuracy(packed: bytes, facts: Description, root: PathLike) -> Description:
+    """The facts with the accuracy that `prom validate` finds for a packed file."""
     with tempfile.TemporaryDirectory() as folder:
-        path = write_atomically(Path(folder, "model.safetensors"), pack(model, facts))
+        path = write_atomically(Path(folder, "model.safetensors"), packed)
         measured = validate(Predictor(path), root)
     circumstances = _circumstances(measured, facts, Path(root).expanduser())
     return replace(facts, accuracy=measured.top1, accuracy_top5=measured.top5, **circumstances)

@@ -1,7 +1,6 @@
 """prom benchmark"""
 
 import json
-import math
 import statistics
 import time
 from collections.abc import Callable, Sequence
@@ -13,9 +12,8 @@ from lightning_prom.errors import PROMError, check_number
 from lightning_prom.runtime import container
 from lightning_prom.runtime.backend import Backend
 from lightning_prom.runtime.model import Runner, read_network
-from lightning_prom.runtime.operations import Convolution, Shape, input_channels, shapes_of
+from lightning_prom.runtime.operations import input_channels
 from lightning_prom.runtime.program import Program
-from lightning_prom.runtime.steps import IMAGE
 from zoo.cli.common import Parser, positive, print_table
 from zoo.cli.terminal import say
 from zoo.model_files import locate
@@ -50,7 +48,7 @@ def run(arguments: Sequence[str]) -> None:
     backend = Backend(options.kernels, options.threads)
     runner = Runner(steps, backend)
     program = runner.program
-    memory = program.memory_bytes(shape)
+    memory = program.memory_bytes(tuple(shape))
     images = np.random.default_rng(0).standard_normal((options.batch_size, *shape), np.float32)
 
     def call() -> float:
@@ -82,13 +80,13 @@ def _repeated(call: Callable[[], Result], seconds: float) -> list[Result]:
 
 def _by_layer(program: Program, image: np.ndarray, seconds: float) -> list[dict[str, Any]]:
     times = np.median(_repeated(lambda: program.seconds_per_operation(image), seconds), axis=0)
-    size: Shape = image.shape
-    shapes = shapes_of(program.operations, {IMAGE: size})
-    rows = []
-    for operation, taken in zip(program.operations, times, strict=True):
-        shape = shapes[operation.result]
-        each = math.prod(operation.weights.shape[1:]) if isinstance(operation, Convolution) else 0
-        row = {"name": operation.name, "output": shape, "multiply_adds": each * math.prod(shape)}
+    plan, rows = program.plan(image.shape), []
+    for operation, work, taken in zip(program.operations, plan.multiply_adds, times, strict=True):
+        row = {
+            "name": operation.name,
+            "output": plan.shapes[operation.result],
+            "multiply_adds": work,
+        }
         rows.append(row | {"milliseconds": 1000 * taken})
     return rows
 

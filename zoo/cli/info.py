@@ -14,7 +14,7 @@ from lightning_prom.runtime import container
 from lightning_prom.runtime.preprocessing import sides
 from zoo.cli.common import MODEL_HELP, Parser, add_architecture
 from zoo.cli.terminal import say
-from zoo.model_files import locate
+from zoo.model_files import is_calibrated, locate
 from zoo.sharing import with_registered_training, with_the_zoos_terms
 from zoo.wording import accuracy_in_words
 
@@ -41,12 +41,14 @@ def run(arguments: Sequence[str]) -> None:
     facts = replace(with_the_zoos_terms(facts), name=name)
     facts = with_registered_training(facts, sha256_of(path)) if path else facts
     file_bytes = path.stat().st_size if path else None
+    is_fixed = bool(path and is_calibrated(path))
     if options.format == "json":
-        file = {"path": path and str(path), "file_bytes": file_bytes}
+        file = {"path": path and str(path), "file_bytes": file_bytes, "fixed_scales": is_fixed}
         print(json.dumps(file | cost._asdict() | facts.to_dict(), indent=2))
         return
     place = f"{path} ({file_bytes / 1e6:.2f} MB)" if file_bytes else None
-    rows = {"Name": name, "File": place} | _rows(facts, cost)
+    rows = {"Name": name, "File": place, "Scales": "fixed" if is_fixed else None}
+    rows |= _rows(facts, cost)
     for title, text in rows.items():
         if text is not None:
             say(f"{title:<15}{text}")

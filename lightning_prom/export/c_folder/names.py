@@ -7,7 +7,7 @@ from lightning_prom.errors import PROMError
 
 DEFAULT_NAME = "model"
 
-_FUNCTIONS = ("new", "free", "normalize", "run", "label")
+_FUNCTIONS = ("in", "best_bytes", "new", "free", "prepare", "normalize", "run", "label")
 _NAMES = re.compile(r"\b(?:prom_|model_|MODEL_|Model\b|libmodel\b)")
 
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import json
 import logging
 import warnings
 from collections.abc import Iterator, Sequence
@@ -17,14 +16,14 @@ from torch import Tensor, nn
 from lightning_prom.errors import PROMError, import_extra
 from lightning_prom.export.checking import Outputs, Trial, named, outputs_of, refuse_divergence
 from lightning_prom.export.facts import check_labels, input_shape_of, with_facts
+from lightning_prom.export.onnx.files import INPUT, finished, session_for
 from lightning_prom.export.onnx.operators import OPSET, prepare, translations
 from lightning_prom.export.snapshot import snapshot
 from lightning_prom.files import PathLike, write_atomically
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import describe
+from lightning_prom.runtime.outputs import mapped
 
-# Not the names of the data or of the starting weights, which may be those of local folders
-_RECORDED = ("labels", "classes", "preprocessing", "split", "license")
 _CHANGED = (
     "The exporter has dropped or changed an option of some operation, such as a pool's "
     "divisor_override. Write that operation in another way, or use Engine."
@@ -52,7 +51,7 @@ def export_onnx(
         input_size: (C, H, W). None takes the size that the model records.
         facts: `labels`, `activation`, `image_size`, `mean`, `std` and so on, as for `save_packed`.
     """
-    onnx, onnxruntime = import_extra("onnx", "onnx"), import_extra("onnxruntime", "onnx")
+    onnx, _ = import_extra("onnx", "onnx"), import_extra("onnxruntime", "onnx")
     network = snapshot(model)
     refuse_divergence(network.state_dict())
     description = _described(network, describe(model), input_size, facts)
@@ -70,12 +69,8 @@ def export_onnx(
     except (RuntimeError, ImportError) as refusal:
         remedy = _FIXED if isinstance(refusal, _FixedBatch) else remedy
         exported = onnx.load_from_string(_trace(flat, example, outputs, refusal))
-    exported.producer_name, exported.producer_version = "lightning-prom", ""
-    record = description.to_dict()
-    keys = [*filter(record.get, _RECORDED), "activation"]  # without which a file means softmax
-    onnx.helper.set_model_props(exported, {key: json.dumps(record[key]) for key in keys})
-    content = exported.SerializeToString()
-    trial.check(partial(_in_onnx_runtime, onnxruntime, content), "The ONNX file", remedy)
+    content = finished(exported, description)
+    trial.check(partial(_in_onnx_runtime, content), "The ONNX file", remedy)
     return write_atomically(path, content)
 
 
@@ -126,20 +121,8 @@ def _trial(network: nn.Module, description: Description) -> Trial:
     return trial
 
 
-def _in_onnx_runtime(onnxruntime: Any, content: bytes, images: Tensor) -> Outputs:
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = torch.get_num_threads()
-    options.log_severity_level = 4  # its errors are raised too
-    try:
-        session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
-        arrays = session.run(None, {"images": images.numpy()})
-    except Exception as error:  # its errors have no base class of their own
-        raise PROMError(
-            f"ONNX Runtime cannot run the file, so nothing was written: {error}\n"
-            "Write the operation that it names in another way, or use Engine."
-        ) from error
-    names = (output.name for output in session.get_outputs())
-    return dict(zip(names, map(torch.from_numpy, arrays), strict=True))
+def _in_onnx_runtime(content: bytes, images: Tensor) -> Outputs:
+    return mapped(session_for(content)(images.numpy()), torch.from_numpy)
 
 
 class _FlatOutputs(nn.Module):
@@ -165,7 +148,7 @@ def _capture(network: nn.Module, example: Tensor, outputs: dict[str, Tensor]) ->
             custom_translation_table=table,
             optimize=False,  # which would store the weights as floats
             verbose=False,
-            input_names=["images"],
+            input_names=[INPUT],
             output_names=list(outputs),
             dynamic_shapes=({0: torch.export.Dim("batch")},),
         )
@@ -198,9 +181,9 @@ def _trace(
                 dynamo=False,
                 opset_version=17,
                 do_constant_folding=False,  # which would store the weights as floats
-                input_names=["images"],
+                input_names=[INPUT],
                 output_names=list(outputs),
-                dynamic_axes={name: {0: "batch"} for name in ("images", *batched)},
+                dynamic_axes={name: {0: "batch"} for name in (INPUT, *batched)},
             )
     except RuntimeError as error:
         remedy = "Replace the operation that PyTorch names here, or use Engine."

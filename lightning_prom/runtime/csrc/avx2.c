@@ -6,36 +6,19 @@
 #define NAME "avx2"
 #define TARGET __attribute__((target("avx2,fma")))
 #define LANES 8
-#define TILE_PIXELS 5
+#define TILE_PIXELS 4
+#define NARROW_PIXELS 6
 #define TILE_PLANES 2
-#define WIDE_ZERO 0
-#define NARROW_ZERO 128
-#define NARROW_STEPS 64 /* a step adds at most 2 × 255, and 64 × 510 < 2¹⁵ */
 #include "vectors.h"
 #include "ymm.h"
+#include "pairs.h"
 
 static bool supported(void) { return has_avx2_and_fma(); }
 
-INLINE ints widen(ints halves) {
-    return (ints)_mm256_madd_epi16((__m256i)halves, _mm256_set1_epi16(1));
-}
-
-/* Given intrinsics, GCC does all of a step's multiplications first, and runs out of registers. */
-INLINE ints narrow_dot(ints halves, words codes, words weights) {
-    ints pairs;
-    __asm__ volatile("vpmaddubsw %[weights], %[codes], %[pairs]\n\t"
-                     "vpaddw %[pairs], %[halves], %[halves]"
-                     : [halves] "+x"(halves), [pairs] "=&x"(pairs)
-                     : [codes] "x"(codes), [weights] "x"(weights));
-    return halves;
-}
-
-/* The instruction wants one unsigned factor, and saturates at 2¹⁵. Moving the weight's sign to the
- * code keeps both factors within 127, so that a pair of products is exact. */
+/* The weight's sign moves to the code, and its magnitude is the unsigned factor. */
 INLINE ints dot(ints sums, words codes, words weights) {
     const __m256i signed_codes = _mm256_sign_epi8((__m256i)codes, (__m256i)weights);
-    const __m256i magnitudes = _mm256_abs_epi8((__m256i)weights);
-    return sums + widen((ints)_mm256_maddubs_epi16(magnitudes, signed_codes));
+    return positive_dot(sums, (words)_mm256_abs_epi8((__m256i)weights), (words)signed_codes);
 }
 
 #include "kernels.h"

@@ -1,146 +1,147 @@
 /* Any convolution or linear layer, as a walk through a table of steps.
  *
  * A step takes one word of codes for each pixel of a tile, and one vector of weights for each of
- * its planes. The tables in Codes hold all of the geometry.
+ * its planes. The tables in Codes hold all of the geometry. The sums of a strip of tiles wait in the
+ * cache for finish.h.
  */
 
-typedef enum { WIDE, NARROW, FLOAT } Sums; /* a lane holds an int32, two int16 or a float */
+enum { STRIP = 8 * NARROW_PIXELS, BLOCK_BYTES = 24000 };
 
 /* Constants after inlining, so that each form gets its own loops, with its sums in registers. */
 typedef struct {
     int pixels, planes;
     Sums sums;
-    Ending ending;
 } Form;
 
-typedef ints Tile[TILE_PLANES][TILE_PIXELS];
 #define EACH_SUM(plane, pixel) EACH(plane, form.planes) EACH(pixel, form.pixels)
 
-/* What the tiles of one panel share. */
+/* What the tiles of one strip share. */
 typedef struct {
+    ints start[TILE_PLANES], sums[TILE_PLANES][STRIP];
     const uint8_t *codes;
     const uint32_t *origins, *steps;
     const words *weights;
     size_t step_count;
+    bool adds;             /* to the sums of earlier steps */
     uintptr_t ahead, pace; /* the next panel's weights are fetched meanwhile, `pace` bytes a step */
-    Plane planes[TILE_PLANES];
 } Walk;
 
-INLINE ints add_products(ints sums, words codes, words weights, Form form) {
-    if (form.sums == FLOAT) return (ints)multiply_add((floats)codes, (floats)weights, (floats)sums);
-    return form.sums == NARROW ? narrow_dot(sums, codes, weights) : dot(sums, codes, weights);
+INLINE ints add_products(ints sums, words codes, words weights, Sums kind) {
+    switch (kind) {
+    case FLOAT: return (ints)multiply_add((floats)codes, (floats)weights, (floats)sums);
+    case NARROW: return narrow_dot(sums, codes, weights);
+    case POSITIVE: return positive_dot(sums, codes, weights);
+    default: return dot(sums, codes, weights);
+    }
 }
 
-/* Takes the steps from `step` up to `end`, of which there is at least one. */
-INLINE void accumulate(Tile sums, Walk *walk, const uint8_t *const *origins, size_t step,
-                       size_t end, Form form) {
-    const words *weights = walk->weights + step * form.planes;
+INLINE void sum_tile(Walk *walk, size_t first, Form form, int pixels) {
+    form.pixels = pixels;
+    const uint8_t *origins[NARROW_PIXELS];
+    EACH(pixel, form.pixels) origins[pixel] = walk->codes + walk->origins[first + pixel];
+    ints sums[TILE_PLANES][NARROW_PIXELS];
+    EACH_SUM(plane, pixel) sums[plane][pixel] = walk->start[plane];
+
+    const words *weights = walk->weights;
+    const uint32_t *step = walk->steps, *const end = step + walk->step_count;
+    uintptr_t ahead = walk->ahead;
     do {
-        __builtin_prefetch((const void *)(walk->ahead += walk->pace), 0, 2);
+        __builtin_prefetch((const void *)(ahead += walk->pace), 0, 2);
         words loaded[TILE_PLANES];
         EACH(plane, form.planes) loaded[plane] = *weights++;
-        const size_t offset = walk->steps[step];
+        const size_t offset = *step;
         EACH(pixel, form.pixels) {
             const words codes = splat_word(origins[pixel] + offset);
-            EACH(plane, form.planes) {
-                ints *sum = &sums[plane][pixel];
-                *sum = add_products(*sum, codes, loaded[plane], form);
-            }
+            EACH(plane, form.planes)
+                sums[plane][pixel] = add_products(sums[plane][pixel], codes, loaded[plane], form.sums);
         }
     } while (++step < end);
-}
+    walk->ahead = ahead;
 
-/* Takes as many steps as 16 bits can hold, and adds the result to the sums. */
-INLINE void accumulate_narrow(Tile sums, Walk *walk, const uint8_t *const *origins, size_t step,
-                              Form form) {
-    const size_t end = step + smaller(NARROW_STEPS, walk->step_count - step);
-    Tile halves;
-    EACH_SUM(plane, pixel) halves[plane][pixel] = (ints){0};
-    accumulate(halves, walk, origins, step, end, form);
-    EACH_SUM(plane, pixel) sums[plane][pixel] += widen(halves[plane][pixel]);
-}
-
-INLINE ints convolve_tile(Walk *walk, size_t start, ints peak, Form form, int pixels) {
-    form.pixels = pixels;
-    const uint8_t *origins[TILE_PIXELS];
-    EACH(pixel, form.pixels) origins[pixel] = walk->codes + walk->origins[start + pixel];
-
-    Tile sums;
-    EACH_SUM(plane, pixel) sums[plane][pixel] = walk->planes[plane].offset;
-    if (form.sums == NARROW) {
-        accumulate_narrow(sums, walk, origins, 0, form); /* for most layers, this is all */
-        for (size_t step = NARROW_STEPS; step < walk->step_count; step += NARROW_STEPS)
-            accumulate_narrow(sums, walk, origins, step, form);
+    if (form.sums != NARROW) {
+        EACH_SUM(plane, pixel) walk->sums[plane][first + pixel] = sums[plane][pixel];
+    } else if (walk->adds) {
+        EACH_SUM(plane, pixel) walk->sums[plane][first + pixel] += widen(sums[plane][pixel]);
     } else {
-        accumulate(sums, walk, origins, 0, walk->step_count, form);
+        EACH_SUM(plane, pixel) walk->sums[plane][first + pixel] = widen(sums[plane][pixel]);
     }
-    EACH_SUM(plane, pixel) {
-        const Plane *to = &walk->planes[plane];
-        const ints sum = sums[plane][pixel];
-        peak = form.sums == FLOAT ? finish_floats(to, start + pixel, (floats)sum, peak, form.ending)
-                                  : finish(to, start + pixel, sum, peak, form.ending);
-    }
-    return peak;
 }
 
-INLINE ints convolve_panel(const Job *job, const Panel *panel, Span pixels, ints peak, Form form,
-                           int planes) {
-    form.planes = planes;
-    const PromLayer *layer = job->layer;
-    const Codes *codes = &job->codes;
-    const size_t end = pixels.end, step_size = planes * sizeof(words);
-    const int8_t *weights = layer->weights + panel->first_weight;
-    Walk walk = {
-        .codes = codes->bytes,
-        .origins = codes->origins,
-        .steps = codes->steps + panel->first_step,
-        .weights = (const words *)weights,
-        .step_count = panel->steps,
-        .ahead = (uintptr_t)(weights + panel->steps * step_size),
-        .pace = divide_up(step_size, divide_up(end - pixels.start, TILE_PIXELS)),
-    };
-    EACH(i, planes) walk.planes[i] = output_plane(layer, &job->output, panel->first_plane + i);
-
-    size_t start = pixels.start;
-    for (; start + TILE_PIXELS <= end; start += TILE_PIXELS)
-        peak = convolve_tile(&walk, start, peak, form, TILE_PIXELS);
-    for (; start + 2 <= end; start += 2) peak = convolve_tile(&walk, start, peak, form, 2);
-    return start < end ? convolve_tile(&walk, start, peak, form, 1) : peak;
+INLINE void sum_tiles(Walk *walk, size_t count, Sums sums, int planes) {
+    const Form form = {sums == NARROW ? NARROW_PIXELS : TILE_PIXELS, planes, sums};
+    size_t first = 0;
+    for (; first + form.pixels <= count; first += form.pixels) sum_tile(walk, first, form, form.pixels);
+    for (; first + 2 <= count; first += 2) sum_tile(walk, first, form, 2);
+    if (first < count) sum_tile(walk, first, form, 1);
 }
 
-INLINE float convolve_panels(const Job *job, Part part, Sums sums, Ending ending) {
-    const Form form = {.sums = sums, .ending = ending};
-    const size_t count = job->layer->panel_count, all = area(job->output.shape);
-    /* Parts take whole panels, unless there are too few to share them evenly. */
-    const bool by_pixels = count < 4 * (size_t)part.count && all >= (size_t)part.count;
+INLINE void sum_planes(Walk *walk, size_t count, Sums sums, int planes) {
+    if (planes == 1)
+        sum_tiles(walk, count, sums, 1);
+    else if (TILE_PLANES > 2 && planes == 2)
+        sum_tiles(walk, count, sums, 2);
+    else
+        sum_tiles(walk, count, sums, TILE_PLANES);
+}
+
+KERNEL __attribute__((noinline)) void sum_strip(Walk *walk, size_t count, Sums sums, int planes) {
+    if (NARROW_STEPS && sums == NARROW)
+        sum_planes(walk, count, NARROW, planes);
+    else if (HAS_POSITIVE && sums == POSITIVE)
+        sum_planes(walk, count, POSITIVE, planes);
+    else if (sums == FLOAT)
+        sum_planes(walk, count, FLOAT, planes);
+    else
+        sum_planes(walk, count, WIDE, planes);
+}
+
+INLINE void convolve_panel(Writer *writer, Walk *walk, const Panel *panel, Span pixels) {
+    const Job *job = writer->job;
+    const Sums sums = job->method.sums;
+    const size_t planes = panel->planes, steps = panel->steps;
+    /* Codes that start at 0 in the place of 128 are half as large. */
+    const size_t limit = sums != NARROW ? steps : job->method.zero ? NARROW_STEPS : 2 * NARROW_STEPS;
+    const words *weights = (const words *)(job->layer->weights + panel->first_weight);
+    walk->ahead = (uintptr_t)(weights + steps * planes);
+    walk->pace = divide_up(planes * sizeof(words), divide_up(pixels.end - pixels.start, NARROW_PIXELS));
+    walk->adds = steps > limit;
+    for (size_t i = 0; i < planes; i++) {
+        /* If one run of steps is all, a 16-bit sum can start at the offset: it ends within range. */
+        const ints offset = channels_of(job->layer, panel->first_plane + i)[OFFSET];
+        walk->start[i] = sums != NARROW ? offset : walk->adds ? (ints){0} : offset & 0xffff;
+    }
+    for (size_t start = pixels.start; start < pixels.end; start += STRIP) {
+        const size_t count = least(STRIP, pixels.end - start);
+        for (size_t i = 0; walk->adds && i < planes; i++) {
+            const ints offset = channels_of(job->layer, panel->first_plane + i)[OFFSET];
+            for (size_t pixel = 0; pixel < count; pixel++) walk->sums[i][pixel] = offset;
+        }
+        walk->origins = job->codes.origins + start;
+        for (size_t step = 0; step < steps; step += limit) {
+            walk->steps = job->codes.steps + panel->first_step + step;
+            walk->weights = weights + step * planes;
+            walk->step_count = least(limit, steps - step);
+            sum_strip(walk, count, sums, planes);
+        }
+        for (size_t i = 0; i < planes; i++)
+            writer->write(writer, panel->first_plane + i, start, walk->sums[i], count);
+    }
+}
+
+/* All panels take their turn on a block of pixels, whose codes stay in the cache meanwhile. */
+KERNEL float convolve(const Job *job, Part part) {
+    const size_t count = job->layer->panel_count, all = area(job->target.shape);
+    const bool by_pixels = splits_rows(part, job->target.shape) || count < (size_t)part.count;
     const Span panels = by_pixels ? (Span){0, count} : share(part, count);
     const Span pixels = by_pixels ? share(part, all) : (Span){0, all};
-    ints peak = {0};
-    for (size_t index = panels.start; index < panels.end; index++) {
-        const Panel *panel = &job->layer->panels[index];
-        if (panel->planes == 1)
-            peak = convolve_panel(job, panel, pixels, peak, form, 1);
-        else if (TILE_PLANES > 2 && panel->planes == 2)
-            peak = convolve_panel(job, panel, pixels, peak, form, 2);
-        else
-            peak = convolve_panel(job, panel, pixels, peak, form, TILE_PLANES);
+    const size_t block = most(BLOCK_BYTES / STRIP / (job->layer->panels->steps * WORD), 1) * STRIP;
+    Writer writer = writer_for(job);
+    Walk walk;
+    walk.codes = job->codes.bytes;
+    for (size_t start = pixels.start, end; start < pixels.end; start = end) {
+        end = pixels.end - start < block + STRIP ? pixels.end : start + block;
+        for (size_t index = panels.start; index < panels.end; index++)
+            convolve_panel(&writer, &walk, &job->layer->panels[index], (Span){start, end});
     }
-    return reduce_peak(peak);
-}
-
-INLINE float convolve_ending(const Job *job, Part part, Sums sums) {
-    switch (ending_of(job->layer, &job->output)) {
-    case PLAIN: return convolve_panels(job, part, sums, PLAIN);
-    case RESIDUAL: return convolve_panels(job, part, sums, RESIDUAL);
-    default: return convolve_panels(job, part, sums, GENERAL);
-    }
-}
-
-KERNEL float convolve(const Job *job, Part part) {
-    return NARROW_STEPS && job->layer->narrow ? convolve_ending(job, part, NARROW)
-                                              : convolve_ending(job, part, WIDE);
-}
-
-KERNEL float convolve_floats(const Job *job, Part part) {
-    return convolve_panels(job, part, FLOAT, GENERAL);
+    return reduce_peak(writer.peak);
 }

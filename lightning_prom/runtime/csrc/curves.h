@@ -8,7 +8,7 @@ INLINE floats clamp(floats x, float low, float high) {
 /* 2ⁿ × e^rest, where the rest is small enough for seven terms of its series. */
 INLINE floats exponential(floats x) {
     x = clamp(x, -87, 87);
-    const floats shifted = x * 1.44269504f + 0x1.8p23f, n = shifted - 0x1.8p23f;
+    const floats shifted = x * 1.44269504f + ROUNDER, n = shifted - ROUNDER;
     const floats rest = x - n * 0.693359375f + n * 2.12194440e-4f; /* ln 2, in two parts */
     static const float terms[] = {1 / 120.f, 1 / 24.f, 1 / 6.f, 1 / 2.f, 1, 1};
     floats sum = splat(1 / 720.f);
@@ -26,11 +26,11 @@ INLINE floats curved(floats x, PromKind kind) {
 }
 
 KERNEL float curve(const Job *job, Part part) {
-    const PromShape shape = job->source->shape;
+    const PromShape shape = job->source.shape;
     const PromKind kind = job->kind;
     const Span planes = share(part, divide_up(shape.channels, LANES));
-    const floats *from = job->source->planes.data;
-    floats *to = (floats *)job->output.planes;
+    const floats *from = job->source.data;
+    floats *to = (floats *)job->target.data;
     ints peak = {0};
     for (size_t plane = planes.start; plane < planes.end; plane++) {
         ints is_channel; /* the other lanes must stay zero, and leave the peak alone */

@@ -1,26 +1,21 @@
 /* The integer engine's interface. native.py mirrors it, and must change with it.
  *
- * A program is an array of operations that read and write the numbered slots of a workspace.
- * It handles one image at a time. Threads may share a program. They share a workspace only
- * through prom_help.
+ * A program is a list of operations, each of which makes one value from earlier ones. It handles one
+ * image at a time. The engine needs no operating system: it takes all memory from its caller, and
+ * trusts the shapes and the places that the program gives its values. Threads may share a program,
+ * each with a workspace of its own.
  */
 #ifndef PROM_ENGINE_H
 #define PROM_ENGINE_H
 
+#include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 
 typedef struct PromKernels PromKernels;
 typedef struct PromLayer PromLayer;
-typedef struct PromWorkspace PromWorkspace;
+typedef struct PromTeam PromTeam;
 
-typedef enum {
-    PROM_OK,
-    PROM_OUT_OF_MEMORY,
-    PROM_WRONG_SHAPE,
-    PROM_TOO_SMALL,
-    PROM_TOO_LARGE
-} PromStatus;
 typedef enum {
     PROM_CONVOLVE,
     PROM_MAX_POOL,
@@ -32,17 +27,38 @@ typedef enum {
     PROM_SILU,
     PROM_ADD,         /* the residual, either of them repeated along an axis of one pixel */
     PROM_CONCATENATE, /* the source's channels, and then the residual's */
-    /* Resizing, as PyTorch's modes do. If there is a residual, it only lends its size. */
+    /* Resizing to the result's size, as PyTorch's modes do */
     PROM_NEAREST,
     PROM_NEAREST_EXACT,
     PROM_BILINEAR,
     PROM_BILINEAR_ALIGNED
 } PromKind;
-enum { PROM_NO_SLOT = -1, PROM_SAME = -1 };
+
+typedef enum {
+    PROM_FLOATS,
+    PROM_CODES, /* int8. Only convolutions write them, and read them as a residual or with codes */
+    PROM_IMAGE  /* an input that is not copied. Only a convolution with codes and one group reads it */
+} PromStorage;
+
+typedef enum {
+    PROM_INT8,    /* within ±127 */
+    PROM_TERNARY, /* five to a byte, as base-3 digits from the lowest up */
+    PROM_FLOAT    /* such a layer does not round its input */
+} PromWeights;
+
+/* All memory that the caller gives starts at a multiple of PROM_ALIGNMENT, and each size is one. */
+enum { PROM_NONE = -1, PROM_SAME = -1, PROM_ALIGNMENT = 64 };
 
 typedef struct {
     int32_t channels, height, width;
 } PromShape;
+
+typedef struct {
+    PromShape shape;
+    int32_t storage;
+    float peak;   /* the magnitude that the code 127 stands for, or 0 to take each image's largest */
+    size_t place; /* of its prom_value_bytes, within the program's value_bytes */
+} PromValue;
 
 /* How a filter slides along one axis, with `before` and `after` pixels of padding. In a
  * convolution both may be PROM_SAME: enough for ceil(length / stride) places,
@@ -52,66 +68,92 @@ typedef struct {
     int32_t size, stride, dilation, before, after, gaps;
 } PromWindow;
 
-/* A resized axis has `factor` times its length, plus `extra`. */
+/* y = sums × the input's scale × scale + bias + residual;  y < 0 ? slope × y : min(y, ceiling)
+ * Neither array need be aligned. */
 typedef struct {
-    int32_t factor, extra;
-} PromGrowth;
-
-/* y = sums × the image's scale × scale + bias + residual;  y < 0 ? slope × y : min(y, ceiling)
- * A layer with `float_weights` does not round its input, and the image's scale is 1. */
-typedef struct {
-    int32_t inputs, outputs, groups;
-    PromWindow rows, columns;
-    const int8_t *weights;             /* in PyTorch's order, within ±127 */
-    const float *scale, *bias, *slope; /* one of each per output */
+    int32_t inputs, outputs, groups, type;
+    const void *weights;  /* in PyTorch's order */
+    const void *channels; /* floats: each output's scale, then each bias, then each slope */
     float ceiling;
-    const float *float_weights; /* in the place of `weights`, or NULL */
+    bool reads_no_negatives; /* which allows faster kernels */
 } PromConvolution;
 
-/* The target of a convolution may be its source or its residual. That of any other may not. */
+/* A convolution's result may take the place of a residual that is stored as it is. It may also take
+ * that of a source of floats, unless it is depthwise and changes the storage, or moves a pixel. */
 typedef struct {
-    int32_t kind, source, residual, target;
-    const PromLayer *layer;   /* of PROM_CONVOLVE */
-    PromWindow rows, columns; /* of PROM_MAX_POOL */
-    PromGrowth height, width; /* of a resizing without a residual */
+    int32_t kind, source, residual;
+    PromWindow rows, columns; /* of a convolution or a pool */
+    PromConvolution convolution;
 } PromOperation;
+
+typedef struct {
+    const PromKernels *kernels;
+    int32_t inputs, count;
+    const PromOperation *operations;
+    /* One for each operation. A convolution without one is unpacked bit by bit in every run. */
+    const PromLayer *const *layers;
+    const PromValue *values; /* the inputs, and then the result of each operation */
+    size_t value_bytes;
+} PromProgram;
 
 /* The kernels that this CPU can run, fastest first, and then NULL. */
 const PromKernels *prom_kernels(int32_t index);
 const char *prom_kernels_name(const PromKernels *kernels);
 
-/* These return NULL when memory runs out. A layer keeps no pointer into its description. */
-PromLayer *prom_layer_new(const PromKernels *kernels, const PromConvolution *convolution);
-PromWorkspace *prom_workspace_new(const PromKernels *kernels, int32_t slots);
-void prom_layer_free(PromLayer *layer);
-void prom_workspace_free(PromWorkspace *workspace);
+/* Kernels that cannot run. Their workspace is as large as any on x86, or as any on other CPUs. */
+const PromKernels *prom_hungriest(bool on_x86);
 
-/* The memory that each holds. A workspace grows in the first run on an image of a new size. */
-size_t prom_layer_bytes(const PromLayer *layer);
-size_t prom_workspace_bytes(const PromWorkspace *workspace);
+/* A convolution's weights in the order that the kernels read. It keeps no pointer to the arrays. */
+size_t prom_layer_bytes(const PromKernels *kernels, const PromOperation *operation);
+const PromLayer *prom_unpack(const PromKernels *kernels, const PromOperation *operation,
+                             void *memory);
 
-/* Between runs: gives back all that a workspace has grown by, and with it the slots' values. */
-void prom_workspace_shrink(PromWorkspace *workspace);
+/* A value takes the same room with all kernels. A workspace holds the values and scratch space. It
+ * starts with a float for each value, in which a run leaves that value's largest magnitude. */
+size_t prom_value_bytes(const PromValue *value);
+size_t prom_workspace_bytes(const PromProgram *program, int32_t threads);
 
-/* Between runs: split the work of later runs for this many threads. The library starts none. The
- * caller's other threads call prom_help, which keeps them busy until the number is set back to 1.
- * They may come late or not at all, and the results are the same. */
-void prom_set_threads(PromWorkspace *workspace, int32_t threads);
-void prom_help(PromWorkspace *workspace);
+/* An input is an image in CHW order, which is only read. `team` is NULL for one thread. */
+void prom_run(const PromProgram *program, const float *const *inputs, void *workspace,
+              PromTeam *team);
 
-/* Lends a slot an image in CHW order, which is only read, and must outlive the next run. */
-void prom_bind(PromWorkspace *workspace, int32_t slot, const float *image, const PromShape *shape);
+/* The same for one operation, after those before it have run. */
+void prom_run_one(const PromProgram *program, const float *const *inputs, void *workspace,
+                  PromTeam *team, int32_t index);
 
-/* On an error, `failed` is the index of the operation at fault. */
-PromStatus prom_run(PromWorkspace *workspace, const PromOperation *program, int32_t count,
-                    int32_t *failed);
+/* A value of floats, in CHW order. */
+void prom_read(const PromProgram *program, const void *workspace, int32_t value, float *image);
 
-/* The shape of a slot, and the values in CHW order of one that a run wrote. */
-const PromShape *prom_shape(const PromWorkspace *workspace, int32_t slot);
-void prom_read(const PromWorkspace *workspace, int32_t slot, float *image);
+/* `count` of those numbers, from the one with the index `first` on, in steps of `stride`. */
+void prom_read_some(const PromProgram *program, const void *workspace, int32_t value, int32_t first,
+                    int32_t stride, int32_t count, float *numbers);
 
-/* `count` of those values, from the one with the index `first` on, in steps of `stride`. */
-void prom_read_some(const PromWorkspace *workspace, int32_t slot, int32_t first, int32_t stride,
-                    int32_t count, float *values);
+/* A team starts as prom_team_bytes of zeros. Between runs, prom_set_threads splits the work of later
+ * ones for that many threads. The library starts none. The caller's other threads call prom_help
+ * with the numbers from 1 up, which keeps them busy until the count is set back to 1. They may come
+ * late or not at all, and the results are the same. */
+size_t prom_team_bytes(void);
+void prom_set_threads(PromTeam *team, int32_t threads);
+void prom_help(PromTeam *team, int32_t number);
+
+/* Rows of pixels, each grey, RGB, or RGB and a byte that is ignored. */
+enum { PROM_LONGEST_SIDE = 65535 };
+typedef struct {
+    const uint8_t *pixels;
+    PromShape shape;
+    size_t row_bytes; /* from the start of one row to that of the next */
+} PromFrame;
+
+/* As Preprocessing in preprocessing.py. */
+typedef struct {
+    PromShape input;
+    int32_t cover_height, cover_width;
+    bool squashes, is_bicubic;
+    float mean[3], deviation[3];
+} PromPreprocessing;
+
+/* Scales, crops and normalizes a frame to an input. It takes 7 KB of the stack. */
+void prom_prepare(const PromKernels *kernels, const PromPreprocessing *steps,
+                  const PromFrame *frame, float *input);
 
 #endif

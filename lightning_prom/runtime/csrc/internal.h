@@ -1,19 +1,12 @@
 /* What the kernels share with the code that prepares and calls them.
  *
- * Channels come in planes of `lanes`, the number of floats in a vector, so that activations are
- * laid out [plane][row][column][lane]. A word is four int8 codes: a dot product multiplies two
- * words, byte by byte, and adds the four products to an int32 lane. In a float layer, a word is
- * one float.
+ * Channels come in planes of `lanes`, the number of floats in a vector, so that values are laid out
+ * [plane][row][column][lane], as floats or as codes. A word is four int8 codes: a dot product
+ * multiplies two words, byte by byte, and adds the four products to an int32 lane. In a float
+ * layer, a word is one float.
  */
 #ifndef PROM_INTERNAL_H
 #define PROM_INTERNAL_H
-
-#include <math.h>
-#include <stdatomic.h>
-#include <stdbool.h>
-#include <stddef.h>
-#include <stdlib.h>
-#include <string.h>
 
 #include "engine.h"
 
@@ -27,18 +20,20 @@
 #define HAS_AVX_VNNI_KERNELS 1
 #endif
 
-enum { WORD = 4, CACHE_LINE = 64, LARGEST_DEPTHWISE = 8, MOST_THREADS = 64 };
+/* A freestanding build has neither string.h nor math.h. */
+#define copy_bytes __builtin_memcpy
+#define fill_bytes __builtin_memset
+#define is_finite __builtin_isfinite
+#define is_nan __builtin_isnan
+#define NO_CEILING __builtin_inff()
 
-typedef struct {
-    void *data;
-    size_t capacity;
-} Buffer;
+enum { WORD = 4, MOST_LANES = 16, LARGEST_DEPTHWISE = 8, DEPTHWISE_STRIP = 48 };
 
 typedef struct {
     PromShape shape;
-    float peak;       /* max |value|, or NaN if there is one */
-    const float *chw; /* the values, while they are still the caller's */
-    Buffer planes;    /* the values otherwise */
+    PromStorage storage;
+    float peak; /* max |value|, or what the code 127 stands for. NaN if the value has one */
+    void *data;
 } Tensor;
 
 /* Neighbouring output planes that read the same input words, and so are computed together. */
@@ -48,48 +43,57 @@ typedef struct {
     size_t first_weight;   /* of [step][plane][lane][byte] */
 } Panel;
 
+/* How products are summed. */
+typedef enum {
+    WIDE,     /* in int32 */
+    POSITIVE, /* likewise, of codes that are not negative */
+    NARROW,   /* ternary weights, in two int16 for a while */
+    FLOAT
+} Sums;
+
+/* What all of a layer's slopes have in common. The kernels have loops that rely on each. */
+typedef enum { LINEAR, RECTIFIED, LEAKY, ANY } Activation;
+
+/* Each output plane has these vectors. A sum starts at OFFSET, which is −zero × its weights' sum. */
+enum { OFFSET, SCALE, BIAS, SLOPE, CHANNEL_VECTORS };
+
+/* Some or all of the output planes of a convolution. */
 struct PromLayer {
-    int inputs, outputs;
-    PromWindow rows, columns;
-    bool is_float;
-    bool depthwise;
-    bool narrow; /* sums may be kept in 16 bits for a while */
-    int zero;    /* the byte that stands for the code 0 */
-    bool steep;  /* a slope is above 1 */
-    float ceiling;
-    int32_t *offset; /* −zero × the sum of each output's weights, at which its sum starts */
-    float *scale, *bias, *slope;
+    int first_plane, planes;
+    Activation activation;
+    uint8_t *channels;
     int8_t *weights;
     Panel *panels;
     int panel_count;
-    size_t bytes; /* of all that it has allocated */
 };
+
+/* How the kernels go about a convolution. */
+typedef struct {
+    bool is_depthwise;
+    Sums sums;
+    int zero; /* the byte that stands for the code 0 in its input */
+} Method;
 
 /* A padded image of int8 codes, or of a float layer's floats, laid out [plane][row][column][byte]. */
 typedef struct {
     uint8_t *bytes;
-    size_t plane_size, row_size, pixel_size;
+    size_t planes, plane_size, row_size, pixel_size;
     const uint32_t *origins; /* where each output pixel's window starts */
     const uint32_t *steps;   /* where each step's word is, from an origin */
 } Codes;
 
-/* Where a convolution's sums go, and what is needed to turn them into floats. */
-typedef struct {
-    PromShape shape;
-    float *planes;
-    const float *residual; /* or NULL */
-    float image_scale;
-} Output;
-
 /* All that a kernel may need. */
 typedef struct {
     PromKind kind;
+    PromWindow rows, columns;
+    Tensor source, other, target; /* `other` has no data if there is no residual */
+
     const PromLayer *layer;
-    PromWindow rows, columns; /* of a pool */
-    const Tensor *source, *other;
-    float gain;  /* from the source's values to codes */
-    Codes codes; /* a depthwise layer has a plane of them for each part, as scratch space */
-    Output output;
+    Method method;
+    float ceiling;
+    float gain, scale; /* from the source's values to codes, and back */
+    bool clips;        /* the gain is fixed, so a value may be beyond the codes' range */
+    Codes codes;       /* a depthwise layer has a plane of them for each part, as scratch space */
 } Job;
 
 typedef struct {
@@ -103,43 +107,45 @@ typedef struct {
 /* Does one part of a job, and returns the peak of the floats that it wrote. */
 typedef float Kernel(const Job *, Part);
 
-/* The threads that work on one image. See team.c. */
-typedef struct {
+/* What a run sees of a team. Only team.c has the rest, and a program with one thread omits that. */
+struct PromTeam {
     int size;
-    atomic_bool is_open;
-    atomic_uint issued, drawn, done; /* tickets, which may wrap around */
-    unsigned first;                  /* the present job's first ticket */
-    Kernel *kernel;
-    const Job *job;
-    float peaks[MOST_THREADS];
-} Team;
-
-struct PromWorkspace {
-    const PromKernels *kernels;
-    Team team;
-    Buffer codes, tables, spare;
-    int slot_count;
-    Tensor slots[];
+    float (*share)(PromTeam *, Kernel *, const Job *); /* does all parts, and returns the peak */
 };
-
-/* Does all parts of a job, and returns the peak. */
-float prom_share(Team *team, Kernel *kernel, const Job *job);
 
 struct PromKernels {
     const char *name;
     bool (*supported)(void);
     int lanes, panel_planes;
-    bool narrow_ternary; /* ternary weights have a faster, 16-bit dot product */
+    bool has_narrow, has_positive; /* whether those sums are faster than WIDE */
     int wide_zero, narrow_zero;
     float (*peak)(const float *values, size_t count);
-    Kernel *encode, *convolve, *copy_padded, *convolve_floats, *depthwise;
+    void (*prepare)(const PromPreprocessing *, const PromFrame *, float *input);
+    Kernel *encode, *copy_padded, *convolve, *depthwise;
     Kernel *max_pool, *average, *curve, *combine, *concatenate, *resize;
 };
 
-extern const PromKernels prom_avx512_vnni, prom_avx_vnni, prom_avx2, prom_neon_dot, prom_neon,
-    prom_portable;
+extern const PromKernels prom_avx512_vnni, prom_avx512, prom_avx_vnni, prom_avx2, prom_neon_dot,
+    prom_neon, prom_wasm, prom_cortex_m, prom_portable;
+
+/* From layer.c. These are prom_layer_bytes and prom_unpack for some of the planes. */
+Method prom_method(const PromKernels *kernels, const PromOperation *operation);
+size_t prom_planes_bytes(const PromKernels *kernels, const PromOperation *operation, Span planes);
+const PromLayer *prom_unpack_planes(const PromKernels *kernels, const PromOperation *operation,
+                                    Span planes, void *memory);
+
+/* From convolution.c. The job has its tensors, and `fixed_peak` is the source's or 0. */
+size_t prom_scratch_bytes(const PromProgram *program, int index, Job job, int threads);
+float prom_convolve(const PromProgram *program, int index, Job job, float fixed_peak,
+                    uint8_t *scratch, PromTeam *team);
 
 static inline size_t divide_up(size_t n, size_t divisor) { return (n + divisor - 1) / divisor; }
+static inline size_t aligned(size_t n) { return divide_up(n, PROM_ALIGNMENT) * PROM_ALIGNMENT; }
+static inline size_t least(size_t a, size_t b) { return a < b ? a : b; }
+static inline size_t most(size_t a, size_t b) { return a > b ? a : b; }
+static inline int smaller(int a, int b) { return a < b ? a : b; }
+static inline float higher(float a, float b) { return a > b || is_nan(a) ? a : b; }
+
 static inline size_t area(PromShape shape) { return (size_t)shape.height * shape.width; }
 static inline size_t padded(int length, PromWindow w) {
     return (size_t)(length - 1) * w.gaps + length + w.before + w.after;
@@ -147,25 +153,24 @@ static inline size_t padded(int length, PromWindow w) {
 static inline size_t channel_start(PromShape shape, int channel, int lanes) {
     return channel / lanes * area(shape) * lanes + channel % lanes;
 }
-static inline int smaller(int a, int b) { return a < b ? a : b; }
+
+/* The pixels from one plane of codes to the next. With an odd multiple of four, the planes do not
+ * all compete for the same cache sets. */
+static inline size_t pitch(size_t pixels) { return (divide_up(pixels, 4) | 1) * 4; }
 
 /* A part's share of `count` things. */
 static inline Span share(Part part, size_t count) {
+    if (part.count == 1) return (Span){0, count};
     return (Span){(uint64_t)count * part.index / part.count,
                   (uint64_t)count * (part.index + 1) / part.count};
 }
 
-/* Aligned for any vector, and of exactly this size, so that a sanitizer sees every overrun. */
-#if defined(_WIN32)
-#include <malloc.h>
-static inline void *allocate(size_t size) { return _aligned_malloc(size, CACHE_LINE); }
-static inline void release(void *memory) { _aligned_free(memory); }
-#else
-static inline void *allocate(size_t size) {
-    void *memory;
-    return posix_memalign(&memory, CACHE_LINE, size) ? NULL : memory;
+/* Parts take the same rows of a large map from layer to layer, so that those stay in one core's
+ * cache. Of a small map they take channels, since its weights are the larger. */
+static inline bool splits_rows(Part part, PromShape shape) { return shape.height >= 7 * part.count; }
+
+static inline float run_kernel(PromTeam *team, Kernel *kernel, const Job *job) {
+    return team && team->size > 1 ? team->share(team, kernel, job) : kernel(job, (Part){0, 1});
 }
-static inline void release(void *memory) { free(memory); }
-#endif
 
 #endif

@@ -3,28 +3,38 @@
  *
  *   LANES, TARGET                floats in a vector, and the attribute that enables the set
  *
- * It then defines the following, and includes this.
+ * It then defines the following, and includes this. plain.h has the last four for any CPU.
  *
  *   KERNELS, NAME, supported()   the table to define, its name, and whether the CPU can run it
  *   TILE_PIXELS, TILE_PLANES     how many sums fit in registers; at most 3 planes
  *   dot(sums, codes, weights)    adds each lane's four products to it
  *   WIDE_ZERO                    128 if `dot` takes codes as unsigned, or 0
  *   multiply_add(a, b, c)        a × b + c
- *   maximum(a, b), larger(a, b)  the maximum of floats, and of ints
+ *   maximum, minimum, larger     of floats, with a NaN in `b` kept, and the maximum of ints
  *   push(word, code)             shifts each word up by a byte, and takes in the code's low byte
- *   store_bytes(to, vector)      stores the low byte of each lane
+ *   load_bytes, to_bytes         LANES bytes, one to a lane; and four vectors of floats, rounded with
+ *                                ties to even, as bytes between those of `low` and `high`
  *
- * If 16-bit sums are faster, it also defines these, which serve ternary weights.
+ * If codes from 0 to 127 have a faster dot product, it defines HAS_POSITIVE and positive_dot. If
+ * 16-bit sums are faster, it also defines these, which serve ternary weights.
  *
  *   narrow_dot, NARROW_ZERO      like `dot` and WIDE_ZERO, with two 16-bit sums in each lane
- *   NARROW_STEPS                 how many calls those sums are sure to hold
+ *   NARROW_PIXELS                like TILE_PIXELS, and no fewer
  *   widen(halves)                adds each lane's two sums
  */
-#ifndef NARROW_STEPS
+#ifdef NARROW_PIXELS
+#define NARROW_STEPS 64 /* a step adds at most 2 × 255 to a sum, and 64 × 510 < 2¹⁵ */
+#else
 #define NARROW_STEPS 0
+#define NARROW_PIXELS TILE_PIXELS
 #define NARROW_ZERO WIDE_ZERO
 #define narrow_dot dot
 #define widen(halves) (halves)
+#endif
+
+#ifndef HAS_POSITIVE
+#define HAS_POSITIVE 0
+#define positive_dot dot
 #endif
 
 /* Each uses those above it. */
@@ -35,20 +45,22 @@
 #include "pool.h"
 #include "curves.h"
 #include "maps.h"
+#include "frames.h"
 
 const PromKernels KERNELS = {
     .name = NAME,
     .supported = supported,
     .lanes = LANES,
     .panel_planes = TILE_PLANES,
-    .narrow_ternary = NARROW_STEPS > 0,
+    .has_narrow = NARROW_STEPS > 0,
+    .has_positive = HAS_POSITIVE,
     .wide_zero = WIDE_ZERO,
     .narrow_zero = NARROW_ZERO,
     .peak = peak_of,
+    .prepare = prepare,
     .encode = encode,
-    .convolve = convolve,
     .copy_padded = copy_padded,
-    .convolve_floats = convolve_floats,
+    .convolve = convolve,
     .depthwise = depthwise,
     .max_pool = max_pool,
     .average = average,

@@ -1,149 +1,181 @@
-/* Rearranges a convolution's weights, once, into the order in which the kernels read them. */
+/* Rearranges a convolution's weights into the order in which the kernels read them. */
 #include "internal.h"
 
-static void *zeros(PromLayer *layer, size_t size) {
-    layer->bytes += size;
-    void *memory = allocate(size);
-    return memory ? memset(memory, 0, size) : NULL;
+/* Hands out a layer's weights, from any one on. */
+typedef struct {
+    const uint8_t *next;
+    bool is_ternary;
+    unsigned digits, left;
+} Reader;
+
+static int read_weight(Reader *reader) {
+    if (!reader->is_ternary) return (int8_t)*reader->next++;
+    if (!reader->left) reader->digits = *reader->next++, reader->left = 5;
+    const int weight = (int)(reader->digits % 3) - 1;
+    reader->digits /= 3, reader->left--;
+    return weight;
 }
 
-static size_t fan_in(const PromConvolution *c) {
-    return (size_t)(c->inputs / c->groups) * c->rows.size * c->columns.size;
+static Reader reader_at(const PromConvolution *c, size_t index) {
+    const bool is_ternary = c->type == PROM_TERNARY;
+    Reader reader = {(const uint8_t *)c->weights + (is_ternary ? index / 5 : index), is_ternary, 0, 0};
+    for (size_t skipped = is_ternary ? index % 5 : 0; skipped > 0; skipped--) read_weight(&reader);
+    return reader;
 }
 
-static bool is_ternary(const PromConvolution *c) {
-    for (size_t i = 0, count = c->outputs * fan_in(c); i < count; i++)
-        if (abs(c->weights[i]) > 1) return false;
-    return true;
-}
+static size_t taps_of(const PromOperation *o) { return (size_t)o->rows.size * o->columns.size; }
+static bool suits_depthwise(PromWindow w) { return w.dilation == 1 && w.size <= LARGEST_DEPTHWISE; }
 
-/* The depthwise kernel may overwrite its input, so its output must not be the larger. */
-static bool suits_depthwise(PromWindow w) {
-    return w.dilation == 1 && w.size <= LARGEST_DEPTHWISE && w.before + w.after < w.size;
-}
-
-/* [plane][line][column][lane][byte], with a column's taps from the bottom up. */
-static bool pack_depthwise(PromLayer *layer, const PromConvolution *c, int lanes) {
-    const size_t height = c->rows.size, width = c->columns.size, lines = divide_up(height, WORD);
-    layer->weights =
-        zeros(layer, divide_up(c->outputs, lanes) * lines * width * lanes * WORD);
-    if (!layer->weights) return false;
-    const int8_t *weight = c->weights;
-    for (int output = 0; output < c->outputs; output++)
-        for (size_t age = height; age-- > 0;)
-            for (size_t column = 0; column < width; column++) {
-                const size_t vector = (output / lanes * lines + age / WORD) * width + column;
-                layer->weights[(vector * lanes + output % lanes) * WORD + age % WORD] = *weight++;
-            }
-    return true;
+Method prom_method(const PromKernels *kernels, const PromOperation *operation) {
+    const PromConvolution *c = &operation->convolution;
+    if (c->type == PROM_FLOAT) return (Method){false, FLOAT, 0};
+    const bool is_depthwise = c->groups > 1 && c->groups == c->inputs && c->groups == c->outputs &&
+                              suits_depthwise(operation->rows) && suits_depthwise(operation->columns);
+    const bool is_narrow = kernels->has_narrow && c->type == PROM_TERNARY && !is_depthwise;
+    if (c->reads_no_negatives)
+        return (Method){is_depthwise, is_narrow ? NARROW : kernels->has_positive ? POSITIVE : WIDE, 0};
+    if (is_narrow) return (Method){false, NARROW, kernels->narrow_zero};
+    return (Method){is_depthwise, WIDE, kernels->wide_zero};
 }
 
 /* A plane reads the inputs of every group that it overlaps, with zero weights where they are
- * another group's. So one kernel serves every number of groups. Returns the weights' size. */
-static size_t plan_panels(PromLayer *layer, const PromConvolution *c, const PromKernels *kernels) {
-    const int lanes = kernels->lanes, taps = c->rows.size * c->columns.size;
+ * another group's. So one kernel serves every number of groups. */
+static Panel lone_panel(const PromOperation *operation, int plane, int lanes) {
+    const PromConvolution *c = &operation->convolution;
+    const int taps = taps_of(operation), per_word = c->type == PROM_FLOAT ? 1 : WORD;
     const int group_inputs = c->inputs / c->groups, group_outputs = c->outputs / c->groups;
-    const int per_word = c->float_weights ? 1 : WORD; /* inputs */
+    const int first_group = plane * lanes / group_outputs;
+    const int last_group = (smaller((plane + 1) * lanes, c->outputs) - 1) / group_outputs;
+    const int first_step = first_group * group_inputs / per_word * taps;
+    const int steps = divide_up((last_group + 1) * group_inputs, per_word) * taps - first_step;
+    return (Panel){plane, 1, first_step, steps, 0};
+}
+
+static size_t depthwise_vectors(const PromOperation *operation) {
+    return divide_up(operation->rows.size, WORD) * operation->columns.size;
+}
+
+static size_t plane_count(Span planes) { return planes.end - planes.start; }
+
+static size_t head_bytes(Span planes) {
+    return aligned(sizeof(PromLayer) + plane_count(planes) * sizeof(Panel));
+}
+
+size_t prom_planes_bytes(const PromKernels *kernels, const PromOperation *operation, Span planes) {
+    const bool is_depthwise = prom_method(kernels, operation).is_depthwise;
+    size_t vectors = plane_count(planes) * CHANNEL_VECTORS;
+    for (size_t plane = planes.start; plane < planes.end; plane++)
+        vectors += is_depthwise ? depthwise_vectors(operation)
+                                : (size_t)lone_panel(operation, plane, kernels->lanes).steps;
+    return head_bytes(planes) + aligned(vectors * kernels->lanes * WORD);
+}
+
+/* [line][column][lane][byte], with a column's taps from the bottom up. Returns their sum. */
+static int fill_depthwise(int8_t *lane, const PromOperation *operation, int output, int lanes) {
+    const size_t width = operation->columns.size;
+    Reader reader = reader_at(&operation->convolution, output * taps_of(operation));
+    int sum = 0;
+    for (size_t age = operation->rows.size; age-- > 0;)
+        for (size_t column = 0; column < width; column++)
+            sum += lane[(age / WORD * width + column) * lanes * WORD + age % WORD] = read_weight(&reader);
+    return sum;
+}
+
+/* One output's words, which lie `stride` bytes apart. Returns the sum of its codes. */
+static int fill_dense(int8_t *lane, size_t stride, const Panel *panel, const PromOperation *operation,
+                      int output) {
+    const PromConvolution *c = &operation->convolution;
+    const size_t taps = taps_of(operation), inputs = c->inputs / c->groups;
+    const size_t first = output / (c->outputs / c->groups) * inputs, from = output * inputs * taps;
+    if (c->type == PROM_FLOAT) {
+        for (size_t i = 0; i < inputs * taps; i++)
+            copy_bytes(lane + (first * taps + i - panel->first_step) * stride,
+                       (const uint8_t *)c->weights + (from + i) * WORD, WORD);
+        return 0;
+    }
+    Reader reader = reader_at(c, from);
+    int sum = 0;
+    for (size_t input = first; input < first + inputs; input++) {
+        int8_t *to = lane + (input / WORD * taps - panel->first_step) * stride + input % WORD;
+        for (size_t tap = 0; tap < taps; tap++) sum += to[tap * stride] = read_weight(&reader);
+    }
+    return sum;
+}
+
+static void plan_panels(PromLayer *layer, const PromOperation *operation, const PromKernels *kernels) {
+    const bool is_depthwise = prom_method(kernels, operation).is_depthwise;
     size_t size = 0;
     Panel *panel = NULL;
-    for (int plane = 0; plane * lanes < c->outputs; plane++) {
-        const int first_group = plane * lanes / group_outputs;
-        const int last_group = (smaller((plane + 1) * lanes, c->outputs) - 1) / group_outputs;
-        const int first_step = first_group * group_inputs / per_word * taps;
-        const int steps = divide_up((last_group + 1) * group_inputs, per_word) * taps - first_step;
-        if (!panel || panel->planes == kernels->panel_planes || panel->first_step != first_step ||
-            panel->steps != steps) {
-            panel = &layer->panels[layer->panel_count++];
-            *panel = (Panel){plane, 0, first_step, steps, size};
-        }
-        panel->planes++;
-        size += (size_t)steps * lanes * WORD;
-    }
-    return size;
-}
-
-static void fill_panel(int8_t *weights, Panel panel, const PromConvolution *c, int lanes) {
-    const int taps = c->rows.size * c->columns.size, group_inputs = c->inputs / c->groups;
-    const int first_output = panel.first_plane * lanes, width = panel.planes * lanes;
-    const float *floats = c->float_weights;
-    for (int column = 0; column < smaller(width, c->outputs - first_output); column++) {
-        const int output = first_output + column;
-        const int first_input = output / (c->outputs / c->groups) * group_inputs;
-        size_t from = output * fan_in(c);
-        for (int input = first_input; input < first_input + group_inputs; input++)
-            for (int tap = 0; tap < taps; tap++, from++) {
-                const size_t step = (floats ? input : input / WORD) * taps + tap - panel.first_step;
-                int8_t *word = weights + (step * width + column) * WORD;
-                if (floats)
-                    memcpy(word, &floats[from], WORD);
-                else
-                    word[input % WORD] = c->weights[from];
-            }
+    for (int plane = layer->first_plane; plane < layer->first_plane + layer->planes; plane++) {
+        Panel next = lone_panel(operation, plane, kernels->lanes);
+        if (is_depthwise) next.steps = depthwise_vectors(operation);
+        next.first_weight = size;
+        if (panel && !is_depthwise && panel->planes < kernels->panel_planes &&
+            panel->first_step == next.first_step && panel->steps == next.steps)
+            panel->planes++;
+        else
+            *(panel = &layer->panels[layer->panel_count++]) = next;
+        size += (size_t)next.steps * kernels->lanes * WORD;
     }
 }
 
-static bool pack_panels(PromLayer *layer, const PromConvolution *c, const PromKernels *kernels) {
-    layer->panels = zeros(layer, divide_up(c->outputs, kernels->lanes) * sizeof(Panel));
-    if (!layer->panels) return false;
-    layer->weights = zeros(layer, plan_panels(layer, c, kernels));
-    if (!layer->weights) return false;
-    for (const Panel *panel = layer->panels; panel < layer->panels + layer->panel_count; panel++)
-        fill_panel(layer->weights + panel->first_weight, *panel, c, kernels->lanes);
-    return true;
+static Activation activation_of(float slope, float ceiling) {
+    if (slope == 0) return RECTIFIED;
+    return ceiling != NO_CEILING || !(slope <= 1) ? ANY : slope == 1 ? LINEAR : LEAKY;
+}
+
+static void fill_channel(PromLayer *layer, const PromConvolution *c, int output, int32_t offset,
+                         int lanes) {
+    const size_t plane = output / lanes - layer->first_plane, size = lanes * WORD;
+    uint8_t *lane = layer->channels + plane * CHANNEL_VECTORS * size + output % lanes * WORD;
+    copy_bytes(lane + OFFSET * size, &offset, WORD);
+    for (size_t row = SCALE; row <= SLOPE; row++)
+        copy_bytes(lane + row * size,
+                   (const uint8_t *)c->channels + ((row - SCALE) * c->outputs + output) * WORD, WORD);
+    float slope;
+    copy_bytes(&slope, lane + SLOPE * size, WORD);
+    const Activation own = activation_of(slope, c->ceiling), others = layer->activation;
+    if (output == layer->first_plane * lanes || own == others)
+        layer->activation = own;
+    else
+        layer->activation = own == ANY || others == ANY ? ANY : LEAKY;
 }
 
 /* The lanes past the last output get zeros, so they give zeros, and leave the peak alone. */
-static bool copy_channels(PromLayer *layer, const PromConvolution *c, int lanes) {
-    const size_t size = divide_up(c->outputs, lanes) * lanes * sizeof(float), count = fan_in(c);
-    if (!(layer->offset = zeros(layer, size)) || !(layer->scale = zeros(layer, size)) ||
-        !(layer->bias = zeros(layer, size)) || !(layer->slope = zeros(layer, size)))
-        return false;
-    for (int output = 0; output < c->outputs; output++) {
-        int64_t sum = 0;
-        if (!layer->is_float)
-            for (size_t i = 0; i < count; i++) sum += c->weights[output * count + i];
-        layer->offset[output] = (int32_t)(-layer->zero * sum);
-        layer->scale[output] = c->scale[output];
-        layer->bias[output] = c->bias[output];
-        layer->slope[output] = c->slope[output];
-        layer->steep |= !(c->slope[output] <= 1);
+const PromLayer *prom_unpack_planes(const PromKernels *kernels, const PromOperation *operation,
+                                    Span planes, void *memory) {
+    const PromConvolution *c = &operation->convolution;
+    const Method method = prom_method(kernels, operation);
+    const int lanes = kernels->lanes;
+    PromLayer *layer = fill_bytes(memory, 0, prom_planes_bytes(kernels, operation, planes));
+    layer->first_plane = planes.start;
+    layer->planes = plane_count(planes);
+    layer->panels = (Panel *)(layer + 1);
+    layer->channels = (uint8_t *)memory + head_bytes(planes);
+    layer->weights = (int8_t *)layer->channels + plane_count(planes) * CHANNEL_VECTORS * lanes * WORD;
+    plan_panels(layer, operation, kernels);
+    for (const Panel *panel = layer->panels; panel < layer->panels + layer->panel_count; panel++) {
+        const int first = panel->first_plane * lanes, width = panel->planes * lanes;
+        for (int output = first; output < smaller(first + width, c->outputs); output++) {
+            int8_t *lane = layer->weights + panel->first_weight + (output - first) * WORD;
+            const int sum = method.is_depthwise
+                                ? fill_depthwise(lane, operation, output, lanes)
+                                : fill_dense(lane, width * WORD, panel, operation, output);
+            fill_channel(layer, c, output, -method.zero * sum, lanes);
+        }
     }
-    return true;
+    return layer;
 }
 
-PromLayer *prom_layer_new(const PromKernels *kernels, const PromConvolution *c) {
-    PromLayer *layer = malloc(sizeof(PromLayer));
-    if (!layer) return NULL;
-    const bool is_float = c->float_weights != NULL;
-    const bool depthwise = !is_float && c->groups == c->inputs && c->groups == c->outputs &&
-                           suits_depthwise(c->rows) && suits_depthwise(c->columns);
-    const bool narrow = kernels->narrow_ternary && !is_float && !depthwise && is_ternary(c);
-    *layer = (PromLayer){
-        .inputs = c->inputs,
-        .outputs = c->outputs,
-        .rows = c->rows,
-        .columns = c->columns,
-        .is_float = is_float,
-        .depthwise = depthwise,
-        .narrow = narrow,
-        .zero = narrow ? kernels->narrow_zero : kernels->wide_zero,
-        .ceiling = c->ceiling,
-    };
-    if (copy_channels(layer, c, kernels->lanes) &&
-        (depthwise ? pack_depthwise(layer, c, kernels->lanes) : pack_panels(layer, c, kernels)))
-        return layer;
-    prom_layer_free(layer);
-    return NULL;
+static Span all_planes(const PromKernels *kernels, const PromOperation *operation) {
+    return (Span){0, divide_up(operation->convolution.outputs, kernels->lanes)};
 }
 
-void prom_layer_free(PromLayer *layer) {
-    release(layer->offset);
-    release(layer->scale);
-    release(layer->bias);
-    release(layer->slope);
-    release(layer->weights);
-    release(layer->panels);
-    free(layer);
+size_t prom_layer_bytes(const PromKernels *kernels, const PromOperation *operation) {
+    return prom_planes_bytes(kernels, operation, all_planes(kernels, operation));
 }
 
-size_t prom_layer_bytes(const PromLayer *layer) { return sizeof *layer + layer->bytes; }
+const PromLayer *prom_unpack(const PromKernels *kernels, const PromOperation *operation,
+                             void *memory) {
+    return prom_unpack_planes(kernels, operation, all_planes(kernels, operation), memory);
+}

@@ -3,20 +3,20 @@
 /* A map of one row or one column is repeated along that axis, as PyTorch broadcasts it. */
 INLINE const floats *row_of(const Tensor *map, size_t plane, int y) {
     const size_t row = plane * map->shape.height + (map->shape.height == 1 ? 0 : y);
-    return (const floats *)map->planes.data + row * map->shape.width;
+    return (const floats *)map->data + row * map->shape.width;
 }
 
 /* The sum, or for PROM_GATE the product. */
 KERNEL float combine(const Job *job, Part part) {
-    const PromShape shape = job->output.shape;
-    const size_t step = job->source->shape.width > 1, other_step = job->other->shape.width > 1;
+    const PromShape shape = job->target.shape;
+    const size_t step = job->source.shape.width > 1, other_step = job->other.shape.width > 1;
     const bool multiplies = job->kind == PROM_GATE;
     const Span planes = share(part, divide_up(shape.channels, LANES));
-    floats *to = (floats *)job->output.planes + planes.start * area(shape);
+    floats *to = (floats *)job->target.data + planes.start * area(shape);
     ints peak = {0};
     for (size_t plane = planes.start; plane < planes.end; plane++)
         for (int y = 0; y < shape.height; y++) {
-            const floats *a = row_of(job->source, plane, y), *b = row_of(job->other, plane, y);
+            const floats *a = row_of(&job->source, plane, y), *b = row_of(&job->other, plane, y);
             for (int x = 0; x < shape.width; x++, a += step, b += other_step)
                 peak = raise_peak(peak, *to++ = multiplies ? *a * *b : *a + *b);
         }
@@ -25,20 +25,20 @@ KERNEL float combine(const Job *job, Part part) {
 
 /* Where a channel of the result starts, or NULL for a lane past the last. */
 INLINE const float *channel_of(const Job *job, int channel) {
-    const int first = job->source->shape.channels;
-    if (channel >= job->output.shape.channels) return NULL;
-    const Tensor *map = channel < first ? job->source : job->other;
+    const int first = job->source.shape.channels;
+    if (channel >= job->target.shape.channels) return NULL;
+    const Tensor *map = channel < first ? &job->source : &job->other;
     const int own = channel < first ? channel : channel - first;
-    return (const float *)map->planes.data + channel_start(map->shape, own, LANES);
+    return (const float *)map->data + channel_start(map->shape, own, LANES);
 }
 
 KERNEL float concatenate(const Job *job, Part part) {
-    const size_t size = area(job->output.shape), first = job->source->shape.channels;
-    const Span planes = share(part, divide_up(job->output.shape.channels, LANES));
+    const size_t size = area(job->target.shape), first = job->source.shape.channels;
+    const Span planes = share(part, divide_up(job->target.shape.channels, LANES));
     for (size_t plane = planes.start; plane < planes.end; plane++) {
-        float *to = job->output.planes + plane * size * LANES;
+        float *to = (float *)job->target.data + plane * size * LANES;
         if (first % LANES == 0 || plane < first / LANES) {
-            memcpy(to, channel_of(job, plane * LANES), size * sizeof(floats));
+            copy_bytes(to, channel_of(job, plane * LANES), size * sizeof(floats));
             continue;
         }
         for (int lane = 0; lane < LANES; lane++) {
@@ -46,8 +46,7 @@ KERNEL float concatenate(const Job *job, Part part) {
             for (size_t i = 0; i < size * LANES; i += LANES) to[i + lane] = from ? from[i] : 0;
         }
     }
-    const float a = job->source->peak, b = job->other->peak;
-    return a > b || isnan(a) ? a : b;
+    return higher(job->source.peak, job->other.peak);
 }
 
 /* The two pixels that a place lies between, and the second one's share. */
@@ -72,19 +71,19 @@ INLINE Between locate(PromKind kind, int place, float stride, int length) {
 INLINE floats mix(floats a, floats b, float share) { return a * (1 - share) + b * share; }
 
 KERNEL float resize(const Job *job, Part part) {
-    const PromShape in = job->source->shape, out = job->output.shape;
+    const PromShape in = job->source.shape, out = job->target.shape;
     const PromKind kind = job->kind;
     const bool blends = kind == PROM_BILINEAR || kind == PROM_BILINEAR_ALIGNED;
     const float down = stride_of(kind, in.height, out.height);
     const float right = stride_of(kind, in.width, out.width);
     const Span planes = share(part, divide_up(in.channels, LANES));
-    floats *to = (floats *)job->output.planes + planes.start * area(out);
+    floats *to = (floats *)job->target.data + planes.start * area(out);
     ints peak = {0};
     for (size_t plane = planes.start; plane < planes.end; plane++)
         for (int y = 0; y < out.height; y++) {
             const Between row = locate(kind, y, down, in.height);
-            const floats *upper = row_of(job->source, plane, row.before);
-            const floats *lower = row_of(job->source, plane, row.after);
+            const floats *upper = row_of(&job->source, plane, row.before);
+            const floats *lower = row_of(&job->source, plane, row.after);
             for (int x = 0; x < out.width; x++) {
                 const Between at = locate(kind, x, right, in.width);
                 floats value = upper[at.before];

@@ -10,7 +10,7 @@
 #define TILE_PLANES 3
 #define WIDE_ZERO 0
 #define NARROW_ZERO 0
-#define NARROW_STEPS 128 /* a step adds at most 2 × 127, and 128 × 254 < 2¹⁵ */
+#define NARROW_PIXELS TILE_PIXELS
 #include "vectors.h"
 #include "neon.h"
 

@@ -16,11 +16,11 @@ INLINE floats window_maximum(const floats *plane, size_t width, Span rows, Span 
 }
 
 KERNEL float max_pool(const Job *job, Part part) {
-    const PromShape in = job->source->shape, out = job->output.shape;
+    const PromShape in = job->source.shape, out = job->target.shape;
     const PromWindow rows = job->rows, columns = job->columns;
     const Span planes = share(part, divide_up(in.channels, LANES));
-    const floats *from = (const floats *)job->source->planes.data + planes.start * area(in);
-    floats *to = (floats *)job->output.planes + planes.start * area(out);
+    const floats *from = (const floats *)job->source.data + planes.start * area(in);
+    floats *to = (floats *)job->target.data + planes.start * area(out);
     ints peak = {0};
     for (size_t plane = planes.start; plane < planes.end; plane++, from += area(in))
         for (int y = 0; y < out.height; y++)
@@ -33,10 +33,10 @@ KERNEL float max_pool(const Job *job, Part part) {
 }
 
 KERNEL float average(const Job *job, Part part) {
-    const PromShape in = job->source->shape;
+    const PromShape in = job->source.shape;
     const Span planes = share(part, divide_up(in.channels, LANES));
-    const floats *from = (const floats *)job->source->planes.data + planes.start * area(in);
-    floats *to = (floats *)job->output.planes + planes.start;
+    const floats *from = (const floats *)job->source.data + planes.start * area(in);
+    floats *to = (floats *)job->target.data + planes.start;
     ints peak = {0};
     for (size_t plane = planes.start; plane < planes.end; plane++) {
         floats total = {0};

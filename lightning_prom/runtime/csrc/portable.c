@@ -11,8 +11,9 @@
 #define TILE_PLANES 2
 #define WIDE_ZERO 0
 #define NARROW_ZERO 0
-#define NARROW_STEPS 128 /* a step adds at most 2 × 127, and 128 × 254 < 2¹⁵ */
+#define NARROW_PIXELS TILE_PIXELS
 #include "vectors.h"
+#include "plain.h"
 
 typedef int16_t shorts __attribute__((vector_size(LANES * 4)));
 typedef uint16_t byte_pairs __attribute__((vector_size(LANES * 4)));
@@ -31,15 +32,6 @@ INLINE ints narrow_dot(ints halves, words codes, words weights) {
 /* One step fits in 16 bits with any weights: 2 × 127 × 127 < 2¹⁵. */
 INLINE ints dot(ints sums, words codes, words weights) {
     return sums + widen(narrow_dot((ints){0}, codes, weights));
-}
-
-INLINE floats multiply_add(floats a, floats b, floats c) { return a * b + c; }
-INLINE floats maximum(floats a, floats b) { return choose(a > b, a, b); }
-INLINE ints larger(ints a, ints b) { return (ints)choose(a > b, (floats)a, (floats)b); }
-INLINE words push(words word, words code) { return word << 8 | (code & 255); }
-
-INLINE void store_bytes(uint8_t *to, words vector) {
-    for (int lane = 0; lane < LANES; lane++) to[lane] = (uint8_t)vector[lane];
 }
 
 #include "kernels.h"

@@ -1,56 +1,79 @@
 /* Shares a kernel's work among the threads that are in prom_help.
  *
- * Each part of a job has a ticket, and whichever thread draws it does that part. The thread that
- * runs the program draws tickets too, so it never waits for a helper that has not arrived.
+ * Each thread does the part with its own number, and then any that no other has claimed. The thread
+ * that runs the program has the number 0, so it never waits for a helper that has not arrived.
  */
+#include <stdatomic.h>
+
 #include "internal.h"
 
-#if !defined(_WIN32) && __has_include(<sched.h>) && (defined(__unix__) || defined(__APPLE__))
-#include <sched.h>
-#define give_way sched_yield
-#elif defined(_WIN32)
+#if defined(_WIN32)
 __declspec(dllimport) int __stdcall SwitchToThread(void);
 #define give_way SwitchToThread
 #else
-#define give_way()
+#include <sched.h>
+#define give_way sched_yield
 #endif
 
-enum { PATIENCE = 2000 }; /* looks at a counter, before another thread may have the core */
+enum { MOST_THREADS = 64, PATIENCE = 20000 }; /* looks at a counter, before another may have the core */
 
-static bool do_a_part(Team *team) {
-    unsigned ticket = team->drawn;
-    if ((int)(team->issued - ticket) <= 0) return false;
-    if (!atomic_compare_exchange_strong(&team->drawn, &ticket, ticket + 1)) return true;
-    const Part part = {ticket - team->first, team->size};
-    team->peaks[part.index] = team->kernel(team->job, part);
-    team->done++;
-    return true;
+/* Each is the number of a job, and may wrap around. A part has a cache line to itself. */
+typedef struct {
+    _Alignas(PROM_ALIGNMENT) atomic_uint claimed, done;
+    float peak;
+} Progress;
+
+typedef struct {
+    PromTeam seen;
+    atomic_int size;
+    atomic_uint issued;
+    Kernel *kernel;
+    const Job *job;
+    Progress parts[MOST_THREADS];
+} Team;
+
+/* A thread that is late finds all parts of its job claimed, even if later jobs have begun. */
+static void do_parts(Team *team, unsigned job, int first) {
+    for (int i = 0, size = team->size; i < size; i++) {
+        const int index = (first + i) % size;
+        Progress *part = &team->parts[index];
+        unsigned before = job - 1;
+        if (part->claimed != before || !atomic_compare_exchange_strong(&part->claimed, &before, job))
+            continue;
+        part->peak = team->kernel(team->job, (Part){index, team->size});
+        atomic_store_explicit(&part->done, job, memory_order_release);
+    }
 }
 
-float prom_share(Team *team, Kernel *kernel, const Job *job) {
-    if (team->size <= 1) return kernel(job, (Part){0, 1});
+static float share_out(PromTeam *seen, Kernel *kernel, const Job *job) {
+    Team *team = (Team *)seen;
     team->kernel = kernel;
     team->job = job;
-    team->first = team->issued;
-    team->issued += team->size;
-    while (do_a_part(team)) continue;
-    for (unsigned looks = 1; team->done != team->issued; looks++)
-        if (looks % PATIENCE == 0) give_way();
-
+    const unsigned number = ++team->issued;
+    do_parts(team, number, 0);
     float peak = 0;
-    for (int i = 0; i < team->size; i++)
-        if (team->peaks[i] > peak || isnan(team->peaks[i])) peak = team->peaks[i];
+    for (const Progress *part = team->parts; part < team->parts + seen->size; part++) {
+        for (unsigned looks = 1; part->done != number; looks++)
+            if (looks % PATIENCE == 0) give_way();
+        peak = higher(peak, part->peak);
+    }
     return peak;
 }
 
-void prom_set_threads(PromWorkspace *workspace, int32_t threads) {
-    workspace->team.size = smaller(threads, MOST_THREADS);
-    workspace->team.is_open = threads > 1;
+size_t prom_team_bytes(void) { return sizeof(Team); }
+
+void prom_set_threads(PromTeam *seen, int32_t threads) {
+    Team *team = (Team *)seen;
+    *seen = (PromTeam){smaller(threads, MOST_THREADS), share_out};
+    for (int i = 0; i < seen->size; i++) team->parts[i].claimed = team->issued;
+    team->size = seen->size;
 }
 
-void prom_help(PromWorkspace *workspace) {
-    for (unsigned looks = 1; workspace->team.is_open; looks++) {
-        if (do_a_part(&workspace->team)) looks = 1;
+void prom_help(PromTeam *seen, int32_t number) {
+    Team *team = (Team *)seen;
+    for (unsigned looks = 1, last = team->issued - 1; team->size > 1; looks++) {
+        const unsigned job = team->issued;
+        if (job != last) do_parts(team, last = job, number), looks = 1;
         if (looks % PATIENCE == 0) give_way();
     }
 }

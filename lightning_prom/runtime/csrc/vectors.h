@@ -13,22 +13,31 @@
 #define EACH(i, count) _Pragma("GCC unroll 16") for (int i = 0; i < (count); i++)
 #endif
 
+#define PRAGMA(text) _Pragma(#text)
+#define UNROLL(count) PRAGMA(GCC unroll count)
+
+/* Floats near 1.5 × 2²³ are whole numbers, so adding that rounds, with ties to even, and leaves
+ * the result in the low bits. Unlike a cast, this is also defined for NaN. */
+#define ROUNDER 0x1.8p23f
+
 typedef float floats __attribute__((vector_size(LANES * 4)));
 typedef int32_t ints __attribute__((vector_size(LANES * 4)));
 typedef uint32_t words __attribute__((vector_size(LANES * 4)));
 
 INLINE floats splat(float value) { return value - (floats){0}; }
 
+INLINE words splat_byte(int byte) { return (uint8_t)byte * 0x01010101u + (words){0}; }
+
 INLINE words splat_word(const uint8_t *bytes) {
     uint32_t word;
-    memcpy(&word, bytes, WORD);
+    copy_bytes(&word, bytes, WORD);
     return word + (words){0};
 }
 
 /* The first `count` lanes, from memory that need not be aligned. The others are zero. */
 INLINE floats load_some(const float *values, size_t count) {
     floats vector = {0};
-    memcpy(&vector, values, count * sizeof(float));
+    copy_bytes(&vector, values, count * sizeof(float));
     return vector;
 }
 

@@ -21,3 +21,12 @@ static inline bool system_saves(unsigned registers) {
 static inline bool has_avx2_and_fma(void) {
     return system_saves(YMM_STATE) && cpu_has(7, 0, EBX, 5) && cpu_has(1, 0, ECX, 12);
 }
+
+static inline bool has_avx512(void) {
+#if defined(__APPLE__) /* which only saves those registers once a program has used them */
+    const unsigned registers = YMM_STATE;
+#else
+    const unsigned registers = ZMM_STATE;
+#endif
+    return system_saves(registers) && cpu_has(7, 0, EBX, 17) && cpu_has(7, 0, EBX, 30); /* DQ, BW */
+}

@@ -2,11 +2,20 @@
 
 INLINE floats multiply_add(floats a, floats b, floats c) { return _mm256_fmadd_ps(a, b, c); }
 INLINE floats maximum(floats a, floats b) { return _mm256_max_ps(a, b); }
+INLINE floats minimum(floats a, floats b) { return _mm256_min_ps(a, b); }
 INLINE ints larger(ints a, ints b) { return (ints)_mm256_max_epi32((__m256i)a, (__m256i)b); }
 INLINE words push(words word, words code) { return word << 8 | (code & 255); }
 
-INLINE void store_bytes(uint8_t *to, words vector) {
-    const __m256i halves = _mm256_shuffle_epi8((__m256i)vector, _mm256_set1_epi32(0x0c080400));
-    const __m128i high = _mm256_extracti128_si256(halves, 1);
-    _mm_storel_epi64((__m128i *)to, _mm_blend_epi32(_mm256_castsi256_si128(halves), high, 2));
+INLINE words load_bytes(const uint8_t *from) {
+    return (words)_mm256_cvtepu8_epi32(_mm_loadl_epi64((const __m128i *)from));
+}
+
+/* Packing works within each half of a vector, and the permutation puts that right. */
+INLINE words to_bytes(const floats *values, words low, words high) {
+    __m256i whole[4];
+    EACH(i, 4) whole[i] = _mm256_cvtps_epi32(values[i]);
+    __m256i bytes = _mm256_packs_epi16(_mm256_packs_epi32(whole[0], whole[1]),
+                                       _mm256_packs_epi32(whole[2], whole[3]));
+    bytes = _mm256_min_epi8(_mm256_max_epi8(bytes, (__m256i)low), (__m256i)high);
+    return (words)_mm256_permutevar8x32_epi32(bytes, (__m256i)(ints){0, 4, 1, 5, 2, 6, 3, 7});
 }

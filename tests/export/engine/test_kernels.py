@@ -9,11 +9,11 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lightning_prom.export.engine.program import TensorProgram
 from lightning_prom.quantizers import int8
 from lightning_prom.runtime.backend import Backend
 from lightning_prom.runtime.native import available_kernels
 from lightning_prom.runtime.operations import CURVES, Convolution, Curve, Window
+from lightning_prom.runtime.program import Program
 
 pytestmark = pytest.mark.parametrize("kernels", available_kernels())
 quick = settings(max_examples=100, derandomize=True, database=None, deadline=None)
@@ -41,13 +41,13 @@ def layer(weights, groups, source, result, **options):
     )
 
 
-def identity(channels, source, result):
-    return layer(np.ones((channels, 1, 1, 1)), channels, source, result)
+def identity(channels, source, result, **options):
+    return layer(np.ones((channels, 1, 1, 1)), channels, source, result, **options)
 
 
-def run(kernels, operations, image):
-    program = TensorProgram(operations, ["image"], [operations[-1].result], Backend(kernels, 1))
-    return program(torch.as_tensor(image, dtype=torch.float32)[None])[0][0]
+def run(kernels, operations, image, **peaks):
+    program = Program(operations, ["image"], [operations[-1].result], Backend(kernels, 1), peaks)
+    return torch.from_numpy(program(np.asarray(image)[None])[0][0])
 
 
 @st.composite
@@ -87,6 +87,17 @@ def check_sums(kernels, draw, groups, inputs, outputs, sizes):
         np.testing.assert_array_equal(run(kernels, [*before, operation], image), expected)
         operation.is_float, operation.weights = True, weights / 4
         np.testing.assert_array_equal(run(kernels, [*before, operation], image), expected / 4)
+
+    # With fixed scales, layers hand on codes. A step that is a power of two keeps them exact.
+    slope, step = draw(st.sampled_from([0, 1])), 2.0 ** draw(st.integers(0, 10))
+    expected = plain_sums(np.maximum(image, slope * image), weights, groups, rows, columns)
+    operations = [
+        identity(len(image), "image", "copy", slope=slope),
+        layer(weights, groups, "copy", "sums", rows=rows, columns=columns),
+        identity(len(expected), "sums", "result"),
+    ]
+    found = run(kernels, operations, image, copy=127, sums=127 * step)
+    np.testing.assert_array_equal(found, (expected / step).round().clip(-127, 127) * step)
 
 
 @quick

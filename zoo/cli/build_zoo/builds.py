@@ -100,7 +100,7 @@ class PaperBuild(Build):
 
     def facts(self, model: nn.Module) -> Description:
         facts = describe(model).renamed(self.terms.get("dataset"), self.terms.get("license"))
-        return with_measured_accuracy(model, facts, self.data)
+        return with_measured_accuracy(pack(model, facts), facts, self.data)
 
     def register(self, registry: Path) -> None:
         receipt = read_notes(self.folder / _RECEIPT)

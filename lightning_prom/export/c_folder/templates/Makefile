@@ -1,7 +1,16 @@
-# For another machine: make CC=aarch64-linux-gnu-gcc
+# README.txt says how to build for another machine, a microcontroller or a browser.
 CFLAGS ?= -O3
 LDFLAGS ?= -s
-OBJECTS = $(patsubst %.c,%.o,model.c weights.c $(wildcard engine/*.c))
+WASM_CC ?= python3 -m ziglang cc -target wasm32-freestanding
+SOURCES = model.c weights.c $(wildcard engine/*.c)
+HEADERS = $(wildcard *.h engine/*.h)
+OBJECTS = $(SOURCES:.c=.o)
+
+# If the compiler fused multiplications and additions on its own, it would round unlike PyTorch.
+# With fast maths, as in -Ofast, it would not notice a NaN.
+EXACT = -std=gnu11 -fno-fast-math -ffp-contract=off
+
+.PHONY: clean wasm
 
 example: example.o $(OBJECTS)
 	$(CC) $(CFLAGS) $(LDFLAGS) $^ -lm -o $@
@@ -9,10 +18,14 @@ example: example.o $(OBJECTS)
 libmodel.a: $(OBJECTS)
 	$(AR) rcs $@ $^
 
-# If the compiler fused multiplications and additions on its own, it would round unlike PyTorch.
-# With fast maths, as in -Ofast, it would not notice a NaN.
-%.o: %.c $(wildcard *.h engine/*.h)
-	$(CC) -std=gnu11 $(CFLAGS) -fno-fast-math -ffp-contract=off -c $< -o $@
+%.o: %.c $(HEADERS)
+	$(CC) $(CFLAGS) $(EXACT) -c $< -o $@
+
+wasm: model.wasm
+
+model.wasm: browser.c $(SOURCES) $(HEADERS)
+	$(WASM_CC) $(CFLAGS) $(EXACT) -msimd128 -mbulk-memory -ffreestanding -nostdlib -s \
+		-Wl,--no-entry browser.c $(SOURCES) -o $@
 
 clean:
-	rm -f example example.o libmodel.a $(OBJECTS)
+	rm -f example example.o libmodel.a model.wasm $(OBJECTS)

@@ -1,13 +1,11 @@
-/* Prints the likeliest class of each picture, or all outputs if the network is no classifier.
- * README.txt says how to prepare the pictures. */
+/* Prints the likeliest class of each picture, or all outputs if the network is no classifier. */
 #include <ctype.h>
 #include <math.h>
-#include <stdbool.h>
 #include <stdio.h>
+#include <stdlib.h>
 
 #include "model.h"
 
-static uint8_t pixels[MODEL_INPUTS];
 static float input[MODEL_INPUTS], logits[MODEL_OUTPUTS];
 
 /* The next number of a header, or -1. This also takes the one space after it. */
@@ -21,20 +19,33 @@ static long next_number(FILE *file) {
     return number;
 }
 
+static bool read_input(const Model *model, FILE *file) {
+    const int kind = getc(file) == 'P' ? getc(file) : 0, channels = kind == '5' ? 1 : 3;
+    const long width = next_number(file), height = next_number(file);
+    if ((kind != '5' && kind != '6') || width < 1 || height < 1 || next_number(file) != 255)
+        return false;
+    uint8_t *pixels = calloc(height, width * channels);
+    bool is_read = pixels && fread(pixels, width * channels, height, file) == (size_t)height;
+    if (is_read && width == MODEL_WIDTH && height == MODEL_HEIGHT && channels == MODEL_CHANNELS)
+        model_normalize(pixels, input);
+    else if (is_read)
+        is_read = model_prepare(model, pixels, width, height, channels, width * channels, input);
+    free(pixels);
+    return is_read;
+}
+
 /* Says why, if it cannot. */
-static bool read_picture(const char *path) {
+static bool read_picture(const Model *model, const char *path) {
     FILE *file = fopen(path, "rb");
     if (!file) {
         perror(path);
         return false;
     }
-    const bool is_read = getc(file) == 'P' && getc(file) == (MODEL_CHANNELS == 1 ? '5' : '6') &&
-                         next_number(file) == MODEL_WIDTH && next_number(file) == MODEL_HEIGHT &&
-                         next_number(file) == 255 && fread(pixels, sizeof pixels, 1, file) == 1;
+    const bool is_read = read_input(model, file);
     fclose(file);
     if (!is_read)
-        fprintf(stderr, "Cannot read %s. It must be a binary %s file of %d x %d pixels.\n", path,
-                MODEL_CHANNELS == 1 ? "PGM" : "PPM", MODEL_WIDTH, MODEL_HEIGHT);
+        fprintf(stderr, "Cannot read %s. It must be a whole binary PPM or PGM file of 8 bits, with "
+                        "sides of up to 65,535 pixels.\n", path);
     return is_read;
 }
 
@@ -69,11 +80,10 @@ int main(int count, char **arguments) {
     }
     int status = 0;
     for (int i = 1; i < count; i++) {
-        if (!read_picture(arguments[i])) {
+        if (!read_picture(model, arguments[i])) {
             status = 2;
             continue;
         }
-        model_normalize(pixels, input);
         print_answer(arguments[i], model_run(model, input, logits));
     }
     model_free(model);

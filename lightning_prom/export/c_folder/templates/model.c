@@ -1,9 +1,5 @@
-/* Hands the steps in weights.c to the engine. */
+/* Hands the program in weights.c to the engine. */
 #include "model.h"
-
-#include <math.h>
-#include <stdlib.h>
-#include <string.h>
 
 #include "weights.h"
 
@@ -11,92 +7,95 @@
 #error "-Ofast and -ffast-math would hide a NaN. Add -fno-fast-math after them."
 #endif
 
+/* An arena holds this, the workspace, and then the layers that fit. */
 struct Model {
-    PromWorkspace *workspace;
-    PromOperation program[MODEL_STEPS];
+    _Alignas(PROM_ALIGNMENT) PromProgram program;
+    const PromLayer *layers[MODEL_STEPS];
+    void *arena;
 };
 
-static PromLayer *unpacked(const PromKernels *kernels, const ModelStep *step) {
-    PromConvolution c = step->convolution;
-    const size_t count = (size_t)c.outputs * (c.inputs / c.groups) * c.rows.size * c.columns.size;
-    const size_t float_bytes = sizeof(float) * (3 * c.outputs + (step->form == FLOAT ? count : 0));
-    float *floats = malloc(float_bytes + (step->form == TERNARY ? count : 0));
-    if (!floats) return NULL;
-    c.scale = memcpy(floats, step->floats, float_bytes);
-    c.bias = c.scale + c.outputs;
-    c.slope = c.bias + c.outputs;
-    c.weights = (const int8_t *)step->codes;
-    if (step->form == FLOAT) c.float_weights = c.slope + c.outputs;
-    if (step->form == TERNARY) {
-        int8_t *codes = (int8_t *)floats + float_bytes;
-        for (size_t i = 0, digits = 0; i < count; i++, digits /= 3) {
-            if (i % 5 == 0) digits = (uint8_t)step->codes[i / 5];
-            codes[i] = (int8_t)(digits % 3) - 1;
-        }
-        c.weights = codes;
-    }
-    PromLayer *layer = prom_layer_new(kernels, &c);
-    free(floats);
-    return layer;
+static PromProgram packed_program(void) {
+    static const PromLayer *const none[MODEL_STEPS] = {0};
+    return (PromProgram){prom_kernels(0), 1,           MODEL_STEPS,      prom_operations,
+                         none,            prom_values, MODEL_VALUE_BYTES};
 }
 
-static bool runs(Model *model, const float *input) {
-    int32_t failed;
-    prom_bind(model->workspace, 0, input, &(PromShape){MODEL_CHANNELS, MODEL_HEIGHT, MODEL_WIDTH});
-    return prom_run(model->workspace, model->program, MODEL_STEPS, &failed) == PROM_OK;
+static size_t layer_bytes(const PromProgram *program, int index) {
+    const PromOperation *operation = &program->operations[index];
+    return operation->kind == PROM_CONVOLVE ? prom_layer_bytes(program->kernels, operation) : 0;
 }
 
-static bool set_up(Model *model) {
-    const PromKernels *kernels = prom_kernels(0);
+Model *model_in(void *arena, size_t bytes) {
+    const PromProgram program = packed_program();
+    const size_t skipped = -(uintptr_t)arena % PROM_ALIGNMENT;
+    size_t used = skipped + sizeof(Model) + prom_workspace_bytes(&program, 1);
+    if (!arena || bytes < used) return NULL;
+    Model *model = (Model *)((char *)arena + skipped);
+    model->arena = arena;
+    model->program = program;
+    model->program.layers = model->layers;
     for (int i = 0; i < MODEL_STEPS; i++) {
-        PromOperation *operation = &model->program[i];
-        *operation = prom_steps[i].operation;
-        if (operation->kind != PROM_CONVOLVE) continue;
-        if (!(operation->layer = unpacked(kernels, &prom_steps[i]))) return false;
+        const size_t needed = layer_bytes(&program, i);
+        model->layers[i] = NULL;
+        if (!needed || needed > bytes - used) continue;
+        model->layers[i] = prom_unpack(program.kernels, &prom_operations[i], (char *)arena + used);
+        used += needed;
     }
-    /* A first run makes every buffer as large as it must be. */
-    model->workspace = prom_workspace_new(kernels, MODEL_SLOTS);
-    float *blank = calloc(MODEL_INPUTS, sizeof(float));
-    const bool is_ready = model->workspace && blank && runs(model, blank);
-    free(blank);
-    return is_ready;
+    return model;
 }
+
+size_t model_best_bytes(void) {
+    const PromProgram program = packed_program();
+    size_t bytes = PROM_ALIGNMENT + sizeof(Model) + prom_workspace_bytes(&program, 1);
+    for (int i = 0; i < MODEL_STEPS; i++) bytes += layer_bytes(&program, i);
+    return bytes;
+}
+
+#if __STDC_HOSTED__
+#include <stdlib.h>
 
 Model *model_new(void) {
-    Model *model = calloc(1, sizeof(Model));
-    if (model && set_up(model)) return model;
-    model_free(model);
-    return NULL;
+    const size_t bytes = model_best_bytes();
+    return model_in(malloc(bytes), bytes);
 }
 
-void model_free(Model *model) {
-    if (!model) return;
-    for (int i = 0; i < MODEL_STEPS; i++)
-        if (model->program[i].layer) prom_layer_free((PromLayer *)model->program[i].layer);
-    if (model->workspace) prom_workspace_free(model->workspace);
-    free(model);
+void model_free(Model *model) { free(model ? model->arena : NULL); }
+#endif
+
+static bool is_side(int length) { return length >= 1 && length <= PROM_LONGEST_SIDE; }
+
+bool model_prepare(const Model *model, const uint8_t *pixels, int width, int height, int channels,
+                   size_t row_bytes, float *input) {
+    if (channels != 1 && channels != 3 && channels != 4) return false;
+    if (!is_side(width) || !is_side(height) || row_bytes < (size_t)width * channels) return false;
+    const PromFrame frame = {pixels, {channels, height, width}, row_bytes};
+    prom_prepare(model->program.kernels, &prom_preprocessing, &frame, input);
+    return true;
 }
 
 void model_normalize(const uint8_t *pixels, float *input) {
+    const float *mean = prom_preprocessing.mean, *deviation = prom_preprocessing.deviation;
     for (int channel = 0; channel < MODEL_CHANNELS; channel++)
         for (size_t i = channel; i < MODEL_INPUTS; i += MODEL_CHANNELS)
-            *input++ = (pixels[i] / 255.0f - prom_mean[channel]) / prom_deviation[channel];
+            *input++ = (pixels[i] / 255.0f - mean[channel]) / deviation[channel];
 }
 
 static bool is_normalized(const float *input) {
     size_t count = 0;
-    for (size_t i = 0; i < MODEL_INPUTS; i++) count += fabsf(input[i]) <= prom_input_limit;
+    for (size_t i = 0; i < MODEL_INPUTS; i++) count += __builtin_fabsf(input[i]) <= prom_input_limit;
     return count == MODEL_INPUTS;
 }
 
 int model_run(Model *model, const float *input, float *logits) {
-    if (!is_normalized(input) || !runs(model, input)) {
-        for (int i = 0; i < MODEL_OUTPUTS; i++) logits[i] = NAN;
+    if (!is_normalized(input)) {
+        for (int i = 0; i < MODEL_OUTPUTS; i++) logits[i] = __builtin_nanf("");
         return -1;
     }
+    void *workspace = model + 1;
+    prom_run(&model->program, &input, workspace, NULL);
     float *next = logits;
     for (const ModelReading *r = prom_readings; r < prom_readings + MODEL_READINGS; r++) {
-        prom_read_some(model->workspace, r->slot, r->first, r->stride, r->count, next);
+        prom_read_some(&model->program, workspace, r->value, r->first, r->stride, r->count, next);
         next += r->count;
     }
     int best = 0;

@@ -7,6 +7,8 @@
 #endif
 #define MODEL_H
 
+#include <stdbool.h>
+#include <stddef.h>
 #include <stdint.h>
 
 #include "sizes.h"
@@ -15,15 +17,29 @@
 extern "C" {
 #endif
 
+/* Each thread needs one of its own. */
 typedef struct Model Model;
 
-/* Unpacks the weights and takes all the memory that the model will ever need. Returns NULL if there
- * is too little. Each thread needs a model of its own. */
+/* A model that uses no memory but this arena and the stack, or NULL if the arena is too small.
+ * MODEL_ARENA_BYTES are always enough. Room beyond them holds unpacked weights, which run faster,
+ * and model_best_bytes hold them all. */
+Model *model_in(void *arena, size_t bytes);
+size_t model_best_bytes(void);
+
+#if __STDC_HOSTED__
+/* A model in model_best_bytes of the heap, or NULL if there are not that many. */
 Model *model_new(void);
 void model_free(Model *model);
+#endif
 
-/* From MODEL_HEIGHT rows of MODEL_WIDTH pixels, with MODEL_CHANNELS bytes each (R, G, B or grey),
- * to the network's input. That has MODEL_INPUTS floats, one channel after another. */
+/* Scales, crops and normalizes a frame of any size to the network's input, as in training. That has
+ * MODEL_INPUTS floats, one channel after another. A pixel has `channels` bytes: 1 for grey, 3 for R,
+ * G and B, or 4 for those and one that is ignored. Rows start `row_bytes` apart.
+ * Returns false for other channels, rows that overlap, or a side that is not from 1 to 65,535. */
+bool model_prepare(const Model *model, const uint8_t *pixels, int width, int height, int channels,
+                   size_t row_bytes, float *input);
+
+/* Only normalizes. The picture has MODEL_HEIGHT rows of MODEL_WIDTH × MODEL_CHANNELS bytes. */
 void model_normalize(const uint8_t *pixels, float *input);
 
 /* Writes MODEL_OUTPUTS logits, and returns the index of the largest. If the network has several

@@ -1,0 +1,5 @@
+"""Builds the same C library as the whole package does."""
+
+import runpy
+
+runpy.run_path("../setup.py")

@@ -1,0 +1,146 @@
+/* From a camera's frame to a network's input, with the antialiasing filters that training uses.
+ *
+ * Only the pixels inside the crop are computed. The frame is taken in bands of columns, so that a
+ * fixed amount of memory serves any size: a band's rows are blended first, and then its columns.
+ */
+
+enum { BAND = 128, BAND_WEIGHTS = 5 * BAND, ROWS_AT_ONCE = 16 };
+
+typedef float Pixel __attribute__((vector_size(16)));
+
+/* How the input's pixels lie over the frame's, along one axis. */
+typedef struct {
+    int length;     /* of the frame */
+    int crop;       /* where the input starts in the scaled frame. Below 0, it has a black border */
+    int first, end; /* the input's pixels that show the frame */
+    float scale, sharpness, radius;
+    bool is_bicubic;
+} Axis;
+
+/* The frame's pixels that count for one of the input's. */
+typedef struct {
+    int first, end;
+    float centre;
+} Reach;
+
+/* What a band adds to one column of the input. */
+typedef struct {
+    uint16_t column;
+    uint8_t first, count;
+} Piece;
+
+INLINE Axis axis_of(int length, int scaled, int crop, bool is_bicubic) {
+    const int spare = scaled - crop; /* half of it, with ties to even as in torchvision */
+    const int start = spare < 0 ? spare / 2 : (spare + (spare >> 1 & 1)) / 2;
+    const float scale = (float)length / scaled, blur = scale > 1 ? scale : 1;
+    return (Axis){length,   start,    start < 0 ? -start : 0,       smaller(crop, scaled - start),
+                  scale,    1 / blur, is_bicubic ? 2 * blur : blur, is_bicubic};
+}
+
+INLINE Reach reach_of(const Axis *axis, int place) {
+    const float centre = (axis->crop + place + 0.5f) * axis->scale;
+    const int first = (int)(centre - axis->radius + 0.5f), end = (int)(centre + axis->radius + 0.5f);
+    return (Reach){first < 0 ? 0 : first, smaller(end, axis->length), centre};
+}
+
+/* A triangle, or Keys' cubic with a = −0.5. */
+INLINE float weight_of(const Axis *axis, Reach reach, int pixel) {
+    const float d = __builtin_fabsf(pixel + 0.5f - reach.centre) * axis->sharpness;
+    if (!axis->is_bicubic) return d < 1 ? 1 - d : 0;
+    return d < 1 ? (1.5f * d - 2.5f) * d * d + 1 : d < 2 ? ((2.5f - 0.5f * d) * d - 4) * d + 2 : 0;
+}
+
+/* The weighted sum of `count` bytes of each row in reach. Returns the sum of the weights. */
+INLINE float blend_rows(const Axis *axis, Reach reach, const uint8_t *bytes, size_t row_bytes,
+                        size_t count, floats *line) {
+    float total = 0, weights[ROWS_AT_ONCE];
+    for (size_t i = 0; i <= count / LANES; i++) line[i] = (floats){0};
+    for (int first = reach.first; first < reach.end; first += ROWS_AT_ONCE) {
+        const int rows = smaller(ROWS_AT_ONCE, reach.end - first);
+        for (int y = 0; y < rows; y++) total += weights[y] = weight_of(axis, reach, first + y);
+        const uint8_t *top = bytes + first * row_bytes;
+        size_t at = 0;
+        for (; at + 4 * LANES <= count; at += 4 * LANES) {
+            floats sums[4];
+            EACH(i, 4) sums[i] = line[at / LANES + i];
+            for (int y = 0; y < rows; y++) EACH(i, 4) {
+                const ints values = (ints)load_bytes(top + y * row_bytes + at + i * LANES);
+                sums[i] = multiply_add(__builtin_convertvector(values, floats), splat(weights[y]), sums[i]);
+            }
+            EACH(i, 4) line[at / LANES + i] = sums[i];
+        }
+        for (int y = 0; y < rows; y++)
+            for (size_t i = at; i < count; i++) ((float *)line)[i] += weights[y] * top[y * row_bytes + i];
+    }
+    return total;
+}
+
+INLINE void add_band(const PromFrame *frame, const Axis *rows, Span band, const Piece *pieces,
+                     int count, const float *weights, PromShape shape, float *input) {
+    const size_t step = frame->shape.channels, size = area(shape);
+    floats line[4 * BAND / LANES + 1];
+    for (int y = rows->first; y < rows->end; y++) {
+        const float share = 1 / blend_rows(rows, reach_of(rows, y), frame->pixels + band.start * step,
+                                           frame->row_bytes, (band.end - band.start) * step, line);
+        const float *weight = weights;
+        for (const Piece *piece = pieces; piece < pieces + count; piece++) {
+            Pixel sum = {0}, pixel;
+            const float *from = (const float *)line + piece->first * step;
+            for (const float *end = weight + piece->count; weight < end; from += step) {
+                copy_bytes(&pixel, from, sizeof pixel);
+                sum += pixel * *weight++;
+            }
+            sum *= share;
+            float *to = input + (size_t)y * shape.width + piece->column;
+            if (shape.channels == 1)
+                *to += step == 1 ? sum[0] : 0.299f * sum[0] + 0.587f * sum[1] + 0.114f * sum[2];
+            else
+                EACH(channel, 3) to[channel * size] += step == 1 ? sum[0] : sum[channel];
+        }
+    }
+}
+
+INLINE void normalize(const PromPreprocessing *steps, float *values) {
+    for (int channel = 0; channel < steps->input.channels; channel++) {
+        const float mean = steps->mean[channel], deviation = steps->deviation[channel];
+        for (size_t left = area(steps->input); left > 0; left--, values++) {
+            const float above_black = *values > 0 ? *values : 0;
+            *values = ((above_black < 255 ? above_black : 255) / 255 - mean) / deviation;
+        }
+    }
+}
+
+KERNEL void prepare(const PromPreprocessing *steps, const PromFrame *frame, float *input) {
+    const PromShape in = frame->shape, shape = steps->input;
+    int height = steps->cover_height, width = steps->cover_width;
+    if (!steps->squashes) {
+        height = most(height, (uint32_t)steps->cover_width * in.height / in.width);
+        width = most(width, (uint32_t)steps->cover_height * in.width / in.height);
+    }
+    const Axis rows = axis_of(in.height, height, shape.height, steps->is_bicubic);
+    const Axis columns = axis_of(in.width, width, shape.width, steps->is_bicubic);
+    fill_bytes(input, 0, shape.channels * area(shape) * sizeof(float));
+
+    const int last = reach_of(&columns, columns.end - 1).end;
+    for (int left = columns.first, start = reach_of(&columns, left).first; start < last; start += BAND) {
+        const int end = smaller(start + BAND, last);
+        while (reach_of(&columns, left).end <= start) left++;
+        Piece pieces[BAND];
+        float weights[BAND_WEIGHTS];
+        int count = 0, used = 0;
+        for (int x = left; x < columns.end && reach_of(&columns, x).first < end; x++) {
+            const Reach reach = reach_of(&columns, x);
+            const int from = most(reach.first, start), to = smaller(reach.end, end);
+            if (count == BAND || used + to - from > BAND_WEIGHTS) { /* a frame that is scaled up */
+                add_band(frame, &rows, (Span){start, end}, pieces, count, weights, shape, input);
+                count = used = 0;
+            }
+            float total = 0;
+            for (int i = reach.first; i < reach.end; i++) total += weight_of(&columns, reach, i);
+            for (int i = from; i < to; i++) weights[used++] = weight_of(&columns, reach, i) / total;
+            pieces[count++] = (Piece){x, from - start, to - from};
+        }
+        add_band(frame, &rows, (Span){start, end}, pieces, count, weights, shape, input);
+    }
+    normalize(steps, input);
+}
