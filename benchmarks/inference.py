@@ -1,19 +1,22 @@
-"""Speed and memory of the engine, beside PyTorch and ONNX Runtime.
+"""Speed and memory of the engine, beside OpenVINO, ONNX Runtime and PyTorch.
 
+    pip install --no-deps openvino    # which leaves out its usage reporting
     python benchmarks/inference.py [VARIANT ...] [--cache FOLDER] [--tflite VARIANT=FILE]
 
-The peers run the same architecture with its original ReLU. Weights are random, which does not
-affect speed. Runners take turns, and the median of each one's calls counts. --tflite adds XNNPACK
+The engine runs the zoo's weights. The peers run the same architecture with random weights, which do
+not affect speed. Runners take turns, and the median of each one's calls counts. --tflite adds XNNPACK
 on an int8 file of that architecture, and needs ai-edge-litert. Memory is measured on Linux only.
 """
 
 import argparse
+import contextlib
 import ctypes
 import gc
 import multiprocessing
 import platform
 import shutil
 import statistics
+import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -24,12 +27,14 @@ import numpy as np
 import onnxruntime
 import torch
 from onnxruntime import quantization
+from PIL import Image
 from torch import Tensor, nn
 
-from lightning_prom import convert, export_onnx, save_packed
+from lightning_prom.export.calibration import FEWEST_PHOTOS
 from lightning_prom.models.architectures import build
 from lightning_prom.runtime import Model
 from lightning_prom.runtime.native import available_kernels
+from zoo.cli import export
 
 VARIANTS = [
     "prom-mobilenetv2-1.0",
@@ -39,12 +44,21 @@ VARIANTS = [
 ]
 SIZE = (3, 224, 224)
 TURN_SECONDS = 0.1
-PYTORCH, ENGINE, PEER = "PyTorch float32", "Engine", "ONNX Runtime static int8"
-XNNPACK, TFLITE_FILE = "XNNPACK int8", "int8.tflite"
-ONNX_FILES = {
+FRAME = (480, 640, 3)
+PYTORCH, XNNPACK, TFLITE_FILE = "PyTorch float32", "XNNPACK int8", "int8.tflite"
+ENGINE, FIXED = "Engine", "Engine, fixed scales"
+USUAL = "OpenVINO int8, width 1.0"  # which a wider ternary network is meant to replace
+PEERS = ("ONNX Runtime int8", "OpenVINO int8", XNNPACK)
+FILES = {
     "ONNX Runtime float32": "float.onnx",
-    PEER: "static.onnx",
-    "ONNX Runtime, exported PROM": "prom.onnx",
+    "ONNX Runtime int8": "operators.onnx",
+    "ONNX Runtime, our ONNX": "prom.onnx",
+    "ONNX Runtime, our ONNX with fixed scales": "fixed.onnx",
+    "OpenVINO float32": "float.onnx",
+    "OpenVINO int8": "pairs.onnx",
+    "OpenVINO, our ONNX with fixed scales": "fixed.onnx",
+    ENGINE: "prom.safetensors",
+    FIXED: "fixed.safetensors",
 }
 Runner = Callable[[Tensor], object]
 
@@ -69,46 +83,60 @@ def settled(model: nn.Module) -> nn.Module:
 
 def prepare(variant: str, folder: Path) -> None:
     """Writes every runner's model, unless an earlier run has."""
-    if (folder / "prom.onnx").exists():
+    if all((folder / name).exists() for name in FILES.values()):
         return
-    folder.mkdir(parents=True, exist_ok=True)
+    (photos := folder / "photos").mkdir(parents=True, exist_ok=True)
     torch.manual_seed(0)
-    original, converted = settled(build(variant)), settled(convert(build(variant)))
-    torch.save(original, folder / "float.pt")
-    save_packed(converted, folder / "prom.safetensors")
+    torch.save(original := settled(build(variant)), folder / "float.pt")
     example = (torch.randn(1, *SIZE),)
     torch.onnx.export(
         original, example, folder / "float.onnx", input_names=["images"], dynamo=False
     )
-    # Unsigned activations and signed weights are what ONNX Runtime runs fastest on x86.
-    quantization.quantize_static(
-        folder / "float.onnx",
-        folder / "static.onnx",
-        Calibration(),
-        quant_format=quantization.QuantFormat.QOperator,
-        activation_type=quantization.QuantType.QUInt8,
-        weight_type=quantization.QuantType.QInt8,
-        per_channel=True,
-    )
-    export_onnx(converted, folder / "prom.onnx", SIZE)
+    # Each runtime gets the form that it runs fastest on x86.
+    forms = {"operators": quantization.QuantFormat.QOperator, "pairs": quantization.QuantFormat.QDQ}
+    for name, form in forms.items():
+        quantization.quantize_static(
+            folder / "float.onnx",
+            folder / f"{name}.onnx",
+            Calibration(),
+            quant_format=form,
+            activation_type=quantization.QuantType.QUInt8,
+            weight_type=quantization.QuantType.QInt8,
+            per_channel=True,
+        )
+    for number in range(FEWEST_PHOTOS):
+        Image.effect_noise(SIZE[1:], 60).save(photos / f"{number}.png")
+    for name in ("prom.onnx", "prom.safetensors", "fixed.onnx", "fixed.safetensors"):
+        options = ["--calibrate", str(photos)] if name.startswith("fixed") else []
+        with contextlib.redirect_stdout(sys.stderr):
+            export.run([variant, str(folder / name), "--force", "--image-size", "224", *options])
 
 
 def load(runner: str, folder: Path, threads: int = 1) -> Runner:
     if runner == PYTORCH:
         model = torch.load(folder / "float.pt", weights_only=False)
         return torch.inference_mode()(model.to(memory_format=torch.channels_last))
-    if runner in ONNX_FILES:
-        options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads, options.log_severity_level = threads, 3  # errors only
-        session = onnxruntime.InferenceSession(folder / ONNX_FILES[runner], options)
-        return lambda images: session.run(None, {"images": images.numpy()})
     if runner == XNNPACK:
         from ai_edge_litert.interpreter import Interpreter
 
         interpreter = Interpreter(str(folder / TFLITE_FILE), num_threads=threads)
         interpreter.allocate_tensors()
         return lambda _: interpreter.invoke()  # on its own input buffer
-    engine = Model(folder / "prom.safetensors", threads, kernels=runner.partition(", ")[2] or None)
+    path = folder / FILES[runner]
+    if runner.startswith("OpenVINO"):
+        import openvino
+
+        core = openvino.Core()
+        (network := core.read_model(path)).reshape([1, *SIZE])
+        settings = {"INFERENCE_NUM_THREADS": threads, "INFERENCE_PRECISION_HINT": "f32"}
+        request = core.compile_model(network, "CPU", settings).create_infer_request()
+        return lambda images: request.infer([images.numpy()], share_inputs=True)
+    if runner.startswith("ONNX Runtime"):
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads, options.log_severity_level = threads, 3  # errors only
+        session = onnxruntime.InferenceSession(path, options)
+        return lambda images: session.run(None, {"images": images.numpy()})
+    engine = Model(path, threads)
     return lambda images: engine(images.numpy())
 
 
@@ -145,19 +173,30 @@ def peak_megabytes(runner: str, folder: Path) -> float:
 
 
 def latency(folder: Path, rounds: int) -> dict[str, str]:
-    forced = [f"{ENGINE}, {name}" for name in list(available_kernels())[1:] if name != "portable"]
-    peers = [PEER, XNNPACK] if (folder / TFLITE_FILE).exists() else [PEER]
-    names = [PYTORCH, *ONNX_FILES, *peers[1:], ENGINE, *forced]
-    times = milliseconds({name: load(name, folder) for name in names}, 1, rounds)
-    rows = {f"{name}, ms": f"{value:.2f}" for name, value in times.items()}
-    lead = min(times[peer] for peer in peers) / times[ENGINE]
-    return rows | {"Engine's speed over the faster int8": f"{lead:.2f}×"}
+    names = [PYTORCH, *FILES, *[XNNPACK] * (folder / TFLITE_FILE).exists()]
+    runners = {name: load(name, folder) for name in names}
+    if (usual := folder.with_name(VARIANTS[0])).exists():
+        runners[USUAL] = load("OpenVINO int8", usual)
+    times = milliseconds(runners, 1, rounds)
+    peer = min(times[name] for name in PEERS if name in times)
+    leads = {f"{name}, lead over int8": f"{peer / times[name]:.2f}×" for name in (ENGINE, FIXED)}
+    return {f"{name}, ms": f"{value:.2f}" for name, value in times.items()} | leads
 
 
 def scaling(folder: Path, rounds: int) -> dict[str, str]:
-    engines = {"one": load(ENGINE, folder), "two": load(ENGINE, folder, threads=2)}
+    engines = {f"{name}{n}": load(name, folder, n) for name in (ENGINE, FIXED) for n in (1, 2)}
     times = milliseconds(engines, 1, rounds)
-    return {"Engine on one image, two threads over one": f"{times['one'] / times['two']:.2f}×"}
+    gains = {name: times[f"{name}1"] / times[f"{name}2"] for name in (ENGINE, FIXED)}
+    return {f"{name}, two threads over one": f"{gain:.2f}×" for name, gain in gains.items()}
+
+
+def frames(folder: Path, rounds: int) -> dict[str, str]:
+    model = Model(folder / FILES[FIXED])
+    frame = np.random.default_rng(0).integers(0, 256, FRAME, np.uint8)
+    batch = model.prepare(frame)[None]
+    runners = {"frame": lambda _: model.predict(frame), "input": lambda _: model(batch)}
+    times = milliseconds(runners, 1, rounds)
+    return {f"{FIXED}, a frame's time over an input's": f"{times['frame'] / times['input']:.2f}×"}
 
 
 def memory(folder: Path, rounds: int) -> dict[str, str]:
@@ -166,11 +205,11 @@ def memory(folder: Path, rounds: int) -> dict[str, str]:
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
         return {
             f"{name}, peak MB": f"{pool.submit(peak_megabytes, name, folder).result():.0f}"
-            for name in (PYTORCH, *ONNX_FILES, ENGINE)
+            for name in (PYTORCH, "ONNX Runtime float32", "ONNX Runtime int8", ENGINE, FIXED)
         }
 
 
-MEASURES = {measure.__name__: measure for measure in (latency, scaling, memory)}
+MEASURES = {measure.__name__: measure for measure in (latency, scaling, frames, memory)}
 if platform.system() != "Linux":
     del MEASURES["memory"]
 

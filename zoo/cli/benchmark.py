@@ -40,7 +40,8 @@ def run(arguments: Sequence[str]) -> None:
         raise PROMError(f"{options.model} is not a packed file. Make one with prom export.")
     file = container.read(path)
     steps, preprocessing, *_ = read_network(file, path)
-    shape = preprocessing.input_size if preprocessing else file.metadata.get("input_size")
+    recorded: Any = tuple(file.metadata.get("input_size") or ())
+    shape = preprocessing.input_size if preprocessing else recorded
     if side := options.image_size:
         shape = input_channels(steps.operations), side, side
     if not shape:
@@ -48,7 +49,7 @@ def run(arguments: Sequence[str]) -> None:
     backend = Backend(options.kernels, options.threads)
     runner = Runner(steps, backend)
     program = runner.program
-    memory = program.memory_bytes(tuple(shape))
+    memory = program.memory_bytes(shape)
     images = np.random.default_rng(0).standard_normal((options.batch_size, *shape), np.float32)
 
     def call() -> float:

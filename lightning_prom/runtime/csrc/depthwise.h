@@ -57,6 +57,7 @@ INLINE void slide_row(const Job *job, const Slide *slide, int y, ints *sums, int
                       Intake intake, Sums kind) {
     const ptrdiff_t width = job->source.shape.width;
     const uint8_t *rows[2] = {row_at(job, slide, y), row_at(job, slide, y + stride - 1)};
+    const size_t ahead = stride * slide->row_size;
     const Encoder encoder = slide->encoder;
     const words left = slide->weights[0], middle = slide->weights[1], right = slide->weights[2];
     const ints offset = kind == POSITIVE ? (ints){0} : slide->offset;
@@ -65,6 +66,7 @@ INLINE void slide_row(const Job *job, const Slide *slide, int y, ints *sums, int
 #define NEXT(word)                                                                                 \
     do {                                                                                           \
         word = line[x];                                                                            \
+        EACH(i, stride) if (intake == FROM_FLOATS) __builtin_prefetch(rows[i] + ahead + x * sizeof(floats)); \
         EACH(i, stride) word = take_in(word, encoder, rows[i], x, intake);                         \
         line[x++] = word;                                                                          \
     } while (0)
