@@ -7,7 +7,16 @@ ARM_CC ?= aarch64-linux-gnu-gcc
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
 SANITIZED := build/sanitize
 
-.PHONY: check-windows test-neon test-sanitize
+.PHONY: check-windows test-browser test-cortex-m test-neon test-sanitize
+
+# On Debian: apt-get install chromium
+test-browser: $(INSTALLED)
+	$(BIN)/pip install --quiet playwright ziglang
+	$(BIN)/python tests/devices/check_browser.py
+
+# On Debian: apt-get install gcc-arm-none-eabi libnewlib-arm-none-eabi qemu-system-arm
+test-cortex-m: $(INSTALLED)
+	$(BIN)/python tests/devices/check_cortex_m.py $(MODEL) $(PHOTOS)
 
 # On Debian: apt-get install gcc-aarch64-linux-gnu libc6-dev-arm64-cross qemu-user
 # The Cortex-A72 has no dot product, and must fall back to plain NEON.
@@ -39,4 +48,5 @@ test-sanitize: $(INSTALLED)
 		ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 \
 		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
 		$(abspath $(BIN))/python -m pytest -q --capture=sys tests/export/engine \
+		tests/export/test_calibration.py tests/runtime/test_frames.py \
 		tests/runtime/test_model.py tests/runtime/test_untrusted.py

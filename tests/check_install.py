@@ -11,6 +11,7 @@ import sys
 import sysconfig
 import tempfile
 import venv
+import zipfile
 from importlib import metadata
 from pathlib import Path
 
@@ -28,6 +29,8 @@ assert zoo.__file__.startswith(sys.prefix), zoo.__file__
 warnings.simplefilter("error", lightning_prom.PROMWarning)  # as the engine's fallback would be
 model, images = zoo.load("prom-mobilenetv2-1.5"), torch.rand(2, 3, 64, 64)
 expected = model(images)
+from lightning_prom.runtime import Model
+assert Model("prom-mobilenetv2-1.5").labels == model.info.labels
 assert (lightning_prom.Engine(model)(images) - expected).norm() < 0.2 * expected.norm()
 """
 
@@ -56,6 +59,16 @@ def check_without_torch(run, folder, packages):
         link.unlink()
 
 
+def check_for_devices(run, folder):
+    """Without a compiler, which saves the time. The C library is built as in the other wheel."""
+    build = sys.executable, "-m", "build", "--no-isolation", "--wheel", "--outdir", folder / "small"
+    run("env", "CC=false", *build, ROOT / "device")
+    [small], [whole] = folder.glob("small/*.whl"), folder.glob("*.whl")
+    assert small.name.startswith("-".join(whole.name.split("-")[:2]) + "+device")
+    assert "lightning_prom/runtime/model.py" in zipfile.ZipFile(small).namelist()
+    assert small.stat().st_size < 1e6
+
+
 def main():
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -71,6 +84,7 @@ def main():
         install = (sys.executable, "-m", "pip", "--python", python, "install", "--no-index")
         run(*install, "--no-deps", wheel)
         check_without_torch(run, folder, packages)
+        check_for_devices(run, folder)
         (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
         run(*install, "--dry-run", "--report", "report.json", f"{wheel}[{','.join(EXTRAS)}]")
         changes = json.loads((folder / "report.json").read_text("utf-8"))["install"]

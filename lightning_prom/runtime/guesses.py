@@ -39,7 +39,8 @@ def best_guesses(
     values = logits.ravel().astype(np.float64)
     best = np.argsort(-values, kind="stable")[:top]
     if activation == "softmax":
-        values = np.exp(values - np.logaddexp.reduce(values))
+        values = np.exp(values - values[best[0]])
+        values /= values.sum()
     elif activation == "sigmoid":
         values = np.exp(-np.logaddexp(0, -values))
     elif activation is None:

@@ -86,8 +86,8 @@ class Preprocessing:
     @property
     def input_range(self) -> tuple[float, float]:
         """The least and the largest value that a photo can give."""
-        mean, std = np.array([self.mean, self.std])
-        return float((-mean / std).min()) + 0, float(((1 - mean) / std).max())
+        moments = [*zip(self.mean, self.std, strict=True)]
+        return min(-m / s for m, s in moments) + 0, max((1 - m) / s for m, s in moments)
 
     @property
     def input_limit(self) -> float:

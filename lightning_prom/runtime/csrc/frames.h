@@ -4,7 +4,7 @@
  * fixed amount of memory serves any size: a band's rows are blended first, and then its columns.
  */
 
-enum { BAND = 128, BAND_WEIGHTS = 5 * BAND, ROWS_AT_ONCE = 16 };
+enum { BAND = 128, BAND_WEIGHTS = 5 * BAND, ROWS_AT_ONCE = 16, TAPS = 4 };
 
 typedef float Pixel __attribute__((vector_size(16)));
 
@@ -23,7 +23,7 @@ typedef struct {
     float centre;
 } Reach;
 
-/* What a band adds to one column of the input. */
+/* What a band adds to one column of the input. Zero weights fill `count` up to a multiple of TAPS. */
 typedef struct {
     uint16_t column;
     uint8_t first, count;
@@ -54,7 +54,7 @@ INLINE float weight_of(const Axis *axis, Reach reach, int pixel) {
 INLINE float blend_rows(const Axis *axis, Reach reach, const uint8_t *bytes, size_t row_bytes,
                         size_t count, floats *line) {
     float total = 0, weights[ROWS_AT_ONCE];
-    for (size_t i = 0; i <= count / LANES; i++) line[i] = (floats){0};
+    for (size_t i = 0; i <= (count + 4 * TAPS) / LANES; i++) line[i] = (floats){0};
     for (int first = reach.first; first < reach.end; first += ROWS_AT_ONCE) {
         const int rows = smaller(ROWS_AT_ONCE, reach.end - first);
         for (int y = 0; y < rows; y++) total += weights[y] = weight_of(axis, reach, first + y);
@@ -63,6 +63,8 @@ INLINE float blend_rows(const Axis *axis, Reach reach, const uint8_t *bytes, siz
         for (; at + 4 * LANES <= count; at += 4 * LANES) {
             floats sums[4];
             EACH(i, 4) sums[i] = line[at / LANES + i];
+            __builtin_prefetch((const void *)((uintptr_t)top + (rows + 1) * row_bytes + at));
+            __builtin_prefetch((const void *)((uintptr_t)top + (rows + 2) * row_bytes + at));
             for (int y = 0; y < rows; y++) EACH(i, 4) {
                 const ints values = (ints)load_bytes(top + y * row_bytes + at + i * LANES);
                 sums[i] = multiply_add(__builtin_convertvector(values, floats), splat(weights[y]), sums[i]);
@@ -75,20 +77,22 @@ INLINE float blend_rows(const Axis *axis, Reach reach, const uint8_t *bytes, siz
     return total;
 }
 
-INLINE void add_band(const PromFrame *frame, const Axis *rows, Span band, const Piece *pieces,
-                     int count, const float *weights, PromShape shape, float *input) {
-    const size_t step = frame->shape.channels, size = area(shape);
-    floats line[4 * BAND / LANES + 1];
+/* `step` is the frame's channels. */
+INLINE void add_rows(const PromFrame *frame, size_t step, const Axis *rows, Span band,
+                     const Piece *pieces, int count, const float *weights, PromShape shape,
+                     float *input) {
+    const size_t size = area(shape);
+    floats line[4 * (BAND + TAPS) / LANES + 1];
     for (int y = rows->first; y < rows->end; y++) {
         const float share = 1 / blend_rows(rows, reach_of(rows, y), frame->pixels + band.start * step,
                                            frame->row_bytes, (band.end - band.start) * step, line);
         const float *weight = weights;
         for (const Piece *piece = pieces; piece < pieces + count; piece++) {
-            Pixel sum = {0}, pixel;
+            Pixel sum = {0}, p[TAPS];
             const float *from = (const float *)line + piece->first * step;
-            for (const float *end = weight + piece->count; weight < end; from += step) {
-                copy_bytes(&pixel, from, sizeof pixel);
-                sum += pixel * *weight++;
+            for (const float *end = weight + piece->count; weight < end; weight += TAPS) {
+                EACH(i, TAPS) copy_bytes(&p[i], from, sizeof(Pixel)), p[i] *= weight[i], from += step;
+                sum += (p[0] + p[1]) + (p[2] + p[3]);
             }
             sum *= share;
             float *to = input + (size_t)y * shape.width + piece->column;
@@ -100,13 +104,26 @@ INLINE void add_band(const PromFrame *frame, const Axis *rows, Span band, const 
     }
 }
 
+KERNEL void add_band(const PromFrame *frame, const Axis *rows, Span band, const Piece *pieces,
+                     int count, const float *weights, PromShape shape, float *input) {
+    if (frame->shape.channels == 3 && shape.channels == 3) /* as constants, which is faster */
+        add_rows(frame, 3, rows, band, pieces, count, weights, shape, input);
+    else
+        add_rows(frame, frame->shape.channels, rows, band, pieces, count, weights, shape, input);
+}
+
+INLINE void normalize_some(float *values, size_t count, float mean, float gain) {
+    const floats y = (minimum(splat(255), maximum(splat(0), load_some(values, count))) - mean) * gain;
+    copy_bytes(values, &y, count * sizeof(float));
+}
+
 INLINE void normalize(const PromPreprocessing *steps, float *values) {
     for (int channel = 0; channel < steps->input.channels; channel++) {
-        const float mean = steps->mean[channel], deviation = steps->deviation[channel];
-        for (size_t left = area(steps->input); left > 0; left--, values++) {
-            const float above_black = *values > 0 ? *values : 0;
-            *values = ((above_black < 255 ? above_black : 255) / 255 - mean) / deviation;
-        }
+        const float mean = 255 * steps->mean[channel], gain = 1 / (255 * steps->deviation[channel]);
+        size_t left = area(steps->input);
+        for (; left >= LANES; left -= LANES, values += LANES) normalize_some(values, LANES, mean, gain);
+        normalize_some(values, left, mean, gain);
+        values += left;
     }
 }
 
@@ -131,14 +148,16 @@ KERNEL void prepare(const PromPreprocessing *steps, const PromFrame *frame, floa
         for (int x = left; x < columns.end && reach_of(&columns, x).first < end; x++) {
             const Reach reach = reach_of(&columns, x);
             const int from = most(reach.first, start), to = smaller(reach.end, end);
-            if (count == BAND || used + to - from > BAND_WEIGHTS) { /* a frame that is scaled up */
+            const int taps = divide_up(to - from, TAPS) * TAPS;
+            if (count == BAND || used + taps > BAND_WEIGHTS) { /* a frame that is scaled up */
                 add_band(frame, &rows, (Span){start, end}, pieces, count, weights, shape, input);
                 count = used = 0;
             }
             float total = 0;
             for (int i = reach.first; i < reach.end; i++) total += weight_of(&columns, reach, i);
-            for (int i = from; i < to; i++) weights[used++] = weight_of(&columns, reach, i) / total;
-            pieces[count++] = (Piece){x, from - start, to - from};
+            for (int i = from; i < from + taps; i++)
+                weights[used++] = i < to ? weight_of(&columns, reach, i) / total : 0;
+            pieces[count++] = (Piece){x, from - start, taps};
         }
         add_band(frame, &rows, (Span){start, end}, pieces, count, weights, shape, input);
     }

@@ -1,0 +1,6 @@
+/* What main.c needs of a board. */
+#include <stdbool.h>
+#include <stddef.h>
+
+bool next_frame(void *pixels, size_t bytes);
+void print(const char *text);
