@@ -1,4 +1,4 @@
-/* Starts qemu's board. A file and the terminal of the host stand in for a camera and a serial port. */
+/* Starts qemu's board. The host's file and terminal stand in for a camera and a serial port. */
 #include "board.h"
 
 #include <stdint.h>
@@ -36,4 +36,4 @@ static void start(void) {
     ask_host(EXIT, (void *)SUCCESS);
 }
 
-__attribute__((section(".vectors"), used)) static void *const vectors[] = {stack_end, start, fail, fail};
+__attribute__((section(".vectors"))) void *const vectors[] = {stack_end, start, fail, fail};

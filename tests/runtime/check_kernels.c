@@ -27,7 +27,7 @@ static int size_of(PromShape s) { return s.channels * s.height * s.width; }
 static int span(PromWindow w) { return (w.size - 1) * w.dilation + 1; }
 static int places(int n, PromWindow w) { return (n + w.before + w.after - span(w)) / w.stride + 1; }
 
-/* Each block has exactly its size, so that a sanitizer sees every overrun. It lasts for one case. */
+/* Each block has exactly its size, so that a sanitizer sees every overrun. It lasts one case. */
 static void *blocks[64];
 static int block_count;
 
@@ -181,7 +181,8 @@ static int add_identity(int source, PromStorage storage, const float *numbers) {
     const PromConvolution c = {
         n, n, n, PROM_INT8, memset(taken(n), 1, n), channels(n, 1, 0, 1), INFINITY, false};
     const PromValue value = {values[source].shape, storage, storage == PROM_CODES ? 127 : 0, 0};
-    return add((PromOperation){PROM_CONVOLVE, source, PROM_NONE, POINT, POINT, c}, value, numbers, 0);
+    return add((PromOperation){PROM_CONVOLVE, source, PROM_NONE, POINT, POINT, c}, value, numbers,
+               0);
 }
 
 static void add_pools(int source, const float *image) {
@@ -270,9 +271,10 @@ static bool case_passes(const PromKernels *kernels) {
         o.source = add_identity(IMAGE, rounds * between(0, 1), inputs[IMAGE]);
     else if (rounds && c.groups == 1)
         values[IMAGE].storage = PROM_IMAGE;
-    if (between(0, 1)) o.residual = add_identity(RESIDUAL, rounds * between(0, 1), inputs[RESIDUAL]);
+    if (between(0, 1))
+        o.residual = add_identity(RESIDUAL, rounds * between(0, 1), inputs[RESIDUAL]);
 
-    /* A fixed peak is 127 times a power of two, so that scaling is exact. Some values lie beyond. */
+    /* A fixed peak is 127 times a power of two, so that scaling is exact. Some values clip. */
     const float *numbers = plain_convolution(o, weights, inputs, in, out);
     const float own = peak_of(numbers, size_of(out));
     const float fixed = between(0, 2) ? 127 * exp2f(ilogbf(own + 1) - 7) : 0;

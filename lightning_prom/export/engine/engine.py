@@ -24,8 +24,8 @@ class Engine:
     Args:
         model: A converted or loaded network, on any device. It is left as it is.
         threads: How many threads work on one call, be it for one image or for many.
-        kernels: "avx512-vnni", "avx-vnni", "avx2", "neon-dot", "neon" or "portable". None takes the
-            fastest that this CPU can run.
+        kernels: "avx512-vnni", "avx512", "avx-vnni", "avx2", "neon-dot", "neon" or "portable". None
+            takes the fastest that this CPU can run.
 
     Attributes:
         kernels: The kernels in use, or None if the package was installed without them.

@@ -1,4 +1,4 @@
-/* Runs one convolution: lays out its scratch space, brings its input into codes, and calls a kernel. */
+/* Runs one convolution: lays out its scratch space, encodes its input, and calls a kernel. */
 #include "internal.h"
 
 #define EPSILON 1e-5f /* as in quantizers.py */
@@ -24,7 +24,8 @@ static Span slice_from(size_t plane, const PromKernels *kernels, const Job *job)
     return (Span){least(plane, all), least(plane + kernels->panel_planes, all)};
 }
 
-static size_t slice_bytes(const PromKernels *kernels, const PromOperation *operation, const Job *job) {
+static size_t slice_bytes(const PromKernels *kernels, const PromOperation *operation,
+                          const Job *job) {
     size_t bytes = 0;
     for (Span s = slice_from(0, kernels, job); s.start < s.end; s = slice_from(s.end, kernels, job))
         bytes = most(bytes, prom_planes_bytes(kernels, operation, s));
@@ -44,7 +45,8 @@ static Scratch lay_out(const PromProgram *program, int index, Job *job, int thre
     Scratch scratch = {0};
     Codes *codes = &job->codes;
     if (job->method.is_depthwise) {
-        const size_t vectors = (divide_up(rows.size, WORD) + 1) * width + out.width + DEPTHWISE_STRIP;
+        const size_t vectors =
+            (divide_up(rows.size, WORD) + 1) * width + out.width + DEPTHWISE_STRIP;
         codes->plane_size = aligned(vectors * kernels->lanes * WORD);
         scratch.layer = scratch.tables = threads * codes->plane_size;
     } else {
@@ -53,13 +55,14 @@ static Scratch lay_out(const PromProgram *program, int index, Job *job, int thre
         codes->pixel_size = job->method.sums == FLOAT ? channels * sizeof(float) : channels;
         codes->row_size = width * codes->pixel_size;
         codes->plane_size = pitch(height * width) * codes->pixel_size;
-        scratch.reads_source =
-            job->source.storage == PROM_CODES && job->method.zero == 0 && height * width == area(in);
+        scratch.reads_source = job->source.storage == PROM_CODES && job->method.zero == 0 &&
+                               height * width == area(in);
         scratch.steps = codes->planes * (codes->pixel_size / WORD) * rows.size * columns.size;
         scratch.tables = scratch.reads_source ? 0 : aligned(codes->planes * codes->plane_size);
         scratch.layer = scratch.tables + aligned((area(out) + scratch.steps) * sizeof(uint32_t));
     }
-    scratch.end = scratch.layer + (program->layers[index] ? 0 : slice_bytes(kernels, operation, job));
+    scratch.end =
+        scratch.layer + (program->layers[index] ? 0 : slice_bytes(kernels, operation, job));
     return scratch;
 }
 
@@ -112,7 +115,8 @@ float prom_convolve(const PromProgram *program, int index, Job job, float fixed_
     if ((job.layer = program->layers[index]))
         result = run_kernel(team, kernel, &job);
     else
-        for (Span s = slice_from(0, kernels, &job); s.start < s.end; s = slice_from(s.end, kernels, &job)) {
+        for (Span s = slice_from(0, kernels, &job); s.start < s.end;
+             s = slice_from(s.end, kernels, &job)) {
             job.layer = prom_unpack_planes(kernels, operation, s, memory + scratch.layer);
             result = higher(result, run_kernel(team, kernel, &job));
         }

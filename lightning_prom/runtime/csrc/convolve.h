@@ -1,8 +1,8 @@
 /* Any convolution or linear layer, as a walk through a table of steps.
  *
  * A step takes one word of codes for each pixel of a tile, and one vector of weights for each of
- * its planes. The tables in Codes hold all of the geometry. The sums of a strip of tiles wait in the
- * cache for finish.h.
+ * its planes. The tables in Codes hold all of the geometry. The sums of a strip of tiles wait in
+ * the cache for finish.h.
  */
 
 enum { STRIP = 8 * NARROW_PIXELS, BLOCK_BYTES = 24000 };
@@ -53,7 +53,8 @@ INLINE void sum_tile(Walk *walk, size_t first, Form form, int pixels) {
         EACH(pixel, form.pixels) {
             const words codes = splat_word(origins[pixel] + offset);
             EACH(plane, form.planes)
-                sums[plane][pixel] = add_products(sums[plane][pixel], codes, loaded[plane], form.sums);
+                sums[plane][pixel] =
+                    add_products(sums[plane][pixel], codes, loaded[plane], form.sums);
         }
     } while (++step < end);
     walk->ahead = ahead;
@@ -70,7 +71,8 @@ INLINE void sum_tile(Walk *walk, size_t first, Form form, int pixels) {
 INLINE void sum_tiles(Walk *walk, size_t count, Sums sums, int planes) {
     const Form form = {sums == NARROW ? NARROW_PIXELS : TILE_PIXELS, planes, sums};
     size_t first = 0;
-    for (; first + form.pixels <= count; first += form.pixels) sum_tile(walk, first, form, form.pixels);
+    for (; first + form.pixels <= count; first += form.pixels)
+        sum_tile(walk, first, form, form.pixels);
     for (; first + 2 <= count; first += 2) sum_tile(walk, first, form, 2);
     if (first < count) sum_tile(walk, first, form, 1);
 }
@@ -100,13 +102,14 @@ INLINE void convolve_panel(Writer *writer, Walk *walk, const Panel *panel, Span 
     const Sums sums = job->method.sums;
     const size_t planes = panel->planes, steps = panel->steps;
     /* Codes that start at 0 in the place of 128 are half as large. */
-    const size_t limit = sums != NARROW ? steps : job->method.zero ? NARROW_STEPS : 2 * NARROW_STEPS;
+    const size_t limit = sums != NARROW ? steps : NARROW_STEPS * (job->method.zero ? 1 : 2);
     const words *weights = (const words *)(job->layer->weights + panel->first_weight);
     walk->ahead = (uintptr_t)(weights + steps * planes);
-    walk->pace = divide_up(planes * sizeof(words), divide_up(pixels.end - pixels.start, NARROW_PIXELS));
+    walk->pace =
+        divide_up(planes * sizeof(words), divide_up(pixels.end - pixels.start, NARROW_PIXELS));
     walk->adds = steps > limit;
     for (size_t i = 0; i < planes; i++) {
-        /* If one run of steps is all, a 16-bit sum can start at the offset: it ends within range. */
+        /* With one run of steps, a 16-bit sum can start at the offset: it ends within range. */
         const ints offset = channels_of(job->layer, panel->first_plane + i)[OFFSET];
         walk->start[i] = sums != NARROW ? offset : walk->adds ? (ints){0} : offset & 0xffff;
     }

@@ -18,7 +18,8 @@ typedef struct {
 } Slide;
 
 INLINE const uint8_t *row_at(const Job *job, const Slide *slide, int y) {
-    return y < 0 || y >= job->source.shape.height ? slide->zeros : slide->values + y * slide->row_size;
+    return y < 0 || y >= job->source.shape.height ? slide->zeros
+                                                  : slide->values + y * slide->row_size;
 }
 
 INLINE words take_in(words word, Encoder encoder, const uint8_t *row, size_t x, Intake intake) {
@@ -32,7 +33,8 @@ INLINE void push_row(const Job *job, const Slide *slide, int y, Intake intake) {
     const Encoder encoder = slide->encoder;
     const size_t width = job->source.shape.width;
     words *line = slide->lines + job->columns.before, *older = line + slide->line_size;
-    for (size_t x = 0; job->rows.size > WORD && x < width; x++) older[x] = push(older[x], line[x] >> 24);
+    for (size_t x = 0; job->rows.size > WORD && x < width; x++)
+        older[x] = push(older[x], line[x] >> 24);
     for (size_t x = 0; x < width; x++) line[x] = take_in(line[x], encoder, row, x, intake);
 }
 
@@ -44,7 +46,8 @@ INLINE void sum_row(const Job *job, const Slide *slide, ints *sums) {
     for (size_t x = 0; x < width; x += WORD) {
         ints some[WORD];
         const words *windows[WORD], *weight = slide->weights;
-        EACH(i, WORD) some[i] = slide->offset, windows[i] = slide->lines + least(x + i, width - 1) * stride;
+        EACH(i, WORD)
+            some[i] = slide->offset, windows[i] = slide->lines + least(x + i, width - 1) * stride;
         for (size_t line = 0; line < lines; line++)
             for (size_t at = line * slide->line_size, end = at + size; at < end; at++, weight++)
                 EACH(i, WORD) some[i] = add_products(some[i], windows[i][at], *weight, kind);
@@ -52,7 +55,7 @@ INLINE void sum_row(const Job *job, const Slide *slide, ints *sums) {
     }
 }
 
-/* A row of a 3×3 filter's sums. This takes in the rows that are new, from `y` on, in the same pass. */
+/* A row of a 3×3 filter's sums. This takes in the new rows, from `y` on, in the same pass. */
 INLINE void slide_row(const Job *job, const Slide *slide, int y, ints *sums, int stride,
                       Intake intake, Sums kind) {
     const ptrdiff_t width = job->source.shape.width;
@@ -66,7 +69,7 @@ INLINE void slide_row(const Job *job, const Slide *slide, int y, ints *sums, int
 #define NEXT(word)                                                                                 \
     do {                                                                                           \
         word = line[x];                                                                            \
-        EACH(i, stride) if (intake == FROM_FLOATS) __builtin_prefetch(rows[i] + ahead + x * sizeof(floats)); \
+        EACH(i, intake == FROM_FLOATS ? stride : 0) prefetch(rows[i], ahead + x * sizeof(floats)); \
         EACH(i, stride) word = take_in(word, encoder, rows[i], x, intake);                         \
         line[x++] = word;                                                                          \
     } while (0)
@@ -120,9 +123,11 @@ INLINE float depthwise_planes(const Job *job, Part part, int stride, Intake inta
     const Span planes = by_rows ? (Span){0, layer->planes} : share(part, layer->planes);
     const Span rows = by_rows ? share(part, out.height) : (Span){0, out.height};
     Writer writer = writer_for(job);
-    for (const Panel *panel = layer->panels + planes.start; panel < layer->panels + planes.end; panel++) {
+    for (const Panel *panel = layer->panels + planes.start; panel < layer->panels + planes.end;
+         panel++) {
         const size_t plane = panel->first_plane;
-        slide.values = (const uint8_t *)job->source.data + plane * pitch_of(&job->source) * pixel_size;
+        slide.values =
+            (const uint8_t *)job->source.data + plane * pitch_of(&job->source) * pixel_size;
         slide.weights = (const words *)(layer->weights + panel->first_weight);
         slide.offset = channels_of(layer, plane)[OFFSET];
         int next = (int)rows.start * window.stride - window.before; /* the row to take in */

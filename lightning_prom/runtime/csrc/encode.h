@@ -87,7 +87,8 @@ KERNEL float encode(const Job *job, Part part) {
                        (rows.end - rows.start) * codes.row_size);
         to += job->columns.before * codes.pixel_size;
         for (size_t y = first; y < end; y += run)
-            encode_run(encoder, &source, plane, (y - top) * width, run * width, to + y * codes.row_size);
+            encode_run(encoder, &source, plane, (y - top) * width, run * width,
+                       to + y * codes.row_size);
     }
     return 0;
 }

@@ -1,9 +1,9 @@
 /* The integer engine's interface. native.py mirrors it, and must change with it.
  *
- * A program is a list of operations, each of which makes one value from earlier ones. It handles one
- * image at a time. The engine needs no operating system: it takes all memory from its caller, and
- * trusts the shapes and the places that the program gives its values. Threads may share a program,
- * each with a workspace of its own.
+ * A program is a list of operations, each of which makes one value from earlier ones. It handles
+ * one image at a time. The engine needs no operating system: it takes all memory from its caller,
+ * and trusts the shapes and the places that the program gives its values. Threads may share a
+ * program, each with a workspace of its own.
  */
 #ifndef PROM_ENGINE_H
 #define PROM_ENGINE_H
@@ -37,7 +37,7 @@ typedef enum {
 typedef enum {
     PROM_FLOATS,
     PROM_CODES, /* int8. Only convolutions write them, and read them as a residual or with codes */
-    PROM_IMAGE  /* an input that is not copied. Only a convolution with codes and one group reads it */
+    PROM_IMAGE  /* an input, not copied. Only a layer with codes and one group reads it */
 } PromStorage;
 
 typedef enum {
@@ -56,7 +56,7 @@ typedef struct {
 typedef struct {
     PromShape shape;
     int32_t storage;
-    float peak;   /* the magnitude that the code 127 stands for, or 0 to take each image's largest */
+    float peak; /* the magnitude that the code 127 stands for, or 0 to take each image's largest */
     size_t place; /* of its prom_value_bytes, within the program's value_bytes */
 } PromValue;
 
@@ -128,10 +128,10 @@ void prom_read(const PromProgram *program, const void *workspace, int32_t value,
 void prom_read_some(const PromProgram *program, const void *workspace, int32_t value, int32_t first,
                     int32_t stride, int32_t count, float *numbers);
 
-/* A team starts as prom_team_bytes of zeros. Between runs, prom_set_threads splits the work of later
- * ones for that many threads. The library starts none. The caller's other threads call prom_help
- * with the numbers from 1 up, which keeps them busy until the count is set back to 1. They may come
- * late or not at all, and the results are the same. */
+/* A team starts as prom_team_bytes of zeros. Between runs, prom_set_threads splits the work of
+ * later ones for that many threads. The library starts none. The caller's other threads call
+ * prom_help with the numbers from 1 up, which keeps them busy until the count is set back to 1.
+ * They may come late or not at all, and the results are the same. */
 size_t prom_team_bytes(void);
 void prom_set_threads(PromTeam *team, int32_t threads);
 void prom_help(PromTeam *team, int32_t number);

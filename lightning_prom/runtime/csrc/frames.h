@@ -23,7 +23,7 @@ typedef struct {
     float centre;
 } Reach;
 
-/* What a band adds to one column of the input. Zero weights fill `count` up to a multiple of TAPS. */
+/* What a band adds to one column of the input. Zero weights fill it up to a multiple of TAPS. */
 typedef struct {
     uint16_t column;
     uint8_t first, count;
@@ -39,7 +39,8 @@ INLINE Axis axis_of(int length, int scaled, int crop, bool is_bicubic) {
 
 INLINE Reach reach_of(const Axis *axis, int place) {
     const float centre = (axis->crop + place + 0.5f) * axis->scale;
-    const int first = (int)(centre - axis->radius + 0.5f), end = (int)(centre + axis->radius + 0.5f);
+    const int first = (int)(centre - axis->radius + 0.5f);
+    const int end = (int)(centre + axis->radius + 0.5f);
     return (Reach){first < 0 ? 0 : first, smaller(end, axis->length), centre};
 }
 
@@ -63,16 +64,17 @@ INLINE float blend_rows(const Axis *axis, Reach reach, const uint8_t *bytes, siz
         for (; at + 4 * LANES <= count; at += 4 * LANES) {
             floats sums[4];
             EACH(i, 4) sums[i] = line[at / LANES + i];
-            __builtin_prefetch((const void *)((uintptr_t)top + (rows + 1) * row_bytes + at));
-            __builtin_prefetch((const void *)((uintptr_t)top + (rows + 2) * row_bytes + at));
+            EACH(i, 2) prefetch(top, (rows + 1 + i) * row_bytes + at);
             for (int y = 0; y < rows; y++) EACH(i, 4) {
                 const ints values = (ints)load_bytes(top + y * row_bytes + at + i * LANES);
-                sums[i] = multiply_add(__builtin_convertvector(values, floats), splat(weights[y]), sums[i]);
+                sums[i] = multiply_add(__builtin_convertvector(values, floats), splat(weights[y]),
+                                       sums[i]);
             }
             EACH(i, 4) line[at / LANES + i] = sums[i];
         }
         for (int y = 0; y < rows; y++)
-            for (size_t i = at; i < count; i++) ((float *)line)[i] += weights[y] * top[y * row_bytes + i];
+            for (size_t i = at; i < count; i++)
+                ((float *)line)[i] += weights[y] * top[y * row_bytes + i];
     }
     return total;
 }
@@ -84,14 +86,16 @@ INLINE void add_rows(const PromFrame *frame, size_t step, const Axis *rows, Span
     const size_t size = area(shape);
     floats line[4 * (BAND + TAPS) / LANES + 1];
     for (int y = rows->first; y < rows->end; y++) {
-        const float share = 1 / blend_rows(rows, reach_of(rows, y), frame->pixels + band.start * step,
-                                           frame->row_bytes, (band.end - band.start) * step, line);
+        const float share =
+            1 / blend_rows(rows, reach_of(rows, y), frame->pixels + band.start * step,
+                           frame->row_bytes, (band.end - band.start) * step, line);
         const float *weight = weights;
         for (const Piece *piece = pieces; piece < pieces + count; piece++) {
             Pixel sum = {0}, p[TAPS];
             const float *from = (const float *)line + piece->first * step;
             for (const float *end = weight + piece->count; weight < end; weight += TAPS) {
-                EACH(i, TAPS) copy_bytes(&p[i], from, sizeof(Pixel)), p[i] *= weight[i], from += step;
+                EACH(i, TAPS) copy_bytes(&p[i], from + i * step, sizeof(Pixel)), p[i] *= weight[i];
+                from += TAPS * step;
                 sum += (p[0] + p[1]) + (p[2] + p[3]);
             }
             sum *= share;
@@ -113,7 +117,8 @@ KERNEL void add_band(const PromFrame *frame, const Axis *rows, Span band, const 
 }
 
 INLINE void normalize_some(float *values, size_t count, float mean, float gain) {
-    const floats y = (minimum(splat(255), maximum(splat(0), load_some(values, count))) - mean) * gain;
+    const floats y =
+        (minimum(splat(255), maximum(splat(0), load_some(values, count))) - mean) * gain;
     copy_bytes(values, &y, count * sizeof(float));
 }
 
@@ -121,7 +126,8 @@ INLINE void normalize(const PromPreprocessing *steps, float *values) {
     for (int channel = 0; channel < steps->input.channels; channel++) {
         const float mean = 255 * steps->mean[channel], gain = 1 / (255 * steps->deviation[channel]);
         size_t left = area(steps->input);
-        for (; left >= LANES; left -= LANES, values += LANES) normalize_some(values, LANES, mean, gain);
+        for (; left >= LANES; left -= LANES, values += LANES)
+            normalize_some(values, LANES, mean, gain);
         normalize_some(values, left, mean, gain);
         values += left;
     }
@@ -139,7 +145,8 @@ KERNEL void prepare(const PromPreprocessing *steps, const PromFrame *frame, floa
     fill_bytes(input, 0, shape.channels * area(shape) * sizeof(float));
 
     const int last = reach_of(&columns, columns.end - 1).end;
-    for (int left = columns.first, start = reach_of(&columns, left).first; start < last; start += BAND) {
+    for (int left = columns.first, start = reach_of(&columns, left).first; start < last;
+         start += BAND) {
         const int end = smaller(start + BAND, last);
         while (reach_of(&columns, left).end <= start) left++;
         Piece pieces[BAND];

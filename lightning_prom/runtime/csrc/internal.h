@@ -54,7 +54,7 @@ typedef enum {
 /* What all of a layer's slopes have in common. The kernels have loops that rely on each. */
 typedef enum { LINEAR, RECTIFIED, LEAKY, ANY } Activation;
 
-/* Each output plane has these vectors. A sum starts at OFFSET, which is −zero × its weights' sum. */
+/* Each output plane has these vectors. A sum starts at OFFSET, or −zero × its weights' sum. */
 enum { OFFSET, SCALE, BIAS, SLOPE, CHANNEL_VECTORS };
 
 /* Some or all of the output planes of a convolution. */
@@ -74,7 +74,7 @@ typedef struct {
     int zero; /* the byte that stands for the code 0 in its input */
 } Method;
 
-/* A padded image of int8 codes, or of a float layer's floats, laid out [plane][row][column][byte]. */
+/* A padded image of int8 codes, or of a float layer's floats, as [plane][row][column][byte]. */
 typedef struct {
     uint8_t *bytes;
     size_t planes, plane_size, row_size, pixel_size;
@@ -167,7 +167,9 @@ static inline Span share(Part part, size_t count) {
 
 /* Parts take the same rows of a large map from layer to layer, so that those stay in one core's
  * cache. Of a small map they take channels, since its weights are the larger. */
-static inline bool splits_rows(Part part, PromShape shape) { return shape.height >= 7 * part.count; }
+static inline bool splits_rows(Part part, PromShape shape) {
+    return shape.height >= 7 * part.count;
+}
 
 static inline float run_kernel(PromTeam *team, Kernel *kernel, const Job *job) {
     return team && team->size > 1 ? team->share(team, kernel, job) : kernel(job, (Part){0, 1});

@@ -12,8 +12,8 @@
  *   multiply_add(a, b, c)        a × b + c
  *   maximum, minimum, larger     of floats, with a NaN in `b` kept, and the maximum of ints
  *   push(word, code)             shifts each word up by a byte, and takes in the code's low byte
- *   load_bytes, to_bytes         LANES bytes, one to a lane; and four vectors of floats, rounded with
- *                                ties to even, as bytes between those of `low` and `high`
+ *   load_bytes, to_bytes         LANES bytes, one to a lane; and four vectors of floats, rounded
+ *                                with ties to even, as bytes between those of `low` and `high`
  *
  * If codes from 0 to 127 have a faster dot product, it defines HAS_POSITIVE and positive_dot. If
  * 16-bit sums are faster, it also defines these, which serve ternary weights.

@@ -18,7 +18,8 @@ static int read_weight(Reader *reader) {
 
 static Reader reader_at(const PromConvolution *c, size_t index) {
     const bool is_ternary = c->type == PROM_TERNARY;
-    Reader reader = {(const uint8_t *)c->weights + (is_ternary ? index / 5 : index), is_ternary, 0, 0};
+    const uint8_t *byte = (const uint8_t *)c->weights + (is_ternary ? index / 5 : index);
+    Reader reader = {byte, is_ternary, 0, 0};
     for (size_t skipped = is_ternary ? index % 5 : 0; skipped > 0; skipped--) read_weight(&reader);
     return reader;
 }
@@ -30,10 +31,11 @@ Method prom_method(const PromKernels *kernels, const PromOperation *operation) {
     const PromConvolution *c = &operation->convolution;
     if (c->type == PROM_FLOAT) return (Method){false, FLOAT, 0};
     const bool is_depthwise = c->groups > 1 && c->groups == c->inputs && c->groups == c->outputs &&
-                              suits_depthwise(operation->rows) && suits_depthwise(operation->columns);
+                              suits_depthwise(operation->rows) &&
+                              suits_depthwise(operation->columns);
     const bool is_narrow = kernels->has_narrow && c->type == PROM_TERNARY && !is_depthwise;
-    if (c->reads_no_negatives)
-        return (Method){is_depthwise, is_narrow ? NARROW : kernels->has_positive ? POSITIVE : WIDE, 0};
+    const Sums positive = kernels->has_positive ? POSITIVE : WIDE;
+    if (c->reads_no_negatives) return (Method){is_depthwise, is_narrow ? NARROW : positive, 0};
     if (is_narrow) return (Method){false, NARROW, kernels->narrow_zero};
     return (Method){is_depthwise, WIDE, kernels->wide_zero};
 }
@@ -77,13 +79,14 @@ static int fill_depthwise(int8_t *lane, const PromOperation *operation, int outp
     int sum = 0;
     for (size_t age = operation->rows.size; age-- > 0;)
         for (size_t column = 0; column < width; column++)
-            sum += lane[(age / WORD * width + column) * lanes * WORD + age % WORD] = read_weight(&reader);
+            sum += lane[(age / WORD * width + column) * lanes * WORD + age % WORD] =
+                read_weight(&reader);
     return sum;
 }
 
 /* One output's words, which lie `stride` bytes apart. Returns the sum of its codes. */
-static int fill_dense(int8_t *lane, size_t stride, const Panel *panel, const PromOperation *operation,
-                      int output) {
+static int fill_dense(int8_t *lane, size_t stride, const Panel *panel,
+                      const PromOperation *operation, int output) {
     const PromConvolution *c = &operation->convolution;
     const size_t taps = taps_of(operation), inputs = c->inputs / c->groups;
     const size_t first = output / (c->outputs / c->groups) * inputs, from = output * inputs * taps;
@@ -102,7 +105,8 @@ static int fill_dense(int8_t *lane, size_t stride, const Panel *panel, const Pro
     return sum;
 }
 
-static void plan_panels(PromLayer *layer, const PromOperation *operation, const PromKernels *kernels) {
+static void plan_panels(PromLayer *layer, const PromOperation *operation,
+                        const PromKernels *kernels) {
     const bool is_depthwise = prom_method(kernels, operation).is_depthwise;
     size_t size = 0;
     Panel *panel = NULL;
@@ -131,7 +135,8 @@ static void fill_channel(PromLayer *layer, const PromConvolution *c, int output,
     copy_bytes(lane + OFFSET * size, &offset, WORD);
     for (size_t row = SCALE; row <= SLOPE; row++)
         copy_bytes(lane + row * size,
-                   (const uint8_t *)c->channels + ((row - SCALE) * c->outputs + output) * WORD, WORD);
+                   (const uint8_t *)c->channels + ((row - SCALE) * c->outputs + output) * WORD,
+                   WORD);
     float slope;
     copy_bytes(&slope, lane + SLOPE * size, WORD);
     const Activation own = activation_of(slope, c->ceiling), others = layer->activation;
@@ -152,7 +157,8 @@ const PromLayer *prom_unpack_planes(const PromKernels *kernels, const PromOperat
     layer->planes = plane_count(planes);
     layer->panels = (Panel *)(layer + 1);
     layer->channels = (uint8_t *)memory + head_bytes(planes);
-    layer->weights = (int8_t *)layer->channels + plane_count(planes) * CHANNEL_VECTORS * lanes * WORD;
+    layer->weights =
+        (int8_t *)layer->channels + plane_count(planes) * CHANNEL_VECTORS * lanes * WORD;
     plan_panels(layer, operation, kernels);
     for (const Panel *panel = layer->panels; panel < layer->panels + layer->panel_count; panel++) {
         const int first = panel->first_plane * lanes, width = panel->planes * lanes;

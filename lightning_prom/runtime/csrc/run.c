@@ -102,8 +102,10 @@ static Kernel *kernel_for(const PromKernels *kernels, PromKind kind) {
 
 void prom_run_one(const PromProgram *program, const float *const *inputs, void *workspace,
                   PromTeam *team, int32_t index) {
-    for (int i = 0; index == 0 && i < program->inputs; i++) take_input(program, inputs[i], workspace, i);
-    const int source = program->operations[index].source, other = program->operations[index].residual;
+    for (int i = 0; index == 0 && i < program->inputs; i++)
+        take_input(program, inputs[i], workspace, i);
+    const int source = program->operations[index].source;
+    const int other = program->operations[index].residual;
     float *peaks = workspace;
     Job job = job_of(program, index);
     const float fixed_peak = job.source.peak;

@@ -15,7 +15,8 @@ __declspec(dllimport) int __stdcall SwitchToThread(void);
 #define give_way sched_yield
 #endif
 
-enum { MOST_THREADS = 64, PATIENCE = 20000 }; /* looks at a counter, before another may have the core */
+enum { MOST_THREADS = 64 };
+enum { PATIENCE = 20000 }; /* looks at a counter, before another may have the core */
 
 /* Each is the number of a job, and may wrap around. A part has a cache line to itself. */
 typedef struct {
@@ -38,7 +39,8 @@ static void do_parts(Team *team, unsigned job, int first) {
         const int index = (first + i) % size;
         Progress *part = &team->parts[index];
         unsigned before = job - 1;
-        if (part->claimed != before || !atomic_compare_exchange_strong(&part->claimed, &before, job))
+        if (part->claimed != before ||
+            !atomic_compare_exchange_strong(&part->claimed, &before, job))
             continue;
         part->peak = team->kernel(team->job, (Part){index, team->size});
         atomic_store_explicit(&part->done, job, memory_order_release);

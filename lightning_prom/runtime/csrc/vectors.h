@@ -41,6 +41,11 @@ INLINE floats load_some(const float *values, size_t count) {
     return vector;
 }
 
+/* The address may lie beyond the array. */
+INLINE void prefetch(const void *start, size_t offset) {
+    __builtin_prefetch((const void *)((uintptr_t)start + offset));
+}
+
 INLINE floats choose(ints mask, floats yes, floats no) {
     return (floats)((mask & (ints)yes) | (~mask & (ints)no));
 }

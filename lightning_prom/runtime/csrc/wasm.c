@@ -28,13 +28,15 @@ INLINE ints larger(ints a, ints b) { return (ints)wasm_i32x4_max((v128_t)a, (v12
 INLINE words push(words word, words code) { return word << 8 | (code & 255); }
 
 INLINE words load_bytes(const uint8_t *from) {
-    return (words)wasm_u32x4_extend_low_u16x8(wasm_u16x8_extend_low_u8x16(wasm_v128_load32_zero(from)));
+    return (words)wasm_u32x4_extend_low_u16x8(
+        wasm_u16x8_extend_low_u8x16(wasm_v128_load32_zero(from)));
 }
 
 /* Its conversion to integers is slow on x86, so this rounds by adding. */
 INLINE words to_bytes(const floats *values, words low, words high) {
     v128_t whole[4];
-    EACH(i, 4) whole[i] = (v128_t)((words)(maximum(splat(-128), values[i]) + ROUNDER) - (words)splat(ROUNDER));
+    const words zero = (words)splat(ROUNDER);
+    EACH(i, 4) whole[i] = (v128_t)((words)(maximum(splat(-128), values[i]) + ROUNDER) - zero);
     const v128_t bytes = wasm_i8x16_narrow_i16x8(wasm_i16x8_narrow_i32x4(whole[0], whole[1]),
                                                  wasm_i16x8_narrow_i32x4(whole[2], whole[3]));
     return (words)wasm_i8x16_min(wasm_i8x16_max(bytes, (v128_t)low), (v128_t)high);

@@ -1,4 +1,4 @@
-/* What this CPU and its operating system can run. Not every C library has __builtin_cpu_supports. */
+/* What this CPU and its system can run. Not every C library has __builtin_cpu_supports. */
 #include <cpuid.h>
 #include <immintrin.h>
 #include <stdbool.h>

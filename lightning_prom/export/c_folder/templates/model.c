@@ -82,7 +82,8 @@ void model_normalize(const uint8_t *pixels, float *input) {
 
 static bool is_normalized(const float *input) {
     size_t count = 0;
-    for (size_t i = 0; i < MODEL_INPUTS; i++) count += __builtin_fabsf(input[i]) <= prom_input_limit;
+    for (size_t i = 0; i < MODEL_INPUTS; i++)
+        count += __builtin_fabsf(input[i]) <= prom_input_limit;
     return count == MODEL_INPUTS;
 }
 

@@ -33,9 +33,9 @@ void model_free(Model *model);
 #endif
 
 /* Scales, crops and normalizes a frame of any size to the network's input, as in training. That has
- * MODEL_INPUTS floats, one channel after another. A pixel has `channels` bytes: 1 for grey, 3 for R,
- * G and B, or 4 for those and one that is ignored. Rows start `row_bytes` apart.
- * Returns false for other channels, rows that overlap, or a side that is not from 1 to 65,535. */
+ * MODEL_INPUTS floats, one channel after another. A pixel has `channels` bytes: 1 for grey, 3 for
+ * R, G and B, or 4 for those and one that is ignored. Rows start `row_bytes` apart. Returns false
+ * for other channels, rows that overlap, or a side that is not from 1 to 65,535. */
 bool model_prepare(const Model *model, const uint8_t *pixels, int width, int height, int channels,
                    size_t row_bytes, float *input);
 
