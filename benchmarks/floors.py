@@ -1,11 +1,11 @@
 """How far the engine is from this machine's limits, for each kind of layer.
 
-    python benchmarks/floors.py [VARIANT ...]
+    python benchmarks/floors.py PACKED_FILE ...
 
 Two limits are measured on one thread: the rate of int8 multiply-adds in a loop that touches no
 memory, and the rate of copying an array of a given size. A layer can be no faster than its
-multiply-adds at the first rate, nor than reading its input and writing its output, as float32, at
-the second. Its floor is the longer of the two. Needs `cc` and an x86 CPU with AVX2.
+multiply-adds at the first rate, nor than reading its input and writing its output at the second.
+Its floor is the longer of the two. Needs `cc` and an x86 CPU with AVX2.
 """
 
 import argparse
@@ -19,21 +19,12 @@ from pathlib import Path
 
 import numpy as np
 
-import zoo
-from lightning_prom import save_packed
 from lightning_prom.runtime import container
 from lightning_prom.runtime.backend import Backend
-from lightning_prom.runtime.model import read_network
-from lightning_prom.runtime.operations import Convolution, shapes_of
-from lightning_prom.runtime.program import Program
-from lightning_prom.runtime.steps import IMAGE
+from lightning_prom.runtime.model import Runner, read_network
+from lightning_prom.runtime.native import Storage
+from lightning_prom.runtime.operations import Convolution
 
-VARIANTS = (
-    "prom-mobilenetv2-1.0",
-    "prom-mobilenetv2-1.5",
-    "prom-regnetx-400mf",
-    "prom-resnext50-32x4d",
-)
 SHAPE = (3, 224, 224)
 
 PEAK_LOOP = r"""
@@ -65,9 +56,9 @@ def peak_multiply_adds(folder: Path) -> float:
 
 
 @cache
-def seconds_to_move(floats: int) -> float:
-    """Half of them are read and half are written, in whichever cache holds that many."""
-    source, target = np.ones((2, floats // 2), np.float32)
+def seconds_to_move(size: int) -> float:
+    """Half of the bytes are read and half are written, in whichever cache holds that many."""
+    source, target = np.ones((2, size // 2), np.uint8)
     return min(timeit.repeat(partial(np.copyto, target, source), number=5, repeat=20)) / 5
 
 
@@ -81,36 +72,37 @@ def kind_of(operation: object, pixels: int) -> str:
     return "Depthwise" if operation.groups == operation.inputs else "Grouped"
 
 
-def print_rows(name: str, folder: Path, peak: float) -> None:
-    path = save_packed(zoo.load(name, pretrained=False), folder / "model.safetensors")
-    operations, outputs, *_ = read_network(container.read(path), path).steps
-    program = Program(operations, [IMAGE], outputs.sources, Backend(None, 1))
-    image = np.random.default_rng(0).standard_normal(SHAPE, np.float32)
-    times = np.median([program.seconds_per_operation(image) for _ in range(50)], axis=0)
-    shapes = shapes_of(operations, {IMAGE: SHAPE})
-    totals: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(3))
-    for operation, taken in zip(operations, times, strict=True):
-        read, written = shapes[operation.source], shapes[operation.result]
-        each = math.prod(operation.weights.shape[1:]) if isinstance(operation, Convolution) else 0
-        work = each * math.prod(written)
-        floor = max(work / peak, seconds_to_move(math.prod(read) + math.prod(written)))
-        totals[kind_of(operation, math.prod(written[1:]))] += (taken, work, floor)
-    for kind, (taken, work, floor) in {**totals, "All": sum(totals.values())}.items():
-        figures = f"{1000 * taken:.2f} | {work / taken / 1e9:.0f} | {1000 * floor:.2f}"
-        print(f"| {name.removeprefix('prom-')} | {kind} | {figures} | {floor / taken:.0%} |")
+def cells(path: Path, peak: float) -> dict[str, str]:
+    """For each kind of layer, its time in ms, and its floor as a share of that."""
+    program = Runner(read_network(container.read(path), path).steps, Backend(None, 1)).program
+    image, plan = np.random.default_rng(0).standard_normal(SHAPE, np.float32), program.plan(SHAPE)
+    times = np.median([program.seconds_per_operation(image) for _ in range(100)], axis=0)
+    sizes = {
+        value: math.prod(plan.shapes[value])
+        * (1 if plan.in_c.values[n].storage == Storage.CODES else 4)
+        for value, n in program.wiring.numbers.items()
+    }
+    totals: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(2))
+    for operation, work, taken in zip(program.operations, plan.multiply_adds, times, strict=True):
+        floor = max(work / peak, seconds_to_move(sizes[operation.source] + sizes[operation.result]))
+        totals[kind_of(operation, math.prod(plan.shapes[operation.result][1:]))] += (taken, floor)
+    totals["All"] = sum(totals.values())
+    return {
+        kind: f"{1000 * taken:.2f} ({floor / taken:.0%})" for kind, (taken, floor) in totals.items()
+    }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("variants", nargs="*", default=VARIANTS)
-    variants = parser.parse_args().variants
+    parser.add_argument("files", nargs="+", type=Path)
+    files = parser.parse_args().files
     with tempfile.TemporaryDirectory() as folder:
         peak = peak_multiply_adds(Path(folder))
-        print(f"The peak is {peak / 1e9:.0f} billion multiply-adds a second.\n")
-        print("| Network | Layers | ms | Billions a second | Floor, ms | Floor / time |")
-        print("|---|---|---:|---:|---:|---:|")
-        for name in variants:
-            print_rows(name, Path(folder), peak)
+    columns = [cells(path, peak) for path in files]
+    print(f"The peak is {peak / 1e9:.0f} billion multiply-adds a second.\n")
+    print(f"| Layers | {' | '.join(map(str, files))} |\n|---|{'---:|' * len(files)}")
+    for kind in dict.fromkeys(kind for column in columns for kind in column):
+        print(f"| {kind} | {' | '.join(column.get(kind, '') for column in columns)} |")
 
 
 if __name__ == "__main__":

@@ -60,6 +60,7 @@ INLINE void slide_row(const Job *job, const Slide *slide, int y, ints *sums, int
                       Intake intake, Sums kind) {
     const ptrdiff_t width = job->source.shape.width;
     const uint8_t *rows[2] = {row_at(job, slide, y), row_at(job, slide, y + stride - 1)};
+    const int prefetched = intake == FROM_FLOATS ? stride : 0; /* rows */
     const size_t ahead = stride * slide->row_size;
     const Encoder encoder = slide->encoder;
     const words left = slide->weights[0], middle = slide->weights[1], right = slide->weights[2];
@@ -69,7 +70,7 @@ INLINE void slide_row(const Job *job, const Slide *slide, int y, ints *sums, int
 #define NEXT(word)                                                                                 \
     do {                                                                                           \
         word = line[x];                                                                            \
-        EACH(i, intake == FROM_FLOATS ? stride : 0) prefetch(rows[i], ahead + x * sizeof(floats)); \
+        EACH(i, prefetched) prefetch(rows[i], ahead + x * sizeof(floats));                         \
         EACH(i, stride) word = take_in(word, encoder, rows[i], x, intake);                         \
         line[x++] = word;                                                                          \
     } while (0)
