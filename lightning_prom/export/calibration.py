@@ -98,11 +98,14 @@ def _sample(folder: PathLike, preprocessing: Preprocessing) -> list[str]:
 
 
 def _with_branches(operations: Sequence[Operation]) -> Iterator[Operation]:
-    """ONNX also rounds a layer's result before its residual, or before a leaky activation."""
+    """ONNX also rounds a layer's result before its residual, and before a leaky activation."""
     for operation in operations:
-        if isinstance(operation, Convolution) and operation.has_branch:
-            branch = ("branch", operation.result)
-            yield replace(operation, result=branch, residual=None, slope=1, ceiling=np.inf)
+        if isinstance(operation, Convolution) and (
+            operation.residual is not None or operation.is_leaky
+        ):
+            linear = replace(operation, slope=1, ceiling=np.inf)
+            yield replace(linear, result=("branch", operation.result), residual=None)
+            yield replace(linear, result=("sum", operation.result))
         yield operation
 
 
@@ -124,8 +127,10 @@ def _with_peaks(
 
     program = copy.deepcopy(file.metadata["program"]) | {"peak": fixed(IMAGE)}
     for number, step in enumerate(program["steps"], 1):
-        keys = {"peak": number, "branch_peak": ("branch", number)}
-        step |= {key: fixed(value) for key, value in keys.items() if value in found[0]}
+        if number in found[0]:
+            step["peak"] = fixed(number)
+        if ("branch", number) in found[0]:
+            step["branch_peak"] = max(fixed(("branch", number)), fixed(("sum", number)))
     facts = without_accuracy(Description.from_dict(file.metadata))
     changed = file._replace(metadata=file.metadata | {"program": program})
     return container.parse(redescribed(changed, facts))

@@ -182,9 +182,8 @@ class Convolution(Operation):
         return math.prod(self.weights.shape[1:])
 
     @property
-    def has_branch(self) -> bool:
-        """Whether its result before the residual and the activation may be of another range."""
-        return self.residual is not None or bool(np.any(self.slope) and np.any(self.slope != 1))
+    def is_leaky(self) -> bool:
+        return bool(np.any(self.slope) and np.any(self.slope != 1))
 
     def result_shape(self, source: Shape, residual: Shape | None) -> Shape:
         if source[0] != self.inputs:

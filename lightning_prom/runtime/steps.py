@@ -76,7 +76,7 @@ class Steps(NamedTuple):
     operations: list[Operation]
     outputs: Outputs
     peaks: dict[Hashable, float]  # of the values whose scale is fixed
-    branch_peaks: dict[Hashable, float]  # of layers before their residual and activation
+    branch_peaks: dict[Hashable, float]  # of layers before their residual or activation
 
 
 def read_steps(file: PackedFile, program: dict[str, Any]) -> Steps:

@@ -124,10 +124,16 @@ class _Graph:
         else:
             kind = "ConvTranspose" if layer.origin == "transposed" else "Conv"
             name = self._node(kind, *operands, group=layer.groups, **self._geometry(layer))
-        if rounds(layer) and layer.has_branch:
-            name = self._through_bytes(name, self._steps.branch_peaks[layer.result] / 127, 128)
         if layer.residual is not None:
-            name = self._node("Add", name, self._read(layer.residual))
+            name = self._node("Add", self._branch(layer, name), self._read(layer.residual))
+        return self._activated(layer, self._branch(layer, name) if layer.is_leaky else name)
+
+    def _branch(self, layer: Convolution, name: str) -> str:
+        if layer.is_float:
+            return name
+        return self._through_bytes(name, self._steps.branch_peaks[layer.result] / 127, 128)
+
+    def _activated(self, layer: Convolution, name: str) -> str:
         slopes = np.asarray(layer.slope, np.float32).ravel()
         if not slopes.any() and layer.ceiling < math.inf:
             return self._node("Clip", name, np.float32(0), np.float32(layer.ceiling))
