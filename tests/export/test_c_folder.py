@@ -140,11 +140,13 @@ def test_with_fixed_scales_a_folder_needs_no_c_library_and_takes_frames(prom, ph
 
 
 def test_an_existing_folder_needs_force_and_keeps_other_files(prom):
-    Path("c").mkdir()
+    Path("c/engine").mkdir(parents=True)
     Path("c/mine.c").write_text("mine")
+    Path("c/engine/outdated.c").touch()
     assert "--force" in prom("export", NAME, "c", "--format", "c")[2]
     assert prom("export", NAME, "c", "--format", "c", "--force")[0] == 0
     assert Path("c/mine.c").read_text() == "mine"
+    assert "outdated" not in output_of("make", "-C", "c", "--dry-run")
 
 
 def test_a_network_that_needs_pytorch_is_refused(prom):

@@ -59,6 +59,7 @@ def tensor(name, value):
 
 FAULTS = {
     "step 1 .* input must be .* from 0 to 0": step(1, input=1),
+    "peak must be": step(1, peak=0),
     "add must be": step(3, add=-1),
     "cannot add": step(4, add=3),
     "adds a flat value": step(6, add=4),
@@ -178,6 +179,7 @@ def random_file(rng):
     steps, tensors, layers, channels = [], {}, {}, [rng.randint(1, 20)]
     others = ["max_pool", "average", rng.choice(["gate", "sigmoid", "hardswish"])]
     others += [rng.choice(["add", "concatenate", "identity"]), rng.choice(RESIZINGS)]
+    is_fixed = rng.random() < 0.5
 
     def numbers(count, *choices):
         return [rng.choice(choices) for _ in range(count)]
@@ -218,6 +220,9 @@ def random_file(rng):
             layers[name] = {"rule": "int8", "shape": shape}
             tensors[f"{name}.codes"] = torch.randint(-largest, largest + 1, shape, dtype=torch.int8)
             tensors[f"{name}.scale"] = torch.tensor(numbers(1, 1.0, 1.0, -1e38, 0.0, 1e38))
+            entry["slope"] = rng.choice([0, 0, 1, -0.5, 3])
+        if is_fixed and rng.random() < 0.9:
+            entry["peak"] = rng.choice([1e-5, 1, 300, 1e30])
         steps.append(entry)
         channels.append(width)
     program = {"steps": steps, "output": rng.randint(1, len(steps))}

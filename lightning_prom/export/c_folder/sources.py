@@ -61,6 +61,9 @@ def c_sources(file: container.PackedFile, name: str = DEFAULT_NAME) -> dict[str,
         "sizes.h": "\n".join([*_defines(sizes, plan.in_c), *names.aliases(), ""]),
     }
     sources = {p: names.applied(text) for p, text in sources.items() if not p.endswith(_THREADS)}
+    # By name, since the folder may hold other sources from an earlier export.
+    engine = sorted(path for path in sources if path.startswith("engine/") and path.endswith(".c"))
+    sources["Makefile"] = sources["Makefile"].replace("ENGINE_SOURCES", " ".join(engine))
 
     # The user's text goes in afterwards, so that nothing in it is taken for a name.
     arrays = [*map(arrays_of, steps.operations)]

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from lightning_prom.errors import import_extra
+from lightning_prom.errors import PROMError, import_extra
 from lightning_prom.export.checking import named
 from lightning_prom.export.onnx.files import INPUT, finished, session_for
 from lightning_prom.export.onnx.operators import OPSET
@@ -34,6 +34,7 @@ from lightning_prom.runtime.operations import (
     transposed_weights,
 )
 from lightning_prom.runtime.outputs import mapped
+from lightning_prom.runtime.preprocessing import NO_PREPROCESSING
 from lightning_prom.runtime.steps import IMAGE, Steps
 from lightning_prom.runtime.wiring import never_negative, rounds
 
@@ -49,9 +50,12 @@ _RESIZINGS = {  # ONNX's mode, its coordinates, and how it rounds them
 
 def static_onnx(file: container.PackedFile) -> bytes:
     """The content of an ONNX file, which ONNX Runtime has run."""
+    import_extra("onnx", "onnx")
     steps, preprocessing, *_ = read_network(file, "the model")
-    assert preprocessing is not None  # fixing the scales took it
-    model = _Graph(steps, preprocessing.input_size).model()
+    if preprocessing is None:
+        raise PROMError(f"The model {NO_PREPROCESSING}")
+    with container.reported("the model", "Fix its scales again, with --calibrate"):
+        model = _Graph(steps, preprocessing.input_size).model()
     content = finished(model, Description.from_dict(file.metadata))
     session_for(content)(np.zeros((1, *preprocessing.input_size), np.float32))
     return content

@@ -2,7 +2,7 @@
 CFLAGS ?= -O3
 LDFLAGS ?= -s
 WASM_CC ?= python3 -m ziglang cc -target wasm32-freestanding
-SOURCES = model.c weights.c $(wildcard engine/*.c)
+SOURCES = model.c weights.c ENGINE_SOURCES
 HEADERS = $(wildcard *.h engine/*.h)
 OBJECTS = $(SOURCES:.c=.o)
 
