@@ -80,7 +80,7 @@ def _explained(error: Exception) -> str:
     if isinstance(error, ModuleNotFoundError):
         return (
             f"This needs the package {error.name}, which is not installed. Without PyTorch, only "
-            "predict, info, list and benchmark work, on packed files of format version 2."
+            "predict, info, list and benchmark work, on packed files that hold a program."
         )
     # On the CPU and on MPS, PyTorch raises a plain RuntimeError.
     if isinstance(error, MemoryError) or any(words in str(error) for words in _OUT_OF_MEMORY):
