@@ -4,8 +4,8 @@
     python benchmarks/inference.py [VARIANT ...] [--cache FOLDER] [--tflite VARIANT=FILE]
 
 The engine runs the zoo's weights. The peers run the same architecture with random weights, which do
-not affect speed. Runners take turns, and the median of each one's calls counts. --tflite adds XNNPACK
-on an int8 file of that architecture, and needs ai-edge-litert. Memory is measured on Linux only.
+not affect speed. Runners take turns, and the median of each one's calls counts. --tflite adds
+XNNPACK on an int8 file of that architecture, and needs ai-edge-litert. Memory needs Linux.
 """
 
 import argparse
