@@ -14,6 +14,7 @@ from torchvision.models import MobileNetV2, RegNet
 
 from lightning_prom.inspection import is_resnet, uncompiled
 
+MOBILENET = "MobileNetV2"
 # Channels can be rescaled and repeated only through activations that are straight on either side.
 _RELUS = (nn.ReLU, nn.ReLU6, nn.PReLU, nn.LeakyReLU)
 
@@ -108,14 +109,14 @@ def _mobilenet(network: MobileNetV2) -> Outline:
     stem, *blocks, tail = network.features
     stages = _as_stages(Block(b, _units(b), None, b.use_res_connect) for b in blocks)
     head = network.classifier[-1]
-    return Outline("MobileNetV2", [stem], _unit(stem), stages, _unit(tail), head, tail)
+    return Outline(MOBILENET, [stem], _unit(stem), stages, _unit(tail), head, tail)
 
 
 def _timm_mobilenet(network: Any) -> Outline:
     blocks = (block for stage in network.blocks for block in stage)
     stages = _as_stages(Block(b, _units(b), None, b.has_skip) for b in blocks)
     stem, tail = Unit(network.conv_stem, network.bn1), Unit(network.conv_head, network.bn2)
-    return Outline("MobileNetV2", [*stem], stem, stages, tail, network.classifier, tail.norm)
+    return Outline(MOBILENET, [*stem], stem, stages, tail, network.classifier, tail.norm)
 
 
 def _as_stages(blocks: Iterable[Block]) -> list[list[Block]]:

@@ -31,11 +31,11 @@ def refit(heir: nn.Module, relative: nn.Module, legacy: Legacy, batches: Sequenc
     wires, targets = wiring(known), {}
 
     def note(unit: Unit, conv: nn.Module, inputs: tuple[Tensor], output: Tensor) -> None:
-        targets[unit] = _rows(output)[:, legacy.repeats[wires[unit][1]].source]
+        targets[unit] = sampled_rows(output)[:, legacy.repeats[wires[unit][1]].source]
 
     def fit(unit: Unit, conv: nn.Module, inputs: tuple[Tensor]) -> None:
         down, across = unit.conv.stride
-        _fit(unit, _rows(inputs[0][..., ::down, ::across]), targets.pop(unit))
+        _fit(unit, sampled_rows(inputs[0][..., ::down, ::across]), targets.pop(unit))
 
     with ExitStack() as hooks:
         for unit, source in legacy.units.items():
@@ -46,11 +46,11 @@ def refit(heir: nn.Module, relative: nn.Module, legacy: Legacy, batches: Sequenc
         heir(images)
 
 
-def _rows(maps: Tensor) -> Tensor:
+def sampled_rows(maps: Tensor, count: int = _POSITIONS) -> Tensor:
     """The channels at a sample of positions, which is the same for all maps of one size."""
     images, _, height, width = maps.shape
     order = torch.randperm(images * height * width, generator=torch.Generator().manual_seed(0))
-    image, row, column = torch.unravel_index(order[:_POSITIONS], (images, height, width))
+    image, row, column = torch.unravel_index(order[:count], (images, height, width))
     return maps[image, :, row, column]
 
 

@@ -40,8 +40,9 @@ class Course:
     lr_factor: float
     version: int  # of the run's format
     is_resumed: bool
+    only_polishes: bool
 
     @property
     def polish(self) -> float:
         """Its share of the run."""
-        return _POLISH if self.version > 1 else 0
+        return 1 if self.only_polishes else _POLISH if self.version > 1 else 0

@@ -85,13 +85,16 @@ _FOLDED: dict[type, type] = {
 
 @torch.no_grad()
 def fold(
-    student: nn.Module, batches: Sequence[Tensor], finer: float = 1
+    student: nn.Module, batches: Sequence[Tensor], finer: float = 1, idle: Iterable[str] = ()
 ) -> tuple[nn.Module, dict[str, str]]:
     """The quick form of a converted network that holds float weights, and each layer's norm.
 
-    A ternary layer's unit is `finer` times smaller than the best one for plain rounding.
+    A ternary layer's unit is `finer` times smaller than the best one for plain rounding. The
+    `idle` blocks are left out, so they must pass their input on unchanged.
     """
     network = copy.deepcopy(student).eval()
+    for name in idle:
+        network.set_submodule(name, nn.Identity())
     layers = dict(quantized_layers(network))
     norms = freeze(network, layers, batches[0])
     moments = _moments(network, layers.values(), batches)

@@ -6,23 +6,31 @@ import torch
 from torch import Tensor, nn
 
 from lightning_prom.layers import is_converted
-from lightning_prom.training.distillation import codes, folding
+from lightning_prom.training.distillation import codes, folding, solving
 from lightning_prom.training.distillation.course import Course
 from lightning_prom.training.distillation.module import Distiller
 from lightning_prom.training.distillation.start import Start
 
 _FINER = 1.1  # fewer zeros than plain rounding gives leave training more to work with
 _CODES_RATE, _OTHERS_RATE = 0.012, 0.003  # in each folded parameter's own unit
+_SOLVING_BATCH = 8
 
 
 class Hardening(Distiller):
-    """Trains the student's folded form, whose weights are not rounded but drawn to their codes."""
+    """Trains the student's folded form, whose weights are not rounded but drawn to their codes.
+
+    If its start has a plan, the codes are solved for instead, and the whole run is a polish.
+    """
 
     def __init__(self, start: Start, course: Course, batches: Sequence[Tensor]) -> None:
         finer = 1 if is_converted(start.teacher) else _FINER
-        network, self._norms = folding.fold(start.student, batches, finer)
+        network, self._norms = folding.fold(start.student, batches, finer, start.idle)
         if start.takes_channels_last:
             network.to(memory_format=torch.channels_last)
+        if start.plan and not course.is_resumed:
+            crops = course.photos.crops(course.crops.full_size, _SOLVING_BATCH)
+            images = (x.float().contiguous(memory_format=torch.channels_last) for x, _ in crops)
+            solving.solve(network, start.plan, images, course.schedule)
         if start.front:
             if not course.is_resumed:
                 start.front.fit(network, start.teacher, batches, course.schedule)

@@ -118,7 +118,7 @@ def distill(
         on_a_core = _HARDENING_BATCH if begun.hardens else _ROUNDING_BATCH
         batch_size = batch_size or (on_a_core if on_cpu else _GPU_BATCH)
         crops = Crops(crop, full, guessing, batch_size, reuse, smallest_size, balance)
-        course = Course(photos, crops, schedule, lr_factor, version, is_resumed=bool(stored))
+        course = Course(photos, crops, schedule, lr_factor, version, bool(stored), bool(begun.plan))
         module = Hardening(begun, course, batches) if begun.hardens else Rounding(begun, course)
     if trainer.is_global_zero and not stored:
         print(f"The student starts from {begun.origin}.", flush=True)

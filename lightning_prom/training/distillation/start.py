@@ -22,12 +22,14 @@ from lightning_prom.models.architectures import (
 from lightning_prom.models.info import describe
 from lightning_prom.models.pretrained import facts_of
 from lightning_prom.training.batches import logits_of
-from lightning_prom.training.distillation import folding, matching
+from lightning_prom.training.distillation import folding, matching, solving
 from lightning_prom.training.distillation.front import Front
 from lightning_prom.training.distillation.head import Head, lend_head
-from lightning_prom.transfer.channels import channels_of, equalize, last_place
+from lightning_prom.transfer.channels import channels_of, equalize, is_pointwise, last_place
 from lightning_prom.transfer.families import Outline, has_relu6, outline
+from lightning_prom.transfer.frames import widen
 from lightning_prom.transfer.inheritance import (
+    Legacy,
     are_related,
     copy_weights,
     set_nearest_codes,
@@ -38,6 +40,7 @@ from lightning_prom.transfer.warmstart import fit_codes, warm_start
 from lightning_prom.transfer.warmstart.norms import NormStatistics
 
 _NEW_SPREAD = 0.4
+_ROOM = 1.4  # with fewer weights than so many times the teacher's, hardening does better
 _TEACHERS = "the teacher's weights"
 
 
@@ -51,6 +54,8 @@ class Start:
         origin: A phrase that says where the student's weights come from.
         hardens: Whether they are still float, and compute what the teacher does or nearly so.
         front: The first blocks of such a student, which harden before the rest.
+        plan: The order in which to solve for its codes, if it is wide enough for that.
+        idle: The names of its added blocks, which pass their input on and learn nothing.
         is_blockwise: Whether any other student is compared after each block.
         teacher_sizes: The norm of each of the teacher's parameters, which tells it from others.
             Unlike a hash, it holds on a machine that rounds differently.
@@ -62,6 +67,8 @@ class Start:
     origin: str
     hardens: bool = False
     front: Front | None = None
+    plan: list[solving.Step] = field(default_factory=list)
+    idle: list[str] = field(default_factory=list)
     is_blockwise: bool = False
     head: Head | None = None
     classes: int = 0
@@ -91,7 +98,7 @@ def start(
         wanted = source
     student, is_copy = _own_student(wanted, classes, batches[0]), wanted is source
     if are_related(source, student) and (is_copy or not is_trained(student)):
-        begun = _as_an_heir(source, frozen, student, batches, refits=not is_version_1)
+        begun = _as_an_heir(source, frozen, student, batches, is_version_1)
     elif is_copy:
         matches = matching.stride_matches(student, frozen, batches, is_copy=True)
         begun = Start(frozen, student, matches, _TEACHERS)
@@ -145,22 +152,20 @@ def _as_an_heir(
     frozen: nn.Module,
     student: nn.Module,
     batches: Sequence[Tensor],
-    refits: bool,
+    is_version_1: bool,
 ) -> Start:
     """The student is a member of the teacher's family, or its copy."""
     known = outline(source)
     assert known is not None
-    # The norms' statistics say which channels matter, so they should be those of these photos.
-    with NormStatistics(source) as statistics:
-        for batch in batches:
-            source(batch)
-    statistics.adopt()
+    _note_statistics(source, batches)
     factors = {place: torch.ones(len(c)) for place, c in channels_of(known).items()}
     legacy = copy_weights(source, student)
     # Ternary weights can be neither rescaled nor refitted, and the head needs all its channels.
     is_float = not is_converted(source) and not is_converted(student)
+    if is_float and not is_version_1 and _has_room(legacy, known):
+        return _with_room(source, frozen, student, batches)
     is_narrowed = legacy.is_alike and legacy.repeats[last_place(known)].keeps_all and is_float
-    hardens = legacy.is_whole or (is_narrowed and refits)
+    hardens = legacy.is_whole or (is_narrowed and not is_version_1)
     if hardens and not is_converted(source):
         factors = equalize(known)
         legacy = copy_weights(source, student)
@@ -184,6 +189,38 @@ def _as_an_heir(
         matches = matching.stride_matches(student.eval(), source, batches, is_copy=False)
     origin = "what fits of the teacher's weights"
     return Start(frozen, student, matches, origin, is_blockwise=is_as_wide)
+
+
+def _note_statistics(source: nn.Module, batches: Sequence[Tensor]) -> None:
+    """The norms' statistics say which channels matter, so they should be those of these photos."""
+    with NormStatistics(source) as statistics:
+        for batch in batches:
+            source(batch)
+    statistics.adopt()
+
+
+def _has_room(legacy: Legacy, teacher: Outline) -> bool:
+    """Whether the heir holds all of the teacher, in many more ternary weights."""
+    ours, theirs = (
+        sum(conv.weight.numel() for conv, _ in units if is_pointwise(conv))
+        for units in (legacy.units, teacher.units)
+    )
+    keeps_all = all(repeats.keeps_all for repeats in legacy.repeats.values())
+    return keeps_all and len(legacy.units) == len(teacher.units) and ours > _ROOM * theirs
+
+
+def _with_room(
+    source: nn.Module, frozen: nn.Module, student: nn.Module, batches: Sequence[Tensor]
+) -> Start:
+    known, ours = outline(source), outline(student)
+    assert known is not None and ours is not None
+    widen(known, ours)
+    _note_statistics(source, batches)
+    equalize(known)
+    inherited = copy_weights(source, student).units
+    added = {block.module for block in ours.blocks if block.branch[0] not in inherited}
+    idle = [name for name, module in student.named_modules() if module in added]
+    return Start(frozen, student, [], _TEACHERS, plan=solving.plan(student, idle), idle=idle)
 
 
 def _prime_new_branches(student: nn.Module, teacher: Outline) -> None:
