@@ -12,7 +12,8 @@ from lightning_prom.training.distillation.folding import FoldedLayer
 from lightning_prom.transfer.repeats import nearest_scale
 
 _RIDGE = 0.01
-_HEADROOM = 1.18  # moving errors elsewhere needs larger steps than plain rounding does
+_HEADROOM = 0.92, 1.45  # moving errors elsewhere needs larger steps than plain rounding does
+_MOST_TRIES, _WEIGHTS_PER_SEARCH = 64, 800_000
 _ROUNDS, _FIRST_PULL, _LAST_PULL = 60, 0.03, 2
 
 
@@ -42,12 +43,21 @@ def fit_layer(layer: FoldedLayer, inputs: Tensor, targets: Tensor, keeps_varianc
 
 
 def nearest_codes(weight: Tensor, covariance: Tensor) -> Tensor:
-    """By the alternating direction method of multipliers (ADMM), for a scale of each row's own.
+    """For a scale of each row's own. Small layers afford several tries, and keep the best."""
+    tries = min(max(_WEIGHTS_PER_SEARCH // weight.numel(), 1), _MOST_TRIES)
+    low, high = _HEADROOM
+    headroom = low + (high - low) * (torch.arange(tries) + 0.5) / tries
+    codes = _search(weight / (headroom[:, None, None] * nearest_scale(weight)), covariance)
+    likeness = _inner(codes, weight, covariance) / _inner(codes, codes, covariance).sqrt()
+    return codes[likeness.argmax(0), torch.arange(len(weight))]
+
+
+def _search(weight: Tensor, covariance: Tensor) -> Tensor:
+    """By the alternating direction method of multipliers (ADMM), for a scale of 1.
 
     Float weights are drawn ever harder towards their rounded copy. They give way first along the
     directions that matter least.
     """
-    weight = weight / (_HEADROOM * nearest_scale(weight))
     sizes, directions = torch.linalg.eigh(covariance / covariance.diagonal().mean())
     codes, debt = weight.round().clamp(-1, 1), torch.zeros_like(weight)
     growth = (_LAST_PULL / _FIRST_PULL) ** (1 / _ROUNDS)
@@ -83,4 +93,4 @@ def _first_alike(weight: Tensor) -> Tensor:
 
 def _inner(one: Tensor, other: Tensor, covariance: Tensor) -> Tensor:
     """The covariance of the outputs that each pair of rows gives. It is made to be positive."""
-    return (one @ covariance * other).sum(1).clamp(min=1e-20)
+    return (one @ covariance * other).sum(-1).clamp(min=1e-20)

@@ -20,8 +20,8 @@ from lightning_prom.transfer.channels import is_pointwise
 from lightning_prom.transfer.families import Block, Unit, outline
 from lightning_prom.transfer.refit import sampled_rows
 
-_FEWEST_IMAGES, _MOST_IMAGES = 32, 2048
-_SHARE = 0.2  # of a timed run
+_FEWEST_IMAGES, _MOST_IMAGES = 32, 1024
+_SHARE = 0.4  # of a timed run
 _PASSES = 5  # the whole solution takes about as long as so many passes over its images
 _ROWS_PER_IMAGE = 49  # a coarse map gives all its positions, and a fine one a sample
 _SPARSEST = 8  # even the finest maps come from one in so many of the images
