@@ -119,9 +119,10 @@ def distill(
         batch_size = batch_size or (on_a_core if on_cpu else _GPU_BATCH)
         crops = Crops(crop, full, guessing, batch_size, reuse, smallest_size, balance)
         course = Course(photos, crops, schedule, lr_factor, version, bool(stored), bool(begun.plan))
+        if trainer.is_global_zero and not stored:
+            waiting = " Solving for its codes can take some minutes." if begun.plan else ""
+            print(f"The student starts from {begun.origin}.{waiting}", flush=True)
         module = Hardening(begun, course, batches) if begun.hardens else Rounding(begun, course)
-    if trainer.is_global_zero and not stored:
-        print(f"The student starts from {begun.origin}.", flush=True)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "You're resuming from a checkpoint that ended")
         warnings.filterwarnings("ignore", r"Found \d+ module\(s\) in eval mode")

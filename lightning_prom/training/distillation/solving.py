@@ -117,7 +117,7 @@ def _solve_step(
     for name in names:
         layer: Any = network.get_submodule(name)
         if name == step.last and step.shortcut:
-            beside = _outputs(network, Step(step.shortcut), [step.shortcut], ours, count)[0]
+            beside = _outputs(network, step, [step.shortcut], ours, count)[0]
             wanted[name] += wanted[step.shortcut] - beside[step.shortcut]
         elif name == step.last and step.is_residual:
             errors = (sampled_rows(a - b, count) for a, b in zip(theirs, ours, strict=True))

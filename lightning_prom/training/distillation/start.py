@@ -40,7 +40,7 @@ from lightning_prom.transfer.warmstart import fit_codes, warm_start
 from lightning_prom.transfer.warmstart.norms import NormStatistics
 
 _NEW_SPREAD = 0.4
-_ROOM = 1.9  # with fewer weights than so many times the teacher's, hardening does better
+_ROOM = 1.75  # with fewer weights than so many times the teacher's, hardening does better
 _TEACHERS = "the teacher's weights"
 
 
