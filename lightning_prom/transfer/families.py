@@ -14,7 +14,7 @@ from torchvision.models import MobileNetV2, RegNet
 
 from lightning_prom.inspection import is_resnet, uncompiled
 
-MOBILENET = "MobileNetV2"
+MOBILENET, REGNET = "MobileNetV2", "RegNet"
 # Channels can be rescaled and repeated only through activations that are straight on either side.
 _RELUS = (nn.ReLU, nn.ReLU6, nn.PReLU, nn.LeakyReLU)
 
@@ -97,6 +97,11 @@ def first_parts(network: nn.Module, last: str) -> list[str]:
     return names[: names.index(last) + 1]
 
 
+def parts_before(network: nn.Module, block: Block) -> list[str]:
+    [name] = (name for name, module in network.named_modules() if module is block.module)
+    return first_parts(network, name)[:-1]
+
+
 def _is_timms(network: nn.Module, kind: str) -> bool:
     """Whether it is of that class and has only ReLUs, which timm keeps inside its norms."""
     if type(network).__name__ != kind or not type(network).__module__.startswith("timm."):
@@ -133,7 +138,7 @@ def _regnet(network: RegNet) -> Outline:
         [_block(block, _units(block.f), block.proj) for block in stage]
         for stage in network.trunk_output
     ]
-    return Outline("RegNet", [network.stem], _unit(network.stem), stages, None, network.fc)
+    return Outline(REGNET, [network.stem], _unit(network.stem), stages, None, network.fc)
 
 
 def _timm_regnet(network: Any) -> Outline:
@@ -141,7 +146,7 @@ def _timm_regnet(network: Any) -> Outline:
         [_resnet_block(block) for block in stage.children()]
         for stage in (network.s1, network.s2, network.s3, network.s4)
     ]
-    return Outline("RegNet", [network.stem], _unit(network.stem), stages, None, network.head.fc)
+    return Outline(REGNET, [network.stem], _unit(network.stem), stages, None, network.head.fc)
 
 
 def _resnet(network: nn.Module) -> Outline:

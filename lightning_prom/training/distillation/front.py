@@ -4,9 +4,8 @@ They have few weights, so each rounding counts, and no later block makes up for 
 also see only a few pixels at a time, so small windows of a few photos are enough to teach them.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import count, takewhile
 
 import torch
 import torch.nn.functional as F
@@ -43,14 +42,14 @@ class Front:
         self, network: nn.Module, teacher: nn.Module, batches: Sequence[Tensor], run: Schedule
     ) -> None:
         """Make the front of a folded network ternary, in a small share of the run."""
-        ours, theirs = _chain(network, self.student), _chain(teacher, self.teacher)
+        ours, theirs = chain(network, self.student), chain(teacher, self.teacher)
         set_rounding(layers := learning_layers(ours[:-1]), input=True)
         rates = {layer.weight: _CODES_RATE for layer in layers if layer.rule.is_ternary}
         optimizer = codes.optimizer(ours[:-1], rates, _OTHERS_RATE, fused=True)
-        for progress in _share_of(run):
+        for progress in run.part(_SHARE, _MOST_MINUTES, _MOST_STEPS):
             for group in optimizer.param_groups:
                 group["lr"] = group["peak"] * rate(progress, group["end"])
-            windows = _windows(batches)
+            windows = windows_of(batches, _WINDOW, _BATCH)
             wanted = theirs(windows).permute(0, 2, 3, 1)
             error = F.mse_loss(self.match(ours(windows).permute(0, 2, 3, 1)), wanted)
             error.backward(inputs=[p for group in optimizer.param_groups for p in group["params"]])
@@ -61,28 +60,20 @@ class Front:
         for weight in rates:
             codes.harden(weight, 1)
 
-    def fix(self, network: nn.Module) -> None:
-        """It stays as it is from here on, which makes each step of the run quicker."""
-        front = _chain(network, self.student[:-1])
-        set_rounding(learning_layers(front), input=True)
-        front.requires_grad_(False)
+
+def fix(network: nn.Module, names: list[str]) -> None:
+    """These parts of a folded network stay as they are, which makes each step of the run quicker."""
+    front = chain(network, names)
+    set_rounding(learning_layers(front), input=True)
+    front.requires_grad_(False)
 
 
-def _chain(network: nn.Module, names: list[str]) -> nn.Sequential:
+def chain(network: nn.Module, names: list[str]) -> nn.Sequential:
     return nn.Sequential(*map(network.get_submodule, names))
 
 
-def _share_of(run: Schedule) -> Iterator[float]:
-    """The progress at each step."""
-    if run.minutes is None:
-        own = Schedule(steps=min(2 * (run.steps or 1), _MOST_STEPS))
-    else:
-        own = Schedule(minutes=min(max(_SHARE * run.minutes, 0.01), _MOST_MINUTES))
-    return takewhile(lambda progress: progress < 1, (own.progress(n, 0) for n in count()))
-
-
-def _windows(batches: Sequence[Tensor]) -> Tensor:
+def windows_of(batches: Sequence[Tensor], side: int, count: int) -> Tensor:
     images = batches[int(torch.randint(len(batches), ()))]
-    top, left = (int(torch.randint(max(side - _WINDOW, 0) + 1, ())) for side in images.shape[2:])
-    windows = images[torch.randperm(len(images))[:_BATCH], :, top:, left:][..., :_WINDOW, :_WINDOW]
+    top, left = (int(torch.randint(max(whole - side, 0) + 1, ())) for whole in images.shape[2:])
+    windows = images[..., top : top + side, left : left + side][torch.randperm(len(images))[:count]]
     return windows.contiguous(memory_format=torch.channels_last)

@@ -6,14 +6,15 @@ import torch
 from torch import Tensor, nn
 
 from lightning_prom.layers import is_converted
-from lightning_prom.training.distillation import codes, folding, solving
+from lightning_prom.training.distillation import codes, folding, front, hosting, solving
 from lightning_prom.training.distillation.course import Course
 from lightning_prom.training.distillation.module import Distiller
 from lightning_prom.training.distillation.start import Start
 
 _FINER = 1.1  # fewer zeros than plain rounding gives leave training more to work with
 _CODES_RATE, _OTHERS_RATE = 0.012, 0.003  # in each folded parameter's own unit
-_SOLVING_BATCH = 8
+_ADAPTER_RATE = 3e-4
+_PREPARING_BATCH = 16
 
 
 class Hardening(Distiller):
@@ -23,25 +24,29 @@ class Hardening(Distiller):
     """
 
     def __init__(self, start: Start, course: Course, batches: Sequence[Tensor]) -> None:
-        finer = 1 if is_converted(start.teacher) else _FINER
+        crops = course.photos.crops(course.crops.full_size, _PREPARING_BATCH)
+        images = (x.float().contiguous(memory_format=torch.channels_last) for x, _ in crops)
+        if start.donor and not course.is_resumed:
+            hosting.fill(start, images, course.schedule)
+        finer = 1 if is_converted(start.teacher) or start.donor else _FINER
         network, self._norms = folding.fold(start.student, batches, finer, start.idle)
         if start.takes_channels_last:
             network.to(memory_format=torch.channels_last)
         if start.plan and not course.is_resumed:
-            crops = course.photos.crops(course.crops.full_size, _SOLVING_BATCH)
-            images = (x.float().contiguous(memory_format=torch.channels_last) for x, _ in crops)
             solving.solve(network, start.plan, images, course.schedule)
-        if start.front:
-            if not course.is_resumed:
-                start.front.fit(network, start.teacher, batches, course.schedule)
-            start.front.fix(network)
+        if start.front and not course.is_resumed:
+            start.front.fit(network, start.teacher, batches, course.schedule)
+        front.fix(network, start.fixed)
         super().__init__(network, start, course)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         # Higher in small layers, whose gradients are less noisy
         rates = {w: min(_CODES_RATE * (150_000 / w.numel()) ** 0.25, 0.1) for w in self._ternary}
         fused = self.device.type in ("cpu", "cuda") and not self.trainer.gradient_clip_val
-        return codes.optimizer(self, rates, _OTHERS_RATE, fused)
+        optimizer = codes.optimizer(self.network, rates, _OTHERS_RATE, fused)
+        if adapters := list(self.matches.parameters()):
+            optimizer.add_param_group({"params": adapters, "peak": _ADAPTER_RATE, "end": 1})
+        return optimizer
 
     def on_train_start(self) -> None:
         super().on_train_start()

@@ -60,6 +60,9 @@ class LearnedMatch(Match):
 
     def __init__(self, student: str, teacher: str, inputs: Tensor, targets: Tensor) -> None:
         super().__init__(student, teacher)
+        self.fit(inputs, targets)
+
+    def fit(self, inputs: Tensor, targets: Tensor) -> None:
         x, y = inputs.flatten(0, -2), targets.flatten(0, -2)
         centred = x - x.mean(0)
         covariance = centred.T @ centred / len(x)

@@ -57,6 +57,8 @@ class Distiller(LightningModule):
         """All that has been learned so far, as a PROM network of its own."""
         student = copy.deepcopy(self.start.student).to(next(self.parameters()).device)
         self._fill_in(student)
+        if self.start.head:
+            self.start.head.add_to(student)
         set_rounding(student.modules(), weight=True, input=True)
         forget_float_weights(student.requires_grad_())
         return student.to(memory_format=torch.contiguous_format).eval()
@@ -159,7 +161,6 @@ class Distiller(LightningModule):
 
     def _fill_in(self, student: nn.Module) -> None:
         """Give a copy of `start.student` what it lacks of the learned function."""
-        raise NotImplementedError
 
     def _advance(self, progress: float) -> None:
         self._progress = progress

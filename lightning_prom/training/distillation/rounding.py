@@ -44,7 +44,3 @@ class Rounding(Distiller):
         for part in self.network.modules():
             is_random = "Dropout" in type(part).__name__ or "StochasticDepth" in type(part).__name__
             part.training = not (is_random or (self._is_polishing and isinstance(part, _BatchNorm)))
-
-    def _fill_in(self, student: nn.Module) -> None:
-        if self.start.head:
-            self.start.head.add_to(student)

@@ -120,7 +120,7 @@ def distill(
         crops = Crops(crop, full, guessing, batch_size, reuse, smallest_size, balance)
         course = Course(photos, crops, schedule, lr_factor, version, bool(stored), bool(begun.plan))
         if trainer.is_global_zero and not stored:
-            waiting = " Solving for its codes can take some minutes." if begun.plan else ""
+            waiting = " Preparing it can take some minutes." if begun.plan or begun.donor else ""
             print(f"The student starts from {begun.origin}.{waiting}", flush=True)
         module = Hardening(begun, course, batches) if begun.hardens else Rounding(begun, course)
     with warnings.catch_warnings():

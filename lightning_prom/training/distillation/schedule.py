@@ -1,7 +1,9 @@
 """How far along a run is, by its steps or by the clock."""
 
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import count, takewhile
 
 from lightning_prom.errors import PROMError, check_number
 
@@ -40,6 +42,14 @@ class Schedule:
             self._first_step = self.seconds_used
         span = 60 * self.minutes - reserve - self._first_step
         return min((self.seconds_used - self._first_step) / span, 1) if span > 0 else 1
+
+    def part(self, share: float, most_minutes: float, most_steps: int) -> Iterator[float]:
+        """The progress at each step of a lesson before the run, whose steps are much cheaper."""
+        if self.minutes is None:
+            own = Schedule(steps=min(2 * (self.steps or 1), most_steps))
+        else:
+            own = Schedule(minutes=min(max(share * self.minutes, 0.01), most_minutes))
+        return takewhile(lambda progress: progress < 1, (own.progress(n, 0) for n in count()))
 
     def state_dict(self) -> dict[str, float | None]:
         return {"used": self.seconds_used, "first_step": self._first_step}

@@ -25,8 +25,9 @@ from lightning_prom.training.batches import logits_of
 from lightning_prom.training.distillation import folding, matching, solving
 from lightning_prom.training.distillation.front import Front
 from lightning_prom.training.distillation.head import Head, lend_head
+from lightning_prom.transfer import transplant
 from lightning_prom.transfer.channels import channels_of, equalize, is_pointwise, last_place
-from lightning_prom.transfer.families import Outline, has_relu6, outline
+from lightning_prom.transfer.families import Outline, has_relu6, outline, parts_before
 from lightning_prom.transfer.frames import widen
 from lightning_prom.transfer.inheritance import (
     Legacy,
@@ -54,6 +55,8 @@ class Start:
         origin: A phrase that says where the student's weights come from.
         hardens: Whether they are still float, and compute what the teacher does or nearly so.
         front: The first blocks of such a student, which harden before the rest.
+        fixed: The names of its first parts, if they are ternary before the run and stay so.
+        donor: The float teacher, if its late blocks are yet to be moved into the student.
         plan: The order in which to solve for its codes, if it is wide enough for that.
         idle: The names of its added blocks, which pass their input on and learn nothing.
         is_blockwise: Whether any other student is compared after each block.
@@ -67,6 +70,8 @@ class Start:
     origin: str
     hardens: bool = False
     front: Front | None = None
+    fixed: list[str] = field(default_factory=list)
+    donor: nn.Module | None = None
     plan: list[solving.Step] = field(default_factory=list)
     idle: list[str] = field(default_factory=list)
     is_blockwise: bool = False
@@ -102,6 +107,8 @@ def start(
     elif is_copy:
         matches = matching.stride_matches(student, frozen, batches, is_copy=True)
         begun = Start(frozen, student, matches, _TEACHERS)
+    elif not is_version_1 and _can_host(source, student):
+        begun = _as_a_host(source, frozen, student, batches)
     else:
         begun = _as_a_stranger(source, frozen, student, batches)
 
@@ -176,7 +183,8 @@ def _as_an_heir(
     matches = matching.block_matches(student, source, legacy.repeats, factors, first_stage)
     if hardens:
         front = None if is_converted(source) else Front.of(student, source, matches[0])
-        return Start(frozen, student, matches, _TEACHERS, front=front)
+        fixed = front.student[:-1] if front else []
+        return Start(frozen, student, matches, _TEACHERS, front=front, fixed=fixed)
 
     set_nearest_codes(student)
     update_bn([batch.clone() for batch in batches], student)
@@ -244,6 +252,30 @@ def _convert(student: nn.Module, keeps_relu6: bool) -> None:
         for part in convert(student, Scheme(prelu=False if keeps_relu6 else None)).modules():
             if isinstance(part, PReLU):  # even where no norm shows that the network is trained
                 part.weight.zero_()
+
+
+def _can_host(source: nn.Module, student: nn.Module) -> bool:
+    donor, host = outline(source), outline(student)
+    is_free = not (is_converted(source) or is_converted(student) or is_trained(student))
+    return bool(is_free and donor and host and transplant.can_transplant(donor, host))
+
+
+def _as_a_host(
+    source: nn.Module, frozen: nn.Module, student: nn.Module, batches: Sequence[Tensor]
+) -> Start:
+    """It only gets its final form here. `hosting.fill` gives it weights, unless the run resumes."""
+    _convert(student, keeps_relu6=False)
+    donor, host = outline(source), outline(student.eval())
+    assert donor is not None and host is not None
+    _note_statistics(source, batches)
+    equalize(donor)
+    transplant.straighten(host)
+    fixed = parts_before(student, host.stages[-transplant.STAGES][0])
+    matches = matching.stride_matches(student, frozen, batches[:1], is_copy=False)
+    origin = "the teacher's later blocks"
+    return Start(
+        frozen, student, matches[-transplant.STAGES :], origin, True, fixed=fixed, donor=source
+    )
 
 
 def _as_a_stranger(
