@@ -13,7 +13,8 @@ def mobilenet(width=1.0, depth=1, classes=5):
 
 
 def regnet(widths=(16, 32), depths=(1, 2), group=8, classes=5):
-    stages = BlockParams(list(depths), list(widths), [group] * 2, [1.0] * 2, [2, 2])
+    count = len(widths)
+    stages = BlockParams(list(depths), list(widths), [group] * count, [1.0] * count, [2] * count)
     return RegNet(stages, classes, stem_width=16)
 
 

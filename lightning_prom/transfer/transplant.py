@@ -52,7 +52,7 @@ def by_map_size(network: Outline) -> list[list[Block]]:
 
 @torch.no_grad()
 def straighten(host: Outline) -> None:
-    """A MobileNetV2 does not rectify its sums, so these PReLUs of a converted host get a slope of 1.
+    """A MobileNetV2 does not rectify its sums, so a converted host's PReLUs get a slope of 1.
 
     The very last one stands for the activation of the MobileNetV2's tail.
     """

@@ -1,8 +1,9 @@
 """A run goes on only with the teacher, the student and the photos that it began with.
 
 A run of version 1 also goes on by its own rules: it has no polish, its student has a PReLU for each
-ReLU6 and is not refitted for lost channels, and its photos were set aside by their position. If it
-had frozen its first blocks, they learn again, but are still not compared with the teacher's.
+ReLU6 and is neither refitted, solved for nor given another family's blocks, and its photos were set
+aside by their position. If it had frozen its first blocks, they learn again, but are still not
+compared with the teacher's.
 """
 
 import os

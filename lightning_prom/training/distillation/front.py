@@ -62,7 +62,7 @@ class Front:
 
 
 def fix(network: nn.Module, names: list[str]) -> None:
-    """These parts of a folded network stay as they are, which makes each step of the run quicker."""
+    """These parts of a folded network stay as they are, which makes each step quicker."""
     front = chain(network, names)
     set_rounding(learning_layers(front), input=True)
     front.requires_grad_(False)

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from lightning_prom.layers import PReLU, quantized_layers, set_rounding
 from lightning_prom.training.distillation.front import chain, windows_of
-from lightning_prom.training.distillation.matching import LearnedMatch, maps_of
+from lightning_prom.training.distillation.matching import LearnedMatch, maps_of, variance_of
 from lightning_prom.training.distillation.schedule import Schedule, rate
 from lightning_prom.training.distillation.shampoo import Shampoo
 from lightning_prom.training.distillation.start import Start
@@ -22,7 +22,7 @@ from lightning_prom.transfer.transplant import STAGES, by_map_size, fused, trans
 
 _WINDOW, _BATCH, _RATE = 48, 16, 0.02
 _SHARE, _MOST_MINUTES, _MOST_STEPS = 0.2, 20, 30_000
-_FEWEST_BATCHES, _MOST_BATCHES, _BATCHES_PER_MINUTE, _STEPS_PER_BATCH = 2, 32, 4, 20
+_FEWEST_BATCHES, _MOST_BATCHES, _STEPS_PER_MINUTE, _STEPS_PER_BATCH = 2, 32, 80, 20
 
 
 def fill(start: Start, crops: Iterator[Tensor], run: Schedule) -> None:
@@ -31,8 +31,7 @@ def fill(start: Start, crops: Iterator[Tensor], run: Schedule) -> None:
     assert teacher is not None
     donor, host = outline(teacher), outline(student)
     assert donor is not None and host is not None
-    count = _BATCHES_PER_MINUTE * run.minutes if run.minutes else (run.steps or 1) / _STEPS_PER_BATCH
-    batches = [*islice(crops, min(max(int(count), _FEWEST_BATCHES), _MOST_BATCHES))]
+    batches = [*islice(crops, _affordable_batches(run))]
     reader = by_map_size(donor)[-STAGES][0]
     ours, theirs = chain(student, start.fixed), chain(teacher, parts_before(teacher, reader))
     for network in (student, teacher):
@@ -51,17 +50,21 @@ def fill(start: Start, crops: Iterator[Tensor], run: Schedule) -> None:
             match.fit(inputs[match.student], targets[match.teacher])
 
 
+def _affordable_batches(run: Schedule) -> int:
+    steps = _STEPS_PER_MINUTE * run.minutes if run.minutes else run.steps or 1
+    return min(max(int(steps / _STEPS_PER_BATCH), _FEWEST_BATCHES), _MOST_BATCHES)
+
+
 def _learn(
     ours: nn.Module, theirs: nn.Module, reader: Block, batches: Sequence[Tensor], run: Schedule
 ) -> None:
     """An error counts by how much it changes the first outputs in the teacher's next block."""
     expansion = fused(reader.branch[0])[0]
     with torch.no_grad():
-        sample = F.conv2d(theirs(batches[0]), expansion)
-        adapter = nn.Conv2d(ours(batches[0][:1]).shape[1], expansion.shape[1], 1)
         maps = theirs(batches[0])
-        mean, size = maps.mean((0, 2, 3), keepdim=True), maps.var((0, 2, 3)).mean().sqrt()
-        expansion = expansion / sample.var((0, 2, 3)).mean().sqrt().clamp(min=1e-6)
+        adapter = nn.Conv2d(ours(batches[0][:1]).shape[1], maps.shape[1], 1)
+        mean, size = maps.mean((0, 2, 3), keepdim=True), _size(maps)
+        expansion = expansion / _size(F.conv2d(maps, expansion))
     # The slopes stay, since a checkpoint does not hold them.
     slopes = {part.weight for part in ours.modules() if isinstance(part, PReLU)}
     learning = [p for p in (*ours.parameters(), *adapter.parameters()) if p not in slopes]
@@ -77,3 +80,7 @@ def _learn(
         optimizer.step()
         optimizer.zero_grad()
     ours.eval()
+
+
+def _size(maps: Tensor) -> Tensor:
+    return variance_of(maps.permute(0, 2, 3, 1)).sqrt()

@@ -175,6 +175,12 @@ def stride_matches(
     pairs = [(ours[size], theirs[size]) for size in theirs if size in ours][-_STRIDES:]
     if is_copy:
         return [Match(*pair) for pair in pairs]
+    return learned_matches(student, teacher, pairs, batches)
+
+
+def learned_matches(
+    student: nn.Module, teacher: nn.Module, pairs: list[tuple[str, str]], batches: Sequence[Tensor]
+) -> list[Match]:
     inputs = maps_of(student, [name for name, _ in pairs], batches)
     targets = maps_of(teacher, [name for _, name in pairs], batches)
     return [LearnedMatch(a, b, inputs[a], targets[b]) for a, b in pairs]

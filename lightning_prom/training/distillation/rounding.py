@@ -4,7 +4,6 @@ from collections import defaultdict
 from typing import Any
 
 import torch
-from torch import nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from lightning_prom.training.distillation.course import Course

@@ -25,7 +25,6 @@ from lightning_prom.training.batches import logits_of
 from lightning_prom.training.distillation import folding, matching, solving
 from lightning_prom.training.distillation.front import Front
 from lightning_prom.training.distillation.head import Head, lend_head
-from lightning_prom.transfer import transplant
 from lightning_prom.transfer.channels import channels_of, equalize, is_pointwise, last_place
 from lightning_prom.transfer.families import Outline, has_relu6, outline, parts_before
 from lightning_prom.transfer.frames import widen
@@ -37,6 +36,7 @@ from lightning_prom.transfer.inheritance import (
     with_float_weights,
 )
 from lightning_prom.transfer.refit import refit
+from lightning_prom.transfer.transplant import STAGES, by_map_size, can_transplant, straighten
 from lightning_prom.transfer.warmstart import fit_codes, warm_start
 from lightning_prom.transfer.warmstart.norms import NormStatistics
 
@@ -257,7 +257,7 @@ def _convert(student: nn.Module, keeps_relu6: bool) -> None:
 def _can_host(source: nn.Module, student: nn.Module) -> bool:
     donor, host = outline(source), outline(student)
     is_free = not (is_converted(source) or is_converted(student) or is_trained(student))
-    return bool(is_free and donor and host and transplant.can_transplant(donor, host))
+    return bool(is_free and donor and host and can_transplant(donor, host))
 
 
 def _as_a_host(
@@ -266,16 +266,17 @@ def _as_a_host(
     """It only gets its final form here. `hosting.fill` gives it weights, unless the run resumes."""
     _convert(student, keeps_relu6=False)
     donor, host = outline(source), outline(student.eval())
-    assert donor is not None and host is not None
+    assert donor and donor.tail_end and host
     _note_statistics(source, batches)
     equalize(donor)
-    transplant.straighten(host)
-    fixed = parts_before(student, host.stages[-transplant.STAGES][0])
-    matches = matching.stride_matches(student, frozen, batches[:1], is_copy=False)
-    origin = "the teacher's later blocks"
-    return Start(
-        frozen, student, matches[-transplant.STAGES :], origin, True, fixed=fixed, donor=source
-    )
+    straighten(host)
+    names = {m: name for network in (student, source) for name, m in network.named_modules()}
+    ours, theirs = host.stages[-STAGES], by_map_size(donor)[-STAGES]
+    ends = (ours[-1].module, theirs[-1].module), (host.blocks[-1].module, donor.tail_end)
+    pairs = [(names[a], names[b]) for a, b in ends]
+    matches = matching.learned_matches(student, frozen, pairs, batches[:1])
+    origin, fixed = "the teacher's later blocks", parts_before(student, ours[0])
+    return Start(frozen, student, matches, origin, hardens=True, fixed=fixed, donor=source)
 
 
 def _as_a_stranger(

@@ -27,7 +27,7 @@ variants:
   prom-mobilenetv2-1.5:
     - {teacher: timm/mobilenetv2_100.ra_in1k, minutes: 140}
   prom-mobilenetv2-2.0:
-    - {teacher: timm/mobilenetv2_100.ra_in1k, steps: 1900}
+    - {teacher: timm/mobilenetv2_100.ra_in1k, minutes: 25}
   prom-mobilenetv2-1.75:
     - {teacher: timm/mobilenetv2_100.ra_in1k, steps: 2200}
   prom-mobilenetv2-1.25:
@@ -40,12 +40,12 @@ variants:
   prom-resnext50-32x4d:
     - {teacher: timm/resnext50_32x4d.a1h_in1k, minutes: 95}
   prom-resnext101-32x8d:
-    - {teacher: timm/resnext50_32x4d.a1h_in1k, weights: prom-resnext50-32x4d, minutes: 180}
+    - {teacher: timm/resnext50_32x4d.a1h_in1k, minutes: 60}
 
-  # These have no float relative to inherit from.
+  # These have no float relative, and take over the late blocks of the MobileNetV2.
   prom-regnetx-400mf:
-    - {teacher: timm/resnet18.a1_in1k, weights: "prom-regnetx-400mf:distilled", minutes: 160}
+    - {teacher: timm/mobilenetv2_100.ra_in1k, minutes: 35}
   prom-regnetx-800mf:
-    - {teacher: timm/resnet18.a1_in1k, weights: "prom-regnetx-800mf:distilled", minutes: 160}
+    - {teacher: timm/mobilenetv2_100.ra_in1k, minutes: 40}
   prom-regnetx-1.6gf:
-    - {teacher: timm/resnet18.a1_in1k, weights: "prom-regnetx-1.6gf:distilled", minutes: 160}
+    - {teacher: timm/mobilenetv2_100.ra_in1k, minutes: 55}
