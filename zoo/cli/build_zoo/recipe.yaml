@@ -40,7 +40,7 @@ variants:
   prom-resnext50-32x4d:
     - {teacher: timm/resnext50_32x4d.a1h_in1k, minutes: 95}
   prom-resnext101-32x8d:
-    - {teacher: timm/resnext50_32x4d.a1h_in1k, minutes: 60}
+    - {teacher: timm/resnext50_32x4d.a1h_in1k, weights: prom-resnext50-32x4d, minutes: 180}
 
   # These have no float relative, and take over the late blocks of the MobileNetV2.
   prom-regnetx-400mf:
@@ -48,4 +48,4 @@ variants:
   prom-regnetx-800mf:
     - {teacher: timm/mobilenetv2_100.ra_in1k, minutes: 40}
   prom-regnetx-1.6gf:
-    - {teacher: timm/mobilenetv2_100.ra_in1k, minutes: 55}
+    - {teacher: timm/mobilenetv2_100.ra_in1k, minutes: 28}
