@@ -61,6 +61,18 @@ def static_onnx(file: container.PackedFile) -> bytes:
     return content
 
 
+def _against_overflow(codes: np.ndarray) -> np.ndarray:
+    """How many times coarser each output's weights must be. Rounding them anew costs accuracy.
+
+    Without VNNI, x86 adds the products of two neighbouring input channels in 16 bits, which hold
+    two weights of 128 in all. With an odd number of channels, any two weights may meet.
+    """
+    sizes = np.abs(codes.astype(np.int16))
+    pairs = 2 * sizes if sizes.shape[1] % 2 else sizes[:, ::2] + sizes[:, 1::2]
+    largest = pairs.reshape(len(codes), -1).max(1)
+    return np.where(largest > 128, largest / 127, 1)  # each of the two may be rounded up
+
+
 class _Graph:
     def __init__(self, steps: Steps, size: Shape) -> None:
         self._onnx, self._steps = import_extra("onnx", "onnx"), steps
@@ -158,11 +170,10 @@ class _Graph:
         return [self._exact[layer.source], weights, bias]
 
     def _integer_operands(self, layer: Convolution) -> list[Any]:
-        """Without VNNI, x86 adds two products in 16 bits, where weights beyond 63 overflow."""
         scale, bias, _ = layer.per_channel().astype(np.float64)
         codes, input_step = np.asarray(layer.weights), self._grid(layer.source)[0]
-        largest = 127 if layer.groups == layer.inputs == layer.outputs else 63
-        steps = np.abs(scale) * max(np.abs(codes).max() / largest, 1)
+        is_depthwise = layer.groups == layer.inputs == layer.outputs
+        steps = np.abs(scale) * (1 if is_depthwise else _against_overflow(codes))
         steps = np.maximum(steps, np.abs(bias) / input_step / 2**30).clip(min=1e-20)
         weights = (codes.T * (scale / steps)).T.round().astype(np.int8)
         offsets = (bias / steps / input_step).round().astype(np.int32)
