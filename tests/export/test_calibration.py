@@ -13,7 +13,7 @@ from PIL import Image
 from torch import nn
 
 import zoo
-from lightning_prom import Scheme, save_packed
+from lightning_prom import Scheme, convert, save_packed
 from lightning_prom.export.checking import named
 from lightning_prom.export.onnx import session_for
 from lightning_prom.layers import QuantLayer
@@ -151,3 +151,17 @@ def test_a_network_that_needs_pytorch_is_refused(prom, pictures):
     source = save_packed(small_network(nn.Tanh()), "own.safetensors", **FACTS)
     status, _, error = prom("export", source, "fixed.onnx", "--calibrate", "pictures")
     assert (status, "wholly in C" in error) == (2, True)
+
+
+def test_onnx_rounds_only_the_weights_whose_sums_could_overflow(prom, pictures):
+    spatial = nn.Conv2d(4, 2, 3, bias=False)
+    codes = torch.randint(-1, 2, (2, 4, 3, 3))
+    codes[0, 0], codes[1, :2] = 127, 127  # one loud input, and two that are neighbours
+    spatial.weight.data = codes / 127
+    ends = nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(2, 5)
+    network = convert(nn.Sequential(nn.Conv2d(3, 4, 3), nn.ReLU(), spatial, *ends)).eval()
+    calibrated(prom, network, "fixed.onnx")
+    stored = map(onnx.numpy_helper.to_array, onnx.load("fixed.onnx").graph.initializer)
+    [found] = (array.astype(int) for array in stored if array.shape == codes.shape)
+    assert (found[0] == codes[0].numpy()).all()
+    assert (255 * (found[1, 0] + found[1, 1]) < 2**15).all()

@@ -9,6 +9,7 @@ from lightning_prom.layers import quantized_layers
 from lightning_prom.training.distillation import schedule
 from lightning_prom.training.distillation.codes import harden
 from lightning_prom.training.distillation.folding import fold, unfold
+from lightning_prom.training.distillation.front import fix
 from lightning_prom.training.distillation.start import start
 from tests.relatives import as_if_trained, error, mobilenet, pictures, regnet, taught
 from tests.support import TinyNet
@@ -50,7 +51,7 @@ def test_the_first_blocks_harden_early_and_do_better_than_rounding():
         begun = start(teacher, None, batches)
         folded, _ = fold(begun.student, batches)
         begun.front.fit(folded, begun.teacher, batches, schedule.Schedule(steps=steps))
-        begun.front.fix(folded)
+        fix(folded, begun.fixed)
         codes = [layer.weight for _, layer in quantized_layers(folded) if layer.rule.is_ternary]
         assert [not w.requires_grad for w in codes] == [torch.equal(w, w.round()) for w in codes]
         assert not codes[0].requires_grad
