@@ -158,8 +158,9 @@ def test_onnx_rounds_only_the_weights_whose_sums_could_overflow(prom, pictures):
     codes = torch.randint(-1, 2, (2, 4, 3, 3))
     codes[0, 0], codes[1, :2] = 127, 127  # one loud input, and two that are neighbours
     spatial.weight.data = codes / 127
-    ends = nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(2, 5)
-    network = convert(nn.Sequential(nn.Conv2d(3, 4, 3), nn.ReLU(), spatial, *ends)).eval()
+    front = nn.Conv2d(3, 4, 3), nn.ReLU(), nn.Conv2d(4, 4, 1), nn.ReLU()
+    end = nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(2, 5)
+    network = convert(nn.Sequential(*front, spatial, *end)).eval()
     calibrated(prom, network, "fixed.onnx")
     stored = map(onnx.numpy_helper.to_array, onnx.load("fixed.onnx").graph.initializer)
     [found] = (array.astype(int) for array in stored if array.shape == codes.shape)
