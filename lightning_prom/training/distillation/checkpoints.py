@@ -17,8 +17,8 @@ from torch import nn
 from lightning_prom.errors import PROMError
 from lightning_prom.files import PathLike
 from lightning_prom.training.data.inventory import changes
+from lightning_prom.training.distillation.course import Start
 from lightning_prom.training.distillation.photos import Batches, Folders
-from lightning_prom.training.distillation.start import Start
 
 KEY = "lightning_prom_distillation"
 VERSION = 2

@@ -1,12 +1,56 @@
-"""What a run is given, apart from its two networks."""
+"""What a run is given: its two networks, its photos and its time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor, nn
 
 from lightning_prom.runtime.preprocessing import Size, sides
+from lightning_prom.training.distillation.front import Front
+from lightning_prom.training.distillation.head import Head
+from lightning_prom.training.distillation.matching import Match
 from lightning_prom.training.distillation.photos import Batches, Folders
 from lightning_prom.training.distillation.schedule import Schedule
+from lightning_prom.training.distillation.solving import Step
 
+TEACHERS = "the teacher's weights"
 _POLISH = 0.25
+
+
+@dataclass
+class Start:
+    """Both networks as they stand before the first step, and how they are compared.
+
+    Attributes:
+        teacher: A frozen copy that is quick to run.
+        student: The PROM network that becomes the result.
+        origin: A phrase that says where the student's weights come from.
+        hardens: Whether they are still float, and compute what the teacher does or nearly so.
+        front: The first blocks of such a student, which harden before the rest.
+        fixed: The names of its first parts, if they are ternary before the run and stay so.
+        donor: The float teacher, if its late blocks are yet to be moved into the student.
+        plan: The order in which to solve for its codes, if it is wide enough for that.
+        idle: The names of its added blocks, which pass their input on and learn nothing.
+        is_blockwise: Whether any other student is compared after each block.
+        teacher_sizes: The norm of each of the teacher's parameters, which tells it from others.
+            Unlike a hash, it holds on a machine that rounds differently.
+    """
+
+    teacher: nn.Module
+    student: nn.Module
+    matches: list[Match]
+    origin: str
+    hardens: bool = False
+    front: Front | None = None
+    fixed: list[str] = field(default_factory=list)
+    donor: nn.Module | None = None
+    plan: list[Step] = field(default_factory=list)
+    idle: list[str] = field(default_factory=list)
+    is_blockwise: bool = False
+    head: Head | None = None
+    classes: int = 0
+    takes_channels_last: bool = False
+    teacher_sizes: Tensor = field(default_factory=lambda: torch.empty(0))
 
 
 @dataclass(frozen=True)

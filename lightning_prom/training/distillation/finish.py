@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from lightning_prom.training.distillation.start import Start
+from lightning_prom.training.distillation.course import Start
 from lightning_prom.transfer.channels import scale_features
 from lightning_prom.transfer.families import Outline, outline
 from lightning_prom.transfer.warmstart import adopt_statistics

@@ -17,12 +17,11 @@ from lightning_prom.layers import quantized_layers, set_rounding
 from lightning_prom.training.batches import logits_of
 from lightning_prom.training.data.loading import spare_cores
 from lightning_prom.training.distillation import balance, checkpoints, losses
-from lightning_prom.training.distillation.course import Course
+from lightning_prom.training.distillation.course import Course, Start
 from lightning_prom.training.distillation.lessons import Lesson, Replay, shrunk
 from lightning_prom.training.distillation.matching import recording
 from lightning_prom.training.distillation.photos import Folders
 from lightning_prom.training.distillation.schedule import rate
-from lightning_prom.training.distillation.start import Start
 
 _POLISH_FACTOR = 0.25  # of the peak learning rates
 _ROUNDED_FROM, _GROWN_AT = 0.95, 0.9  # shares of the run; only its end pays for rounded inputs

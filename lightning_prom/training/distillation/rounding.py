@@ -6,10 +6,9 @@ from typing import Any
 import torch
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from lightning_prom.training.distillation.course import Course
+from lightning_prom.training.distillation.course import Course, Start
 from lightning_prom.training.distillation.module import Distiller
 from lightning_prom.training.distillation.shampoo import Shampoo
-from lightning_prom.training.distillation.start import Start
 
 _SHAMPOO_RATE, _ADAMW_RATE = 6e-3, 1e-3
 _BLOCKWISE_RATES = 5e-3, 2e-2  # for kernels and for norms, where each block has its own target
