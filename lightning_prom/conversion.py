@@ -3,13 +3,13 @@
 import glob
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from fnmatch import fnmatchcase
 from typing import Any, TypeVar
 
 from torch import nn
 from torch.nn.modules.conv import _ConvNd
 
-from lightning_prom.errors import PROMError, listing, suggest, warn
+from lightning_prom.errors import PROMError, listing, warn
+from lightning_prom.globs import matching, spelled_out
 from lightning_prom.heads import last_layers
 from lightning_prom.inspection import any_trained, is_resnet
 from lightning_prom.layer_state import GUESSED, KEPT, sample_of
@@ -114,7 +114,7 @@ def apply_scheme(
     undecided = [module for module in names if scheme or not _is_decided(module)]
     scheme = _from_the_top(model, scheme or Scheme())
 
-    excluded = _matching(model, scheme.exclude, "exclude")
+    excluded = matching(model, scheme.exclude, "exclude")
     chosen = [module for module in undecided if module not in excluded]
     unconvertible = {m: reason for m in chosen if (reason := _why_unconvertible(m))}
     if not stored and any(isinstance(m, _LAYERS) and not isinstance(m, QuantLayer) for m in chosen):
@@ -215,7 +215,7 @@ def _heads(model: nn.Module, modules: list[nn.Module]) -> set[nn.Module]:
 
 
 def _named_heads(model: nn.Module, scheme: Scheme) -> set[nn.Module]:
-    named = _matching(model, scheme.int8_pointwise or (), "int8_pointwise")
+    named = matching(model, scheme.int8_pointwise or (), "int8_pointwise")
     if named and not any(map(_is_pointwise, named)):
         raise PROMError("The int8_pointwise patterns match no 1×1 convolution. Check their names.")
     return named
@@ -246,54 +246,16 @@ def _why_unconvertible(module: nn.Module) -> str | None:
 
 
 def _from_the_top(model: nn.Module, scheme: Scheme) -> Scheme:
-    """Spell out the globs that name a layer as one of a LightningModule's networks does."""
     if not hasattr(model, "training_step"):
         return scheme
-    names, children = _by_name(model), [glob.escape(name) for name, _ in model.named_children()]
-
-    def spelled(pattern: str) -> list[str]:
-        inside = [full for child in children if _named(names, full := f"{child}.{pattern}")]
-        return [pattern] if _named(names, pattern) or not inside else inside
-
-    fields: dict[str, Any] = {
-        field: [full for pattern in patterns for full in spelled(pattern)]
-        for field, patterns in scheme.globs().items()
-    }
+    fields: dict[str, Any] = {k: spelled_out(model, globs) for k, globs in scheme.globs().items()}
     return replace(scheme, **fields)
-
-
-def _by_name(model: nn.Module) -> dict[str, list[nn.Module]]:
-    """With and without the "_orig_mod." of torch.compile."""
-    names: dict[str, list[nn.Module]] = {}
-    for name, module in model.named_modules(remove_duplicate=False):
-        for spelling in {name, name.replace("_orig_mod.", "")}:
-            names.setdefault(spelling, []).append(module)
-    return names
-
-
-def _named(names: dict[str, list[nn.Module]], pattern: str) -> list[nn.Module]:
-    if pattern == glob.escape(pattern):  # a stored scheme may have thousands of plain names
-        return names.get(pattern, [])
-    return [module for name in names if fnmatchcase(name, pattern) for module in names[name]]
-
-
-def _matching(model: nn.Module, patterns: Sequence[str], field: str) -> set[nn.Module]:
-    found: set[nn.Module] = set()
-    names = _by_name(model)
-    for pattern in patterns:
-        if not (matches := _named(names, pattern)):
-            raise PROMError(
-                f"The {field} pattern '{pattern}' matches no module. "
-                + suggest(pattern, filter(None, names))
-            )
-        found.update(inner for module in matches for inner in module.modules())
-    return found
 
 
 def _choose_rules(
     model: nn.Module, modules: list[nn.Module], scheme: Scheme, heads: set[nn.Module]
 ) -> dict[nn.Module, Rule]:
-    named = _matching(model, scheme.ternary_linear, "ternary_linear")
+    named = matching(model, scheme.ternary_linear, "ternary_linear")
     if named and not any(isinstance(module, nn.Linear) for module in named):
         raise PROMError("The ternary_linear patterns match no Linear layer. Check their names.")
     ternary = Rule.TERNARY if scheme.per_channel else Rule.TERNARY_PER_TENSOR

@@ -22,7 +22,7 @@ LAYERS = [
         f"lightning_prom.{name}"
         for name in (
             *("__init__", "_old_paths", "training", "transfer", "export", "models", "cost"),
-            *("conversion", "load_hooks", "heads", "watching", "inspection", "layers"),
+            *("conversion", "globs", "load_hooks", "heads", "watching", "inspection", "layers"),
             *("layer_state", "cpu", "quantizers", "runtime", "files", "errors"),
         )
     ),
