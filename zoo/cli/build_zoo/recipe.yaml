@@ -25,7 +25,7 @@ test_photos:
 #   of its first run, and VARIANT:distilled is the bundled set.
 variants:
   prom-mobilenetv2-1.5:
-    - {teacher: timm/mobilenetv2_100.ra_in1k, minutes: 140}
+    - {teacher: timm/mobilenetv2_100.ra_in1k, minutes: 55}
   prom-mobilenetv2-2.0:
     - {teacher: timm/mobilenetv2_100.ra_in1k, minutes: 25}
   prom-mobilenetv2-1.75:
