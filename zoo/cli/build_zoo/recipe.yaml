@@ -38,7 +38,7 @@ variants:
     - {teacher: timm/mobilenetv2_100.ra_in1k, steps: 5000}
 
   prom-resnext50-32x4d:
-    - {teacher: timm/resnext50_32x4d.a1h_in1k, minutes: 95}
+    - {teacher: timm/resnext50_32x4d.a1h_in1k, minutes: 120}
   prom-resnext101-32x8d:
     - {teacher: timm/resnext50_32x4d.a1h_in1k, weights: prom-resnext50-32x4d, minutes: 180}
 
