@@ -29,7 +29,7 @@ variants:
   prom-mobilenetv2-2.0:
     - {teacher: timm/mobilenetv2_100.ra_in1k, minutes: 25}
   prom-mobilenetv2-1.75:
-    - {teacher: timm/mobilenetv2_100.ra_in1k, steps: 2200}
+    - {teacher: timm/mobilenetv2_100.ra_in1k, minutes: 25}
   prom-mobilenetv2-1.25:
     - {teacher: timm/mobilenetv2_100.ra_in1k, steps: 3200}
   prom-mobilenetv2-1.0:
