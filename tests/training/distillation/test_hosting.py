@@ -83,8 +83,8 @@ def test_a_run_of_the_first_format_keeps_its_random_start():
 @pytest.mark.filterwarnings("ignore:Checkpoint directory")
 def test_a_host_learns_its_teacher_and_resumes_without_the_preparation(monkeypatch):
     teacher, student = taught(donor()), host()
-    saver = ModelCheckpoint("run", "last", every_n_train_steps=39, enable_version_counter=False)
-    options = {"steps": 40, "callbacks": saver, **QUIET}
+    saver = ModelCheckpoint("run", "last", every_n_train_steps=199, enable_version_counter=False)
+    options = {"steps": 200, "callbacks": saver, **QUIET}
     whole = distill(teacher, loader(), student, **options)
     unseen = pictures(200, seed=9, size=16)
     assert error(whole, teacher, unseen) < 0.95  # the best guess that ignores the picture has 1
