@@ -26,6 +26,7 @@ class Start:
         student: The PROM network that becomes the result.
         origin: A phrase that says where the student's weights come from.
         hardens: Whether they are still float, and compute what the teacher does or nearly so.
+        was_ternary: Whether those float values are the codes of an earlier run, with their scales.
         front: The first blocks of such a student, which harden before the rest.
         fixed: The names of its first parts, if they are ternary before the run and stay so.
         donor: The float teacher, if its late blocks are yet to be moved into the student.
@@ -41,6 +42,7 @@ class Start:
     matches: list[Match]
     origin: str
     hardens: bool = False
+    was_ternary: bool = False
     front: Front | None = None
     fixed: list[str] = field(default_factory=list)
     donor: nn.Module | None = None

@@ -16,7 +16,7 @@ from lightning_prom.training.distillation import codes
 from lightning_prom.training.distillation.folding import learning_layers
 from lightning_prom.training.distillation.matching import Match
 from lightning_prom.training.distillation.schedule import Schedule, rate
-from lightning_prom.transfer.families import first_parts
+from lightning_prom.transfer.families import Outline, first_parts
 
 _WINDOW, _BATCH = 32, 8
 _CODES_RATE, _OTHERS_RATE = 0.15, 0.03
@@ -59,6 +59,11 @@ class Front:
                 codes.harden(weight, progress, power=3)
         for weight in rates:
             codes.harden(weight, 1)
+
+
+def first_compared_stage(network: Outline) -> int:
+    """The finer maps cost much to compare, so they are left to the front."""
+    return len(network.stages) // 3
 
 
 def fix(network: nn.Module, names: list[str]) -> None:

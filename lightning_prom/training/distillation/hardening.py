@@ -27,7 +27,7 @@ class Hardening(Distiller):
         images = (x.float().contiguous(memory_format=torch.channels_last) for x, _ in crops)
         if start.donor and not course.is_resumed:
             hosting.fill(start, images, course.schedule)
-        finer = 1 if is_converted(start.teacher) or start.donor else _FINER
+        finer = 1 if is_converted(start.teacher) or start.donor or start.was_ternary else _FINER
         network, self._norms = folding.fold(start.student, batches, finer, start.idle)
         if start.takes_channels_last:
             network.to(memory_format=torch.channels_last)

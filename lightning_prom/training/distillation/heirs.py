@@ -9,7 +9,7 @@ from torch.optim.swa_utils import update_bn
 from lightning_prom.layers import is_converted
 from lightning_prom.training.distillation import matching, solving
 from lightning_prom.training.distillation.course import TEACHERS, Start
-from lightning_prom.training.distillation.front import Front
+from lightning_prom.training.distillation.front import Front, first_compared_stage
 from lightning_prom.transfer.channels import channels_of, equalize, is_pointwise, last_place
 from lightning_prom.transfer.families import Outline, outline
 from lightning_prom.transfer.frames import widen
@@ -50,8 +50,7 @@ def as_an_heir(
         legacy = copy_weights(source, student)
     if hardens and not legacy.is_whole:
         refit(student.eval(), source, legacy, batches)
-    # The finest maps cost much to compare. Where weights harden, the front makes them.
-    first_stage = len(known.stages) // 3 if hardens else 0
+    first_stage = first_compared_stage(known) if hardens else 0
     matches = matching.block_matches(student, source, legacy.repeats, factors, first_stage)
     if hardens:
         front = None if is_converted(source) else Front.of(student, source, matches[0])

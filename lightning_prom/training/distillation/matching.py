@@ -135,9 +135,11 @@ def block_matches(
     ]
 
 
-def earlier_matches(student: nn.Module, teacher: nn.Module, images: Tensor) -> list[Match]:
+def earlier_matches(
+    student: nn.Module, teacher: nn.Module, images: Tensor, first_stage: int = 0
+) -> list[Match]:
     """Block with block, if a trained relative has learned those very maps before. Else none."""
-    pairs = _block_pairs(student, teacher)
+    pairs = [pair for pair in _block_pairs(student, teacher) if pair[2] >= (first_stage,)]
     ours = maps_of(student, [name for name, _, _ in pairs], [images]).values()
     theirs = maps_of(teacher, [name for _, name, _ in pairs], [images]).values()
     if [map_.shape for map_ in ours] != [map_.shape for map_ in theirs]:

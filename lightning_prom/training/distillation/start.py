@@ -25,6 +25,7 @@ from lightning_prom.training.distillation import folding, matching
 from lightning_prom.training.distillation.course import TEACHERS, Start
 from lightning_prom.training.distillation.head import lend_head
 from lightning_prom.training.distillation.heirs import as_an_heir, note_statistics
+from lightning_prom.training.distillation.returning import as_returning
 from lightning_prom.transfer.channels import equalize
 from lightning_prom.transfer.families import has_relu6, outline, parts_before
 from lightning_prom.transfer.inheritance import (
@@ -60,6 +61,8 @@ def start(
         begun = Start(frozen, student, matches, TEACHERS)
     elif not is_version_1 and _can_host(source, student):
         begun = _as_a_host(source, frozen, student, batches)
+    elif not is_version_1 and (again := as_returning(source, frozen, student, batches[0])):
+        begun = again
     else:
         begun = _as_a_stranger(source, frozen, student, batches)
 
