@@ -13,7 +13,7 @@ from lightning_prom.training.distillation.photos import Batches, Folders
 from lightning_prom.training.distillation.schedule import Schedule
 from lightning_prom.training.distillation.solving import Step
 
-TEACHERS = "the teacher's weights"
+TEACHERS, OWN = "the teacher's weights", "its own weights"
 _POLISH = 0.25
 
 
@@ -26,7 +26,7 @@ class Start:
         student: The PROM network that becomes the result.
         origin: A phrase that says where the student's weights come from.
         hardens: Whether they are still float, and compute what the teacher does or nearly so.
-        was_ternary: Whether those float values are the codes of an earlier run, with their scales.
+        was_ternary: Whether the student has trained as a ternary network, and hardens again.
         front: The first blocks of such a student, which harden before the rest.
         fixed: The names of its first parts, if they are ternary before the run and stay so.
         donor: The float teacher, if its late blocks are yet to be moved into the student.

@@ -1,4 +1,4 @@
-"""A form of a network that is quick to train, for a student that starts as its teacher's copy.
+"""A form of a network that is quick to train, for a student that starts from trained weights.
 
 Each batch norm is folded into the convolution before it, activations need not be rounded, and each
 parameter is measured in a unit of its own size, so that one learning rate suits them all.

@@ -1,4 +1,4 @@
-"""For a student whose float weights compute what its teacher does: they harden little by little."""
+"""For a student whose weights know much already: they harden little by little."""
 
 from collections.abc import Sequence
 
@@ -9,6 +9,7 @@ from lightning_prom.layers import is_converted
 from lightning_prom.training.distillation import codes, folding, front, hosting, solving
 from lightning_prom.training.distillation.course import Course, Start
 from lightning_prom.training.distillation.module import Distiller
+from lightning_prom.transfer.inheritance import with_float_weights
 
 _FINER = 1.1  # fewer zeros than plain rounding gives leave training more to work with
 _CODES_RATE, _OTHERS_RATE = 0.012, 0.003  # in each folded parameter's own unit
@@ -28,7 +29,8 @@ class Hardening(Distiller):
         if start.donor and not course.is_resumed:
             hosting.fill(start, images, course.schedule)
         finer = 1 if is_converted(start.teacher) or start.donor or start.was_ternary else _FINER
-        network, self._norms = folding.fold(start.student, batches, finer, start.idle)
+        student = with_float_weights(start.student) if start.was_ternary else start.student
+        network, self._norms = folding.fold(student, batches, finer, start.idle)
         if start.takes_channels_last:
             network.to(memory_format=torch.channels_last)
         if start.plan and not course.is_resumed:

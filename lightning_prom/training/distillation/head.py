@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor, nn
 
 from lightning_prom.models.architectures import find_head
+from lightning_prom.models.info import describe
 from lightning_prom.training.batches import logits_of
 from lightning_prom.training.distillation.matching import LearnedMatch, Match, maps_of, recording
 
@@ -31,12 +32,23 @@ class Head:
             own.bias.add_(weight @ adapter.bias + bias, alpha=sign)
 
 
+def is_taught(
+    student: nn.Module, teacher: nn.Module, labels: Sequence[str] | None, images: Tensor
+) -> bool:
+    """Whether it knows the teacher's `labels`. If either has none, its logits must show that."""
+    if labels and (own := describe(student).labels):
+        return own == labels
+    logits = [logits_of(network(images.clone())) for network in (student, teacher)]
+    ours, theirs = (each - each.mean(1, keepdim=True) for each in logits)
+    return bool(2 * (ours - theirs).var(0).sum() < theirs.var(0).sum())
+
+
 def lend_head(
-    teacher: nn.Module, student: nn.Module, last: Match, batches: Sequence[Tensor], is_taught: bool
+    teacher: nn.Module, student: nn.Module, last: Match, batches: Sequence[Tensor], keeps_own: bool
 ) -> Head | None:
     """A student that borrows it keeps only what the borrowed layer does not give.
 
-    That is nothing, unless its own head `is_taught` the teacher's classes already.
+    That is nothing, unless it `keeps_own`, a head that knows the teacher's classes already.
     """
     layer = _pooling_head(teacher, last.teacher, batches[0])
     if layer is None or not isinstance(last, LearnedMatch):
@@ -44,7 +56,7 @@ def lend_head(
     if (own := _pooling_head(student, last.student, batches[0])) is None:
         return None
     head = Head(layer, last)
-    if is_taught:
+    if keeps_own:
         [ours] = maps_of(student, [last.student], batches).values()
         [theirs] = maps_of(teacher, [last.teacher], batches).values()
         last.recover(layer.weight, own.weight, ours, theirs)

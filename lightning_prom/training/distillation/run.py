@@ -77,7 +77,7 @@ def distill(
         smallest_size: The student begins with crops shrunk to this size, which then grow.
         balance: Draw photos so that the teacher's rare classes come up as often as its common ones.
             Turn it off for folders that cover them evenly. That saves the teacher a look at them.
-        lr_factor: Scales all learning rates. A short run of a trained student does better below 1.
+        lr_factor: Scales all learning rates.
         preprocessing: How to prepare photos for a teacher that does not record it: `image_size`,
             `mean`, `std` and the other such arguments of `save_packed`.
         ckpt_path: A checkpoint of the same call, to go on from.

@@ -10,7 +10,7 @@ from torch.optim.swa_utils import update_bn
 from lightning_prom.conversion import Scheme, convert
 from lightning_prom.errors import PROMError
 from lightning_prom.inspection import is_trained, wholly_uncompiled
-from lightning_prom.layers import PReLU, is_converted
+from lightning_prom.layers import PReLU, is_converted, set_rounding
 from lightning_prom.models.architectures import (
     build,
     head_size,
@@ -18,14 +18,13 @@ from lightning_prom.models.architectures import (
     replace_head,
     silence_residual_branches,
 )
-from lightning_prom.models.info import describe
 from lightning_prom.models.pretrained import facts_of
 from lightning_prom.training.batches import logits_of
 from lightning_prom.training.distillation import folding, matching
-from lightning_prom.training.distillation.course import TEACHERS, Start
-from lightning_prom.training.distillation.head import lend_head
+from lightning_prom.training.distillation.course import OWN, TEACHERS, Start
+from lightning_prom.training.distillation.head import is_taught, lend_head
 from lightning_prom.training.distillation.heirs import as_an_heir, note_statistics
-from lightning_prom.training.distillation.returning import as_returning
+from lightning_prom.training.distillation.returning import as_returning, can_return
 from lightning_prom.transfer.channels import equalize
 from lightning_prom.transfer.families import has_relu6, outline, parts_before
 from lightning_prom.transfer.inheritance import (
@@ -54,6 +53,9 @@ def start(
     if wanted is None or wanted is teacher or is_its_name:
         wanted = source
     student, is_copy = _own_student(wanted, classes, batches[0]), wanted is source
+    if not is_version_1:  # rounding a ternary teacher's weights a second time would shrink them
+        set_rounding(source.modules(), weight=False)
+    keeps_head = is_taught(student, frozen, facts_of(teacher).labels, batches[0])
     if are_related(source, student) and (is_copy or not is_trained(student)):
         begun = as_an_heir(source, frozen, student, batches, is_version_1)
     elif is_copy:
@@ -61,8 +63,8 @@ def start(
         begun = Start(frozen, student, matches, TEACHERS)
     elif not is_version_1 and _can_host(source, student):
         begun = _as_a_host(source, frozen, student, batches)
-    elif not is_version_1 and (again := as_returning(source, frozen, student, batches[0])):
-        begun = again
+    elif not is_version_1 and can_return(student):
+        begun = as_returning(source, frozen, student, batches, keeps_head)
     else:
         begun = _as_a_stranger(source, frozen, student, batches)
 
@@ -78,9 +80,7 @@ def start(
     for match in begun.matches:
         match.variance = matching.variance_of(maps[match.teacher])
     if begun.matches:
-        labels = describe(student).labels
-        is_taught = labels is not None and labels == facts_of(teacher).labels
-        begun.head = lend_head(frozen, student, begun.matches[-1], batches, is_taught)
+        begun.head = lend_head(frozen, student, begun.matches[-1], batches, keeps_head)
     begun.takes_channels_last = _takes_channels_last(student)
     if _takes_channels_last(teacher):
         frozen.to(memory_format=torch.channels_last)
@@ -153,7 +153,7 @@ def _as_a_stranger(
         warm_start(student, batches, progress=False)
     # The adapters must fit the maps of training, where norms go by these photos.
     update_bn([batch.clone() for batch in batches], student)
-    origin = "random weights" if is_fresh else "its own weights"
+    origin = "random weights" if is_fresh else OWN
     if are_related(source, student.eval()) and (
         matches := matching.earlier_matches(student, source, batches[0])
     ):

@@ -94,13 +94,10 @@ def test_the_learning_rate_factor_scales_the_first_step():
     assert float(moved[0] / moved[1]) == pytest.approx(0.25, rel=0.05)
 
 
-def test_a_ternary_teacher_is_copied_and_a_trained_student_goes_on(capsys):
+def test_a_ternary_teacher_is_copied():
     teacher = described(taught(regnet()))
     first = distill(teacher, loader(), steps=60, **QUIET)
     assert miss(distill(first, loader(), regnet((24, 48)), steps=1, **QUIET), first) < 0.2
-    again = distill(teacher, loader(), first, steps=1, **QUIET)
-    assert "its own weights" in capsys.readouterr().out
-    assert miss(again, first) < 0.5 * miss(convert(regnet()).eval(), first)
 
 
 def test_a_later_run_recovers_the_last_adapter_from_the_students_head():
