@@ -48,4 +48,4 @@ variants:
   prom-regnetx-800mf:
     - {teacher: timm/mobilenetv2_100.ra_in1k, minutes: 40}
   prom-regnetx-1.6gf:
-    - {teacher: timm/mobilenetv2_100.ra_in1k, minutes: 28}
+    - {teacher: timm/mobilenetv2_100.ra_in1k, minutes: 72}
