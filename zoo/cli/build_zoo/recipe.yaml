@@ -31,7 +31,7 @@ variants:
   prom-mobilenetv2-1.75:
     - {teacher: timm/mobilenetv2_100.ra_in1k, minutes: 25}
   prom-mobilenetv2-1.25:
-    - {teacher: timm/mobilenetv2_100.ra_in1k, steps: 3200}
+    - {teacher: timm/mobilenetv2_100.ra_in1k, minutes: 55}
   prom-mobilenetv2-1.0:
     - {teacher: timm/mobilenetv2_100.ra_in1k, steps: 4000}
   prom-mobilenetv2-0.75:
