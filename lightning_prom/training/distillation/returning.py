@@ -16,8 +16,10 @@ from lightning_prom.training.distillation import matching
 from lightning_prom.training.distillation.course import OWN, Start
 from lightning_prom.training.distillation.folding import can_fold
 from lightning_prom.training.distillation.front import first_compared_stage
-from lightning_prom.transfer.families import Outline, outline, parts_before
+from lightning_prom.transfer.families import Block, outline, parts_before
 from lightning_prom.transfer.inheritance import are_related
+
+_FAINT = 0.03  # of the spread of the block's input
 
 
 def can_return(student: nn.Module) -> bool:
@@ -36,7 +38,7 @@ def as_returning(
     if known := outline(student):
         stage = first_compared_stage(known)
         begun.fixed = parts_before(student, known.stages[stage][0])
-        begun.idle = _idle_blocks(student, known, batches[0])
+        _wake(student, known.blocks, batches[0])
         # Only a match with an adapter can lend the teacher's last layer to one that needs it.
         if keeps_head and are_related(source, student):
             begun.matches = matching.earlier_matches(student, source, batches[0], stage)
@@ -45,16 +47,25 @@ def as_returning(
     return begun
 
 
-def _idle_blocks(student: nn.Module, known: Outline, images: Tensor) -> list[str]:
-    """Those that return their input, as the added blocks of a deeper heir do."""
-    idle = set()
+@torch.no_grad()
+def _wake(student: nn.Module, blocks: Sequence[Block], images: Tensor) -> None:
+    """Give a faint output to each branch that has none, as in the added blocks of a deeper heir.
 
-    def note(block: nn.Module, inputs: tuple[Tensor], output: Tensor) -> None:
-        if torch.equal(inputs[0], output):
-            idle.add(block)
+    Folding multiplies a branch's last weights by its norm's, so a zero there would stay a zero.
+    """
+    norms = {block.module: block.branch[-1].norm for block in blocks if block.is_residual}
+    silent = {block: norm for block, norm in norms.items() if not norm.weight.any()}
+
+    def set_size(block: nn.Module, inputs: tuple[Tensor]) -> None:
+        silent[block].weight.copy_(_FAINT * inputs[0].std((0, 2, 3)))
+
+    def set_statistics(norm: nn.Module, inputs: tuple[Tensor]) -> None:
+        variance, mean = torch.var_mean(inputs[0], (0, 2, 3))
+        norm.get_buffer("running_var").copy_(variance)
+        norm.get_buffer("running_mean").copy_(mean)
 
     with ExitStack() as hooks:
-        for block in known.blocks:
-            hooks.enter_context(block.module.register_forward_hook(note))
+        for block, norm in silent.items():
+            hooks.enter_context(block.register_forward_pre_hook(set_size))
+            hooks.enter_context(norm.register_forward_pre_hook(set_statistics))
         student(images.clone())
-    return [name for name, module in student.named_modules() if module in idle]

@@ -8,6 +8,7 @@ from torch.utils.data import DataLoader
 import zoo
 from lightning_prom import distill, inherit
 from lightning_prom.training.distillation.start import start
+from lightning_prom.transfer.families import outline
 from tests.relatives import mobilenet, pictures, regnet, taught
 from tests.training.distillation.support import QUIET, loader, miss
 
@@ -44,14 +45,16 @@ def test_a_student_with_other_classes_takes_the_teachers_last_layer(pair):
 
 
 @pytest.mark.filterwarnings("ignore:Checkpoint directory")
-def test_a_larger_heir_leaves_its_added_blocks_idle_and_resumes(pair):
+def test_a_larger_heir_uses_its_added_blocks_and_resumes(pair):
     teacher, student = pair
     heir = inherit(student, regnet((32, 64), (1, 3)))
-    assert start(teacher, heir, [pictures(32)]).idle == ["trunk_output.block2.block2-2"]
     saver = ModelCheckpoint("run", "last", every_n_train_steps=29, enable_version_counter=False)
     options = {"steps": 30, "callbacks": saver, **QUIET}
     whole = distill(teacher, loader(), heir, **options)
     assert miss(whole, teacher) < 1.1 * miss(student, teacher)
+    before, after = (outline(network).blocks[-1].branch[-1] for network in (heir, whole))
+    assert not before.norm.weight.any()
+    assert after.norm.weight.abs().median() > 1e-3
     resumed = distill(teacher, loader(), heir, ckpt_path="run/last.ckpt", **options)
     assert miss(resumed, whole) < 0.05
 
