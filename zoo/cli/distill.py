@@ -93,6 +93,10 @@ def read_options(arguments: Sequence[str]) -> argparse.Namespace:
     return options
 
 
+def uses_cuda(options: argparse.Namespace) -> bool:
+    return torch.cuda.is_available() and (options.device or "").lower() != "cpu"
+
+
 def _folder_to_resume(options: argparse.Namespace) -> str:
     folder = Path(options.resume).expanduser()
     folder = folder.parent if folder.name == LAST else folder
@@ -143,8 +147,7 @@ def _distill(options: argparse.Namespace, folder: Path, checkpoint: Path | None)
 
 
 def _trainer_options(options: argparse.Namespace, folder: Path) -> dict[str, Any]:
-    on_gpu = torch.cuda.is_available() and options.device != "cpu"
-    is_fast = has_fast_bfloat16(torch.device("cuda" if on_gpu else "cpu"))
+    is_fast = has_fast_bfloat16(torch.device("cuda" if uses_cuda(options) else "cpu"))
     return {
         "devices": "auto",
         **(device_settings(options.device) if options.device else {}),

@@ -43,6 +43,9 @@ class Lesson(Run):
             write_notes(self.folder / _START, {"name": facts.name, "data": facts.data})
         super().finish()
 
+    def told(self) -> str:
+        return self.written + (f" on a GPU ({self.gpu_used})" if self.gpu_used else "")
+
     def lineage(self) -> list["Lesson"]:
         """The runs that led to these weights, from the first to this one."""
         before = self.needs.get("weights")
@@ -79,7 +82,7 @@ class DistilledBuild(Build):
         start = read_notes(self.run.lineage()[0].folder / _START)
         data = _after(start.get("data"), self.terms.get("dataset"))
         facts = describe(model).renamed(data, self.terms.get("license"))
-        commands = ", then ".join(run.written for run in self._own_runs())
+        commands = ", then ".join(run.told() for run in self._own_runs())
         facts = replace(
             facts,
             datasets=self.hub_ids or facts.datasets,

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from lightning_prom.errors import PROMError
 from lightning_prom.training.data.folders import existing_folder
 from zoo.cli import distill, fit
@@ -180,6 +182,7 @@ def _lesson(
         ["distill", *arguments, *(f"--data={path}" for path in data)],
         chosen | {"data": photos},
         needs,
+        gpu=torch.cuda.get_device_name() if distill.uses_cuda(read) else None,
         variant=variant,
         written=shlex.join(["prom", "distill", *written]),
         teacher=read.teacher or str(needs["teacher"].folder / WEIGHTS_FILE),

@@ -33,12 +33,14 @@ class Run:
         command: "fit" or "distill", and its options.
         settings: All that decides its result, by name.
         needs: The runs whose results it takes, each under the name of the option.
+        gpu: The name of the one that would train it now. It is noted, since minutes there go far.
     """
 
     folder: Path
     command: Sequence[str]
     settings: Mapping[str, Any]
     needs: Mapping[str, "Run"] = field(default_factory=dict)
+    gpu: str | None = None
 
     @property
     def result(self) -> Path:
@@ -59,6 +61,11 @@ class Run:
         """None unless all of it ran on a CPU, under a build that could count."""
         return self._notes().get("cpu_seconds")
 
+    @property
+    def gpu_used(self) -> str | None:
+        """The last one that did any of its training."""
+        return self._notes().get("gpu")
+
     def check(self) -> None:
         """Refuse to take a run with other settings for this one."""
         for run in self.needs.values():
@@ -78,7 +85,7 @@ class Run:
         earlier = self.cpu_seconds if self.has_begun else 0
         # Of a run that was begun by hand, only the command itself can tell whether it is this one.
         is_ours = bool(self._notes()) or not self.has_begun
-        notes: dict[str, Any] = {"settings": self._settings()}
+        notes: dict[str, Any] = {"settings": self._settings(), "gpu": self.gpu or self.gpu_used}
         for seconds in run_prom(arguments):
             notes["cpu_seconds"] = None if seconds is None or earlier is None else earlier + seconds
             if is_ours:

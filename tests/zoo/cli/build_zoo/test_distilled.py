@@ -23,6 +23,22 @@ QUICK = ("--image-size", "32", "--batch-size", "4")
 AUTO = ("build-zoo", "--teachers", "auto")
 
 
+def test_a_file_names_the_gpu_of_its_run_though_another_machine_packs_it(
+    prom, trainings, monkeypatch
+):
+    recipe = write_recipe(variants={SMALLEST: [{"teacher": TEACHER, "steps": 1}]})
+    build = (*AUTO, "--recipe", recipe, "--data", write_photos(Path("photos"), 14), *QUICK)
+    with monkeypatch.context() as lent:
+        lent.setattr("zoo.cli.distill.uses_cuda", lambda _: True)
+        lent.setattr("zoo.cli.distill.has_fast_bfloat16", lambda _: False)
+        lent.setattr("torch.cuda.get_device_name", lambda: "Model 7")
+        assert prom(*build)[0] == 0
+    (file := Path("runs/zoo", SMALLEST, "model.safetensors")).unlink()
+    assert prom(*build)[0] == 0
+    assert zoo.load(file).info.training.endswith("--batch-size 4 on a GPU (Model 7).")
+    assert len(trainings) == 1
+
+
 def test_a_recipe_makes_the_bundled_sets(prom, trainings, monkeypatch):
     # The teacher is right about six of the nine test photos.
     teacher = zoo.load(TEACHER)
