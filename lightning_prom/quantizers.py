@@ -79,7 +79,7 @@ class _Rounded(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, values: Tensor, quantizer: Quantizer) -> Tensor:
         codes, scale = quantizer(values)
-        return codes.mul_(scale).to(values.dtype)
+        return _apart(codes.mul_(scale).to(values.dtype))
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
@@ -92,11 +92,16 @@ class _CodesAndScale(torch.autograd.Function):
         codes, scale = quantizer(values)
         ctx.save_for_backward(scale)
         ctx.mark_non_differentiable(scale)
-        return codes, scale
+        return _apart(codes), scale
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor, None]:
         return grad / ctx.saved_tensors[0], None
+
+
+def _apart(output: Tensor) -> Tensor:
+    """Compiled by PyTorch 2.11, a Function gives no gradient if its output was made in place."""
+    return output.clone() if torch.compiler.is_compiling() else output
 
 
 def _widened(values: Tensor) -> Tensor:
