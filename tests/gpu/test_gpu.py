@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 import torch
 from lightning.pytorch.callbacks import LambdaCallback
+from torch.utils.data import DataLoader
 
 import zoo
 from lightning_prom import PROMCallback, convert, distill, load_packed, save_packed
@@ -72,13 +73,23 @@ def test_prom_fit_learns(prom, photos):
 
 
 @pytest.mark.parametrize("precision", PRECISIONS)
-@pytest.mark.parametrize("student", [lambda: mobilenet(1.5), regnet], ids=["heir", "stranger"])
+@pytest.mark.parametrize("student", [mobilenet, regnet], ids=["heir", "stranger"])
 def test_a_student_learns(student, precision):
     teacher, options = taught(mobilenet()), {"precision": precision, **ON_DEVICE}
     early, late = (
         distill(teacher, support.loader(), student(), steps=steps, **options) for steps in (1, 120)
     )
     assert support.miss(late, teacher) < 0.8 * support.miss(early, teacher)
+
+
+@pytest.mark.parametrize("width", [1.0, 2.0], ids=["hardened", "solved"])
+def test_a_teacher_and_its_images_may_be_on_the_device_already(width):
+    teacher = taught(mobilenet())
+    there = copy.deepcopy(teacher).to(DEVICE), DataLoader(pictures(200, size=16).to(DEVICE), 16)
+    brief = {"steps": 4, "lr_factor": 0.01}
+    given = distill(*there, mobilenet(width), **brief, **ON_DEVICE)
+    wanted = distill(teacher, support.loader(), mobilenet(width), **brief, **support.QUIET)
+    assert support.miss(given, teacher) < 1.5 * support.miss(wanted, teacher)
 
 
 def test_crops_of_folders_have_the_teachers_size_and_come_in_large_batches():

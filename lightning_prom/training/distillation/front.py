@@ -16,7 +16,7 @@ from lightning_prom.training.distillation import codes
 from lightning_prom.training.distillation.folding import learning_layers
 from lightning_prom.training.distillation.matching import Match
 from lightning_prom.training.distillation.schedule import Schedule, rate
-from lightning_prom.transfer.families import Outline, first_parts
+from lightning_prom.transfer.families import Outline, first_parts, outline, parts_before
 
 _WINDOW, _BATCH = 32, 8
 _CODES_RATE, _OTHERS_RATE = 0.15, 0.03
@@ -64,6 +64,12 @@ class Front:
 def first_compared_stage(network: Outline) -> int:
     """The finer maps cost much to compare, so they are left to the front."""
     return len(network.stages) // 3
+
+
+def first_blocks(network: nn.Module) -> list[str]:
+    """The names of all that runs before that stage, in a network of a known family."""
+    known = outline(network)
+    return parts_before(network, known.stages[first_compared_stage(known)][0]) if known else []
 
 
 def fix(network: nn.Module, names: list[str]) -> None:

@@ -20,12 +20,12 @@ _PREPARING_BATCH = 16
 class Hardening(Distiller):
     """Trains the student's folded form, whose weights are not rounded but drawn to their codes.
 
-    If its start has a plan, the codes are solved for instead, and the whole run is a polish.
+    If its start has a plan, the codes are solved for first. The course may then be only a polish.
     """
 
     def __init__(self, start: Start, course: Course, batches: Sequence[Tensor]) -> None:
         crops = course.photos.crops(course.crops.full_size, _PREPARING_BATCH)
-        images = (x.float().contiguous(memory_format=torch.channels_last) for x, _ in crops)
+        images = (x.to("cpu", torch.float32, memory_format=torch.channels_last) for x, _ in crops)
         if start.donor and not course.is_resumed:
             hosting.fill(start, images, course.schedule)
         finer = 1 if is_converted(start.teacher) or start.donor or start.was_ternary else _FINER

@@ -194,8 +194,9 @@ def _random_crop(
 
 
 def _until(count: int, batches: Iterable[Any]) -> Iterator[Tensor]:
+    """On the CPU, where a student is prepared and finished."""
     for batch in batches:
-        yield (images := images_in(batch).float())
+        yield (images := images_in(batch).float().cpu())
         if (count := count - len(images)) <= 0:
             return
 

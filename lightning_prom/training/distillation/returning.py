@@ -15,8 +15,8 @@ from lightning_prom.layers import is_converted
 from lightning_prom.training.distillation import matching
 from lightning_prom.training.distillation.course import OWN, Start
 from lightning_prom.training.distillation.folding import can_fold
-from lightning_prom.training.distillation.front import first_compared_stage
-from lightning_prom.transfer.families import Block, outline, parts_before
+from lightning_prom.training.distillation.front import first_blocks, first_compared_stage
+from lightning_prom.transfer.families import Block, outline
 from lightning_prom.transfer.inheritance import are_related
 
 _FAINT = 0.03  # of the spread of the block's input
@@ -35,9 +35,9 @@ def as_returning(
     keeps_head: bool,
 ) -> Start:
     begun = Start(frozen, student, [], OWN, hardens=True, was_ternary=True)
+    begun.fixed = first_blocks(student)
     if known := outline(student):
         stage = first_compared_stage(known)
-        begun.fixed = parts_before(student, known.stages[stage][0])
         _wake(student, known.blocks, batches[0])
         # Only a match with an adapter can lend the teacher's last layer to one that needs it.
         if keeps_head and are_related(source, student):

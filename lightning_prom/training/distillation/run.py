@@ -99,7 +99,7 @@ def distill(
     stored = None if ckpt_path is None else checkpoints.read(ckpt_path)
     version = stored.version if stored else checkpoints.VERSION
     trainer = _trainer(trainer_options)
-    on_cpu = trainer.strategy.root_device.type == "cpu"
+    on_cpu = _is_on_cpu(trainer)
 
     facts = with_facts(facts_of(teacher), teacher, **preprocessing or {})
     photos = _photos(images, facts, version)
@@ -112,13 +112,15 @@ def distill(
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)  # every process, and a resumed run, starts from the same network
         batches = first_images(photos.crops(crop, 16), _CALIBRATION_IMAGES)
-        begun = start(teacher, student, batches, is_version_1=version == 1)
+        frees_solved = stored.matches > 0 if stored else not on_cpu  # which takes many crops
+        begun = start(teacher, student, batches, version == 1, frees_solved)
         if stored and version == 1:
             del begun.matches[: -stored.matches]
         on_a_core = _HARDENING_BATCH if begun.hardens else _ROUNDING_BATCH
         batch_size = batch_size or (on_a_core if on_cpu else _GPU_BATCH)
         crops = Crops(crop, full, guessing, batch_size, reuse, smallest_size, balance)
-        course = Course(photos, crops, schedule, lr_factor, version, bool(stored), bool(begun.plan))
+        only_polishes = bool(begun.plan) and not frees_solved
+        course = Course(photos, crops, schedule, lr_factor, version, bool(stored), only_polishes)
         if trainer.is_global_zero and not stored:
             waiting = " Preparing it can take some minutes." if begun.plan or begun.donor else ""
             print(f"The student starts from {begun.origin}.{waiting}", flush=True)
@@ -188,12 +190,15 @@ def _small_crop(teacher: nn.Module, student: nn.Module | str | None, whole: Size
     return whole
 
 
+def _is_on_cpu(trainer: Trainer) -> bool:
+    return trainer.strategy.root_device.type == "cpu"
+
+
 def _trainer(options: dict[str, Any]) -> Trainer:
     given = options.get("callbacks") or []
     callbacks = given if isinstance(given, list) else [given]
     defaults: dict[str, Any] = {
         "devices": 1,  # several would start the caller's script again, which a notebook cannot do
-        "benchmark": None if options.get("deterministic") else True,
         "logger": False,
         "enable_checkpointing": any(isinstance(c, Checkpoint) for c in callbacks),
         "enable_model_summary": False,

@@ -22,6 +22,7 @@ from lightning_prom.models.pretrained import facts_of
 from lightning_prom.training.batches import logits_of
 from lightning_prom.training.distillation import folding, matching
 from lightning_prom.training.distillation.course import OWN, TEACHERS, Start
+from lightning_prom.training.distillation.front import first_blocks
 from lightning_prom.training.distillation.head import is_taught, lend_head
 from lightning_prom.training.distillation.heirs import as_an_heir, note_statistics
 from lightning_prom.training.distillation.returning import as_returning, can_return
@@ -41,8 +42,12 @@ def start(
     wanted: nn.Module | str | None,
     batches: Sequence[Tensor],
     is_version_1: bool = False,
+    frees_solved: bool = False,
 ) -> Start:
-    """Neither network is changed. A resumed run of version 1 must start as it did then."""
+    """Neither network is changed. A resumed run of version 1 must start as it did then.
+
+    With `frees_solved`, codes that are solved for go on to learn, as a returning student's do.
+    """
     source = with_float_weights(teacher)
     frozen = copy.deepcopy(source)
     classes = _outputs("teacher", frozen, batches[0])
@@ -73,6 +78,11 @@ def start(
         begun.hardens = folding.can_fold(student)
         if not begun.hardens:
             fit_codes(student, batches, progress=False)
+    if begun.plan and frees_solved:
+        set_rounding(student.modules(), weight=False, input=False)  # it has no codes yet
+        unwidened, keeps_head = with_float_weights(teacher), True
+        begun.matches = matching.stride_matches(student, unwidened, batches, is_copy=False)
+        begun.fixed = first_blocks(student)
 
     begun.classes = classes
     begun.teacher_sizes = torch.stack([p.double().norm().cpu() for p in teacher.parameters()])

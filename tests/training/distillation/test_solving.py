@@ -5,12 +5,12 @@ import timm
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
 from torch.utils.data import DataLoader
 
 from lightning_prom import convert, distill, inherit
 from lightning_prom.layers import quantized_layers
-from lightning_prom.training.distillation import solving
+from lightning_prom.training.distillation import run, solving
 from lightning_prom.training.distillation.nearest import nearest_codes
 from lightning_prom.training.distillation.start import start
 from lightning_prom.transfer.channels import channels_of
@@ -68,11 +68,13 @@ def pooling_resnet(width):
     ],
     ids=["MobileNetV2", "deeper RegNet", "pooling shortcuts"],
 )
+@pytest.mark.usefixtures("as_on_a_gpu")
 def test_a_much_wider_student_is_nearer_its_teacher_than_rounding_leaves_it(teacher, student):
     teacher, student = as_if_trained(teacher()), student()
     rounded = convert(inherit(teacher, student))
     set_nearest_codes(rounded)
-    solved = distill(teacher, DataLoader(pictures(64), 16), student, steps=1, **QUIET)
+    images = DataLoader(pictures(64), 16)
+    solved = distill(teacher, images, student, steps=1, lr_factor=1e-6, **QUIET)
     assert error(solved, teacher) < 0.65 * error(rounded, teacher)
 
 
@@ -85,13 +87,33 @@ def test_only_a_student_with_room_is_solved_for(student, is_solved):
     assert bool(start(as_if_trained(regnet()), regnet(student), [pictures(32)]).plan) == is_solved
 
 
+@pytest.fixture(params=[False, True], ids=["CPU", "as on a GPU"])
+def as_on_a_gpu(request, monkeypatch):
+    monkeypatch.setattr(run, "_is_on_cpu", lambda _: not request.param)
+    return request.param
+
+
+def test_solved_codes_go_on_to_learn_only_on_a_gpu(as_on_a_gpu):
+    teacher, seen = as_if_trained(regnet()), []
+
+    def note(_, module, *__):
+        ternary = [m.weight for _, m in quantized_layers(module.network) if m.rule.is_ternary]
+        seen.append(ternary[-1].detach().clone())
+
+    noting = LambdaCallback(on_train_batch_start=note)
+    distill(teacher, loader(), regnet((32, 64)), steps=8, callbacks=noting, **QUIET)
+    assert [set(w.unique().tolist()) for w in (seen[0], seen[-1])] == [{-1, 0, 1}] * 2
+    assert torch.equal(seen[0], seen[2]) != as_on_a_gpu
+
+
 @pytest.mark.filterwarnings("ignore:Checkpoint directory")
-def test_a_resumed_run_keeps_its_solution(monkeypatch):
+def test_a_resumed_run_keeps_its_solution_on_another_device(as_on_a_gpu, monkeypatch):
     teacher, student = as_if_trained(regnet()), regnet((32, 64))
     saver = ModelCheckpoint("run", "last", every_n_train_steps=2, enable_version_counter=False)
     options = {"steps": 3, "callbacks": saver, **QUIET}
     whole = distill(teacher, loader(), student, **options)
     monkeypatch.delattr(solving, "solve")
+    monkeypatch.setattr(run, "_is_on_cpu", lambda _: as_on_a_gpu)
     resumed = distill(teacher, loader(), student, ckpt_path="run/last.ckpt", **options)
     for name, layer in quantized_layers(whole):
         if layer.rule.is_ternary:

@@ -85,7 +85,8 @@ class Run:
         earlier = self.cpu_seconds if self.has_begun else 0
         # Of a run that was begun by hand, only the command itself can tell whether it is this one.
         is_ours = bool(self._notes()) or not self.has_begun
-        notes: dict[str, Any] = {"settings": self._settings(), "gpu": self.gpu or self.gpu_used}
+        gpu = (self.gpu or self.gpu_used) if is_ours else None
+        notes: dict[str, Any] = {"settings": self._settings(), "gpu": gpu}
         for seconds in run_prom(arguments):
             notes["cpu_seconds"] = None if seconds is None or earlier is None else earlier + seconds
             if is_ours:
