@@ -23,9 +23,12 @@ test_photos:
 # - A later run goes on from the one before it, with the same teacher unless it names another.
 # - As `weights` or `teacher`, VARIANT is the result of a variant further up, VARIANT/run-1 is that
 #   of its first run, and VARIANT:distilled is the bundled set.
+# The bundled sets had one CPU core, or an H100 where a run is marked GPU. On a CPU, such a run
+# is too short to gain anything, so leave it out.
 variants:
   prom-mobilenetv2-1.5:
     - {teacher: timm/mobilenetv2_100.ra_in1k, minutes: 55}
+    - {minutes: 8.5}  # GPU
   prom-mobilenetv2-2.0:
     - {teacher: timm/mobilenetv2_100.ra_in1k, minutes: 25}
   prom-mobilenetv2-1.75:
