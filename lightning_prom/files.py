@@ -12,6 +12,13 @@ from lightning_prom.errors import PROMError
 PathLike = str | os.PathLike[str]
 
 
+def given_path(path: PathLike) -> Path:
+    """For a path that may name a folder. `Path("")` would be the working folder."""
+    if path == "":
+        raise PROMError("The path is empty. Name a file or a folder, or '.' for the working one.")
+    return Path(path).expanduser()
+
+
 def write_atomically(path: PathLike, content: bytes | memoryview) -> Path:
     """Afterwards the path holds all of the new content, or whatever it held before."""
     path = Path(path).expanduser()

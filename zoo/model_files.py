@@ -8,7 +8,7 @@ import zlib
 from pathlib import Path
 
 from lightning_prom.errors import PROMError, check_choice, listing, suggest
-from lightning_prom.files import PathLike, sha256_of
+from lightning_prom.files import PathLike, given_path, sha256_of
 from lightning_prom.models.variants import TORCHVISION_TWINS
 from lightning_prom.runtime import container
 from lightning_prom.runtime.steps import has_fixed_scales
@@ -39,7 +39,7 @@ def locate(source: PathLike, namespace: str | None = None) -> tuple[Path | None,
             return _download(f"{namespace}/{name}"), f"{namespace}/{name}"
         return _registered(name, tag)
 
-    path = Path(source).expanduser()
+    path = given_path(source)
     if path.is_dir():
         return _newest_in(path), None
     if path.exists():

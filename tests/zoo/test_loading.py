@@ -24,6 +24,13 @@ VARIANT = "prom-mobilenetv2-1.5"
 STARTER = f"{VARIANT}:tinyimagenet"
 
 
+@pytest.mark.parametrize("read", [zoo.load, ImageFolderDataModule])
+def test_an_empty_path_is_not_the_working_folder(read):
+    save_packed(zoo.load(SMALLEST), "model.safetensors")
+    with pytest.raises(PROMError, match="The path is empty"):
+        read("")
+
+
 def test_listing():
     assert zoo.list_models() == list(BUILDERS)
     assert zoo.list_models("prom-regnet*mf") == ["prom-regnetx-400mf", "prom-regnetx-800mf"]

@@ -3,8 +3,10 @@
 import errno
 import importlib
 import os
+import re
 import sys
 from collections.abc import Sequence
+from itertools import pairwise
 
 from lightning_prom.errors import PROMError
 from zoo.cli.terminal import complain, nearest, print_any_character
@@ -54,6 +56,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         meant = nearest(command, COMMANDS)
         hint = f"Did you mean '{meant}'?" if meant else "See `prom --help`."
         return _fail(f"There is no command '{command}'. {hint}")
+    for before, word in pairwise([command, *arguments]):  # as a path, it means the working folder
+        if not word or re.fullmatch(r"--[\w.-]+=", word):
+            place = f"value after '{word or before}'"
+            return _fail(f"The {place} is empty. Give one, or check the variable that holds it.")
     try:
         from zoo.cli.process import tuned_and_quiet
 

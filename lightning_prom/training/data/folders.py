@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 
 from lightning_prom.errors import PROMError, listing, suggest, warn
-from lightning_prom.files import PathLike
+from lightning_prom.files import PathLike, given_path
 from lightning_prom.runtime.folders import Claimed, image_files, is_junk, leads_above
 from lightning_prom.training.data.sidecars import annotated_files
 
@@ -78,7 +78,7 @@ def check_known(place: object, classes: Iterable[str], known: Collection[str]) -
 
 
 def existing_folder(path: PathLike) -> Path:
-    folder = Path(path).expanduser()
+    folder = given_path(path)
     if folder.is_dir():
         return folder
     if folder.exists():

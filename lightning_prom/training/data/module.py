@@ -4,7 +4,6 @@ import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, Literal
 
 import torch
@@ -15,7 +14,7 @@ from torch.utils.data import RandomSampler
 from torchvision.transforms import v2
 
 from lightning_prom.errors import PROMError, check_number
-from lightning_prom.files import PathLike
+from lightning_prom.files import PathLike, given_path
 from lightning_prom.models.description import Description
 from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.training.data import folders, records
@@ -127,7 +126,7 @@ class ImageFolderDataModule(LightningDataModule):
         for name, transform in self._transforms.items():
             if transform is not None and not callable(transform):
                 raise PROMError(f"{name} must be callable. Put a list of steps into a Compose.")
-        path = Path(root).expanduser()
+        path = given_path(root)
         self.root = path if path.is_file() else folders.existing_folder(path)
         self.batch_size = batch_size
         self.num_workers = num_workers

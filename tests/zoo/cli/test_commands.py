@@ -14,7 +14,7 @@ from PIL import Image
 
 import zoo
 from lightning_prom import save_packed
-from tests.support import SMALLEST, python
+from tests.support import SMALLEST, python, write_photos
 from zoo.cli import COMMANDS
 
 STARTER = "prom-mobilenetv2-1.5:tinyimagenet"
@@ -184,3 +184,19 @@ def test_bad_input_gets_one_line(prom, arguments, message):
     assert (status, output) == (2, "")
     assert errors.splitlines()[-1].startswith("error: ")
     assert message in errors.splitlines()[-1]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "before"),
+    [
+        (("predict", SMALLEST, ""), SMALLEST),
+        (("validate", SMALLEST, "--data", ""), "--data"),
+        (("distill", "--teacher", SMALLEST, "--steps", 1, "--data="), "--data="),
+        (("info", ""), "info"),
+    ],
+)
+def test_an_empty_argument_is_not_taken_for_the_working_folder(prom, arguments, before):
+    write_photos(Path(), 1)
+    status, output, errors = prom(*arguments)
+    assert (status, output) == (2, "")
+    assert f"The value after '{before}' is empty" in errors
