@@ -37,11 +37,10 @@ def test_paper_recipes_hold_the_papers_settings(name, kind):
         "data.image_size": 224,
         "data.augmentation": "paper",
         "data.batch_size": figures[1] // 8,
-        "compile_on_gpu": True,
         "trainer.benchmark": True,
     }
     assert expected.items() <= recipe.items()
-    assert recipe.get("float", False) == (kind == "float")
+    assert recipe.get("float", False) == recipe.get("compile_on_gpu", False) == (kind == "float")
     assert not any(key.startswith(("scheme", "prom")) for key in recipe)  # the family decides
 
 

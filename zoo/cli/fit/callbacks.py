@@ -10,8 +10,6 @@ _CURVE_POINTS = 30
 
 
 class CompileOnGPU(Callback):
-    """Eager mode launches several kernels for each rounding, which a compiled network fuses."""
-
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.strategy.root_device.type == "cuda":
             pl_module.get_submodule("model").compile()  # in place, so the names of weights stay

@@ -5,7 +5,6 @@ _imagenet:
   model: {optimizer: sgd, decay_all: true, label_smoothing: 0.0, warmup_epochs: 0, balance: false}
   monitor: val/top1
   data: {image_size: 224, augmentation: paper}
-  compile_on_gpu: true
   trainer: {benchmark: true}  # cuDNN tries its kernels once, as all batches have one size
 
 # batch_size is one of 8 GPUs' share of total_batch_size.
@@ -32,7 +31,7 @@ _resnext:
 
 # PReLU and the weight-decay reset follow the family by default: on, except for ResNeXt.
 _prom: {model: {schedule: cosine}}
-_float: {float: true}
+_float: {float: true, compile_on_gpu: true}
 
 prom-mobilenetv2-0.75: {extends: [_mobilenetv2, _prom], model: {name: prom-mobilenetv2-0.75}}
 prom-mobilenetv2-1.0: {extends: [_mobilenetv2, _prom], model: {name: prom-mobilenetv2-1.0}}
