@@ -33,6 +33,7 @@ variants:
     - {teacher: timm/mobilenetv2_100.ra_in1k, minutes: 25}
   prom-mobilenetv2-1.75:
     - {teacher: timm/mobilenetv2_100.ra_in1k, minutes: 25}
+    - {minutes: 4.7}  # GPU
   prom-mobilenetv2-1.25:
     - {teacher: timm/mobilenetv2_100.ra_in1k, minutes: 55}
   prom-mobilenetv2-1.0:
