@@ -53,8 +53,7 @@ def test_a_set_loads_offline_as_registered_and_recognizes_real_photos(name, hub)
 
     assert_recognizes_real_photos(model)
     assert_no_silent_block(model)
-    if "graft" not in weights.training:  # a graft repeats its teacher's maps by design
-        assert_no_repeated_channels(model)
+    assert_no_repeated_channels(model)
 
 
 def assert_recognizes_real_photos(model):

@@ -44,7 +44,7 @@ variants:
   prom-resnext50-32x4d:
     - {teacher: timm/resnext50_32x4d.a1h_in1k, minutes: 120}
   prom-resnext101-32x8d:
-    - {teacher: timm/resnext50_32x4d.a1h_in1k, weights: prom-resnext50-32x4d, minutes: 180}
+    - {teacher: timm/resnext50_32x4d.a1h_in1k, weights: prom-resnext50-32x4d, minutes: 135}
 
   # These have no float relative, and take over the late blocks of the MobileNetV2.
   prom-regnetx-400mf:
