@@ -1,6 +1,6 @@
 """Make a CNN ternary: 1×1 convolutions get weights in {−1, 0, 1}, and other layers int8 weights.
 
-The method is in three files: quantizers.py, layers.py and conversion.py.
+The method is in quantizers.py, layers.py and conversion/.
 """
 
 import importlib
@@ -22,10 +22,10 @@ _HOMES = {
     "distill": "training.distillation",
     "estimate_cost": "cost",
     "export_onnx": "export.onnx",
-    "inherit": "transfer.inheritance",
+    "inherit": "ptq.inheritance",
     "load_packed": "export.packing",
     "save_packed": "export.packing",
-    "warm_start": "transfer.warmstart",
+    "warm_start": "ptq.warmstart",
 }
 
 if TYPE_CHECKING:
@@ -38,12 +38,12 @@ if TYPE_CHECKING:
     from lightning_prom.export.onnx import export_onnx as export_onnx
     from lightning_prom.export.packing import load_packed as load_packed
     from lightning_prom.export.packing import save_packed as save_packed
+    from lightning_prom.ptq.inheritance import inherit as inherit
+    from lightning_prom.ptq.warmstart import warm_start as warm_start
     from lightning_prom.training.callback import PROMCallback as PROMCallback
     from lightning_prom.training.classifier import ImageClassifier as ImageClassifier
     from lightning_prom.training.data import ImageFolderDataModule as ImageFolderDataModule
     from lightning_prom.training.distillation import distill as distill
-    from lightning_prom.transfer.inheritance import inherit as inherit
-    from lightning_prom.transfer.warmstart import warm_start as warm_start
 else:
     __all__ = list(_HOMES)
 

@@ -21,9 +21,9 @@ LAYERS = [
     *(
         f"lightning_prom.{name}"
         for name in (
-            *("__init__", "_old_paths", "training", "transfer", "export", "models", "cost"),
-            *("conversion", "globs", "load_hooks", "heads", "watching", "inspection", "layers"),
-            *("layer_state", "cpu", "quantizers", "runtime", "files", "errors"),
+            *("__init__", "_old_paths", "training", "ptq", "export", "models", "cost"),
+            *("conversion", "load_hooks", "layers", "layer_state", "cpu", "quantizers"),
+            *("runtime", "files", "errors"),
         )
     ),
 ]

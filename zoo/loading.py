@@ -16,9 +16,9 @@ from lightning_prom.models.backbone import Backbone
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import amend, attach, describe
 from lightning_prom.models.preprocessing import Preprocessing
-from lightning_prom.models.pretrained import facts_of, facts_of_torchvision
+from lightning_prom.models.pretrained import metadata_of, metadata_of_torchvision
+from lightning_prom.ptq.families import outline
 from lightning_prom.runtime.container import is_packed
-from lightning_prom.transfer.families import outline
 from zoo.model_files import is_checkpoint, locate
 from zoo.registry import VARIANTS
 from zoo.sharing import with_the_zoos_terms
@@ -106,11 +106,11 @@ def _from_library(name: str) -> nn.Module:
     try:
         if library == "timm":
             model = import_extra("timm", "timm").create_model(short, pretrained=True)
-            facts = replace(facts_of(model), architecture=name)
+            facts = replace(metadata_of(model), architecture=name)
         else:
             weights = torchvision.models.get_model_weights(short).DEFAULT
             model = torchvision.models.get_model(short, weights=weights)
-            facts = facts_of_torchvision(name, weights)
+            facts = metadata_of_torchvision(name, weights)
     except (OSError, RuntimeError) as error:
         raise PROMError(
             f"Cannot get the weights of {name}: {error}. Check the name and the connection, or "

@@ -23,7 +23,7 @@ from lightning_prom.models.architectures import (
 )
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import attach
-from lightning_prom.models.pretrained import facts_of
+from lightning_prom.models.pretrained import metadata_of
 from lightning_prom.training.checkpoints import CHECKPOINT_KEY
 from zoo.model_files import BEST, LAST, is_checkpoint
 
@@ -148,7 +148,7 @@ def _from_state_dict(content: Any, name: str, path: Path, needs_head: bool) -> n
         raise kind(
             f"{path} does not fit {name}: {listing(wrong)} are in only one. Check that name."
         )
-    known = facts_of(model).preprocessing  # timm records it for the architecture
+    known = metadata_of(model).preprocessing  # timm records it for the architecture
     attach(model, Description(architecture=name, preprocessing=known, base=path.name))
     return model
 

@@ -9,11 +9,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from lightning_prom.conversion.inspection import uncompiled
+from lightning_prom.conversion.tracing import Watcher
 from lightning_prom.cost.report import CostReport, LayerCost, kind_of
 from lightning_prom.errors import PROMError
-from lightning_prom.inspection import uncompiled
 from lightning_prom.layers import QuantLayer, is_converted
-from lightning_prom.watching import Watcher
 
 PAPERS_INPUT = (3, 224, 224)
 

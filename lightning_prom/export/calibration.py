@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lightning_prom.errors import PROMError, warn
-from lightning_prom.export.facts import without_accuracy
+from lightning_prom.export.metadata import without_accuracy
 from lightning_prom.export.packing import redescribed
 from lightning_prom.files import PathLike
 from lightning_prom.models.description import Description

@@ -16,7 +16,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from lightning_prom.errors import PROMError, listing
-from lightning_prom.export.facts import input_shape_of
+from lightning_prom.export.metadata import input_shape_of
 from lightning_prom.export.snapshot import snapshot
 from lightning_prom.models.description import Description
 from lightning_prom.runtime.preprocessing import Preprocessing

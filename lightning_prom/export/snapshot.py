@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from lightning_prom.conversion.inspection import wholly_uncompiled
 from lightning_prom.errors import PROMError
-from lightning_prom.inspection import wholly_uncompiled
 from lightning_prom.layers import is_converted
 
 

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from lightning_prom.conversion import Scheme, apply_scheme, scheme_of
+from lightning_prom.conversion.inspection import forget_float_weights, wholly_uncompiled
 from lightning_prom.errors import PROMError, check_choice, check_number, import_extra
-from lightning_prom.inspection import forget_float_weights, wholly_uncompiled
 from lightning_prom.models.structure import same_structure
 from lightning_prom.models.variants import BUILDERS
 

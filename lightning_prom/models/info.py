@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from lightning_prom.conversion import scheme_of
+from lightning_prom.conversion.inspection import is_trained, uncompiled, wholly_uncompiled
 from lightning_prom.cost import CostReport, estimate_cost
 from lightning_prom.errors import PROMError
-from lightning_prom.inspection import is_trained, uncompiled, wholly_uncompiled
 from lightning_prom.layer_state import FACTS_KEY, sample_of, still_has
 from lightning_prom.layers import quantized_layers
 from lightning_prom.models.architectures import find_head, head_size

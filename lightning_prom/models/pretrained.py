@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import nn
 
-from lightning_prom.inspection import uncompiled
+from lightning_prom.conversion.inspection import uncompiled
 from lightning_prom.models import imagenet
 from lightning_prom.models.architectures import head_size
 from lightning_prom.models.description import Description
@@ -16,7 +16,7 @@ _TORCHVISION_LICENSE = "bsd-3-clause"
 _SWAG_LICENSE = "cc-by-nc-4.0"
 
 
-def facts_of(network: nn.Module) -> Description:
+def metadata_of(network: nn.Module) -> Description:
     """What the network's `.info` says, or else what timm has recorded on it."""
     network = uncompiled(network)
     config = getattr(network, "pretrained_cfg", None)
@@ -47,7 +47,7 @@ def facts_of(network: nn.Module) -> Description:
     return replace(facts, activation="softmax", **_timm_names(config))
 
 
-def facts_of_torchvision(name: str, weights: Any) -> Description:
+def metadata_of_torchvision(name: str, weights: Any) -> Description:
     """From a member of one of its enums of weights. Only those of SWAG name a licence."""
     transform = weights.transforms()
     preprocessing = Preprocessing(

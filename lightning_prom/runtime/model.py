@@ -12,11 +12,11 @@ from lightning_prom.files import PathLike
 from lightning_prom.runtime import container
 from lightning_prom.runtime.backend import Backend
 from lightning_prom.runtime.frames import prepared
-from lightning_prom.runtime.guesses import ACTIVATIONS, best_guesses, logits_in
 from lightning_prom.runtime.outputs import Tree
 from lightning_prom.runtime.preprocessing import NO_PREPROCESSING, Preprocessing
 from lightning_prom.runtime.program import Program, check_batch
 from lightning_prom.runtime.steps import IMAGE, Steps, read_steps
+from lightning_prom.runtime.top_k import ACTIVATIONS, logits_in, top_k
 
 Picture = PathLike | Image.Image | np.ndarray
 
@@ -100,7 +100,7 @@ class Model:
         """
         check_number("top", top, least=1, whole=True)
         logits = logits_in(self._runner(self.prepare(image)[None]))[0]
-        return best_guesses(logits, self.labels, top, self.activation)
+        return top_k(logits, self.labels, top, self.activation)
 
     def __repr__(self) -> str:
         return f"Model({str(self._path)!r}, kernels={self.kernels!r})"

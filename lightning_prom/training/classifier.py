@@ -10,8 +10,8 @@ from lightning.pytorch.utilities import CombinedLoader
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
+from lightning_prom.conversion.inspection import float_layers
 from lightning_prom.errors import PROMError, check_choice, check_number
-from lightning_prom.inspection import float_layers
 from lightning_prom.layers import not_floats
 from lightning_prom.models.architectures import build, head_size, identify, replace_head
 from lightning_prom.models.description import Description
@@ -22,13 +22,13 @@ from lightning_prom.training.callback import PROMCallback
 from lightning_prom.training.checkpoints import CHECKPOINT_KEY
 from lightning_prom.training.data import ImageFolderDataModule
 from lightning_prom.training.data.loading import ends_in_a_repeat
+from lightning_prom.training.metadata import Recorder
 from lightning_prom.training.metrics import Scores, optimizer_settings
 from lightning_prom.training.modes import wake_pretrained
 from lightning_prom.training.norms import NormClasses
 from lightning_prom.training.objectives import OneClass, SeveralClasses, objective_for
 from lightning_prom.training.optim import OptimizerName, make_optimizer
 from lightning_prom.training.packages import stock_callbacks
-from lightning_prom.training.recording import Recorder
 from lightning_prom.training.schedule import Curve, Schedule, ScheduleName
 from lightning_prom.training.teaching import Teacher
 

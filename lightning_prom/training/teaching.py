@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from lightning_prom.errors import PROMError, listing
 from lightning_prom.models.info import has_info
 from lightning_prom.models.preprocessing import Preprocessing
-from lightning_prom.models.pretrained import facts_of
+from lightning_prom.models.pretrained import metadata_of
 from lightning_prom.training.batches import logits_of
 
 
@@ -26,7 +26,7 @@ class Teacher:
         labels: Sequence[str] | None,
         preprocessing: Preprocessing | None,
     ) -> None:
-        self._network, self.facts = network, facts_of(network)
+        self._network, self.facts = network, metadata_of(network)
         self._order = self._outputs_for(classes, labels or classes) if classes else None
         # With another head, a network of timm's was trained on, and nobody recorded how.
         is_known = has_info(network) or self.facts.labels

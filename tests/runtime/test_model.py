@@ -20,7 +20,7 @@ from lightning_prom import Engine, PROMError, Scheme, load_packed, save_packed
 from lightning_prom.models.architectures import build
 from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.runtime import Model, container, preprocessing, program
-from lightning_prom.runtime.guesses import best_guesses
+from lightning_prom.runtime.top_k import top_k
 from tests.export.engine.support import (
     CONVOLUTION_OPTIONS,
     assert_agrees,
@@ -230,4 +230,4 @@ def test_the_memory_for_a_large_image_is_given_back():
 
 def test_outputs_that_are_not_numbers_are_no_prediction():
     with pytest.raises(PROMError, match="diverged"):
-        best_guesses(np.array([1, np.nan]), None, 1, "softmax")
+        top_k(np.array([1, np.nan]), None, 1, "softmax")

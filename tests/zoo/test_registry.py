@@ -11,7 +11,7 @@ import zoo
 from lightning_prom import inherit
 from lightning_prom.errors import PROMError
 from lightning_prom.files import sha256_of
-from lightning_prom.transfer.families import outline
+from lightning_prom.ptq.families import outline
 from zoo.registry import BUNDLED, VARIANTS, read_sets
 
 SETS = {f"{v.name}:{w.tag}": w for v in VARIANTS.values() for w in v.weights if not w.repo}

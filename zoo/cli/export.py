@@ -10,15 +10,15 @@ from lightning_prom import export_onnx
 from lightning_prom.errors import PROMError
 from lightning_prom.export.c_folder import DEFAULT_NAME, c_sources, check_name
 from lightning_prom.export.calibration import Calibration
-from lightning_prom.export.facts import with_facts
+from lightning_prom.export.metadata import with_metadata
 from lightning_prom.export.onnx import session_for, static_onnx
 from lightning_prom.export.packing import pack, redescribed
 from lightning_prom.files import read_lines, write_atomically
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import attach, describe
 from lightning_prom.runtime import container
-from lightning_prom.runtime.guesses import ACTIVATIONS
 from lightning_prom.runtime.steps import has_fixed_scales
+from lightning_prom.runtime.top_k import ACTIVATIONS
 from lightning_prom.training.data.folders import (
     TEST_NAMES,
     TRAIN_NAMES,
@@ -127,7 +127,7 @@ def _with_options(facts: Description, model: nn.Module | None, options: Namespac
     given = {key: getattr(options, key) for key in _PREPROCESSING}
     given |= {key: given[key][0] for key in _SIZES if len(given[key] or ()) == 1}
     facts = facts.renamed(options.dataset, options.license)
-    return with_facts(facts, model, labels, options.activation, **given)
+    return with_metadata(facts, model, labels, options.activation, **given)
 
 
 def _model_and_facts(options: Namespace) -> tuple[nn.Module, Description]:

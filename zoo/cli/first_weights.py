@@ -13,7 +13,7 @@ from lightning_prom.models.architectures import (
 )
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import attach, describe
-from lightning_prom.transfer.inheritance import are_related, inherit
+from lightning_prom.ptq.inheritance import are_related, inherit
 from zoo.loading import load
 from zoo.registry import list_models
 from zoo.torch_files import NoHead

@@ -16,10 +16,10 @@ from lightning_prom.models.description import Description
 from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.runtime import Model, container, native
 from lightning_prom.runtime.folders import image_files
-from lightning_prom.runtime.guesses import best_guesses, logits_in
 from lightning_prom.runtime.images import UnreadableImage
 from lightning_prom.runtime.model import implied_preprocessing, unrecorded
 from lightning_prom.runtime.preprocessing import NO_PREPROCESSING
+from lightning_prom.runtime.top_k import logits_in, top_k
 from zoo.model_files import is_checkpoint, locate
 
 
@@ -52,9 +52,7 @@ class Predictor:
             found = True
             names, images = zip(*batch, strict=True)
             for name, logits in zip(names, self.run(np.stack(images)), strict=True):
-                yield Prediction(
-                    name, best_guesses(logits, self.labels, top, self.facts.activation)
-                )
+                yield Prediction(name, top_k(logits, self.labels, top, self.facts.activation))
         if not found:
             raise PROMError("There is no readable image among those paths.")
 

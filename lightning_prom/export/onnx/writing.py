@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from lightning_prom.errors import PROMError, import_extra
 from lightning_prom.export.checking import Outputs, Trial, named, outputs_of, refuse_divergence
-from lightning_prom.export.facts import check_labels, input_shape_of, with_facts
+from lightning_prom.export.metadata import check_labels, input_shape_of, with_metadata
 from lightning_prom.export.onnx.files import INPUT, finished, session_for
 from lightning_prom.export.onnx.operators import OPSET, prepare, translations
 from lightning_prom.export.snapshot import snapshot
@@ -79,7 +79,7 @@ def _described(
 ) -> Description:
     """The record of a file for inputs of this size."""
     if size is None:
-        return with_facts(description, network, **facts)
+        return with_metadata(description, network, **facts)
     is_triple = isinstance(size, Sequence) and len(size) == 3
     if not is_triple or not all(type(length) is int and length > 0 for length in size):
         raise PROMError(f"input_size must be (C, H, W), such as (3, 224, 224), not {size!r}.")
@@ -91,7 +91,7 @@ def _described(
     else:
         shape = channels, height, width
         description = replace(description, preprocessing=None, input_shape=shape)
-    return with_facts(description, network, **facts)
+    return with_metadata(description, network, **facts)
 
 
 def _trial(network: nn.Module, description: Description) -> Trial:

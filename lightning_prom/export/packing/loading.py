@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from lightning_prom.conversion import Scheme, apply_scheme
+from lightning_prom.conversion.inspection import uncompiled, wholly_uncompiled
 from lightning_prom.errors import PROMError, check_number, listing
 from lightning_prom.export.packing.tensors import layers_of, layout_of, plain_tensors, tensors_of
 from lightning_prom.files import PathLike
-from lightning_prom.inspection import uncompiled, wholly_uncompiled
 from lightning_prom.layers import QuantLayer
 from lightning_prom.models.architectures import load_tensors, skeleton
 from lightning_prom.models.description import Description

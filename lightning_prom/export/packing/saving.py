@@ -9,16 +9,17 @@ import torch
 from torch import Tensor, nn
 
 from lightning_prom.conversion import scheme_of
+from lightning_prom.conversion.inspection import wholly_uncompiled
+from lightning_prom.conversion.tracing import refuse_bypass
 from lightning_prom.cost import estimate_cost
 from lightning_prom.errors import PROMError
 from lightning_prom.export.checking import refuse_divergence
-from lightning_prom.export.facts import check_labels, input_shape_of, with_facts
+from lightning_prom.export.metadata import check_labels, input_shape_of, with_metadata
 from lightning_prom.export.packing.sealing import seal
 from lightning_prom.export.packing.steps import program_of
 from lightning_prom.export.packing.tensors import layers_of, layout_of, plain_tensors, tensors_of
 from lightning_prom.export.packing.verifying import verify
 from lightning_prom.files import PathLike, write_atomically
-from lightning_prom.inspection import wholly_uncompiled
 from lightning_prom.models.architectures import head_size, identify
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import describe
@@ -28,7 +29,6 @@ from lightning_prom.runtime.outputs import leaves
 from lightning_prom.runtime.preprocessing import Size
 from lightning_prom.runtime.steps import IMAGE, MAX_STEPS, Step, Steps, read_steps
 from lightning_prom.runtime.trits import pack_trits
-from lightning_prom.watching import refuse_bypass
 
 _COSTS = ("input_size", "size_mb", "energy_uj_45nm", "energy_uj_7nm")
 
@@ -61,7 +61,7 @@ def save_packed(
     """
     _refuse_oversized(model)  # at once, since checking the facts takes a pass through the network
     facts = {"image_size": image_size, "mean": mean, "std": std, **preprocessing}
-    description = with_facts(describe(model), model, labels, activation, **facts)
+    description = with_metadata(describe(model), model, labels, activation, **facts)
     return write_atomically(path, pack(model, description))
 
 

@@ -7,14 +7,14 @@ from typing import Any
 from lightning.pytorch import LightningModule, Trainer
 
 from lightning_prom.conversion import Scheme, check_scheme
+from lightning_prom.conversion.inspection import forget_float_weights, is_resnet
 from lightning_prom.errors import PROMError, check_number, warn
-from lightning_prom.inspection import forget_float_weights, is_resnet
 from lightning_prom.layer_state import RULE_KEY
 from lightning_prom.models.info import carry_facts
 from lightning_prom.training.callback import converting, decay, finders, frozen
-from lightning_prom.training.callback.describing import Describer
+from lightning_prom.training.callback.input_capture import EndOfRehearsal
 from lightning_prom.training.callback.logs import Logbook
-from lightning_prom.training.callback.rehearsal import EndOfRehearsal
+from lightning_prom.training.callback.metadata import Describer
 from lightning_prom.training.callback.resume import ExactResume
 from lightning_prom.training.callback.strategies import check_strategy
 from lightning_prom.training.callback.summary import summarize

@@ -10,8 +10,8 @@ from lightning.pytorch import LightningModule, Trainer
 from torch import nn
 
 from lightning_prom.conversion import Scheme, apply_scheme, scheme_of
+from lightning_prom.conversion.inspection import float_layers
 from lightning_prom.errors import warn
-from lightning_prom.inspection import float_layers
 from lightning_prom.layer_state import HINT_KEY
 from lightning_prom.layers import is_converted, quantized_layers
 from lightning_prom.training.callback import averages, frozen

@@ -4,9 +4,9 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from lightning_prom.conversion import Scheme
+from lightning_prom.conversion.inspection import is_resnet
 from lightning_prom.cost import estimate_cost
 from lightning_prom.errors import PROMError, listing
-from lightning_prom.inspection import is_resnet
 from lightning_prom.layer_state import GUESSED
 from lightning_prom.layers import PReLU, QuantLayer
 from lightning_prom.models.info import describe

@@ -9,14 +9,14 @@ from lightning.pytorch import Trainer
 from torch import nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from lightning_prom.conversion import undo_fresh_slopes
+from lightning_prom.conversion.converting import undo_fresh_slopes
+from lightning_prom.conversion.inspection import float_layers, is_trained
 from lightning_prom.errors import warn
-from lightning_prom.inspection import float_layers, is_trained
 from lightning_prom.layers import QuantLayer, quantized_layers
+from lightning_prom.ptq.warmstart import adopt_statistics, fit_codes
 from lightning_prom.training.callback import averages
-from lightning_prom.training.callback.rehearsal import Call, Rehearsal
+from lightning_prom.training.callback.input_capture import Call, Rehearsal
 from lightning_prom.training.packages import stock_callbacks
-from lightning_prom.transfer.warmstart import adopt_statistics, fit_codes
 
 _BY_HAND = "Call lightning_prom.warm_start(network, batches) before fit."
 

@@ -8,7 +8,7 @@ from torch import nn
 from lightning_prom.errors import PROMError, listing
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import has_info
-from lightning_prom.models.pretrained import facts_of
+from lightning_prom.models.pretrained import metadata_of
 
 
 def recorded_in(module: nn.Module) -> Description:
@@ -16,7 +16,7 @@ def recorded_in(module: nn.Module) -> Description:
     networks = _recorded_networks(module)
     learning = [n for n in networks if any(weight.requires_grad for weight in n.parameters())]
     candidates = learning or networks
-    return facts_of(candidates[0]) if len(candidates) == 1 else Description()
+    return metadata_of(candidates[0]) if len(candidates) == 1 else Description()
 
 
 def outputs_by_name(

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from lightning_prom.ptq.channels import scale_features
+from lightning_prom.ptq.families import Outline, outline
+from lightning_prom.ptq.warmstart import adopt_statistics
 from lightning_prom.training.distillation.course import Start
-from lightning_prom.transfer.channels import scale_features
-from lightning_prom.transfer.families import Outline, outline
-from lightning_prom.transfer.warmstart import adopt_statistics
 
 
 def make_ready_to_train(student: nn.Module, start: Start, batches: Sequence[Tensor]) -> None:

@@ -24,9 +24,9 @@ from lightning_prom.layers import (
 )
 from lightning_prom.models.architectures import load_tensors
 from lightning_prom.models.latent import latent_weights, spread
+from lightning_prom.ptq.repeats import nearest_scale
+from lightning_prom.ptq.warmstart.wiring import wiring
 from lightning_prom.quantizers import Rule, int8, rounded
-from lightning_prom.transfer.repeats import nearest_scale
-from lightning_prom.transfer.warmstart.wiring import wiring
 
 _LINEAR_UNIT = 0.3  # which slows a last layer down, as its noise goes straight into the logits
 _TIMM_NORM = "BatchNormAct2d"  # a batch norm that then runs its children: dropout and activation

@@ -12,11 +12,11 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from lightning_prom.layers import set_rounding
+from lightning_prom.ptq.families import Outline, first_parts, outline, parts_before
 from lightning_prom.training.distillation import codes
 from lightning_prom.training.distillation.folding import learning_layers
 from lightning_prom.training.distillation.matching import Match
 from lightning_prom.training.distillation.schedule import Schedule, rate
-from lightning_prom.transfer.families import Outline, first_parts, outline, parts_before
 
 _WINDOW, _BATCH = 32, 8
 _CODES_RATE, _OTHERS_RATE = 0.15, 0.03

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from lightning_prom.layers import is_converted
+from lightning_prom.ptq.inheritance import with_float_weights
 from lightning_prom.training.distillation import codes, folding, front, hosting, solving
 from lightning_prom.training.distillation.course import Course, Start
 from lightning_prom.training.distillation.module import Distiller
-from lightning_prom.transfer.inheritance import with_float_weights
 
 _FINER = 1.1  # fewer zeros than plain rounding gives leave training more to work with
 _CODES_RATE, _OTHERS_RATE = 0.012, 0.003  # in each folded parameter's own unit

@@ -7,20 +7,20 @@ from torch import Tensor, nn
 from torch.optim.swa_utils import update_bn
 
 from lightning_prom.layers import is_converted
-from lightning_prom.training.distillation import matching, solving
-from lightning_prom.training.distillation.course import TEACHERS, Start
-from lightning_prom.training.distillation.front import Front, first_compared_stage
-from lightning_prom.transfer.channels import channels_of, equalize, is_pointwise, last_place
-from lightning_prom.transfer.families import Outline, outline
-from lightning_prom.transfer.frames import widen
-from lightning_prom.transfer.inheritance import (
+from lightning_prom.ptq.channels import channels_of, equalize, is_pointwise, last_place
+from lightning_prom.ptq.families import Outline, outline
+from lightning_prom.ptq.frames import widen
+from lightning_prom.ptq.inheritance import (
     Legacy,
     copy_weights,
     set_nearest_codes,
 )
-from lightning_prom.transfer.refit import refit
-from lightning_prom.transfer.warmstart import warm_start
-from lightning_prom.transfer.warmstart.norms import NormStatistics
+from lightning_prom.ptq.refit import refit
+from lightning_prom.ptq.warmstart import warm_start
+from lightning_prom.ptq.warmstart.norms import NormStatistics
+from lightning_prom.training.distillation import matching, solving
+from lightning_prom.training.distillation.course import TEACHERS, Start
+from lightning_prom.training.distillation.front import Front, first_compared_stage
 
 _NEW_SPREAD = 0.4
 _ROOM = 1.75  # with fewer weights than so many times the teacher's, hardening does better

@@ -12,13 +12,13 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from lightning_prom.layers import PReLU, quantized_layers, set_rounding
+from lightning_prom.ptq.families import Block, outline, parts_before
+from lightning_prom.ptq.transplant import STAGES, by_map_size, fused, transplant
 from lightning_prom.training.distillation.course import Start
 from lightning_prom.training.distillation.front import chain, windows_of
 from lightning_prom.training.distillation.matching import LearnedMatch, maps_of, variance_of
 from lightning_prom.training.distillation.schedule import Schedule, rate
 from lightning_prom.training.distillation.shampoo import Shampoo
-from lightning_prom.transfer.families import Block, outline, parts_before
-from lightning_prom.transfer.transplant import STAGES, by_map_size, fused, transplant
 
 _WINDOW, _BATCH, _RATE = 48, 16, 0.02
 _SHARE, _MOST_MINUTES, _MOST_STEPS = 0.2, 20, 30_000

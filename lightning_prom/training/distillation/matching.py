@@ -10,9 +10,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from lightning_prom.transfer.channels import Place, last_place
-from lightning_prom.transfer.families import outline
-from lightning_prom.transfer.repeats import Repeats
+from lightning_prom.ptq.channels import Place, last_place
+from lightning_prom.ptq.families import outline
+from lightning_prom.ptq.repeats import Repeats
 
 _STRIDES = 3  # of unrelated networks, only the coarsest maps are compared
 _RIDGE = 0.1

@@ -11,8 +11,8 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
+from lightning_prom.conversion.inspection import forget_float_weights
 from lightning_prom.errors import PROMError
-from lightning_prom.inspection import forget_float_weights
 from lightning_prom.layers import quantized_layers, set_rounding
 from lightning_prom.training.batches import logits_of
 from lightning_prom.training.data.loading import spare_cores

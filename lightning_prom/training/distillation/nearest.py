@@ -8,8 +8,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lightning_prom.ptq.repeats import nearest_scale
 from lightning_prom.training.distillation.folding import FoldedLayer
-from lightning_prom.transfer.repeats import nearest_scale
 
 _RIDGE = 0.01
 _HEADROOM = 0.92, 1.45  # moving errors elsewhere needs larger steps than plain rounding does

@@ -10,14 +10,14 @@ from contextlib import ExitStack
 import torch
 from torch import Tensor, nn
 
-from lightning_prom.inspection import float_layers, is_trained
+from lightning_prom.conversion.inspection import float_layers, is_trained
 from lightning_prom.layers import is_converted
+from lightning_prom.ptq.families import Block, outline
+from lightning_prom.ptq.inheritance import are_related
 from lightning_prom.training.distillation import matching
 from lightning_prom.training.distillation.course import OWN, Start
 from lightning_prom.training.distillation.folding import can_fold
 from lightning_prom.training.distillation.front import first_blocks, first_compared_stage
-from lightning_prom.transfer.families import Block, outline
-from lightning_prom.transfer.inheritance import are_related
 
 _FAINT = 0.03  # of the spread of the block's input
 

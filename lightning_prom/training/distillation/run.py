@@ -13,13 +13,14 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from lightning_prom.errors import PROMError, check_number
-from lightning_prom.export.facts import with_facts
+from lightning_prom.export.metadata import with_metadata
 from lightning_prom.files import PathLike
 from lightning_prom.models.architectures import identify
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import attach, describe
 from lightning_prom.models.preprocessing import Preprocessing
-from lightning_prom.models.pretrained import facts_of
+from lightning_prom.models.pretrained import metadata_of
+from lightning_prom.ptq.families import outline
 from lightning_prom.runtime.preprocessing import Size, checked_size, sides
 from lightning_prom.training.distillation import checkpoints
 from lightning_prom.training.distillation.course import Course, Crops
@@ -30,9 +31,8 @@ from lightning_prom.training.distillation.rounding import Rounding
 from lightning_prom.training.distillation.schedule import Schedule
 from lightning_prom.training.distillation.start import start
 from lightning_prom.training.launching import new_trainer
+from lightning_prom.training.metadata import has_made
 from lightning_prom.training.norms import NormClasses
-from lightning_prom.training.recording import has_made
-from lightning_prom.transfer.families import outline
 
 _SMALL_CROP = 128
 _CALIBRATION_IMAGES = 128
@@ -101,7 +101,7 @@ def distill(
     trainer = _trainer(trainer_options)
     on_cpu = _is_on_cpu(trainer)
 
-    facts = with_facts(facts_of(teacher), teacher, **preprocessing or {})
+    facts = with_metadata(metadata_of(teacher), teacher, **preprocessing or {})
     photos = _photos(images, facts, version)
     whole = (facts.preprocessing or Preprocessing()).image_size  # of no matter to a DataLoader
     small = _small_crop(teacher, student, whole)

@@ -14,11 +14,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from lightning_prom.ptq.channels import is_pointwise
+from lightning_prom.ptq.families import Block, Unit, outline
+from lightning_prom.ptq.refit import sampled_rows
 from lightning_prom.training.distillation.nearest import fit_layer
 from lightning_prom.training.distillation.schedule import Schedule
-from lightning_prom.transfer.channels import is_pointwise
-from lightning_prom.transfer.families import Block, Unit, outline
-from lightning_prom.transfer.refit import sampled_rows
 
 _FEWEST_IMAGES, _MOST_IMAGES = 32, 1024
 _SHARE = 0.4  # of a timed run

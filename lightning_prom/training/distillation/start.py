@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from torch.optim.swa_utils import update_bn
 
 from lightning_prom.conversion import Scheme, convert
+from lightning_prom.conversion.inspection import is_trained, wholly_uncompiled
 from lightning_prom.errors import PROMError
-from lightning_prom.inspection import is_trained, wholly_uncompiled
 from lightning_prom.layers import PReLU, is_converted, set_rounding
 from lightning_prom.models.architectures import (
     build,
@@ -18,7 +18,15 @@ from lightning_prom.models.architectures import (
     replace_head,
     silence_residual_branches,
 )
-from lightning_prom.models.pretrained import facts_of
+from lightning_prom.models.pretrained import metadata_of
+from lightning_prom.ptq.channels import equalize
+from lightning_prom.ptq.families import has_relu6, outline, parts_before
+from lightning_prom.ptq.inheritance import (
+    are_related,
+    with_float_weights,
+)
+from lightning_prom.ptq.transplant import STAGES, by_map_size, can_transplant, straighten
+from lightning_prom.ptq.warmstart import fit_codes, warm_start
 from lightning_prom.training.batches import logits_of
 from lightning_prom.training.distillation import folding, matching
 from lightning_prom.training.distillation.course import OWN, TEACHERS, Start
@@ -26,14 +34,6 @@ from lightning_prom.training.distillation.front import first_blocks
 from lightning_prom.training.distillation.head import is_taught, lend_head
 from lightning_prom.training.distillation.heirs import as_an_heir, note_statistics
 from lightning_prom.training.distillation.returning import as_returning, can_return
-from lightning_prom.transfer.channels import equalize
-from lightning_prom.transfer.families import has_relu6, outline, parts_before
-from lightning_prom.transfer.inheritance import (
-    are_related,
-    with_float_weights,
-)
-from lightning_prom.transfer.transplant import STAGES, by_map_size, can_transplant, straighten
-from lightning_prom.transfer.warmstart import fit_codes, warm_start
 
 
 @torch.no_grad()
@@ -60,7 +60,7 @@ def start(
     student, is_copy = _own_student(wanted, classes, batches[0]), wanted is source
     if not is_version_1:  # rounding a ternary teacher's weights a second time would shrink them
         set_rounding(source.modules(), weight=False)
-    keeps_head = is_taught(student, frozen, facts_of(teacher).labels, batches[0])
+    keeps_head = is_taught(student, frozen, metadata_of(teacher).labels, batches[0])
     if are_related(source, student) and (is_copy or not is_trained(student)):
         begun = as_an_heir(source, frozen, student, batches, is_version_1)
     elif is_copy:

@@ -8,15 +8,15 @@ import torchvision
 from torch import nn
 
 from lightning_prom import PROMCallback
-from lightning_prom.models.pretrained import facts_of, facts_of_torchvision
+from lightning_prom.models.pretrained import metadata_of, metadata_of_torchvision
 from tests.support import TinyNet, UserModule, loader, trainer
 
 
 def test_pretrained_classifiers_have_a_softmax_until_their_head_is_replaced():
     weights = torchvision.models.ResNet18_Weights.DEFAULT
-    assert facts_of_torchvision("torchvision/resnet18", weights).activation == "softmax"
-    assert facts_of(timm.create_model("test_efficientnet")).activation == "softmax"
-    assert facts_of(timm.create_model("test_efficientnet", num_classes=3)).activation is None
+    assert metadata_of_torchvision("torchvision/resnet18", weights).activation == "softmax"
+    assert metadata_of(timm.create_model("test_efficientnet")).activation == "softmax"
+    assert metadata_of(timm.create_model("test_efficientnet", num_classes=3)).activation is None
 
 
 def hot(labels):

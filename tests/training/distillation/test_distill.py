@@ -13,10 +13,10 @@ from torchvision.transforms import ToTensor
 
 from lightning_prom import PROMError, Scheme, convert, distill, inherit
 from lightning_prom.layers import QuantLayer
+from lightning_prom.ptq.families import outline
 from lightning_prom.runtime.images import read_image
 from lightning_prom.training.distillation.folding import fold
 from lightning_prom.training.distillation.start import start
-from lightning_prom.transfer.families import outline
 from tests.relatives import as_if_trained, error, mobilenet, pictures, regnet, resnet, taught
 from tests.support import TinyNet, rules, same_state, write_photos
 from tests.training.distillation.support import PREPROCESSING, QUIET, described, loader, miss

@@ -8,10 +8,10 @@ from torchvision.models import MobileNetV2
 from lightning_prom import convert, distill
 from lightning_prom.layers import PReLU, set_rounding
 from lightning_prom.models.architectures import build
+from lightning_prom.ptq.families import outline
+from lightning_prom.ptq.transplant import can_transplant, straighten, transplant
 from lightning_prom.training.distillation import hosting
 from lightning_prom.training.distillation.start import start
-from lightning_prom.transfer.families import outline
-from lightning_prom.transfer.transplant import can_transplant, straighten, transplant
 from tests.relatives import as_if_trained, error, mobilenet, pictures, regnet, taught
 from tests.training.distillation.support import QUIET, loader
 

@@ -6,10 +6,10 @@ from lightning.pytorch import Callback
 
 from lightning_prom import convert, distill
 from lightning_prom.layers import quantized_layers
+from lightning_prom.ptq.channels import scale_features
+from lightning_prom.ptq.families import outline
 from lightning_prom.runtime.images import read_image
 from lightning_prom.training.distillation import course, finish
-from lightning_prom.transfer.channels import scale_features
-from lightning_prom.transfer.families import outline
 from tests.relatives import as_if_trained, mobilenet, regnet
 from tests.support import write_photos
 from tests.training.distillation.support import PREPROCESSING, QUIET, described, loader

@@ -7,8 +7,8 @@ from torch.utils.data import DataLoader
 
 import zoo
 from lightning_prom import distill, inherit
+from lightning_prom.ptq.families import outline
 from lightning_prom.training.distillation.start import start
-from lightning_prom.transfer.families import outline
 from tests.relatives import mobilenet, pictures, regnet, taught
 from tests.training.distillation.support import QUIET, loader, miss
 

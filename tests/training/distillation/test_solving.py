@@ -10,14 +10,14 @@ from torch.utils.data import DataLoader
 
 from lightning_prom import convert, distill, inherit
 from lightning_prom.layers import quantized_layers
+from lightning_prom.ptq.channels import channels_of
+from lightning_prom.ptq.families import outline
+from lightning_prom.ptq.frames import widen
+from lightning_prom.ptq.inheritance import set_nearest_codes
+from lightning_prom.ptq.repeats import nearest_scale
 from lightning_prom.training.distillation import run, solving
 from lightning_prom.training.distillation.nearest import nearest_codes
 from lightning_prom.training.distillation.start import start
-from lightning_prom.transfer.channels import channels_of
-from lightning_prom.transfer.families import outline
-from lightning_prom.transfer.frames import widen
-from lightning_prom.transfer.inheritance import set_nearest_codes
-from lightning_prom.transfer.repeats import nearest_scale
 from tests.relatives import as_if_trained, error, mobilenet, pictures, regnet
 from tests.training.distillation.support import QUIET, loader
 

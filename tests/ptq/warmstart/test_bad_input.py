@@ -7,9 +7,9 @@ import torch
 from lightning_prom.conversion import convert
 from lightning_prom.errors import PROMError, PROMWarning
 from lightning_prom.layers import is_converted
-from lightning_prom.transfer.warmstart import fit_codes, warm_start
+from lightning_prom.ptq.warmstart import fit_codes, warm_start
+from tests.ptq.warmstart.support import error, unit
 from tests.support import same_state
-from tests.transfer.warmstart.support import error, unit
 
 
 @pytest.mark.parametrize(

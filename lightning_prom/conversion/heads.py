@@ -9,8 +9,8 @@ from typing import Any
 from torch import fx, nn
 from torch.nn.modules.conv import _ConvNd
 
-from lightning_prom.inspection import is_norm, uncompiled
-from lightning_prom.watching import Symbol, Symbols, Watcher
+from lightning_prom.conversion.inspection import is_norm, uncompiled
+from lightning_prom.conversion.tracing import Symbol, Symbols, Watcher
 
 _ITEMS = 8  # that a loop over a symbol gets, such as one over a backbone's maps
 

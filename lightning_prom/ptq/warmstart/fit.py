@@ -14,17 +14,18 @@ from rich.progress import Progress
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from lightning_prom.conversion import Model, Scheme, apply_scheme, convert, undo_fresh_slopes
+from lightning_prom.conversion import Scheme, apply_scheme, convert
+from lightning_prom.conversion.converting import Model, undo_fresh_slopes
+from lightning_prom.conversion.inspection import float_layers
 from lightning_prom.errors import PROMError, warn
-from lightning_prom.inspection import float_layers
 from lightning_prom.layers import PReLU, QuantLayer, is_converted, quantized_layers, set_rounding
 from lightning_prom.models.info import attach, has_info
-from lightning_prom.models.pretrained import facts_of
-from lightning_prom.transfer.warmstart.images import copied, keep_batches, keep_images, shortcoming
-from lightning_prom.transfer.warmstart.norms import NormStatistics, shrink
-from lightning_prom.transfer.warmstart.passes import in_step
-from lightning_prom.transfer.warmstart.regression import Offset, Regression
-from lightning_prom.transfer.warmstart.wiring import wiring
+from lightning_prom.models.pretrained import metadata_of
+from lightning_prom.ptq.warmstart.images import copied, keep_batches, keep_images, shortcoming
+from lightning_prom.ptq.warmstart.norms import NormStatistics, shrink
+from lightning_prom.ptq.warmstart.passes import in_step
+from lightning_prom.ptq.warmstart.regression import Offset, Regression
+from lightning_prom.ptq.warmstart.wiring import wiring
 
 Forward = Callable[[Any, Any], object]
 
@@ -61,7 +62,7 @@ def warm_start(
                 "are not those of a trained float network. Load such weights first."
             )
         return model
-    facts, reference = facts_of(model), None if is_converted(model) else _copy(model)
+    facts, reference = metadata_of(model), None if is_converted(model) else _copy(model)
     with _unconverted_on_failure(model):
         for note in apply_scheme(model, scheme):
             warn(note)

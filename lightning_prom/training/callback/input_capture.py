@@ -20,8 +20,8 @@ from torch import nn
 from torch.utils.data import DataLoader, IterableDataset
 
 from lightning_prom.layers import QuantLayer
+from lightning_prom.ptq.warmstart.images import copied
 from lightning_prom.training.packages import overrides
-from lightning_prom.transfer.warmstart.images import copied
 
 Call = tuple[tuple[Any, ...], dict[str, Any]]
 Entry = tuple[nn.Module, str]  # a module, and the name of one of its methods

@@ -22,7 +22,7 @@ def logits_in(output: Any) -> Any:
     return logits_in(parts[0]) if isinstance(parts, list | tuple) else output
 
 
-def best_guesses(
+def top_k(
     logits: np.ndarray, labels: list[str] | None, top: int, activation: str | None
 ) -> list[tuple[str, float]]:
     """The likeliest labels for one image's logits, with what `activation` makes of those."""

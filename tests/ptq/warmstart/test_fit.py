@@ -9,9 +9,9 @@ from torch import nn
 from lightning_prom.conversion import Scheme, convert
 from lightning_prom.errors import PROMWarning
 from lightning_prom.layers import PReLU
-from lightning_prom.transfer.warmstart import fit_codes, warm_start
+from lightning_prom.ptq.warmstart import fit_codes, warm_start
+from tests.ptq.warmstart.support import accuracy, error, unit
 from tests.support import same_state
-from tests.transfer.warmstart.support import accuracy, error, unit
 
 
 @pytest.mark.parametrize(

@@ -11,12 +11,12 @@ import zoo
 from lightning_prom import PROMError, convert, inherit, load_packed, save_packed
 from lightning_prom.layers import PReLU, is_converted
 from lightning_prom.models.architectures import build
+from lightning_prom.ptq.channels import equalize
+from lightning_prom.ptq.families import outline
+from lightning_prom.ptq.inheritance import copy_weights
+from lightning_prom.ptq.refit import refit
+from lightning_prom.ptq.repeats import choose, nearest_scale
 from lightning_prom.quantizers import ternary
-from lightning_prom.transfer.channels import equalize
-from lightning_prom.transfer.families import outline
-from lightning_prom.transfer.inheritance import copy_weights
-from lightning_prom.transfer.refit import refit
-from lightning_prom.transfer.repeats import choose, nearest_scale
 from tests.relatives import as_if_trained, error, mobilenet, pictures, regnet, resnet
 from tests.support import TinyNet, same_state
 

@@ -9,8 +9,8 @@ whereas a repeated channel helps only its own readers.
 import torch
 from torch import Tensor, nn
 
-from lightning_prom.transfer.channels import channels_of
-from lightning_prom.transfer.families import MOBILENET, Outline, Unit
+from lightning_prom.ptq.channels import channels_of
+from lightning_prom.ptq.families import MOBILENET, Outline, Unit
 
 
 @torch.no_grad()

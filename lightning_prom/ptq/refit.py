@@ -11,9 +11,9 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from lightning_prom.transfer.channels import is_pointwise, wiring
-from lightning_prom.transfer.families import Unit, outline
-from lightning_prom.transfer.inheritance import Legacy
+from lightning_prom.ptq.channels import is_pointwise, wiring
+from lightning_prom.ptq.families import Unit, outline
+from lightning_prom.ptq.inheritance import Legacy
 
 _POSITIONS = 8000  # of each map, in all images together
 _RIDGE, _LEAST_RIDGE = 0.1, 0.01  # of a channel's own variance, and of the mean one

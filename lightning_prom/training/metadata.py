@@ -5,14 +5,14 @@ from typing import Any
 from lightning.pytorch import Trainer
 from torch import Tensor, nn
 
-from lightning_prom.inspection import is_trained
+from lightning_prom.conversion.inspection import is_trained
+from lightning_prom.conversion.tracing import refuse_bypass
 from lightning_prom.models.architectures import head_size
 from lightning_prom.models.info import describe, preprocessing_in_use
 from lightning_prom.models.preprocessing import Preprocessing
-from lightning_prom.models.pretrained import facts_of
+from lightning_prom.models.pretrained import metadata_of
 from lightning_prom.training.data import ImageFolderDataModule
 from lightning_prom.training.datasets import names_in
-from lightning_prom.watching import refuse_bypass
 
 
 class Recorder:
@@ -24,7 +24,7 @@ class Recorder:
 
     def __init__(self, trainer: Trainer, network: nn.Module) -> None:
         # timm records the facts of its weights on a network even if it has not loaded them.
-        before = facts_of(network) if is_trained(network) else describe(network)
+        before = metadata_of(network) if is_trained(network) else describe(network)
         self.facts: dict[str, Any] = {
             "license": before.license,
             "base": before.name or before.base,

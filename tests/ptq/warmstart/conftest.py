@@ -6,7 +6,7 @@ import torch.nn.functional as F
 from sklearn.datasets import load_digits
 from torch import nn
 
-from tests.transfer.warmstart.support import unit
+from tests.ptq.warmstart.support import unit
 
 
 @pytest.fixture(scope="module")

@@ -20,7 +20,7 @@ def input_shape_of(description: Description) -> Shape | None:
     return steps.input_size if steps else description.input_shape
 
 
-def with_facts(
+def with_metadata(
     description: Description,
     model: nn.Module | None,
     labels: Any = None,

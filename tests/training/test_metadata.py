@@ -16,7 +16,7 @@ from lightning_prom.models.architectures import build
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import attach, describe
 from lightning_prom.models.preprocessing import Preprocessing
-from lightning_prom.models.pretrained import facts_of, facts_of_torchvision
+from lightning_prom.models.pretrained import metadata_of, metadata_of_torchvision
 from tests.support import CLASSES, TinyNet, UserModule, loader, same_state, trained, trainer
 
 STEPS = Preprocessing(8, 10)
@@ -96,7 +96,9 @@ def test_the_terms_of_a_backbone_from_timm_bind_the_network_around_it():
 
 
 def test_torchvision_and_timm_agree_on_imagenet():
-    ours = facts_of_torchvision("torchvision/resnet18", torchvision.models.ResNet18_Weights.DEFAULT)
+    ours = metadata_of_torchvision(
+        "torchvision/resnet18", torchvision.models.ResNet18_Weights.DEFAULT
+    )
     assert list(ours.classes) == timm.data.ImageNetInfo("imagenet-1k").label_names()
     assert ours.license == timm.get_pretrained_cfg("resnet18.tv_in1k").license
 
@@ -107,7 +109,7 @@ def test_timms_preprocessing_is_timms(photos, mode):
     theirs = timm.data.create_transform(**timm.data.resolve_model_data_config(network))
     picture, _ = ImageFolder(photos / "val")[0]
     torch.testing.assert_close(
-        facts_of(network).preprocessing.transform()(picture), theirs(picture)
+        metadata_of(network).preprocessing.transform()(picture), theirs(picture)
     )
 
 

@@ -15,8 +15,8 @@ from torch import Tensor, fx, nn
 from torch.fx.proxy import GraphAppendingTracer
 from torch.overrides import TorchFunctionMode
 
+from lightning_prom.conversion.inspection import uncompiled
 from lightning_prom.errors import PROMError, listing
-from lightning_prom.inspection import uncompiled
 from lightning_prom.layers import quantized_layers, set_rounding
 
 _SHAPE_KEEPING = (F.batch_norm, F.prelu, F.relu, F.hardtanh)

@@ -15,8 +15,8 @@ from torch import Tensor
 from torch.nn.utils import fuse_conv_bn_weights
 
 from lightning_prom.layers import PReLU
-from lightning_prom.transfer.families import MOBILENET, REGNET, Block, Outline, Unit
-from lightning_prom.transfer.refit import sampled_rows
+from lightning_prom.ptq.families import MOBILENET, REGNET, Block, Outline, Unit
+from lightning_prom.ptq.refit import sampled_rows
 
 STAGES = 2
 _ROWS_PER_IMAGE = 49

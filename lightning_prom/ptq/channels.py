@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor, nn
 
-from lightning_prom.transfer.families import Outline, Unit
+from lightning_prom.ptq.families import Outline, Unit
 
 Place = tuple[int, ...]
 """(stage,) for what a stage's blocks pass on, and (stage, block, unit) inside a block's branch."""

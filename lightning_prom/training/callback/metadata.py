@@ -11,7 +11,7 @@ from lightning_prom.models.architectures import head_size, identify
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import attach, describe
 from lightning_prom.training.callback.activations import activations_under
-from lightning_prom.training.recording import Recorder
+from lightning_prom.training.metadata import Recorder
 
 
 class Describer:

@@ -4,9 +4,9 @@ import torch
 from torch import nn
 
 from lightning_prom.layers import quantized_layers
+from lightning_prom.ptq.warmstart import warm_start
+from lightning_prom.ptq.warmstart.rounding import ternarize
 from lightning_prom.quantizers import ternary
-from lightning_prom.transfer.warmstart import warm_start
-from lightning_prom.transfer.warmstart.rounding import ternarize
 
 
 def test_weights_that_are_ternary_already_keep_their_codes():

@@ -14,8 +14,8 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from lightning_prom.layers import QuantConv2d, QuantLayer
 from lightning_prom.models.latent import latent_weights
+from lightning_prom.ptq.warmstart.rounding import ternarize
 from lightning_prom.quantizers import Rule, int8, rounded
-from lightning_prom.transfer.warmstart.rounding import ternarize
 
 _SAMPLES = 16384  # pixels for each call of a layer, drawn from all the images
 _MOST_MIXED = 2048  # a mixture's cost is cubic in the outputs

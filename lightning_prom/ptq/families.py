@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from torch import nn
 from torchvision.models import MobileNetV2, RegNet
 
-from lightning_prom.inspection import is_resnet, uncompiled
+from lightning_prom.conversion.inspection import is_resnet, uncompiled
 
 MOBILENET, REGNET = "MobileNetV2", "RegNet"
 # Channels can be rescaled and repeated only through activations that are straight on either side.

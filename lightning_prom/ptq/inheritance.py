@@ -9,17 +9,17 @@ import torch
 from torch import Tensor, nn
 
 from lightning_prom.conversion import Scheme, convert
+from lightning_prom.conversion.inspection import wholly_uncompiled
 from lightning_prom.errors import PROMError
-from lightning_prom.inspection import wholly_uncompiled
 from lightning_prom.layers import PReLU, is_converted, quantized_layers
 from lightning_prom.models.architectures import build, head_size, identify, replace_head
 from lightning_prom.models.info import attach
 from lightning_prom.models.latent import latent_weights, spread
-from lightning_prom.models.pretrained import facts_of
+from lightning_prom.models.pretrained import metadata_of
+from lightning_prom.ptq.channels import Channels, Place, channels_of, is_pointwise, wiring
+from lightning_prom.ptq.families import Block, Outline, Unit, outline
+from lightning_prom.ptq.repeats import Repeats, choose, nearest_scale
 from lightning_prom.quantizers import Rule
-from lightning_prom.transfer.channels import Channels, Place, channels_of, is_pointwise, wiring
-from lightning_prom.transfer.families import Block, Outline, Unit, outline
-from lightning_prom.transfer.repeats import Repeats, choose, nearest_scale
 
 
 class Legacy(NamedTuple):
@@ -68,7 +68,7 @@ def inherit(relative: nn.Module, heir: nn.Module | str) -> nn.Module:
         replace_head(heir, classes)
     copy_weights(with_float_weights(relative), heir)
     set_nearest_codes(heir)
-    facts = facts_of(relative).after_training(same_head=True)
+    facts = metadata_of(relative).after_training(same_head=True)
     attach(heir, replace(facts, architecture=identify(heir)))
     return heir.eval()
 

@@ -9,9 +9,9 @@ from torchvision.ops import FrozenBatchNorm2d
 
 from lightning_prom import ImageClassifier, PROMCallback
 from lightning_prom.conversion import Scheme, convert
-from lightning_prom.transfer.warmstart import fit_codes, warm_start
+from lightning_prom.ptq.warmstart import fit_codes, warm_start
+from tests.ptq.warmstart.support import accuracy, error, unit
 from tests.support import trainer
-from tests.transfer.warmstart.support import accuracy, error, unit
 
 
 def freeze_norms(network):

@@ -18,7 +18,7 @@ from lightning_prom import (
     save_packed,
 )
 from lightning_prom.conversion import scheme_of
-from lightning_prom.inspection import is_trained
+from lightning_prom.conversion.inspection import is_trained
 from tests.support import TinyNet, UserModule, loader, python, rules, same_state, trained, trainer
 
 
