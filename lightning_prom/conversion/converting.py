@@ -9,10 +9,9 @@ from torch import nn
 from torch.nn.modules.conv import _ConvNd
 
 from lightning_prom.conversion.globs import matching, spelled_out
-from lightning_prom.conversion.heads import last_layers
-from lightning_prom.conversion.inspection import any_trained, is_resnet
+from lightning_prom.conversion.inspection import any_trained, is_resnet, pads_as_tensorflow
 from lightning_prom.conversion.scheme import Scheme, check_scheme
-from lightning_prom.conversion.tracing import borrowed_layers
+from lightning_prom.conversion.symbolic import borrowed_layers, last_layers
 from lightning_prom.errors import PROMError, listing, warn
 from lightning_prom.layer_state import GUESSED, KEPT, sample_of
 from lightning_prom.layers import (
@@ -33,7 +32,6 @@ Model = TypeVar("Model", bound=nn.Module)
 _LAYERS = (nn.Conv2d, nn.Linear)
 _FRESH_SLOPE = 0.25
 _HARMLESS_OVERRIDES = {"__init__", "reset_parameters", "extra_repr"}
-_TIMM_SAME = ("timm.layers.conv2d_same", "Conv2dSame")
 
 
 def convert(model: Model, scheme: Scheme | None = None) -> Model:
@@ -55,7 +53,7 @@ def apply_scheme(
     """Convert all but `skip`, and return warnings for the user. An error changes nothing.
 
     A scheme that is `stored` came from `scheme_of`. It names every layer that stays float or int8,
-    so the network need not be watched for others.
+    so the network need not be traced for others.
     """
     if not isinstance(model, nn.Module):
         raise PROMError(f"Only a torch.nn.Module can be converted, not a {type(model).__name__}.")
@@ -176,7 +174,7 @@ def _named_heads(model: nn.Module, scheme: Scheme) -> set[nn.Module]:
 def _quantized_class(layer: nn.Module) -> type[QuantLayer]:
     if isinstance(layer, QuantLayer):
         return type(layer)
-    if (type(layer).__module__, type(layer).__name__) == _TIMM_SAME:
+    if pads_as_tensorflow(layer):
         return QuantConv2dSame
     return QuantConv2d if isinstance(layer, nn.Conv2d) else QuantLinear
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from torch import Tensor, nn
 
 from lightning_prom.layer_state import still_has
-from lightning_prom.layers import QuantLayer, quantized_layers
+from lightning_prom.layers import QuantConv2dSame, QuantLayer, quantized_layers
 
 
 def uncompiled(model: nn.Module) -> nn.Module:
@@ -84,3 +84,15 @@ def forget_float_weights(model: nn.Module) -> None:
 
 def is_norm(module: nn.Module) -> bool:
     return any("norm" in cls.__name__.lower() for cls in type(module).__mro__)
+
+
+def is_frozen_norm(module: nn.Module) -> bool:
+    """As torchvision, timm and the detection libraries each define it."""
+    return "FrozenBatchNorm" in type(module).__name__ and hasattr(module, "running_mean")
+
+
+def pads_as_tensorflow(module: nn.Module) -> bool:
+    """Whether this is timm's Conv2dSame, converted or not."""
+    kind = type(module)
+    is_timms = (kind.__module__, kind.__name__) == ("timm.layers.conv2d_same", "Conv2dSame")
+    return is_timms or kind is QuantConv2dSame
