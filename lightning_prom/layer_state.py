@@ -21,6 +21,9 @@ KEPT = "_prom_kept"
 GUESSED = "_prom_guessed"
 """Marks a layer that a conversion took for the end of a head. Stored weights overrule that."""
 
+PARTS = "_prom_parts"
+"""How many convolutions and norms a module held when it was first converted."""
+
 # What a state dict carries beside its tensors, in each layer's `_metadata`.
 _FLOAT_KEY = "prom_float"
 FACTS_KEY = "prom_facts"

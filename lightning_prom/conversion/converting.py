@@ -9,11 +9,16 @@ from torch import nn
 from torch.nn.modules.conv import _ConvNd
 
 from lightning_prom.conversion.globs import matching, spelled_out
-from lightning_prom.conversion.inspection import any_trained, is_resnet, pads_as_tensorflow
+from lightning_prom.conversion.inspection import (
+    any_trained,
+    count_parts,
+    is_resnet,
+    pads_as_tensorflow,
+)
 from lightning_prom.conversion.scheme import Scheme, check_scheme
 from lightning_prom.conversion.symbolic import borrowed_layers, last_layers
 from lightning_prom.errors import PROMError, listing, warn
-from lightning_prom.layer_state import GUESSED, KEPT, sample_of
+from lightning_prom.layer_state import GUESSED, KEPT, PARTS, sample_of
 from lightning_prom.layers import (
     RELUS,
     PReLU,
@@ -260,6 +265,8 @@ def _rewrite(
     # Changing classes, where others swap modules, keeps hooks, shared layers and references.
     neighbour = next(m.weight for m in modules if isinstance(m, _LAYERS))
     for module in modules:
+        if module._modules:
+            vars(module).setdefault(PARTS, count_parts(module))
         if isinstance(module, _LAYERS):
             neighbour = module.weight
         if module in rules:

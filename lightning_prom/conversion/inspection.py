@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from torch import Tensor, nn
 
-from lightning_prom.layer_state import still_has
+from lightning_prom.layer_state import KEPT, PARTS, still_has
 from lightning_prom.layers import QuantConv2dSame, QuantLayer, quantized_layers
 
 
@@ -80,6 +80,24 @@ def forget_float_weights(model: nn.Module) -> None:
     """Record that the network's weights suit its rounding, so that it gets no warm start."""
     for _, layer in quantized_layers(model):
         layer.float_sample = None
+
+
+def count_parts(module: nn.Module) -> int:
+    return sum(isinstance(part, nn.Conv2d) or is_norm(part) for part in module.modules())
+
+
+def merged_layers(model: nn.Module) -> list[str]:
+    """The convolutions that have replaced several converted parts, and were not trained since.
+
+    Merging branches, or folding a norm into a new layer, computes with the latent weights, which
+    the network never ran with. A new last layer is a new head instead.
+    """
+    layers = [m for m in model.modules() if isinstance(m, nn.Conv2d | nn.Linear)]
+    new = {m for m in layers[:-1] if not isinstance(m, QuantLayer) and KEPT not in vars(m)}
+    new.update(float_layers(model))
+    shrunk = (m for m in model.modules() if count_parts(m) < vars(m).get(PARTS, 0))
+    merged = {child for parent in shrunk for child in parent.children() if child in new}
+    return [name for name, m in model.named_modules() if m in merged and isinstance(m, nn.Conv2d)]
 
 
 def is_norm(module: nn.Module) -> bool:
