@@ -94,8 +94,10 @@ def _is_reachable(repo: str, revision: str | None, cached: bool) -> bool:
         return False
     try:
         hf.get_hf_file_metadata(hf.hf_hub_url(repo, WEIGHTS_FILE, revision=revision))
-    except errors.HfHubHTTPError as error:
-        if not cached or error.response.status_code < 429:
+    except (errors.RevisionNotFoundError, errors.EntryNotFoundError):
+        raise  # the cached file was withdrawn
+    except errors.HfHubHTTPError:
+        if not cached:
             raise
         return False
     except (errors.HTTPError, OSError):  # no connection

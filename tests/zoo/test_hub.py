@@ -264,3 +264,21 @@ def test_a_missing_repo_or_revision_is_named(hub):
         zoo.load("someone/absent")
     with pytest.raises(PROMError, match="no such revision"):
         zoo.load(f"{REPO}@v9")
+
+
+@pytest.mark.parametrize("status", [401, 403, 408, 429, 503])
+def test_the_cache_serves_whenever_it_would_serve_hf_hub_download(hub, status):
+    model = network()
+    zoo.publish(model, REPO)
+    zoo.load(REPO)
+    hub.failures["/"] = status
+    assert huggingface_hub.hf_hub_download(REPO, "model.safetensors")
+    assert same_head(zoo.load(REPO), model)
+
+
+def test_the_cache_does_not_serve_a_model_that_was_taken_out_of_its_repo(hub):
+    zoo.publish(network(), REPO)
+    zoo.load(REPO)
+    del hub.files(REPO)[1]["model.safetensors"]
+    with pytest.raises(PROMError, match="the repo lacks"):
+        zoo.load(REPO)
