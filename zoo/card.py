@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from lightning_prom.cost import CostReport
 from lightning_prom.errors import listing
 from lightning_prom.models.description import Description
-from zoo import peers
+from zoo import peers, tasks
 from zoo.card_data import metadata
 from zoo.registry import IMAGENET_TERMS, VARIANTS
 from zoo.wording import accuracy_in_words
@@ -16,6 +16,14 @@ PLOT_FILE = "cost.png"
 
 _MOST_NAMES = 50
 _WEIGHTS = {"ternary": "Weights in {−1, 0, 1}", "int8": "Weights in int8"}
+
+_KINDS = {
+    tasks.CLASSIFICATION: "An image classifier",
+    tasks.SEGMENTATION: "A segmentation network",
+    tasks.DETECTION: "An object detector",
+    tasks.FEATURES: "A feature extractor",
+    None: "A network",
+}
 
 _USAGE = """\
 lightning-prom is not on PyPI. Install it with `pip install .` in a clone of its source.
@@ -27,8 +35,8 @@ import torch
 {load}
 {read}
 with torch.no_grad():
-    best = model(image[None]).argmax().item()
-print({answer})
+    output = model(image[None])
+{answer}
 ```"""
 _BY_NAME = ("\nimport zoo", 'model = zoo.load("{repo}")')
 # The whole repo, since the Hub counts a download only if it includes the config
@@ -50,18 +58,23 @@ _CITATION = """\
 
 
 def model_card(
-    repo: str, facts: Description, cost: CostReport, figures: peers.Figures, note: str
+    repo: str,
+    facts: Description,
+    cost: CostReport,
+    figures: peers.Figures,
+    note: str,
+    task: str | None,
 ) -> str:
     sections = [
-        f"---\n{metadata(repo, facts, cost, figures.file_mb).to_yaml()}\n---",
+        f"---\n{metadata(repo, facts, cost, figures.file_mb, task).to_yaml()}\n---",
         f"# {_text(repo.partition('/')[2])}",
         _text(note),
-        "An image classifier made with lightning-prom. It follows the PROM method, in which "
+        f"{_KINDS[task]} made with lightning-prom. It follows the PROM method, in which "
         "weights in {−1, 0, 1} turn most multiplications into additions.",
         "These weights derive from ImageNet images, so ImageNet's terms apply: non-commercial "
         "research and education only." * (IMAGENET_TERMS in facts.terms),
         _overview(facts, cost),
-        *("## Use", _usage(repo, facts)),
+        *("## Use", _usage(repo, facts, task)),
         *_beside_peers(facts, figures),
         *("## Size and energy", *_cost(cost, figures)),
         *_training(facts),
@@ -90,13 +103,19 @@ def _layers_in(format: str, cost: CostReport) -> str:
     return ", ".join(f"{n} {kind} layer{'s' * (n > 1)}" for kind, n in kinds.items())
 
 
-def _usage(repo: str, facts: Description) -> str:
+def _usage(repo: str, facts: Description, task: str | None) -> str:
     imports, load = _BY_NAME if facts.architecture else _INTO_A_NETWORK
     read = "image = ...  # a tensor, prepared as in training; the file does not record how"
     if facts.preprocessing:
         imports = f"from PIL import Image\n{imports}"
         read = 'image = model.info.transform()(Image.open("photo.jpg"))'
-    answer = "model.info.labels[best]" if facts.labels else "best"
+    name = "model.info.labels[{}]" if facts.labels else "{}"
+    if task != tasks.CLASSIFICATION:
+        answer = "print(output)"
+    elif facts.activation == "sigmoid":
+        answer = f"print([{name.format('n')} for n, logit in enumerate(output[0]) if logit > 0])"
+    else:
+        answer = f"print({name.format('output.argmax().item()')})"
     return _USAGE.format(imports=imports, load=load.format(repo=repo), read=read, answer=answer)
 
 

@@ -9,6 +9,7 @@ from lightning_prom.cost import CostReport
 from lightning_prom.models.description import Description
 from zoo import hub, peers
 from zoo.registry import IMAGENET_TERMS, VARIANTS
+from zoo.tasks import CLASSIFICATION
 from zoo.uploading import LICENSE_FILE
 
 # The Hub rejects a licence id that it does not know. All others go under "other", which its rules
@@ -25,21 +26,21 @@ _LONGEST_ID = 96
 
 
 def metadata(
-    repo: str, facts: Description, cost: CostReport, file_mb: float | None
+    repo: str, facts: Description, cost: CostReport, file_mb: float | None, task: str | None
 ) -> ModelCardData:
     """Every id in it is one that the model's record holds. None is made from a name."""
     license = _hub_license(facts.license)
     return ModelCardData(
         library_name=hub.LIBRARY,
-        pipeline_tag="image-classification",
-        tags=["image-classification", "ternary", "quantized", "prom"],
+        pipeline_tag=task,
+        tags=[tag for tag in (task, "ternary", "quantized", "prom") if tag],
         base_model=_repo_of(facts.base) or _repo_of(facts.teacher),
         datasets=_dataset_ids(facts) or None,
         license=license,
         license_name=_slug(facts.license or "") if license == "other" else None,
         license_link=LICENSE_FILE if license == "other" else None,
         model_name=repo.partition("/")[2],
-        eval_results=_results(facts) or None,
+        eval_results=(_results(facts) or None) if task == CLASSIFICATION else None,
         input_size=list(cost.input_size),
         file_mb=file_mb,
         size_mb=round(cost.size_mb, 6),
@@ -90,7 +91,7 @@ def _results(facts: Description) -> list[EvalResult]:
         return []
     return [
         EvalResult(
-            task_type="image-classification",
+            task_type=CLASSIFICATION,
             dataset_type=ids[0],
             dataset_name=facts.measured_on or ids[0],
             dataset_split="validation",

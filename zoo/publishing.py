@@ -28,6 +28,7 @@ from zoo.loading import load
 from zoo.model_files import WEIGHTS_FILE, is_checkpoint, locate
 from zoo.registry import VARIANTS, Weights
 from zoo.sharing import public_facts, with_registered_training
+from zoo.tasks import task_of
 from zoo.uploading import CARD_FILE, LICENSE_FILE, Upload, signature, upload
 
 
@@ -160,8 +161,9 @@ def _files(
     costs = (len(packed) / 1e6, cost.energy_uj_7nm, peers.relative_time(sha256))
     figures = peers.Figures(name, cost.input_size[-1], facts.accuracy, *costs)
 
+    task = task_of(model, facts, cost.input_size)
     texts = {
-        CARD_FILE: model_card(repo, facts, cost, figures, note),
+        CARD_FILE: model_card(repo, facts, cost, figures, note, task),
         LICENSE_FILE: license_text(facts),
     }
     files = {file: text.encode() for file, text in texts.items() if text}

@@ -6,10 +6,12 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
+import torch
 from huggingface_hub import ModelCard
 from markdown_it import MarkdownIt
 from PIL import Image
 from safetensors import safe_open
+from torch import nn
 
 import zoo
 from lightning_prom import Scheme, convert, estimate_cost, save_packed
@@ -29,7 +31,7 @@ pytestmark = pytest.mark.usefixtures("blank_plot")
 def card_for(scheme=None, **facts):
     cost = estimate_cost(convert(TinyNet(), scheme or Scheme()), (3, 8, 8))
     figures = peers.Figures("model", 8, facts.get("accuracy"), 1, 1, None)
-    return ModelCard(model_card(REPO, Description(**facts), cost, figures, ""))
+    return ModelCard(model_card(REPO, Description(**facts), cost, figures, "", None))
 
 
 def published():
@@ -181,3 +183,54 @@ def test_inherited_terms_stay(recorded, given):
     assert (ROOT / "zoo/weights/TERMS.txt").read_bytes() in files["LICENSE"]
     assert b"ImageNet's terms apply" in files["README.md"]
     assert ModelCard.load("out/README.md").data.license == "other"
+
+
+class Detector(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.features = TinyNet().features
+        self.boxes, self.scores = nn.Conv2d(12, 4, 1), nn.Conv2d(12, 3, 1)
+
+    def forward(self, images):
+        maps = self.features(images)
+        return {name: getattr(self, name)(maps).flatten(2).mT for name in ("boxes", "scores")}
+
+
+def segmenter():
+    return nn.Sequential(TinyNet().features, nn.Conv2d(12, 3, 1))
+
+
+def own(make, **recorded):
+    attach(model := convert(make()), Description(input_shape=(3, 16, 16), **recorded))
+    return model
+
+
+@pytest.mark.parametrize(
+    ("make", "task"),
+    [
+        (lambda: zoo.load(SMALLEST, features_only=True), "image-feature-extraction"),
+        (lambda: zoo.load(SMALLEST, num_classes=0), "image-feature-extraction"),
+        (lambda: own(lambda: TinyNet().features), "image-feature-extraction"),
+        (lambda: own(segmenter, labels=CLASSES), "image-segmentation"),
+        (lambda: own(Detector, labels=CLASSES), "object-detection"),
+        (lambda: own(segmenter), None),  # it may as well estimate depth
+        (lambda: own(TinyNet, labels=["age", "size", "weight"], activation="none"), None),
+    ],
+)
+def test_a_network_that_is_no_classifier_is_not_published_as_one(make, task):
+    zoo.publish(make(), REPO, dry_run="out")
+    card = ModelCard.load("out/README.md")
+    assert card.data.pipeline_tag == task
+    assert not re.search("classifi(er made|cation)|argmax", str(card))
+
+
+def test_the_snippet_for_several_labels_prints_each_one_that_is_found(hub, capsys):
+    model = network()
+    with torch.no_grad():
+        model.classifier[1].bias.copy_(torch.tensor([50, -50, 50]))
+    attach(model, replace(describe(network()), activation="sigmoid"))
+    zoo.publish(model, REPO)
+    Image.new("RGB", (50, 40)).save("photo.jpg")
+    card = hub.files(REPO)[1]["README.md"].decode()
+    exec(re.search(r"```python\n(.*?)```", card, re.DOTALL)[1], {})
+    assert capsys.readouterr().out == "['blue', 'red']\n"
