@@ -65,7 +65,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         with tuned_and_quiet():
             module = importlib.import_module(f"zoo.cli.{_MODULES.get(command, command)}")
-            return module.run(arguments) or 0
+            module.run(arguments)
+        sys.stdout.flush()  # here, where a full disk can still be reported
+        return 0
     except KeyboardInterrupt:
         return 130
     except Stopped as stop:

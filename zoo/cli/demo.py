@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from lightning_prom import save_packed
+from lightning_prom.errors import PROMError
 from lightning_prom.training.data.digits import write_digits
 from zoo.cli import runs
 from zoo.cli.accuracy import validate
@@ -40,3 +41,5 @@ def _demonstrate(folder: Path, fit_options: Sequence[str]) -> None:
         print_cost(price(str(packed)))
         print()
         say(f"Packed file: {packed} ({packed.stat().st_size / 1e6:.2f} MB)")
+    elif runs.is_first_process():
+        raise PROMError("The run left no checkpoint to pack. Leave out the option that stops it.")

@@ -5,6 +5,7 @@ import json
 import os
 from collections.abc import Iterable, Sequence
 
+from lightning_prom.errors import PROMError
 from zoo.cli.common import MODEL_HELP, Parser, is_formula, positive, write_csv
 from zoo.cli.predictor import Prediction, Predictor
 from zoo.cli.terminal import say
@@ -25,6 +26,11 @@ def run(arguments: Sequence[str]) -> None:
     first = next(predictions)  # so that an error comes before any output
     quantity = "probability" if predictor.facts.activation in ("softmax", "sigmoid") else "output"
     _PRINTERS[options.format](itertools.chain([first], predictions), quantity)
+    if predictor.unreadable:
+        raise PROMError(
+            f"{predictor.unreadable:,} of {predictor.unreadable + predictor.read:,} images could "
+            "not be read, and have no result. Mend or remove those that are named above."
+        )
 
 
 def _print_text(predictions: Iterable[Prediction], quantity: str) -> None:

@@ -43,17 +43,17 @@ class Predictor:
         self.run, self.facts, outputs = opened
         self.preprocessing = self.facts.preprocessing or _unrecorded(Path(path or source))
         self.labels = list(self.facts.labels or map(str, range(outputs)))
+        self.read = self.unreadable = 0  # the numbers of images that `predict` has met
 
     def predict(self, paths: Iterable[PathLike], top: int, batch_size: int) -> Iterator[Prediction]:
         """One batch at a time, however many files there are."""
         readable = self._readable(_files_in(paths))
-        found = False
         while batch := list(itertools.islice(readable, batch_size)):
-            found = True
+            self.read += len(batch)
             names, images = zip(*batch, strict=True)
             for name, logits in zip(names, self.run(np.stack(images)), strict=True):
                 yield Prediction(name, top_k(logits, self.labels, top, self.facts.activation))
-        if not found:
+        if not self.read:
             raise PROMError("There is no readable image among those paths.")
 
     def _readable(self, paths: Iterable[str]) -> Iterator[tuple[str, np.ndarray]]:
@@ -61,6 +61,7 @@ class Predictor:
             try:
                 yield path, self.preprocessing.array(path)
             except UnreadableImage as error:
+                self.unreadable += 1
                 warn(f"Skipped an image: {error}.")
 
 
@@ -141,5 +142,8 @@ def _files_in(paths: Iterable[PathLike]) -> Iterator[str]:
     given = [Path(path).expanduser() for path in paths]
     if missing := [path for path in given if not path.exists()]:
         raise PROMError(f"There is no file or folder {missing[0]}. Check the path.")
+    for folder in filter(Path.is_dir, given):
+        if not any(image_files(folder, sort_at_most=1)):
+            raise PROMError(f"There is no readable image in {folder}. Check the path.")
     for path in given:
         yield from image_files(path, sort_at_most=50_000) if path.is_dir() else [str(path)]

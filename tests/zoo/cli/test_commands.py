@@ -6,6 +6,7 @@ import re
 import shutil
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import onnxruntime
 import pytest
@@ -50,7 +51,7 @@ def test_predict_gives_the_models_own_probabilities_in_every_format(prom, photos
 
 def test_users_text_stays_text_and_broken_files_are_skipped(prom, photos):
     labels = ["=1+1", "[red]\x1b[2J", 'a,"b"']
-    facts = {"labels": labels, "image_size": 32, "mean": [0] * 3, "std": [1] * 3}
+    facts = {"labels": labels, "image_size": 32, "mean": [0] * 3, "std": [1] * 3, "squash": True}
     save_packed(zoo.load(SMALLEST, 3, pretrained=False), "[bold]m.safetensors", **facts)
     Path("broken.jpg").touch()
     arguments = ("predict", "[bold]m.safetensors", "broken.jpg", photos / "val/red/0.png")
@@ -200,3 +201,34 @@ def test_an_empty_argument_is_not_taken_for_the_working_folder(prom, arguments, 
     status, output, errors = prom(*arguments)
     assert (status, output) == (2, "")
     assert f"The value after '{before}' is empty" in errors
+
+
+@pytest.mark.parametrize("format", ["text", "csv", "json"])
+def test_predict_labels_what_it_can_and_fails_if_a_photo_is_left(prom, photos, format):
+    shutil.copytree(photos / "val/red", "mixed")
+    Path("mixed/1.png").write_text("no picture")
+    status, output, errors = prom("predict", STARTER, "mixed", "--format", format)
+    assert (status, "1 of 3 images could not be read" in errors) == (2, True)
+    assert all(f"mixed/{n}.png" in output for n in (0, 2))
+    assert format != "json" or len(json.loads(output)) == 2
+
+
+def test_predict_fails_if_one_of_its_folders_has_no_images(prom, photos):
+    Path("empty").mkdir()
+    status, _, errors = prom("predict", STARTER, photos / "val", "empty")
+    assert (status, "no readable image in empty" in errors) == (2, True)
+
+
+def test_output_that_cannot_be_written_is_a_failure(prom, monkeypatch):
+    def full():
+        monkeypatch.undo()
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(sys, "stdout", SimpleNamespace(write=len, flush=full))
+    status, _, errors = prom("list", "--format", "json")
+    assert (status, "The disk is full" in errors) == (2, True)
+
+
+def test_a_demo_that_can_pack_nothing_is_refused(prom):
+    status, _, errors = prom("demo", "--trainer.fast_dev_run", "true", "--data.image_size", 16)
+    assert (status, "no checkpoint" in errors) == (2, True)
