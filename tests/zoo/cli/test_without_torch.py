@@ -63,3 +63,18 @@ def test_benchmark_as_text_and_with_bad_input(prom):
 def test_another_command_says_what_is_missing():
     status, output = without_torch("cost", NAME)
     assert (status, "needs the package torch" in output) == (2, True)
+
+
+@pytest.mark.parametrize("own", ["zoo.py", "zoo/__init__.py"])
+def test_a_users_own_module_called_zoo_is_named_and_not_run(own):
+    Path(own).parent.mkdir(exist_ok=True)
+    Path(own).write_text("raise SystemExit('It was run.')")
+    script = f"""
+sys.path.insert(0, "")
+from lightning_prom.runtime import Model
+try:
+    Model({NAME!r})
+except ValueError as error:
+    print(error)
+"""
+    assert f"{own} hides lightning-prom's package" in python(script)

@@ -22,8 +22,8 @@ from zoo.model_files import WEIGHTS_FILE, final_checkpoint
 _NOTES = "run.json"
 _SECONDS_BETWEEN_NOTES = 5
 _PR_SET_PDEATHSIG = 1
-# Keeps a folder called zoo in the working folder from being taken for this package
-_NOT_FROM_HERE = ["-P"] if sys.version_info >= (3, 11) else []
+# By its path, since `python -m zoo` would find a user's own zoo.py in the working folder first
+_PROM = Path(__file__).parents[2] / "__main__.py"
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ def run_prom(arguments: Sequence[str]) -> Iterator[float | None]:
     While it runs, this yields its CPU time now and then, so that a killed build has noted it too.
     That is None where it is unknown, or where a GPU does the work.
     """
-    command = [sys.executable, *_NOT_FROM_HERE, "-m", "zoo", *arguments]
+    command = [sys.executable, str(_PROM), *arguments]
     is_linux = sys.platform == "linux"
     counts = is_linux and not torch.cuda.is_available()
     with subprocess.Popen(command, preexec_fn=_end_with_parent if is_linux else None) as child:
