@@ -23,6 +23,7 @@ from lightning_prom.models.info import describe
 from lightning_prom.training.hardware import has_fast_bfloat16
 from zoo.cli import runs
 from zoo.cli.common import Parser, device_settings, positive
+from zoo.cli.disk import DiskSpaceCheck
 from zoo.cli.first_weights import as_architecture
 from zoo.cli.stopping import stoppable
 from zoo.cli.terminal import say
@@ -43,6 +44,7 @@ def run(arguments: Sequence[str]) -> None:
     resumes = options.resume is not False
     with runs.claimed(options.out, name, resumes) as folder:
         last = folder / LAST
+        _refuse_a_run_of_fit(folder)
         if resumes and (folder / DISTILL_SETTINGS).exists():
             _take_saved(options, folder)
         if (result := folder / WEIGHTS_FILE).exists():
@@ -100,11 +102,17 @@ def uses_cuda(options: argparse.Namespace) -> bool:
 def _folder_to_resume(options: argparse.Namespace) -> str:
     folder = Path(options.resume).expanduser()
     folder = folder.parent if folder.name == LAST else folder
+    _refuse_a_run_of_fit(folder)
     if not (folder / DISTILL_SETTINGS).exists():
         raise PROMError(f"{options.resume} holds no run of prom distill. Check the path.")
     if options.out and Path(options.out).expanduser().resolve() != folder.resolve():
         raise PROMError(f"A run continues in its own folder, {folder}. Leave out --out.")
     return str(folder)
+
+
+def _refuse_a_run_of_fit(folder: Path) -> None:
+    if runs.holds_a_run(folder) and not runs.is_distillation(folder):
+        raise PROMError(f"{folder} is a run of prom fit. Use prom fit --resume {folder}.")
 
 
 def _distill(options: argparse.Namespace, folder: Path, checkpoint: Path | None) -> None:
@@ -121,7 +129,6 @@ def _distill(options: argparse.Namespace, folder: Path, checkpoint: Path | None)
         saved = {key: value for key, value in vars(options).items() if key not in _NOT_SAVED}
         write_atomically(folder / DISTILL_SETTINGS, json.dumps(saved, indent=2).encode())
     given = {"image_size": options.teacher_size, "mean": options.mean, "std": options.std}
-    runs.check_space(folder, teacher)
     with stoppable("distill", folder) as stopper:
         result = distill(
             teacher,
@@ -137,7 +144,11 @@ def _distill(options: argparse.Namespace, folder: Path, checkpoint: Path | None)
             lr_factor=1 if options.lr_factor is None else options.lr_factor,
             preprocessing=given,
             ckpt_path=checkpoint,
-            callbacks=[_TimedCheckpoints(folder / LAST, options.checkpoint_minutes), stopper],
+            callbacks=[
+                DiskSpaceCheck(folder, checkpoints=2),
+                _TimedCheckpoints(folder / LAST, options.checkpoint_minutes),
+                stopper,
+            ],
             **_trainer_options(options, folder),
         )
         if runs.is_first_process():

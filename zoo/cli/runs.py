@@ -5,7 +5,6 @@ import io
 import itertools
 import os
 import re
-import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -66,6 +65,11 @@ def is_first_process() -> bool:
     return getattr(rank_zero_only, "rank", 0) == 0 and os.environ.get("NODE_RANK", "0") == "0"
 
 
+def is_distillation(folder: Path) -> bool:
+    """One that was stopped before its first checkpoint has left nothing that another run spoils."""
+    return (folder / DISTILL_SETTINGS).exists() and holds_a_run(folder)
+
+
 def holds_a_run(folder: Path) -> bool:
     """A short distillation finishes without a checkpoint."""
     is_distilled = (folder / DISTILL_SETTINGS).exists() and (folder / WEIGHTS_FILE).exists()
@@ -96,16 +100,6 @@ def checkpointers(folder: Path, monitor: str | None) -> list[ModelCheckpoint]:
 
 def direction_of(monitor: str | None) -> str:
     return "min" if monitor == "val/loss" else "max"
-
-
-def check_space(folder: Path, network: torch.nn.Module) -> None:
-    """Before training, since a run whose first checkpoint does not fit would be lost."""
-    needed = 2 * sum(weight.nbytes for weight in network.parameters())  # with the optimizer's
-    if is_first_process() and (free := shutil.disk_usage(folder).free) < needed:
-        raise PROMError(
-            f"A checkpoint takes at least {needed / 1e6:.0f} MB, and the disk of {folder} has "
-            f"{free / 1e6:.0f} MB free. Free some space, or choose another --out."
-        )
 
 
 def split_batch(total: int, most_per_device: int, devices: int) -> tuple[int, int]:

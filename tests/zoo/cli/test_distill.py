@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -85,6 +86,16 @@ def test_the_student_needs_no_room_for_a_last_checkpoint(prom, unlabelled, monke
     options = ["--teacher", TEACHER, "--data", unlabelled, *QUICK, "--steps", 1, "--out", "run"]
     assert prom("distill", *options)[0] == 0
     assert zoo.load("run").info.teacher == TEACHER
+
+
+def test_the_disk_needs_room_for_the_students_checkpoints_not_the_teachers(
+    prom, unlabelled, monkeypatch
+):
+    teacher = 2 * sum(weight.nbytes for weight in zoo.load(TEACHER).parameters())
+    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=teacher + 1))
+    options = ["--teacher", TEACHER, "--data", unlabelled, *QUICK, "--steps", 2]
+    status, _, errors = prom("distill", *options)
+    assert (status, "Free some space" in errors) == (2, True)
 
 
 def test_a_state_dict_teaches_a_student_that_starts_from_other_weights(prom, unlabelled):

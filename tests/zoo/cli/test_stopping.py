@@ -1,11 +1,13 @@
 """Signals, too little memory, and jobs whose processes do not match their devices."""
 
+import shutil
 import signal
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 import torch
+from matplotlib.cbook import get_sample_data
 
 from lightning_prom import ImageClassifier, PROMError
 from lightning_prom.training.launching import new_trainer
@@ -63,6 +65,52 @@ def test_a_disk_without_room_for_a_checkpoint_is_refused_before_training(fit, mo
     monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=2e6))
     status, output, errors = fit()
     assert (status, output, "has 2 MB free" in errors) == (2, "", True)
+
+
+@pytest.mark.parametrize("optimizer", ["adamw", "sgd"])
+def test_a_run_starts_only_if_the_disk_can_hold_its_checkpoints(fit, monkeypatch, optimizer):
+    """Those are the best, the last, and the new one that takes the place of either."""
+
+    def with_room_for(checkpoints, *options):
+        monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=checkpoints * size))
+        return fit("--model.optimizer", optimizer, "--epochs", 2, *options)
+
+    assert fit("--model.optimizer", optimizer, "--trainer.limit_train_batches", 1)[0] == 0
+    size = Path("my run/last.ckpt").stat().st_size
+    assert with_room_for(1.2, "--resume", "--trainer.limit_train_batches", 1)[0] == 0
+    shutil.rmtree("my run")
+    for checkpoints in (0.7, 2.9):
+        status, output, errors = with_room_for(checkpoints)
+        assert (status, "Epoch" in output, "Free some space" in errors) == (2, False, True)
+    assert with_room_for(2.2, "--epochs", 1, "--trainer.limit_train_batches", 1)[0] == 0
+
+
+def test_a_run_that_diverges_fails_and_keeps_its_earlier_checkpoint(fit, monkeypatch):
+    def spoil(self):
+        if self.current_epoch == 1:
+            next(self.parameters()).grad.fill_(torch.nan)
+
+    monkeypatch.setattr(ImageClassifier, "on_after_backward", spoil)
+    status, _, errors = fit("--epochs", 2)
+    assert (status, "diverged" in errors, "--lr" in errors) == (2, True, True)
+    assert all(tensor.isfinite().all() for tensor in last()["state_dict"].values())
+
+
+def test_a_run_without_a_step_is_no_success(fit):
+    status, _, errors = fit("--epochs", 0)
+    assert (status, "Nothing was trained" in errors) == (2, True)
+
+
+@pytest.mark.parametrize("options", [(), ("--resume",)])
+def test_a_run_resumes_in_the_folder_of_a_distillation_that_saved_nothing(prom, fit, options):
+    Path("few").mkdir()
+    shutil.copy(get_sample_data("grace_hopper.jpg", asfileobj=False), "few")
+    assert prom("distill", "--teacher", SMALLEST, "--data", "few", "--out", "my run")[0] == 2
+    assert fit("--trainer.max_steps", 1, *options)[0] == 0
+    assert prom("info", "my run")[0] == 0
+    assert prom("fit", "--resume", "my run", "--epochs", 2, "--trainer.max_steps", 2)[0] == 0
+    assert last()["global_step"] == 2
+    assert "Use prom fit --resume" in prom("distill", "--resume", "my run")[2]
 
 
 def test_too_little_memory_gets_advice(fit, monkeypatch):

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
+from lightning_prom.errors import PROMError
+
 _CURVE_POINTS = 30
 
 
@@ -22,6 +24,20 @@ class LogOftenEnough(Callback):
         total = trainer.estimated_stepping_batches
         if 0 < total < 50 * _CURVE_POINTS:
             trainer.log_every_n_steps = max(int(total) // _CURVE_POINTS, 1)  # type: ignore[attr-defined]
+
+
+class StopOnNaN(Callback):
+    """Before a checkpoint is written, so that the earlier ones stay."""
+
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.on_train_epoch_end(trainer, pl_module)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not all(weight.isfinite().all() for weight in pl_module.parameters()):
+            raise PROMError(
+                f"The training diverged in epoch {trainer.current_epoch + 1}: its weights hold a "
+                "NaN or an infinity. Start a new run with a lower --lr."
+            )
 
 
 class EpochLine(Callback):

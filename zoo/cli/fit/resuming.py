@@ -10,7 +10,7 @@ from zoo.cli import runs
 from zoo.cli.fit import settings
 from zoo.cli.fit.run_record import MAY_CHANGE
 from zoo.cli.fit.training import run_name
-from zoo.model_files import DISTILL_SETTINGS, LAST
+from zoo.model_files import LAST
 
 
 def continued(config: Namespace, given: Collection[str]) -> Namespace:
@@ -20,7 +20,7 @@ def continued(config: Namespace, given: Collection[str]) -> Namespace:
     """
     folder = _folder_of(config)
     versions = runs.logged(folder, runs.CONFIG)
-    if (folder / DISTILL_SETTINGS).exists():
+    if runs.is_distillation(folder):
         raise PROMError(f"{folder} is a distillation. Use prom distill --resume {folder}.")
     if not runs.holds_a_run(folder):
         if config.resume is True:

@@ -19,6 +19,7 @@ from lightning_prom.files import write_atomically
 from lightning_prom.training.data.inventory import changes, inventory
 from zoo.cli import recipes, runs
 from zoo.cli.fit import settings
+from zoo.model_files import DISTILL_SETTINGS
 
 KEY = "prom_fit"
 
@@ -81,6 +82,7 @@ class RunRecord(Callback):
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.is_global_zero:
+            (self._folder / DISTILL_SETTINGS).unlink(missing_ok=True)  # of one that saved nothing
             write_atomically(self._logs / runs.CONFIG, self._config.encode())
             write_atomically(self._folder / runs.PHOTOS, self._photos)
 

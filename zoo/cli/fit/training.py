@@ -20,9 +20,10 @@ from lightning_prom.training.callback.resume import ExactResume
 from lightning_prom.training.hardware import has_fast_bfloat16
 from lightning_prom.training.launching import new_trainer
 from zoo.cli import runs
+from zoo.cli.disk import DiskSpaceCheck
 from zoo.cli.first_weights import starting_point
 from zoo.cli.fit import settings
-from zoo.cli.fit.callbacks import CompileOnGPU, EpochLine, LogOftenEnough
+from zoo.cli.fit.callbacks import CompileOnGPU, EpochLine, LogOftenEnough, StopOnNaN
 from zoo.cli.fit.curves import draw_curves
 from zoo.cli.fit.freezing import freeze
 from zoo.cli.fit.run_record import KEY, RunRecord, why_finished
@@ -68,10 +69,12 @@ def train(config: Namespace) -> Path | None:
             if config.total_batch_size is not None:
                 _keep_total_batch(config.total_batch_size, trainer, data)
             if trainer.checkpoint_callbacks:
-                runs.check_space(folder, network)
+                DiskSpaceCheck(folder, checkpoints=1).check(trainer, module)
             if runs.is_first_process():
                 say(f"Starting from {origin}.")
             trainer.fit(module, datamodule=data, ckpt_path=checkpoint)  # it has been found safe
+        if not trainer.global_step:
+            raise PROMError("Nothing was trained. Raise --epochs, or the trainer's other limits.")
         if not trainer.is_global_zero:
             return None
         if picture := draw_curves(folder):
@@ -139,7 +142,7 @@ def _trainer(
         arguments["precision"] = arguments["precision"] or "bf16-mixed"
 
     validates = has_validation and arguments["limit_val_batches"] != 0
-    callbacks = [*_as_list(arguments["callbacks"]), _method(config), EpochLine()]
+    callbacks = [*_as_list(arguments["callbacks"]), _method(config), EpochLine(), StopOnNaN()]
     if arguments["log_every_n_steps"] is None and not arguments["barebones"]:
         callbacks.insert(0, LogOftenEnough())
     if not arguments["fast_dev_run"]:
@@ -156,7 +159,9 @@ def _trainer(
             )
         )
     if arguments["enable_checkpointing"] is not False:
-        callbacks += [*runs.checkpointers(folder, config.monitor if validates else None), stopper]
+        savers = runs.checkpointers(folder, config.monitor if validates else None)
+        drafts = 0 if arguments["max_epochs"] == 1 else 1  # a single epoch replaces no checkpoint
+        callbacks += [DiskSpaceCheck(folder, len(savers) + drafts), *savers, stopper]
     stops_early = any(isinstance(callback, EarlyStopping) for callback in callbacks)
     arguments["plugins"] = [*_as_list(arguments["plugins"]), runs.AtomicCheckpointIO(stops_early)]
     try:
