@@ -1,5 +1,7 @@
 """The facts that travel with a network in checkpoints and packed files."""
 
+import hashlib
+import re
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
@@ -9,6 +11,11 @@ from lightning_prom.models.preprocessing import Preprocessing
 
 _AND = " AND "
 _TEXTS = ("architecture", "data", "training", "measured_on", "license", "name", "base", "teacher")
+_FIGURES = ("accuracy", "accuracy_top5", "measured_on", "measured_count", "chose_checkpoint")
+_NAMED_FOLDER = re.compile(r"^images from the (folder|table) .*?(?=, some of which|$)")
+
+BY_POSITION: dict[str, Any] = {"sizes": {}}
+"""The split of a model of version 0.1.0, which held photos out by their place in a folder."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,6 +79,36 @@ class Description:
     def terms(self) -> tuple[str, ...]:
         return tuple(self.license.split(_AND)) if self.license else ()
 
+    @property
+    def validation_chose(self) -> bool | None:
+        """Whether the validation photos of `split` chose these weights among others."""
+        if not self.split or "chose" in self.split:
+            return self.split["chose"] if self.split else None
+        if self.data is None:  # trained further, on photos that the split knows nothing of
+            return None
+        return self.chose_checkpoint if self.chose_checkpoint or not self.measured_on else None
+
+    def without_accuracy(self) -> "Description":
+        """Without the figures. What chose the weights stays on record, with the split."""
+        stale: dict[str, Any] = dict.fromkeys(_FIGURES)
+        return replace(self, split=self._split_with(chose=self.validation_chose), **stale)
+
+    def for_shipping(self) -> "Description":
+        """For a file that leaves this machine: with no local folder's name and no photo's hash."""
+        split = self._split_with(chose=self.validation_chose)
+        source = self.measured_on
+        if source and source not in self.public_names:
+            source = _NAMED_FOLDER.sub(r"images from a local \1", source)
+        return replace(
+            self,
+            data=self.data if self.data in self.public_names else None,
+            measured_on=source,
+            split=_without_photos(split) if split else None,
+        )
+
+    def _split_with(self, **facts: Any) -> dict[str, Any] | None:
+        return self.split | facts if self.split else None
+
     def under(self, *licenses: str | None) -> "Description":
         """With these licences' terms too. Terms are only ever added."""
         terms: dict[str, str] = {}
@@ -85,15 +122,11 @@ class Description:
         The licence binds derived weights too, and they have still seen the photos of the split.
         """
         changed = replace(
-            self,
+            self.without_accuracy(),
+            split=self.split and {key: self.split[key] for key in self.split if key != "chose"},
             data=None,
             datasets=None,
             training=None,
-            accuracy=None,
-            accuracy_top5=None,
-            measured_on=None,
-            measured_count=None,
-            chose_checkpoint=None,
             public_names=(),
             name=None,
             teacher=None,
@@ -118,3 +151,17 @@ class Description:
         if values["preprocessing"] is not None:
             values["preprocessing"] = Preprocessing(**values["preprocessing"])
         return cls(**values)
+
+
+def marks_digest(train: object, val: object) -> str:
+    """One hash for all the sampled photos by which version 0.2.0 knew a split."""
+    return hashlib.sha256(repr([train, val]).encode()).hexdigest()[:16]
+
+
+def _without_photos(split: dict[str, Any]) -> dict[str, Any]:
+    """See `training.data.holdout` for what is left, and `old_splits` for version 0.2.0's form."""
+    kept = {key: value for key, value in split.items() if key not in ("photos", "train", "val")}
+    if "train" in split:  # of that version, where each cut is the hash of a photo's name
+        kept["cuts"] = {name: cut >> 28 << 28 for name, cut in split["cuts"].items()}
+        kept["marks_digest"] = marks_digest(split["train"], split["val"])
+    return kept
