@@ -22,5 +22,7 @@ FORMATS = {
     "ternary": Format(2, {45: 30, 7: 7}, {45: 0, 7: 0}),  # adds int8 activations
 }
 
+INT32_ADD_FJ = {45: 100, 7: 30}
+
 UNIFORM_FORMATS = ("float32", "float16", "int8", "int4", "int2")
 """The formats in which a whole network can be priced."""

@@ -15,7 +15,7 @@ from lightning_prom.cost.report import CostReport
 
 _DPI = 110
 _BLUE, _ORANGE, _GREY = "#2a6fb0", "#e08a1e", "#c4c8cc"
-_KINDS = ("pointwise", "depthwise", "grouped", "dense", "linear")
+_KINDS = ("pointwise", "depthwise", "grouped", "dense", "transposed", "linear", "matmul")
 _MARKERS = "os^Dv"
 _COSTS = {
     "energy_uj_7nm": "Estimated energy at 7 nm (µJ)",

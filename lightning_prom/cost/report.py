@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_prom.cost.formats import FORMATS, UNIFORM_FORMATS
-from lightning_prom.errors import PROMError, suggest
+from lightning_prom.cost.formats import FORMATS, INT32_ADD_FJ, UNIFORM_FORMATS
+from lightning_prom.errors import PROMError, listing, suggest
 
 _TOTALS = ("additions", "multiplications", "size_bytes", "energy_uj_45nm", "energy_uj_7nm")
 _NODES = (45, 7)
@@ -17,23 +17,28 @@ _NODES = (45, 7)
 
 @dataclass(frozen=True)
 class LayerCost:
-    """One convolution or linear layer, over all its calls for one image."""
+    """One convolution, linear layer or other matrix product, over all its calls for one image."""
 
     name: str
-    kind: str  # pointwise, depthwise, grouped, dense or linear
+    kind: str  # pointwise, depthwise, grouped, dense, transposed, linear or matmul
     format: str
     weights: int  # 0 if an earlier layer holds the same tensor
     outputs: int
-    fan_in: int
+    fan_in: float  # the mean number of inputs of an output
     _codes: Callable[[], Tensor] | None = field(default=None, repr=False, compare=False)
 
     @property
+    def products(self) -> int:
+        """Of a weight and an input. Those of a ternary weight need no multiplication."""
+        return round(self.outputs * self.fan_in)
+
+    @property
     def additions(self) -> int:
-        return self.outputs * (self.fan_in - 1)
+        return max(self.products - self.outputs, 0)
 
     @property
     def multiplications(self) -> int:
-        return 0 if self.format == "ternary" else self.outputs * self.fan_in
+        return 0 if self.format == "ternary" else self.products
 
     @property
     def size_bytes(self) -> float:
@@ -50,6 +55,13 @@ class LayerCost:
     def energy_split(self, node: int) -> tuple[float, float]:
         """The microjoules of the additions and of the multiplications, at 45 or 7 nm."""
         return self._price(self.additions, self.multiplications, node)
+
+    def energy_uj_with_int32_sums(self, node: int) -> float:
+        """The energy if integers add up in 32 bits. The paper prices sums in their own format."""
+        additions, multiplications = self.energy_split(node)
+        if not self.format.startswith("float"):
+            additions = self.additions * INT32_ADD_FJ[node] / 1e9
+        return additions + multiplications
 
     def energy_uj_skipping_zeros(self, node: int) -> float:
         """The energy on hardware that does no work for a weight whose code is 0."""
@@ -80,10 +92,8 @@ class LayerCost:
     def _price(self, additions: int, multiplications: int, node: int) -> tuple[float, float]:
         if node not in _NODES:
             raise PROMError(f"Energies are known for 45 and 7 nm, not for {node!r}.")
-        prices = FORMATS[self.format]
-        return additions * prices.add_fj[node] / 1e9, multiplications * prices.multiply_fj[
-            node
-        ] / 1e9
+        _, add_fj, multiply_fj = FORMATS[self.format]
+        return additions * add_fj[node] / 1e9, multiplications * multiply_fj[node] / 1e9
 
 
 @dataclass(frozen=True)
@@ -125,6 +135,10 @@ class CostReport:
     def energy_uj_7nm(self) -> float:
         return sum(layer.energy_uj_7nm for layer in self.layers)
 
+    def energy_uj_with_int32_sums(self, node: int) -> float:
+        """The energy at 45 or 7 nm on hardware that adds integers up in 32 bits."""
+        return sum(layer.energy_uj_with_int32_sums(node) for layer in self.layers)
+
     def energy_uj_skipping_zeros(self, node: int) -> float:
         """The energy at 45 or 7 nm on hardware that does no work for a weight whose code is 0."""
         return sum(layer.energy_uj_skipping_zeros(node) for layer in self.layers)
@@ -154,7 +168,7 @@ class CostReport:
         return (
             f"{self.size_mb:.2f} MB; an estimated {self.energy_uj_45nm:.3g} µJ at 45 nm and "
             f"{self.energy_uj_7nm:.3g} µJ at 7 nm per {'×'.join(map(str, self.input_size))} input"
-        )
+        ) + (f", without {listing(self.uncounted)}" if self.uncounted else "")
 
 
 def kind_of(shape: Sequence[int], groups: int) -> str:
@@ -167,6 +181,8 @@ def kind_of(shape: Sequence[int], groups: int) -> str:
 
 
 def _figures(cost: CostReport | LayerCost) -> dict[str, float]:
-    return {name: getattr(cost, name) for name in _TOTALS} | {
-        f"energy_uj_{node}nm_skipping_zeros": cost.energy_uj_skipping_zeros(node) for node in _NODES
-    }
+    return (
+        {name: getattr(cost, name) for name in _TOTALS}
+        | {f"energy_uj_{n}nm_skipping_zeros": cost.energy_uj_skipping_zeros(n) for n in _NODES}
+        | {f"energy_uj_{n}nm_with_int32_sums": cost.energy_uj_with_int32_sums(n) for n in _NODES}
+    )

@@ -72,11 +72,59 @@ def test_a_layer_that_is_called_twice_works_twice_and_is_stored_once():
     assert (twice.additions, twice.size_bytes) == (2 * once.additions, once.size_bytes)
 
 
-def test_layers_that_cannot_be_counted_are_named_and_still_take_space():
-    report = estimate_cost(
-        nn.Sequential(nn.Conv2d(3, 2, 1), nn.ConvTranspose2d(2, 2, 2)), (3, 4, 4)
-    )
-    assert report.uncounted == ("1",)
+def test_32_bit_sums_by_hand():
+    report = estimate_cost(convert(by_hand()), (2, 4, 4))
+    assert report.energy_uj_with_int32_sums(7) == pytest.approx((131 * 30 + 132 * 70) / 1e9)
+    as_float = report.priced_as("float32")
+    assert as_float.energy_uj_with_int32_sums(45) == as_float.energy_uj_45nm
+
+
+@pytest.mark.parametrize(("kernel", "stride", "groups"), [(2, 2, 1), (3, 2, 1), (4, 2, 2)])
+def test_a_transposed_convolution_is_counted(kernel, stride, groups):
+    layer = nn.ConvTranspose2d(4, 6, kernel, stride, groups=groups, bias=False)
+    nn.init.ones_(layer.weight)
+    terms = layer(torch.ones(4, 5, 3))  # each output is the number of its terms
+    report = estimate_cost(nn.Sequential(layer), (4, 5, 3))
+    assert (report.multiplications, report.additions) == (terms.sum(), (terms - 1).sum())
+    assert (report.size_bytes, report.uncounted) == (4 * layer.weight.numel(), ())
+
+
+class Mixing(nn.Module):
+    """Takes 5 tokens of 8 values."""
+
+    def __init__(self, mix, looks_at_values):
+        super().__init__()
+        self.weight, self.mix, self.looks = nn.Parameter(torch.ones(8, 3)), mix, looks_at_values
+
+    def forward(self, x):
+        return self.mix(x + x.sum().item() if self.looks else x, self.weight)
+
+
+@pytest.mark.parametrize("looks_at_values", [False, True])
+@pytest.mark.parametrize(
+    ("mix", "multiplications"),
+    [
+        (lambda x, w: x @ w, 5 * 8 * 3),
+        (lambda x, w: torch.einsum("bti,io->bto", x, w), 5 * 8 * 3),
+        (lambda x, _: nn.functional.scaled_dot_product_attention(*[x[None]] * 3), 2 * 5 * 5 * 8),
+    ],
+    ids=["matmul", "einsum", "attention"],
+)
+def test_any_matrix_product_is_counted(mix, multiplications, looks_at_values):
+    report = estimate_cost(Mixing(mix, looks_at_values), (5, 8))
+    assert (report.multiplications, report.size_bytes) == (multiplications, 4 * 24)
+
+
+def test_a_recurrent_layer_is_counted():
+    assert estimate_cost(nn.GRU(8, 4), (5, 8)).multiplications == 5 * 3 * 4 * (8 + 4)
+
+
+def test_layers_that_are_not_counted_are_named_and_still_take_space():
+    model = nn.Conv2d(3, 2, 1)
+    model.spare = nn.Conv2d(2, 2, 2)
+    report = estimate_cost(model, (3, 4, 4))
+    assert report.uncounted == ("spare",)
+    assert str(report).endswith("without spare")
     assert report.size_bytes == 4 * (8 + 18)
 
 

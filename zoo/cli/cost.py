@@ -73,6 +73,8 @@ def print_cost(model: Priced, layers: bool = False) -> None:
     if report.is_quantized:
         skipping = (report.energy_uj_skipping_zeros(node) for node in (45, 7))
         print("Skipping zero weights: {:.3g} µJ at 45 nm, {:.3g} µJ at 7 nm.".format(*skipping))
+        ours, int8 = (v.energy_uj_with_int32_sums(7) for v in (report, versions["int8"]))
+        print(f"With 32-bit sums: {ours:.3g} µJ at 7 nm, against {int8:.3g} µJ in int8.")
     if report.uncounted:
         say(f"Not counted: {listing(report.uncounted)}.")
 
