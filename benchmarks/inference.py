@@ -19,7 +19,7 @@ import statistics
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -64,8 +64,8 @@ Runner = Callable[[Tensor], object]
 
 
 class Calibration(quantization.CalibrationDataReader):
-    def __init__(self) -> None:
-        self.batches = iter([{"images": torch.randn(1, *SIZE).numpy()}])
+    def __init__(self, images: Sequence[np.ndarray]) -> None:
+        self.batches = ({"images": image[None]} for image in images)
 
     def get_next(self) -> dict[str, np.ndarray] | None:
         return next(self.batches, None)
@@ -81,6 +81,26 @@ def settled(model: nn.Module) -> nn.Module:
     return model.eval()
 
 
+def write_peers(network: nn.Module, images: Sequence[np.ndarray], folder: Path) -> None:
+    """A float ONNX file, and an int8 one in the form that each runtime runs fastest on x86."""
+    plain, tidy = folder / "float.onnx", folder / "tidy.onnx"
+    torch.onnx.export(
+        network, (torch.zeros(1, *SIZE),), plain, input_names=["images"], dynamo=False
+    )
+    quantization.quant_pre_process(plain, tidy, skip_symbolic_shape=True)
+    forms = {"operators": quantization.QuantFormat.QOperator, "pairs": quantization.QuantFormat.QDQ}
+    for name, form in forms.items():
+        quantization.quantize_static(
+            tidy,
+            folder / f"{name}.onnx",
+            Calibration(images),
+            quant_format=form,
+            activation_type=quantization.QuantType.QUInt8,
+            weight_type=quantization.QuantType.QInt8,
+            per_channel=True,
+        )
+
+
 def prepare(variant: str, folder: Path) -> None:
     """Writes every runner's model, unless an earlier run has."""
     if all((folder / name).exists() for name in FILES.values()):
@@ -88,22 +108,7 @@ def prepare(variant: str, folder: Path) -> None:
     (photos := folder / "photos").mkdir(parents=True, exist_ok=True)
     torch.manual_seed(0)
     torch.save(original := settled(build(variant)), folder / "float.pt")
-    example = (torch.randn(1, *SIZE),)
-    torch.onnx.export(
-        original, example, folder / "float.onnx", input_names=["images"], dynamo=False
-    )
-    # Each runtime gets the form that it runs fastest on x86.
-    forms = {"operators": quantization.QuantFormat.QOperator, "pairs": quantization.QuantFormat.QDQ}
-    for name, form in forms.items():
-        quantization.quantize_static(
-            folder / "float.onnx",
-            folder / f"{name}.onnx",
-            Calibration(),
-            quant_format=form,
-            activation_type=quantization.QuantType.QUInt8,
-            weight_type=quantization.QuantType.QInt8,
-            per_channel=True,
-        )
+    write_peers(original, [torch.randn(SIZE).numpy()], folder)
     for number in range(FEWEST_PHOTOS):
         Image.effect_noise(SIZE[1:], 60).save(photos / f"{number}.png")
     for name in ("prom.onnx", "prom.safetensors", "fixed.onnx", "fixed.safetensors"):

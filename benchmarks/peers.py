@@ -5,7 +5,8 @@
     python -m benchmarks.peers docs                      # the docs' tables and their picture
 
 The first two write zoo/peers.json, and then do the third. PHOTOS is a folder of training photos
-for calibration. LISTING has a line "path, class" for each test photo. Time on a quiet machine.
+for calibration. LISTING has a line "path, class" for each test photo. Time on a quiet machine,
+after `pip install --no-deps openvino`.
 """
 
 import argparse
@@ -20,11 +21,9 @@ from typing import Any
 
 import numpy as np
 import onnxruntime
-import torch
-from onnxruntime import quantization
-from torch import nn
 
-from benchmarks.inference import Runner, milliseconds
+from benchmarks import inference
+from benchmarks.inference import Runner, milliseconds, write_peers
 from lightning_prom import estimate_cost
 from lightning_prom.cost.plots import as_png, pareto_figure
 from lightning_prom.files import write_atomically
@@ -39,41 +38,16 @@ ROOT = Path(__file__).parents[1]
 TEST_PHOTOS = "a sample of {:,} photos from ImageNet's validation set"
 CALIBRATION_PHOTOS = 200
 ROUNDS = 12
+RUNTIMES, FORMATS = ("OpenVINO", "ONNX Runtime"), ("float32", "int8")
 
 
-class Calibration(quantization.CalibrationDataReader):
-    def __init__(self, images: Iterable[np.ndarray]) -> None:
-        self.feeds = ({"images": image[None]} for image in images)
-
-    def get_next(self) -> dict[str, np.ndarray] | None:
-        return next(self.feeds, None)
-
-
-def write_peers(network: nn.Module, images: Iterable[np.ndarray], folder: Path) -> dict[str, Path]:
-    """An ONNX file for each format, with the int8 one calibrated on the images."""
-    files = {format: folder / f"{format}.onnx" for format in ("float32", "int8")}
-    example = (torch.zeros(1, *network.info.input_size),)
-    torch.onnx.export(network, example, files["float32"], input_names=["images"], dynamo=False)
-    quantization.quant_pre_process(files["float32"], folder / "tidy.onnx", skip_symbolic_shape=True)
-    quantization.quantize_static(
-        folder / "tidy.onnx",
-        files["int8"],
-        Calibration(images),
-        quantization.QuantFormat.QOperator,
-        per_channel=True,
-        activation_type=quantization.QuantType.QUInt8,
-    )
-    return files
-
-
-def session(path: Path, exact: bool) -> onnxruntime.InferenceSession:
+def exact_session(path: Path) -> onnxruntime.InferenceSession:
     """On x86 without VNNI the fastest int8 kernels let sums saturate, which costs much accuracy.
 
     The peer gets the best of both: it is scored with exact sums, and timed with those kernels.
     """
     options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = 1
-    options.add_session_config_entry("session.x64quantprecision", str(int(exact)))
+    options.add_session_config_entry("session.x64quantprecision", "1")
     return onnxruntime.InferenceSession(path, options)
 
 
@@ -82,8 +56,9 @@ def measure_accuracy(photos: Path, listing: Path, folder: Path) -> dict[str, Any
     read, size = network.info.preprocessing.array, network.info.input_size
     candidates = sorted(p for p in photos.rglob("*") if p.suffix.lower() in (".jpg", ".jpeg"))
     chosen = random.Random(0).sample(candidates, CALIBRATION_PHOTOS)
-    files = write_peers(network, map(read, chosen), folder)
-    sessions = {format: session(path, exact=True) for format, path in files.items()}
+    write_peers(network, [*map(read, chosen)], folder)
+    files = {format: folder / inference.FILES[f"ONNX Runtime {format}"] for format in FORMATS}
+    sessions = {format: exact_session(path) for format, path in files.items()}
 
     rows = [line.rsplit(",", 1) for line in listing.read_text().splitlines()]
     hits = dict.fromkeys(files, 0)
@@ -112,28 +87,27 @@ def measure_times(folder: Path) -> dict[str, Any]:
     def noise(size: Sequence[int]) -> np.ndarray:
         return np.random.default_rng(0).standard_normal(size, np.float32)
 
-    def in_onnx_runtime(path: Path) -> Runner:
-        peer, feed = session(path, exact=False), {"images": image[None]}
-        return lambda _: peer.run(None, feed)
-
     def in_the_engine(name: str) -> Runner:
         model = Model(locate(name)[0])
         batch = noise((1, *model.preprocessing.input_size))
         return lambda _: model(batch)
 
-    network = load(peers.SOURCE)
-    image = noise(network.info.input_size)
-    files = write_peers(network, [image], folder)
-    runners = {format: in_onnx_runtime(path) for format, path in files.items()}
+    write_peers(load(peers.SOURCE), [noise(inference.SIZE)], folder)
+    names = [f"{runtime} {format}" for runtime in RUNTIMES for format in FORMATS]
+    runners = {name: inference.load(name, folder) for name in names}
     for variant in VARIANTS.values():
         runners |= {w.sha256: in_the_engine(f"{variant.name}:{w.tag}") for w in variant.weights}
     times = milliseconds(runners, 1, ROUNDS)
-    unit = times["int8"]
-    print(f"The int8 network takes {unit:.2f} ms in ONNX Runtime {onnxruntime.__version__}.")
+    print(*(f"{name}: {times[name]:.2f} ms" for name in names), sep="\n")
+
+    fastest = {}
+    for format in FORMATS:
+        times[format], fastest[format] = min((times.pop(f"{r} {format}"), r) for r in RUNTIMES)
     [processor, *_] = re.findall(r"model name\s*: (.+)", Path("/proc/cpuinfo").read_text())
     return {
         "timed_on": f"{processor} ({next(iter(available_kernels()))} kernels)",
-        "relative_times": {key: round(time / unit, 2) for key, time in times.items()},
+        "fastest_runtimes": fastest,
+        "relative_times": {key: round(time / times["int8"], 2) for key, time in times.items()},
     }
 
 
@@ -142,11 +116,20 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join([lines[0], "|---|" + "---:|" * (len(header) - 1), *lines[1:]])
 
 
+def with_int32_sums(cells: Sequence[str], energy: str) -> list[str]:
+    """That energy stands beside the one by the paper's rule, before the time."""
+    return [*cells[:-1], energy, cells[-1]]
+
+
 def tables() -> dict[str, str]:
     """Each page's table, from the registry and the record."""
     sets = comparing.comparable_sets()
-    rows = {name: peers.figures_of(f"`{name}`", weights).cells() for name, weights in sets.items()}
-    others = [peer.cells() for peer in peers.PEERS.values()]
+    usual = VARIANTS["prom-mobilenetv2-1.0"].cost
+    rows = [(peer, usual.priced_as(format)) for format, peer in peers.PEERS.items()]
+    rows += [(peers.figures_of(f"`{name}`", w), VARIANTS[name].cost) for name, w in sets.items()]
+    cells = [
+        with_int32_sums(row.cells(), f"{c.energy_uj_with_int32_sums(7):.2f}") for row, c in rows
+    ]
     details = (
         (
             f"`{name}`",
@@ -154,13 +137,12 @@ def tables() -> dict[str, str]:
             "–" if w.teacher_accuracy is None else f"{w.teacher_accuracy:.1%}",
             "–" if w.flowers_accuracy is None else f"{w.flowers_accuracy:.1%}",
             "–" if w.cpu_hours is None else f"{w.cpu_hours:.1f}",
-            f"{VARIANTS[name].paper.top1:.2f}%",
         )
         for name, w in sets.items()
     )
-    header = ("Model", "Teacher", "Teacher's top-1", "Flowers", "CPU hours", "Paper's top-1")
+    header = ("Model", "Teacher", "Teacher's top-1", "Flowers", "CPU hours")
     legend = f"Top-1 is on {peers.PHOTOS}. {peers.LEGEND}"
-    choice = f"{table(peers.HEADER, [*others, *rows.values()])}\n\n{legend}"
+    choice = f"{table(with_int32_sums(peers.HEADER, 'With 32-bit sums'), cells)}\n\n{legend}"
     return {"peers": choice, "sets": table(header, details)}
 
 

@@ -9,9 +9,8 @@ from zoo.registry import Weights
 RECORD = Path(__file__).with_name("peers.json")
 SOURCE = "timm/mobilenetv2_100.ra_in1k"
 DATASET = "ILSVRC/imagenet-1k"  # the Hub's id of the set that the test photos come from
-ORIGIN = (
-    f"MobileNetV2-1.0 is {SOURCE} in ONNX Runtime, whose static quantization made the int8 one."
-)
+ORIGIN = f"MobileNetV2-1.0 is {SOURCE}. ONNX Runtime's static quantization made the int8 one."
+_TOP1_ON_IMAGENET = 0.729  # of SOURCE, as timm reports it for all 50,000 validation photos
 
 
 class Figures(NamedTuple):
@@ -37,16 +36,21 @@ _record = json.loads(RECORD.read_bytes())
 _times: dict[str, float] = _record["relative_times"]
 
 PHOTOS: str = _record["measured_on"]
-TIMED_ON: str | None = _record["timed_on"]
 PEERS = {
     format: Figures(f"{format} MobileNetV2-1.0", **measured, relative_time=_times.get(format))
     for format, measured in _record["peers"].items()
 }
 
-LEGEND = "Energy is an estimate from operation counts, for one image at 7 nm." + (
-    f" Time is for one image on one thread of {TIMED_ON}, as a multiple of the int8 network's."
-    if TIMED_ON
-    else ""
+EASIER = (
+    f"These photos are easier than the whole set: the float MobileNetV2 has "
+    f"{PEERS['float32'].accuracy:.1%} on them, and {_TOP1_ON_IMAGENET:.1%} on all of it by timm's "
+    "table. So these figures do not compare with the paper's."
+)
+LEGEND = (
+    f"{EASIER} Energy is an estimate from operation counts, for one image at 7 nm, by the paper's "
+    "rule that prices an integer sum as an 8-bit addition. Time is for one image on one thread of "
+    f"{_record['timed_on']}, without fixed scales, as a multiple of the int8 network's in "
+    f"{_record['fastest_runtimes']['int8']}, the faster of OpenVINO and ONNX Runtime."
 )
 
 

@@ -91,7 +91,7 @@ def as_png(figure: Figure) -> bytes:
 def _draw_row(
     row: SubFigure, points: list[Point], colours: dict[str, str], markers: dict[str, str]
 ) -> None:
-    caption = textwrap.fill(points[0].caption, _CAPTION_WIDTH, max_lines=2)
+    caption = textwrap.fill(points[0].caption, _CAPTION_WIDTH, max_lines=3)
     row.suptitle(_as_text(caption), fontsize=11)
     costs = [cost for cost in _COSTS if any(getattr(p, cost) is not None for p in points)]
     panels = row.subplots(1, len(costs), sharey=True)

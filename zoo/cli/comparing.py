@@ -112,7 +112,8 @@ def _point(
 ) -> Point:
     _, _, accuracy, size, energy, time = figures
     assert accuracy is not None and size and energy
-    caption = f"Measured on {photos or peers.PHOTOS}"
+    is_ours = photos in (None, peers.PHOTOS)
+    caption = f"Measured on {peers.PHOTOS}. {peers.EASIER}" if is_ours else f"Measured on {photos}"
     return Point(series, family, label, 100 * accuracy, energy, size, False, caption, time)
 
 
