@@ -4,7 +4,8 @@
 #     make run FOLDER=flowers-c    # frames.rgb holds frames of 160 × 120 RGB pixels, back to back
 HERE := $(dir $(lastword $(MAKEFILE_LIST)))
 TOOLS = arm-none-eabi-
-FLAGS = -O2 -Wall -Wextra -ffreestanding -mcpu=cortex-m7 -mfloat-abi=hard
+OPTIMIZE = -O2
+FLAGS = $(OPTIMIZE) -Wall -Wextra -ffreestanding -mcpu=cortex-m7 -mfloat-abi=hard
 
 .PHONY: firmware.elf run
 

@@ -22,7 +22,7 @@ from lightning_prom.runtime.folders import image_files
 from zoo.cli import export
 
 MAKEFILE = Path(__file__).parents[2] / "examples/cortex_m/Makefile"
-FRAME, MOST_FRAMES = (160, 120), 100
+FRAME, MOST_FRAMES, FEW_FRAMES = (160, 120), 100, 3
 
 
 def generated(folder):
@@ -37,23 +37,33 @@ def generated(folder):
     return folder / "fixed.safetensors", photos
 
 
+def labels_on_the_board(folder, level):
+    subprocess.run(["make", "-s", "-C", folder / "c", "clean"], check=True)
+    command = "make", "-s", "-f", MAKEFILE, "run", "FOLDER=c", f"OPTIMIZE={level}"
+    run = subprocess.run(
+        command, cwd=folder, stdin=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+    )
+    assert run.returncode == 0, run.stderr
+    return run.stderr.splitlines()
+
+
 def check(folder, packed, photos):
     export.run([str(packed), str(folder / "c"), "--format", "c"])
     paths = [*image_files(photos)]
     paths = random.Random(0).sample(paths, min(len(paths), MOST_FRAMES))
     frames = np.stack([ImageOps.fit(Image.open(path).convert("RGB"), FRAME) for path in paths])
     frames.tofile(folder / "frames.rgb")
-    command = "make", "-s", "-f", MAKEFILE, "run", "FOLDER=c"
-    run = subprocess.run(
-        command, cwd=folder, stdin=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
-    )
-    assert run.returncode == 0, run.stderr
+    labels = labels_on_the_board(folder, "-O2")
     # The portable kernels round as the Cortex-M's do. Others fuse multiplications and additions.
     for model in (Model(packed), Model(packed, kernels="portable")):
         wanted = [model.predict(frame)[0][0] for frame in frames]
-        same = sum(a == b for a, b in zip(run.stderr.splitlines(), wanted, strict=True))
+        same = sum(a == b for a, b in zip(labels, wanted, strict=True))
         print(f"{same} of {len(frames)} labels are those of the {model.kernels} kernels.")
     assert same == len(frames) and len({*wanted}) > 1
+    frames[:FEW_FRAMES].tofile(folder / "frames.rgb")
+    for level in ("-O0", "-Og", "-O1", "-Os", "-O3"):
+        assert labels_on_the_board(folder, level) == wanted[:FEW_FRAMES], level
+        print(f"With {level}, it fits the board's flash and stack, and gives the same labels.")
 
 
 if __name__ == "__main__":

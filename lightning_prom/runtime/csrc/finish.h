@@ -149,7 +149,7 @@ INLINE Writer writer_for(const Job *job) {
         .target_pitch = pitch_of(&job->target),
         .residual_pitch = pitch_of(&job->other),
         .low = splat_byte(activation == RECTIFIED ? 0 : -127),
-        .high = splat_byte(is_capped ? (int)(ceiling + ROUNDER - ROUNDER) : 127),
+        .high = splat_byte(is_capped ? (uint8_t)bits_of(ceiling + ROUNDER) : 127),
     };
     choose_loop(&writer);
     return writer;

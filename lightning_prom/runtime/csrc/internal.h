@@ -9,11 +9,9 @@
 #define PROM_INTERNAL_H
 
 #include "engine.h"
+#include "floats.h"
 
-/* The kernels rely on NaN, on infinity and on the order of their additions. */
-#if defined(__FAST_MATH__) || defined(__ASSOCIATIVE_MATH__) || __FINITE_MATH_ONLY__
-#error "-Ofast and -ffast-math would give wrong results. Add -fno-fast-math after them."
-#endif
+_Static_assert(_Alignof(PromShape) == 4, "-fpack-struct would misalign the kernels' vectors.");
 
 /* Older compilers do not know those instructions. */
 #if defined(__x86_64__) && __has_include(<avxvnniintrin.h>)
@@ -23,9 +21,6 @@
 /* A freestanding build has neither string.h nor math.h. */
 #define copy_bytes __builtin_memcpy
 #define fill_bytes __builtin_memset
-#define is_finite __builtin_isfinite
-#define is_nan __builtin_isnan
-#define NO_CEILING __builtin_inff()
 
 enum { WORD = 4, MOST_LANES = 16, LARGEST_DEPTHWISE = 8, DEPTHWISE_STRIP = 48 };
 
@@ -144,7 +139,6 @@ static inline size_t aligned(size_t n) { return divide_up(n, PROM_ALIGNMENT) * P
 static inline size_t least(size_t a, size_t b) { return a < b ? a : b; }
 static inline size_t most(size_t a, size_t b) { return a > b ? a : b; }
 static inline int smaller(int a, int b) { return a < b ? a : b; }
-static inline float higher(float a, float b) { return a > b || is_nan(a) ? a : b; }
 
 static inline size_t area(PromShape shape) { return (size_t)shape.height * shape.width; }
 static inline size_t padded(int length, PromWindow w) {

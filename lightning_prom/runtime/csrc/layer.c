@@ -125,7 +125,7 @@ static void plan_panels(PromLayer *layer, const PromOperation *operation,
 
 static Activation activation_of(float slope, float ceiling) {
     if (slope == 0) return RECTIFIED;
-    return ceiling != NO_CEILING || !(slope <= 1) ? ANY : slope == 1 ? LINEAR : LEAKY;
+    return bits_of(ceiling) != INFINITY_BITS || !(slope <= 1) ? ANY : slope == 1 ? LINEAR : LEAKY;
 }
 
 static void fill_channel(PromLayer *layer, const PromConvolution *c, int output, int32_t offset,

@@ -3,7 +3,12 @@
  */
 #include "internal.h"
 
+/* Without optimization, each inlined copy would keep its own code and its own room on the stack. */
+#if defined(__OPTIMIZE__)
 #define INLINE static inline __attribute__((always_inline)) TARGET
+#else
+#define INLINE static inline TARGET
+#endif
 #define KERNEL static TARGET
 
 /* A loop that disappears, since `count` is a constant after inlining. */
