@@ -6,14 +6,16 @@ import importlib
 import io
 import math
 import os
+import re
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
 import numpy as np
-from PIL import Image, ImageCms, ImageOps, JpegImagePlugin
+from PIL import Image, ImageCms, JpegImagePlugin
 
-from lightning_prom.errors import PROMError
+from lightning_prom.errors import PROMError, warn
 from lightning_prom.files import PathLike
 
 EXTENSIONS = (
@@ -23,15 +25,33 @@ EXTENSIONS = (
 MAX_JPEG_PIXELS = 300_000_000  # other formats stop at Pillow's own limit of 179 million
 MAX_ASPECT = 16
 DIM = 1 / 8  # a picture that is nowhere brighter than this share of white looks black
+DEEP_COLOUR = (
+    "Of 16-bit colour only the upper 8 bits are read, and these hold less than an eighth of their "
+    "range. Scale the values to the full range, as by 16 for a 12-bit camera, or save them as "
+    "16-bit greyscale."
+)
 
 ValueRange = tuple[float, float]
 """The values that become black and white in a greyscale picture of more than 8 bits."""
 
-_FORMATS = ("PNG", "BMP", "GIF", "TIFF", "WEBP", "AVIF", "HEIF", "JPEG2000", "PPM")
+_FORMATS = ("BMP", "GIF", "TIFF", "WEBP", "AVIF", "HEIF", "JPEG2000", "PPM")
 _HUGE, _REDUCED, _STRIP = 64_000_000, 16_000_000, 1_000_000  # pixels
 _WHOLE_JPEG = 179_000_000  # pixels; a larger one is decoded at an eighth
 _JPEG_START = b"\xff\xd8\xff"
+_PNG_START = b"\x89PNG\r\n\x1a\n"
 _ORIENTATION = 0x0112
+_TURNS = {
+    2: Image.Transpose.FLIP_LEFT_RIGHT,
+    3: Image.Transpose.ROTATE_180,
+    4: Image.Transpose.FLIP_TOP_BOTTOM,
+    5: Image.Transpose.TRANSPOSE,
+    6: Image.Transpose.ROTATE_270,
+    7: Image.Transpose.TRANSVERSE,
+    8: Image.Transpose.ROTATE_90,
+}
+_HOLD_ORIENTATION = ("exif", "Raw profile type exif", "xmp", "XML:com.adobe.xmp")  # in `info`
+_SIXTEEN_BITS = re.compile(r";16[BLN]|^\('RGB', 65535\)")  # in a decoder's arguments
+_TRUNCATED = "low_bytes_dropped"  # in `info`
 
 
 class UnreadableImage(PROMError):
@@ -53,7 +73,7 @@ def decode(path: PathLike, enough: int | None = None) -> Image.Image:
         image = _open(file)
         if enough:
             image.draft(None, (enough, enough))
-        image.load()
+        _load(image)
         return image
 
 
@@ -71,19 +91,37 @@ def as_rgb(
     if 0 in image.size:
         raise UnreadableImage(f"{name} has no pixels")
     with _reported(name):
-        image.load()  # Image.open reads only the header
-        if value_range or not _is_deep_and_dim(image):
-            return _as_rgb(image, value_range)
-    raise UnreadableImage(
-        f"{name} uses less than an eighth of its format's range of values, so it would look black. "
-        "Scale it to the full range, or give the model a value_range such as (0, 4095), in "
-        "save_packed or with prom export --value-range"
-    )
+        _load(image)  # Image.open reads only the header
+        is_black = _would_look_black(image, value_range)
+    if is_black and is_deep(image):
+        raise UnreadableImage(
+            f"{name} uses less than an eighth of its format's range of values, so it would look "
+            "black. Scale it to the full range, or give the model a value_range such as (0, 4095), "
+            "in save_packed or with prom export --value-range"
+        )
+    if is_black:  # not refused, since stored models may have been trained on such pictures
+        warn(f"{name} looks black. {DEEP_COLOUR}")
+    with _reported(name):
+        return _as_rgb(image, value_range)
 
 
 def is_deep(image: Image.Image) -> bool:
     """Whether it has more than 8 bits. Pillow keeps those for greyscale only."""
     return image.mode.startswith(("I", "F"))
+
+
+def is_deep_colour(image: Image.Image) -> bool:
+    """Whether its file has 16-bit colour, of which Pillow has kept the upper 8 bits."""
+    return _TRUNCATED in image.info
+
+
+def orientation_of(image: Image.Image) -> int:
+    """From 1 to 8, as in EXIF. Viewers show a picture with broken metadata as it is stored."""
+    try:
+        orientation = image.getexif().get(_ORIENTATION)
+    except Exception:  # the parser raises almost anything
+        return 1
+    return int(orientation) if orientation in _TURNS else 1
 
 
 def full_range(image: Image.Image) -> ValueRange:
@@ -119,9 +157,14 @@ def _reads_heif() -> bool:
 
 
 def _open(file: IO[bytes]) -> Image.Image:
-    is_jpeg = file.read(len(_JPEG_START)) == _JPEG_START
+    start = file.read(len(_PNG_START))
     file.seek(0)
-    if not is_jpeg:
+    if start == _PNG_START:
+        try:
+            return Image.open(file, formats=["PNG"])
+        except (Image.UnidentifiedImageError, ValueError):
+            return Image.open(_without_bad_metadata(file), formats=["PNG"])
+    if not start.startswith(_JPEG_START):
         Image.init()
         _reads_heif()
         return Image.open(file, formats=[name for name in _FORMATS if name in Image.OPEN])
@@ -134,17 +177,40 @@ def _open(file: IO[bytes]) -> Image.Image:
     return image
 
 
+def _without_bad_metadata(png: IO[bytes]) -> IO[bytes]:
+    """Pillow refuses a file for a damaged chunk or a long text, which viewers pass over."""
+    png.seek(0)
+    kept = [png.read(len(_PNG_START))]
+    while len(size := png.read(4)) == 4:
+        content, checksum = png.read(4 + int.from_bytes(size, "big")), png.read(4)
+        is_whole = zlib.crc32(content) == int.from_bytes(checksum, "big")
+        is_needed = not content[:1].islower()
+        if is_needed or (is_whole and content[:4] not in (b"tEXt", b"zTXt", b"iTXt")):
+            kept += size, content, checksum
+    return io.BytesIO(b"".join(kept))
+
+
+def _load(image: Image.Image) -> None:
+    """Only the decoder's arguments tell how many bits the file has, and loading discards them."""
+    arguments = (str(tile[3]) for tile in getattr(image, "tile", None) or ())
+    if not is_deep(image) and any(map(_SIXTEEN_BITS.search, arguments)):
+        image.info[_TRUNCATED] = True
+    image.load()
+
+
 def _as_rgb(image: Image.Image, value_range: ValueRange | None) -> Image.Image:
-    orientation = image.getexif().get(_ORIENTATION, 1)
+    orientation = orientation_of(image)
     image = _without_far_ends(image)
     if is_deep(image):
         value_range = value_range or full_range(image)
     convert = _in_srgb if image.width * image.height <= _HUGE else _reduced_in_srgb
     image = convert(image, value_range)
-    if orientation == 1:
+    if orientation == 1 and not is_deep_colour(image):
         return image
-    image.getexif()[_ORIENTATION] = orientation  # some conversions drop it
-    return ImageOps.exif_transpose(image)
+    image = image.transpose(_TURNS[orientation]) if orientation in _TURNS else image.copy()
+    for key in (*_HOLD_ORIENTATION, _TRUNCATED):  # so that a second call changes nothing
+        image.info.pop(key, None)
+    return image
 
 
 def _in_srgb(image: Image.Image, value_range: ValueRange | None) -> Image.Image:
@@ -198,5 +264,10 @@ def _brightest(image: Image.Image) -> float:
     return max(float(values.max(initial=0, where=np.isfinite(values))) for values in strips)
 
 
-def _is_deep_and_dim(image: Image.Image) -> bool:
-    return is_deep(image) and 0 < _brightest(image) < DIM * full_range(image)[1]
+def _would_look_black(image: Image.Image, value_range: ValueRange | None) -> bool:
+    """A model with a range takes dark pictures too. For colour, that must be the format's range."""
+    if is_deep_colour(image) and value_range != (0, 65535):
+        return 0 < _brightest(image.convert("RGB")) < DIM * 255
+    if is_deep(image) and not value_range:
+        return 0 < _brightest(image) < DIM * full_range(image)[1]
+    return False

@@ -7,12 +7,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from PIL import Image, ImageCms, ImageFile
+from PIL import Image, ImageCms, ImageFile, ImageOps, PngImagePlugin
 
+from lightning_prom import PROMWarning
 from lightning_prom.runtime import images
 from lightning_prom.runtime.folders import Claimed, image_files
 from lightning_prom.runtime.images import UnreadableImage, read_image
 from lightning_prom.runtime.preprocessing import Preprocessing
+from tests.pictures import exif_of, write_deep_colour
 from tests.support import python
 
 
@@ -61,6 +63,49 @@ def test_a_rotated_photo_is_turned_upright():
     upright = np.asarray(read_image("photo.jpg"))
     assert upright.shape == (16, 8, 3)
     assert upright[:6].min() > 240 > 15 > upright[10:].max()
+
+
+@pytest.mark.parametrize(
+    ("suffix", "exif", "size"),
+    [
+        ("jpg", exif_of((0x0112, 3, 1, b"\6"), (0x011A, 2, 3, b"72")), (8, 16)),  # text as a ratio
+        ("jpg", exif_of((0x010F, 11, 1, b"\0\0\x80?"), (0x0112, 3, 1, b"\6")), (8, 16)),
+        ("jpg", exif_of((0x0112, 3, 1, b"\6"), (0x8769, 2, 2, b"x")), (8, 16)),
+        ("jpg", exif_of((0x0112, 2, 2, b"6")), (16, 8)),
+        *((suffix, b"Exif\0\0broken", (16, 8)) for suffix in ("jpg", "png", "webp")),
+    ],
+    ids=range(7),
+)
+def test_faults_in_the_metadata_are_passed_over(suffix, exif, size):
+    solid("RGB", "red").save(f"photo.{suffix}", exif=exif)
+    upright = read_image(f"photo.{suffix}")
+    assert upright.size == images.as_rgb(upright).size == size
+
+
+def test_a_png_is_read_despite_a_damaged_chunk_or_a_long_text():
+    notes = PngImagePlugin.PngInfo()
+    notes.add_text("history", "a" * 2_000_000, zip=True)
+    solid("RGB", "red").save("a.png", pnginfo=notes, exif=exif_of((0x0112, 3, 1, b"\6")))
+    assert read_image("a.png").size == (8, 16)
+    Path("a.png").write_bytes(Path("a.png").read_bytes().replace(b"II*", b"II?"))
+    assert read_image("a.png").size == (16, 8)
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_each_orientation_is_pillows(orientation):
+    Image.effect_noise((6, 4), 50).save("a.png", exif=exif_of((0x0112, 3, 1, bytes([orientation]))))
+    with Image.open("a.png") as stored:
+        assert np.array_equal(read_image("a.png"), ImageOps.exif_transpose(stored).convert("RGB"))
+
+
+@pytest.mark.parametrize("name", ["a.png", "a.ppm"])
+@pytest.mark.parametrize("value_range", [None, (0, 4095)])
+def test_12_bits_of_colour_in_a_16_bit_file_get_a_warning(name, value_range):
+    write_deep_colour(name, np.full((4, 4, 3), 4095))
+    with pytest.warns(PROMWarning, match="Scale the values to the full range"):
+        assert max(read_image(name, value_range=value_range).getpixel((0, 0))) <= 16
+    write_deep_colour(name, np.full((4, 4, 3), 200 * 257))
+    assert read_image(name, value_range=value_range).getpixel((0, 0)) == (200, 200, 200)
 
 
 def test_a_colour_profile_is_applied_and_a_broken_one_ignored():

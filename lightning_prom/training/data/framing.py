@@ -54,14 +54,16 @@ class Framing:
 
     def fitted(self, known: Preprocessing | None, stats: PictureStats) -> Preprocessing:
         """As `over`, but so that none of these pictures' content is lost."""
+        stats.refuse_losses()
         result = replace(self.over(known), value_range=self.value_range or stats.value_range())
-        if self.squash or (self.squash is None and stats.kept_by(result) < _LEAST_KEPT):
+        crops_much = not result.pad and stats.kept_by(result) < _LEAST_KEPT
+        if self.squash or (self.squash is None and crops_much):
             resize = result.resize if self.crop_ratio else result.image_size
             return replace(result, squash=True, resize=resize)
         return result
 
     def augmentation_for(self, preprocessing: Preprocessing) -> Augmentation:
-        keeps_all = preprocessing.squash and preprocessing.crop_ratio == 1
+        keeps_all = (preprocessing.squash or preprocessing.pad) and preprocessing.crop_ratio == 1
         if keeps_all and self.augmentation == "auto":
             return "shift"
         return self._chosen(preprocessing.image_size)
@@ -75,7 +77,7 @@ class Framing:
                 ratio=(3 / 4 * width / height, 4 / 3 * width / height),
                 interpolation=InterpolationMode(preprocessing.interpolation),
             )
-            steps = [*steps[:1], crop] if preprocessing.squash else [crop]
+            steps = [*steps[:1], crop] if preprocessing.squash or preprocessing.pad else [crop]
         elif augmentation != "none":
             shift = (width // 8, height // 8)
             steps.append(v2.RandomCrop((height, width), shift, padding_mode="reflect"))
