@@ -12,7 +12,7 @@ SANITIZED := build/sanitize
 # On Debian: apt-get install chromium
 test-browser: $(INSTALLED)
 	$(BIN)/pip install --quiet playwright ziglang
-	$(BIN)/python tests/devices/check_browser.py
+	$(BIN)/python -m tests.devices.check_browser
 
 # On Debian: apt-get install gcc-arm-none-eabi libnewlib-arm-none-eabi qemu-system-arm
 test-cortex-m: $(INSTALLED)

@@ -65,5 +65,12 @@ class Preprocessing(preprocessing.Preprocessing):
     def _scaled(self, image: Any) -> Any:
         from torchvision.transforms import InterpolationMode, v2
 
-        size = list(self.scaled_size(*v2.functional.get_size(image)))
-        return v2.functional.resize(image, size, InterpolationMode(self.interpolation))
+        height, width = self.scaled_size(*v2.functional.get_size(image))
+        image = v2.functional.resize(image, [height, width], InterpolationMode(self.interpolation))
+        if not self.pad:
+            return image
+        _, rows, columns = self.input_size
+        above, beside = max(rows - height, 0), max(columns - width, 0)
+        margins = [beside // 2, above // 2, (beside + 1) // 2, (above + 1) // 2]
+        colour = self.border if len(self.border) == 3 else self.border * 3
+        return v2.functional.pad(image, margins, list(colour))

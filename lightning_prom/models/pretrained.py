@@ -12,6 +12,7 @@ from lightning_prom.models.description import Description
 from lightning_prom.models.info import describe, has_info
 from lightning_prom.models.preprocessing import Preprocessing
 
+_TIMM_CROP = 0.875  # which timm takes where a record has no crop_pct
 _TORCHVISION_LICENSE = "bsd-3-clause"
 _SWAG_LICENSE = "cc-by-nc-4.0"
 
@@ -23,9 +24,7 @@ def metadata_of(network: nn.Module) -> Description:
     if has_info(network) or not isinstance(config, dict) or "architecture" not in config:
         return describe(network)
     size = config["input_size"][1:]
-    resize = [int(side / (config.get("crop_pct") or 1)) for side in size]
-    # timm's "border" also keeps the whole picture, but pads it. Squashing comes nearest to that.
-    squash = config.get("crop_mode") in ("squash", "border")
+    resize = [int(side / (config.get("crop_pct") or _TIMM_CROP)) for side in size]
     interpolation = "bilinear" if config.get("interpolation") == "bilinear" else "bicubic"
     preprocessing = Preprocessing(
         size,
@@ -33,7 +32,8 @@ def metadata_of(network: nn.Module) -> Description:
         config["mean"],
         config["std"],
         interpolation,
-        squash=squash,
+        squash=config.get("crop_mode") == "squash",
+        pad=config.get("crop_mode") == "border",
     )
     name = ".".join(filter(None, [f"timm/{config['architecture']}", config.get("tag")]))
     facts = Description(

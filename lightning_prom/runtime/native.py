@@ -10,7 +10,8 @@ from typing import Any
 
 NOT_BUILT = (
     "The C kernels were not built when lightning-prom was installed. "
-    "Install GCC or Clang, then reinstall it with pip's --force-reinstall --no-cache-dir."
+    "Install GCC 9 or later, or Clang, then reinstall it with pip's --force-reinstall "
+    "--no-cache-dir."
 )
 NONE = -1  # as a residual
 SAME = -1  # as a window's padding
@@ -79,8 +80,8 @@ class Preprocessing(Structure):
     _fields_ = (
         ("input", Shape),
         *_all(c_int32, "cover_height cover_width"),
-        *_all(c_bool, "squashes is_bicubic"),
-        *_all(c_float * 3, "mean deviation"),
+        *_all(c_bool, "squashes pads is_bicubic"),
+        *_all(c_float * 3, "mean deviation border"),
     )
 
 

@@ -36,6 +36,8 @@ class Preprocessing:
 
     Scaling keeps the picture's proportions, so for a square it brings the short side to `resize`.
     With `squash` it gives exactly `resize` instead, so that none of the picture need be lost.
+    With `pad` and no `squash`, the picture is scaled to fit inside `resize`, and has the mean's
+    colour around it, as with timm's crop_mode="border".
     `mean` and `std` have three numbers for RGB, or one for greyscale. `value_range` applies to
     pictures of more than 8 bits; None is the whole range of their format.
     """
@@ -47,6 +49,7 @@ class Preprocessing:
     interpolation: str = "bilinear"
     value_range: ValueRange | None = None
     squash: bool = False
+    pad: bool = False
 
     def __post_init__(self) -> None:
         for name, most in (("image_size", MAX_INPUT_SIDE), ("resize", 2 * MAX_INPUT_SIDE)):
@@ -65,8 +68,10 @@ class Preprocessing:
             raise PROMError(f"std must be positive, not {self.std}.")
         if self.interpolation not in ("bilinear", "bicubic"):
             raise PROMError(f"interpolation is bilinear or bicubic, not {self.interpolation!r}.")
-        if not isinstance(self.squash, bool):
-            raise PROMError(f"squash must be true or false, not {self.squash!r}.")
+        for name in ("squash", "pad"):
+            if not isinstance(value := getattr(self, name), bool):
+                raise PROMError(f"{name} must be true or false, not {value!r}.")
+        object.__setattr__(self, "pad", self.pad and not self.squash)
         if self.value_range is not None:
             ends = _floats("value_range", self.value_range)
             if len(ends) != 2 or not -math.inf < ends[0] < ends[1] < math.inf:
@@ -92,14 +97,25 @@ class Preprocessing:
     @property
     def input_limit(self) -> float:
         """No value of an input that was prepared in this way comes near this magnitude."""
-        return _SLACK * max(map(abs, self.input_range))
+        return _SLACK * max(1, *map(abs, self.input_range))
+
+    @property
+    def normalizes(self) -> bool:
+        """If not, the network may also take what is no photo, such as a spectrogram."""
+        return any(self.mean) or set(self.std) != {1}
+
+    @property
+    def border(self) -> tuple[int, ...]:
+        """The colour of the input where it is larger than the scaled picture."""
+        return tuple(min(max(round(255 * mean), 0), 255) if self.pad else 0 for mean in self.mean)
 
     def check_values(self, images: np.ndarray) -> None:
         """Refuses a batch that was not normalized. A NaN or an infinity is left to give NaN."""
         if max(images.max(), -images.min()) <= self.input_limit:
             return
         finite = images[np.isfinite(images)]
-        if np.abs(finite).max(initial=0) > self.input_limit:
+        is_large = np.abs(finite).max(initial=0) > self.input_limit
+        if is_large and (self.normalizes or self._are_raw_pixels(finite)):
             low, high = self.input_range
             raise PROMError(
                 f"The images have values from {finite.min():.4g} to {finite.max():.4g}, but this "
@@ -119,23 +135,32 @@ class Preprocessing:
         image = image.resize((width, height), Image.Resampling[self.interpolation.upper()])
         channels, rows, columns = self.input_size
         top, left = _crop_start(height, rows), _crop_start(width, columns)
-        image = image.crop((left, top, left + columns, top + rows))
-        pixels = np.atleast_3d(np.asarray(image.convert("L") if channels == 1 else image))
+        framed = Image.new("L" if channels == 1 else "RGB", (columns, rows), self.border)
+        framed.paste(image.convert(framed.mode), (-left, -top))
+        pixels = np.atleast_3d(np.asarray(framed))
         mean, std = np.array([self.mean, self.std], np.float32)[:, :, None, None]
         return (pixels.transpose(2, 0, 1).astype(np.float32, order="C") / 255 - mean) / std
 
     def in_c(self) -> native.Preprocessing:
-        is_bicubic = self.interpolation == "bicubic"
+        modes = self.squash, self.pad, self.interpolation == "bicubic"
         return native.Preprocessing(
-            self.input_size, *sides(self.resize), self.squash, is_bicubic, self.mean, self.std
+            self.input_size, *sides(self.resize), *modes, self.mean, self.std, self.border
         )
 
     def scaled_size(self, height: int, width: int) -> tuple[int, int]:
-        """The least size that covers `resize`, in these proportions unless it may squash."""
+        """The size that a picture is scaled to, before its centre is cropped."""
         rows, columns = sides(self.resize)
         if self.squash:
             return rows, columns
+        if self.pad:
+            ratio = max(height / rows, width / columns)
+            return max(round(height / ratio), 1), max(round(width / ratio), 1)
         return max(rows, columns * height // width), max(columns, rows * width // height)
+
+    def _are_raw_pixels(self, values: np.ndarray) -> bool:
+        """From 0 to 255. With one channel they must be whole, since a spectrum is positive too."""
+        is_in_range = values.min() >= 0 and values.max() <= 255
+        return bool(is_in_range and (len(self.mean) == 3 or np.all(values == values.round())))
 
 
 def _floats(name: str, values: Any) -> tuple[float, ...]:
@@ -146,7 +171,7 @@ def _floats(name: str, values: Any) -> tuple[float, ...]:
 
 
 def _crop_start(length: int, crop: int) -> int:
-    """As torchvision rounds it. A crop that is larger than the picture gets a black border."""
+    """As torchvision rounds it. A crop that is larger than the picture gets a border."""
     return round((length - crop) / 2) if crop <= length else -((crop - length) // 2)
 
 

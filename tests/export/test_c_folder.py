@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 from torch import nn
 
@@ -137,6 +138,37 @@ def test_with_fixed_scales_a_folder_needs_no_c_library_and_takes_frames(prom, ph
         frame.save(path)
         _, index, output, _ = output_of(*EMULATOR, "c/example", path).split("\t")
         assert model.predict(np.array(frame))[0] == (index, pytest.approx(float(output), abs=2e-3))
+
+
+ON_A_SPECTROGRAM = """
+#include <stdio.h>
+#include "model.h"
+static float input[MODEL_INPUTS], logits[MODEL_OUTPUTS];
+int main(void) {
+    Model *model = model_new();
+    for (int i = 0; i < MODEL_INPUTS; i++) input[i] = i;
+    printf("%d", model_run(model, input, logits));
+    for (int i = 0; i < MODEL_INPUTS; i++) input[i] = -i;
+    model_run(model, input, logits);
+    for (int i = 0; i < MODEL_OUTPUTS; i++) printf(" %.9g", logits[i]);
+}
+"""
+
+
+def test_without_normalization_a_spectrogram_runs_and_raw_pixels_do_not(prom):
+    network = ready(nn.Sequential(nn.Conv2d(1, 4, 3), nn.AdaptiveAvgPool2d(1), nn.Flatten()))
+    path = save_packed(
+        network, "m.safetensors", image_size=(8, 10), resize=(8, 10), mean=[0], std=[1]
+    )
+    prom("export", path, "c", "--format", "c")
+    keep_only_the_portable_kernels("c")
+    Path("c/example.c").write_text(ON_A_SPECTROGRAM)
+    make("CFLAGS=-O0")
+    on_pixels, *logits = map(float, output_of(*EMULATOR, "c/example").split())
+    decibels = -torch.arange(80.0).view(1, 1, 8, 10)
+    assert on_pixels == -1
+    assert logits == pytest.approx(network(decibels)[0].tolist(), rel=0.01)
+    assert logits == pytest.approx(Model(path)(decibels.numpy())[0], rel=0.01)
 
 
 def test_an_existing_folder_needs_force_and_keeps_other_files(prom):

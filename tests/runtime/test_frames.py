@@ -13,11 +13,14 @@ from lightning_prom.runtime.preprocessing import Preprocessing
 
 sizes = st.integers(4, 40) | st.tuples(st.integers(4, 40), st.integers(4, 40))
 steps = st.builds(
-    lambda crop, resize, channels, filter, squash: Preprocessing(
-        crop, resize, [0.4, 0.5, 0.6][:channels], [1] * channels, filter, squash=squash
+    lambda crop, resize, channels, filter, mode: Preprocessing(
+        crop, resize, [0.4, 0.5, 0.6][:channels], [1] * channels, filter, **mode
     ),
     *(sizes, sizes | st.just(300), st.sampled_from([1, 3])),
-    *(st.sampled_from(["bilinear", "bicubic"]), st.booleans()),
+    *(
+        st.sampled_from(["bilinear", "bicubic"]),
+        st.sampled_from([{}, {"squash": True}, {"pad": True}]),
+    ),
 )
 shapes = st.tuples(st.integers(1, 16), st.integers(1, 16)) | st.tuples(*[st.integers(30, 480)] * 2)
 
@@ -28,7 +31,7 @@ def noise(*shape):
 
 
 @pytest.mark.parametrize("kernels", available_kernels())
-@settings(max_examples=100)
+@settings(max_examples=150)
 @given(steps, shapes, st.sampled_from([(), (3,)]))
 def test_a_frame_of_any_size_is_framed_as_in_training(kernels, steps, shape, channels):
     frame = noise(*shape, *channels)

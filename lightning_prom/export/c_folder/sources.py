@@ -48,13 +48,15 @@ def c_sources(file: container.PackedFile, name: str = DEFAULT_NAME) -> dict[str,
         "CLASSIFIES": int(len(parts) == 1 and parts[0][1].shape[1:2] == (starts[-1],)),
         "SOFTMAX": int(activation == "softmax"),
         "SIGMOID": int(activation == "sigmoid"),
+        "NORMALIZES": int(preprocessing.normalizes),
+        "HAS_VALUE_RANGE": int(preprocessing.value_range is not None),
         "LABELS": len(labels or ()),
         "STEPS": len(steps.operations),
         "READINGS": len(readings),
         "VALUE_BYTES": plan.in_c.value_bytes,
     }
     names = Names(name, file.metadata["metadata_sha256"][:8])
-    license = _one_line(file.metadata["license"])
+    license, architecture = (_one_line(file.metadata[key]) for key in ("license", "architecture"))
     sources = {
         **{path.name: path.read_text("utf-8") for path in _TEMPLATES.iterdir()},
         **{f"engine/{path.name}": path.read_text("utf-8") for path in _ENGINE.glob("*.[ch]")},
@@ -64,6 +66,7 @@ def c_sources(file: container.PackedFile, name: str = DEFAULT_NAME) -> dict[str,
     # By name, since the folder may hold other sources from an earlier export.
     engine = sorted(path for path in sources if path.startswith("engine/") and path.endswith(".c"))
     sources["Makefile"] = sources["Makefile"].replace("ENGINE_SOURCES", " ".join(engine))
+    sources["index.html"] = sources["index.html"].replace("CHECKSUM", names.checksum)
 
     # The user's text goes in afterwards, so that nothing in it is taken for a name.
     arrays = [*map(arrays_of, steps.operations)]
@@ -72,6 +75,8 @@ def c_sources(file: container.PackedFile, name: str = DEFAULT_NAME) -> dict[str,
     constants = {
         "PromPreprocessing prom_preprocessing": preprocessing.in_c(),
         "float prom_input_limit": preprocessing.input_limit,
+        "char prom_architecture[]": (file.metadata["architecture"] or "").encode(errors="replace"),
+        "char prom_checksum[]": names.checksum.encode(),
         "char *const prom_labels[]": [*texts, None],
         "PromOperation prom_operations[]": [*map(program.wiring.in_c, steps.operations, arrays)],
         "PromValue prom_values[]": plan.in_c.values[: len(numbers)],
@@ -87,7 +92,8 @@ def c_sources(file: container.PackedFile, name: str = DEFAULT_NAME) -> dict[str,
     flash += len(arrays) * (ctypes.sizeof(native.Operation) + ctypes.sizeof(native.Value))
     sources["README.txt"] = Template(sources["README.txt"]).substitute(
         {key.lower(): size for key, size in sizes.items()},
-        architecture=_one_line(file.metadata["architecture"]),
+        architecture=architecture,
+        checksum=names.checksum,
         license=license,
         parts="".join(_parts(parts, names)),
         scales="fixed" if steps.peaks else "those of each image",

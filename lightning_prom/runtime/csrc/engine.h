@@ -148,8 +148,9 @@ typedef struct {
 typedef struct {
     PromShape input;
     int32_t cover_height, cover_width;
-    bool squashes, is_bicubic;
+    bool squashes, pads, is_bicubic;
     float mean[3], deviation[3];
+    float border[3]; /* from 0 to 255, where the input is larger than the scaled frame */
 } PromPreprocessing;
 
 /* Scales, crops and normalizes a frame to an input. It takes 7 KB of the stack. */

@@ -11,7 +11,7 @@ typedef float Pixel __attribute__((vector_size(16)));
 /* How the input's pixels lie over the frame's, along one axis. */
 typedef struct {
     int length;     /* of the frame */
-    int crop;       /* where the input starts in the scaled frame. Below 0, it has a black border */
+    int crop;       /* where the input starts in the scaled frame. Below 0, it has a border */
     int first, end; /* the input's pixels that show the frame */
     float scale, sharpness, radius;
     bool is_bicubic;
@@ -133,16 +133,41 @@ INLINE void normalize(const PromPreprocessing *steps, float *values) {
     }
 }
 
-KERNEL void prepare(const PromPreprocessing *steps, const PromFrame *frame, float *input) {
-    const PromShape in = frame->shape, shape = steps->input;
-    int height = steps->cover_height, width = steps->cover_width;
-    if (!steps->squashes) {
-        height = most(height, (uint32_t)steps->cover_width * in.height / in.width);
-        width = most(width, (uint32_t)steps->cover_height * in.width / in.height);
-    }
-    const Axis rows = axis_of(in.height, height, shape.height, steps->is_bicubic);
-    const Axis columns = axis_of(in.width, width, shape.width, steps->is_bicubic);
+/* At least 1, and with ties to even as in Python. */
+INLINE int rounded_side(double length) {
+    const int whole = length;
+    return most(1, whole + (2 * (length - whole) > 1 || (2 * (length - whole) == 1 && whole % 2)));
+}
+
+/* As Preprocessing.scaled_size. */
+INLINE PromShape scaled_shape(const PromPreprocessing *steps, PromShape in) {
+    const uint32_t height = steps->cover_height, width = steps->cover_width;
+    if (steps->squashes) return (PromShape){in.channels, height, width};
+    if (!steps->pads)
+        return (PromShape){in.channels, most(height, width * in.height / in.width),
+                           most(width, height * in.width / in.height)};
+    const double down = (double)in.height / height, across = (double)in.width / width;
+    const double ratio = down > across ? down : across;
+    return (PromShape){in.channels, rounded_side(in.height / ratio), rounded_side(in.width / ratio)};
+}
+
+/* Paints the border, and leaves zeros where the bands are added. */
+INLINE void clear(const PromPreprocessing *steps, const Axis *rows, const Axis *columns,
+                  float *input) {
+    const PromShape shape = steps->input;
     fill_bytes(input, 0, shape.channels * area(shape) * sizeof(float));
+    for (int channel = 0; steps->pads && channel < shape.channels; channel++)
+        for (int y = 0; y < shape.height; y++)
+            for (int x = 0; x < shape.width; x++, input++)
+                if (y < rows->first || y >= rows->end || x < columns->first || x >= columns->end)
+                    *input = steps->border[channel];
+}
+
+KERNEL void prepare(const PromPreprocessing *steps, const PromFrame *frame, float *input) {
+    const PromShape in = frame->shape, scaled = scaled_shape(steps, in), shape = steps->input;
+    const Axis rows = axis_of(in.height, scaled.height, shape.height, steps->is_bicubic);
+    const Axis columns = axis_of(in.width, scaled.width, shape.width, steps->is_bicubic);
+    clear(steps, &rows, &columns, input);
 
     const int last = reach_of(&columns, columns.end - 1).end;
     for (int left = columns.first, start = reach_of(&columns, left).first; start < last;

@@ -1,5 +1,6 @@
 /* What index.html calls in model.wasm. */
 #include "model.h"
+#include "weights.h"
 
 #define EXPORT(name) __attribute__((export_name(#name))) name
 
@@ -10,20 +11,20 @@ static uint8_t *frame;
 static size_t frame_bytes;
 static float input[MODEL_INPUTS], logits[MODEL_OUTPUTS];
 
-/* Each piece follows the one before. */
+/* Each piece follows the one before. NULL if there is no more. */
 static void *more_memory(size_t bytes) {
     const size_t pages = __builtin_wasm_memory_grow(0, bytes / PAGE + 1);
-    if (pages == SIZE_MAX) __builtin_trap();
-    return (void *)(pages * PAGE);
+    return pages == SIZE_MAX ? NULL : (void *)(pages * PAGE);
 }
 
-/* Where the page puts a frame's RGBA bytes. */
+/* Where the page puts a frame's RGBA bytes, or NULL if they do not fit. */
 uint8_t *EXPORT(room)(size_t bytes) {
     if (!model) {
         model = model_in(more_memory(model_best_bytes()), model_best_bytes());
         frame = more_memory(0);
     }
-    if (bytes > frame_bytes) more_memory(bytes - frame_bytes), frame_bytes = bytes;
+    if (!model || (bytes > frame_bytes && !more_memory(bytes - frame_bytes))) return NULL;
+    if (bytes > frame_bytes) frame_bytes = bytes;
     return frame;
 }
 
@@ -38,4 +39,7 @@ int EXPORT(outputs)(void) { return MODEL_OUTPUTS; }
 bool EXPORT(classifies)(void) { return MODEL_CLASSIFIES; }
 bool EXPORT(softmax)(void) { return MODEL_SOFTMAX; }
 bool EXPORT(sigmoid)(void) { return MODEL_SIGMOID; }
+bool EXPORT(has_value_range)(void) { return MODEL_HAS_VALUE_RANGE; }
+const char *EXPORT(architecture)(void) { return prom_architecture; }
+const char *EXPORT(checksum)(void) { return prom_checksum; }
 const char *EXPORT(label)(int index) { return model_label(index); }

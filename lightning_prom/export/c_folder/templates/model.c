@@ -1,11 +1,8 @@
 /* Hands the program in weights.c to the engine. */
 #include "model.h"
 
+#include "engine/floats.h"
 #include "weights.h"
-
-#if __FINITE_MATH_ONLY__
-#error "-Ofast and -ffast-math would hide a NaN. Add -fno-fast-math after them."
-#endif
 
 /* An arena holds this, the workspace, and then the layers that fit. */
 struct Model {
@@ -80,11 +77,20 @@ void model_normalize(const uint8_t *pixels, float *input) {
             *input++ = (pixels[i] / 255.0f - mean[channel]) / deviation[channel];
 }
 
+/* From 0 to 255. With one channel they must be whole, since a spectrum is positive too. */
+static bool are_raw_pixels(const float *input) {
+    for (const float *x = input; x < input + MODEL_INPUTS; x++)
+        if (*x < 0 || *x > 255 || (MODEL_CHANNELS == 1 && *x != (int)*x)) return false;
+    return true;
+}
+
+/* As Preprocessing.check_values. */
 static bool is_normalized(const float *input) {
-    size_t count = 0;
+    uint32_t peak = 0;
     for (size_t i = 0; i < MODEL_INPUTS; i++)
-        count += __builtin_fabsf(input[i]) <= prom_input_limit;
-    return count == MODEL_INPUTS;
+        peak = magnitude(input[i]) > peak ? magnitude(input[i]) : peak;
+    if (peak <= magnitude(prom_input_limit)) return true;
+    return peak < INFINITY_BITS && !MODEL_NORMALIZES && !are_raw_pixels(input);
 }
 
 int model_run(Model *model, const float *input, float *logits) {
@@ -102,7 +108,7 @@ int model_run(Model *model, const float *input, float *logits) {
     int best = 0;
     for (int i = 1; i < MODEL_OUTPUTS; i++)
         if (logits[i] > logits[best]) best = i;
-    return logits[best] == logits[best] ? best : -1;
+    return magnitude(logits[best]) > INFINITY_BITS ? -1 : best;
 }
 
 const char *model_label(int index) {

@@ -46,7 +46,8 @@ void model_normalize(const uint8_t *pixels, float *input);
  * outputs, they follow each other from MODEL_START_0, MODEL_START_1 and so on, each in row-major
  * order. README.txt has their names and shapes. It allocates nothing.
  * If the input holds a NaN, an infinity or values far beyond those of model_normalize, such as
- * pixels from 0 to 255, the logits are NaN and the result is -1. */
+ * pixels from 0 to 255, the logits are NaN and the result is -1. With a mean of 0 and a deviation
+ * of 1, large values are refused only if they look like such pixels, so a spectrogram passes. */
 int model_run(Model *model, const float *input, float *logits);
 
 /* An output's name in UTF-8, or NULL if it has none. */
