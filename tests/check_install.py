@@ -38,8 +38,9 @@ assert (lightning_prom.Engine(model)(images) - expected).norm() < 0.2 * expected
 def check_lower_bounds():
     for needed in map(Requirement, metadata.requires("lightning-prom")):
         if not needed.marker or any(needed.marker.evaluate({"extra": e}) for e in EXTRAS):
-            [bound], installed = needed.specifier, metadata.version(needed.name)
-            is_lowest = Version(installed) == Version(bound.version)
+            [lowest] = (bound.version for bound in needed.specifier if bound.operator == ">=")
+            installed = metadata.version(needed.name)
+            is_lowest = Version(installed) == Version(lowest)
             assert is_lowest, f"{needed} is declared, but the tests ran on {installed}"
 
 
@@ -60,12 +61,13 @@ def check_without_torch(run, folder, packages):
 
 
 def check_for_devices(run, folder):
-    """Without a compiler, which saves the time. The C library is built as in the other wheel."""
     build = sys.executable, "-m", "build", "--no-isolation", "--wheel", "--outdir", folder / "small"
-    run("env", "CC=false", *build, ROOT / "device")
+    run(*build, ROOT / "device")
     [small], [whole] = folder.glob("small/*.whl"), folder.glob("*.whl")
     assert small.name.startswith("-".join(whole.name.split("-")[:2]) + "+device")
-    assert "lightning_prom/runtime/model.py" in zipfile.ZipFile(small).namelist()
+    assert "-cp310-abi3-" in small.name and "-cp310-abi3-" in whole.name
+    names = {Path(name).name for name in zipfile.ZipFile(small).namelist()}
+    assert {"model.py", "_native.abi3.so", "LICENSE"} <= names
     assert small.stat().st_size < 1e6
 
 
