@@ -92,7 +92,7 @@ class PictureStats:
         count = len(self._pictures) + len(self._problems)
         if len(self._problems) > max(FEW_BROKEN, count / 4):  # far from the limit, for a sample
             raise too_many_broken(self._problems, f"a sample of {count}")
-        shallow = [picture.bulk[1] for picture in self._pictures if not picture.is_deep]
+        shallow = [p.bulk[1] for p in self._pictures if not (p.is_deep or p.is_deep_colour)]
         if shallow and max(shallow) < DIM * 255:
             warn(
                 f"The images are nearly black: the brightest of {len(shallow)} reaches "
