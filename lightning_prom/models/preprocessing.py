@@ -72,5 +72,4 @@ class Preprocessing(preprocessing.Preprocessing):
         _, rows, columns = self.input_size
         above, beside = max(rows - height, 0), max(columns - width, 0)
         margins = [beside // 2, above // 2, (beside + 1) // 2, (above + 1) // 2]
-        colour = self.border if len(self.border) == 3 else self.border * 3
-        return v2.functional.pad(image, margins, list(colour))
+        return v2.functional.pad(image, margins, list(self.border))

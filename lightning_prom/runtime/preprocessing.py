@@ -18,9 +18,11 @@ IMAGENET_MEAN = (0.485, 0.456, 0.406)
 IMAGENET_STD = (0.229, 0.224, 0.225)
 MAX_INPUT_SIDE = 8192
 NO_PREPROCESSING = (
-    "does not say how to prepare a photo for it. Give the values that it was trained with, as in "
-    "save_packed(model, path, image_size=64, mean=(0, 0, 0), std=(1, 1, 1)) for ToTensor() alone, "
-    "or with prom export MODEL NEW --image-size 64 --mean 0 0 0 --std 1 1 1."
+    "does not say how to prepare a photo for it. Give the values that it was trained with. For "
+    "Resize((64, 64)) and ToTensor(), or for an input that is no photo, that is "
+    "save_packed(model, path, image_size=64, mean=(0, 0, 0), std=(1, 1, 1), squash=True) or "
+    "prom export MODEL NEW --image-size 64 --mean 0 0 0 --std 1 1 1 --squash, with one mean and "
+    "one std for each channel."
 )
 """Follows the name of a model or a file."""
 

@@ -7,8 +7,8 @@ import torch
 from PIL import Image
 
 from lightning_prom import PROMError
+from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.models.pretrained import metadata_of
-from lightning_prom.runtime.preprocessing import Preprocessing
 
 
 @pytest.mark.parametrize("crop_pct", [1.0, 0.875, None])
@@ -23,6 +23,12 @@ def test_a_timm_network_that_pads_gets_timms_input(crop_pct, size):
         picture = Image.fromarray(np.random.default_rng(0).integers(0, 256, (*shape, 3), np.uint8))
         torch.testing.assert_close(ours.transform()(picture), theirs(picture))
         torch.testing.assert_close(torch.from_numpy(ours.array(picture)), theirs(picture))
+
+
+def test_a_grey_input_is_padded_with_its_mean():
+    steps, picture = Preprocessing(4, 4, [0.2], [1], pad=True), Image.new("RGB", (8, 4), "white")
+    for values in (steps.array(picture), steps.transform()(picture)):
+        assert values[0, :, 0].tolist() == pytest.approx([0, 0.8, 0.8, 0], abs=1e-6)
 
 
 def test_without_normalization_only_what_looks_like_raw_pixels_is_refused():

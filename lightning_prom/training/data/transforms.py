@@ -33,9 +33,10 @@ class OwnTransform:
                 f"{self.name} returns a {type(result).__name__}. Return a PIL image or a tensor."
             )
         picture = result if isinstance(result, Image.Image) else v2.functional.to_pil_image(result)
+        picture = picture.convert("RGB")
         if (picture.height, picture.width) != self.preprocessing.input_size[1:]:
             picture = v2.Compose(self.preprocessing.framing())(picture)
-        return self.preprocessing.pixels(picture.convert("RGB"))
+        return self.preprocessing.pixels(picture)
 
     def check_normalization(self) -> None:
         """A network must not be trained on one normalization and then used with another."""
