@@ -1,6 +1,8 @@
 """A packed file, ready to run."""
 
+from importlib.machinery import PathFinder
 from importlib.metadata import entry_points
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -109,8 +111,21 @@ class Model:
 def _located(source: PathLike) -> PathLike:
     if isinstance(source, str) and source.startswith("prom-") and not Path(source).exists():
         for locate in entry_points(group="lightning_prom", name="locate"):
+            _refuse_shadowing(locate.module)
             return locate.load()(source)[0]
     return source
+
+
+def _refuse_shadowing(module: str) -> None:
+    """Checked without importing, which would run a user's file of the package's name."""
+    name = module.partition(".")[0]
+    package = find_spec(name)
+    folders = list(package.submodule_search_locations or ()) if package else []
+    if package and not PathFinder.find_spec(module, folders):
+        raise PROMError(
+            f"{package.origin or folders[0]} hides lightning-prom's package '{name}', which finds "
+            "the variants. Rename it, or give the path of a packed file."
+        )
 
 
 class Network(NamedTuple):
