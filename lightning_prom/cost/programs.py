@@ -22,11 +22,13 @@ def estimate_program(file: PackedFile, steps: Steps, input_size: Shape) -> CostR
     shapes = shapes_of(steps.operations, {IMAGE: input_size})
     counted: dict[str, Convolution] = {}
     outputs: Counter[str] = Counter()
+    pixels: Counter[str] = Counter()  # of the inputs
     for operation in steps.operations:
-        if isinstance(operation, Convolution) and operation.origin == "layer":
+        if isinstance(operation, Convolution) and operation.origin != "identity":
             counted[operation.name] = operation
             outputs[operation.name] += math.prod(shapes[operation.result])
-    layers = tuple(_layer_cost(layer, outputs[name]) for name, layer in counted.items())
+            pixels[operation.name] += math.prod(shapes[operation.source][1:])
+    layers = tuple(_layer_cost(layer, outputs[n], pixels[n]) for n, layer in counted.items())
 
     parameters = _parameters(file)
     matrices = (name for name, shape in parameters.items() if sum(n > 1 for n in shape) > 1)
@@ -41,8 +43,11 @@ def estimate_program(file: PackedFile, steps: Steps, input_size: Shape) -> CostR
     )
 
 
-def _layer_cost(layer: Convolution, outputs: int) -> LayerCost:
+def _layer_cost(layer: Convolution, outputs: int, pixels: int) -> LayerCost:
     shape, is_ternary = layer.weights.shape, isinstance(layer.weights, Trits)
+    if layer.origin == "transposed":  # each weight meets each input pixel once
+        fan_in = pixels * math.prod(shape) / outputs
+        return LayerCost(layer.name, "transposed", "float16", math.prod(shape), outputs, fan_in)
     return LayerCost(
         layer.name,
         kind_of(shape, layer.groups),
