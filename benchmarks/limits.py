@@ -33,7 +33,13 @@ from lightning_prom.runtime import Model, container
 
 Job = Callable[[], object]
 
-FACTS = {"activation": "softmax", "image_size": 32, "mean": (0.5,) * 3, "std": (0.5,) * 3}
+FACTS = {
+    "activation": "softmax",
+    "image_size": 32,
+    "mean": (0.5,) * 3,
+    "std": (0.5,) * 3,
+    "resize": 32,
+}
 FOLDER = tempfile.TemporaryDirectory()
 PATH, PHOTO = Path(FOLDER.name, "model"), Path(FOLDER.name, "photo.jpg")
 

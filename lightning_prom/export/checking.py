@@ -15,6 +15,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from lightning_prom.conversion.inspection import float_layers, merged_layers
 from lightning_prom.errors import PROMError, listing
 from lightning_prom.export.metadata import input_shape_of
 from lightning_prom.export.snapshot import snapshot
@@ -31,6 +32,22 @@ _MARGIN = 2  # times the yardstick
 _DRAWS = 8  # of noise, before a file is refused; a correct one seldom needs a second
 _LEARNED = ("weight", "bias", "scale", "running_mean", "running_var")  # a mask may hold infinity
 _DIVERGED = "so training diverged. Use an earlier checkpoint, or train with a lower learning rate."
+
+
+def refuse_untrained(model: nn.Module) -> None:
+    """A file could hold such weights faithfully, but they are not the ones that were trained."""
+    if names := merged_layers(model):
+        raise PROMError(
+            f"The layers {listing(names)} were merged from quantized ones, and so from float "
+            "weights that the network never ran with. Export it unmerged, or merge the float "
+            "network first, as with timm's reparameterize_model, and then convert and train it."
+        )
+    if any(layer.rule.is_ternary for layer in float_layers(model)):
+        raise PROMError(
+            "The network was trained in float, and its weights have only been rounded since, which "
+            "loses most of its accuracy. Call warm_start(model, batches) or train it with "
+            "PROMCallback, and then export it."
+        )
 
 
 def refuse_divergence(tensors: Mapping[str, Any]) -> None:

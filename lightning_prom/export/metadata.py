@@ -12,8 +12,6 @@ from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.runtime.operations import Shape
 from lightning_prom.runtime.preprocessing import checked_size, sides
 
-_FIGURES = ("accuracy", "accuracy_top5", "measured_on", "measured_count", "chose_checkpoint")
-
 
 def input_shape_of(description: Description) -> Shape | None:
     steps = description.preprocessing
@@ -43,9 +41,24 @@ def with_metadata(
     return description
 
 
-def without_accuracy(description: Description) -> Description:
-    stale: dict[str, Any] = dict.fromkeys(_FIGURES)
-    return replace(description, **stale)
+def for_export(
+    description: Description,
+    model: nn.Module | None,
+    labels: Any = None,
+    activation: str | None = None,
+    **preprocessing: Any,
+) -> Description:
+    """As `with_metadata`, for weights that have already learned one way of framing a photo."""
+    stated = with_metadata(description, model, labels, activation, **preprocessing)
+    # In torchvision, Resize(n) keeps a photo's proportions, and Resize((h, w)) does not.
+    is_framed = preprocessing.get("squash") is not None or type(preprocessing.get("resize")) is int
+    if stated.preprocessing and not description.preprocessing and not is_framed:
+        raise PROMError(
+            "The model does not record how a photo was brought to its size in training. For "
+            "Resize((height, width)), add squash=True or --squash. For Resize(n) and CenterCrop, "
+            "add resize=n or --resize N, or if n is the image_size, squash=False or --no-squash."
+        )
+    return stated
 
 
 def check_labels(description: Description, outputs: int | None) -> None:
@@ -74,7 +87,7 @@ def _with_preprocessing(description: Description, given: dict[str, Any]) -> Desc
             f"The mean {steps.mean} is for values from 0 to 1. Divide it and the std by 255."
         )
     if recorded and steps != recorded:
-        description = without_accuracy(description)
+        description = description.without_accuracy()
     return replace(description, preprocessing=steps, input_shape=steps.input_size)
 
 

@@ -8,7 +8,7 @@ from lightning_prom import Scheme, estimate_cost, save_packed
 from tests.export.engine.support import ready
 from tests.export.tasks import UNet
 
-FACTS = {"image_size": (12, 20), "mean": [0] * 3, "std": [1] * 3}
+FACTS = {"image_size": (12, 20), "mean": [0] * 3, "std": [1] * 3, "squash": True}
 
 
 @pytest.mark.parametrize("facts", [{}, FACTS])

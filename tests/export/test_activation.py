@@ -15,7 +15,13 @@ from tests.export.engine.support import ready
 from tests.export.test_c_folder import EMULATOR, keep_only_the_portable_kernels, make, output_of
 from tests.support import resealed
 
-FACTS = {"labels": ["a", "b", "c"], "image_size": 4, "mean": [0] * 3, "std": [1] * 3}
+FACTS = {
+    "labels": ["a", "b", "c"],
+    "image_size": 4,
+    "mean": [0] * 3,
+    "std": [1] * 3,
+    "squash": True,
+}
 FUNCTIONS = {"softmax": lambda x: x.softmax(0), "sigmoid": torch.sigmoid, "none": lambda x: x}
 
 

@@ -4,14 +4,15 @@ import copy
 from pathlib import Path
 
 import pytest
+import timm
 import torch
 from torch import nn
 
 import zoo
-from lightning_prom import PROMError, convert, export_onnx, save_packed
+from lightning_prom import PROMError, convert, export_onnx, save_packed, warm_start
 from lightning_prom.export.checking import Trial, outputs_of
 from tests.export.engine.support import ready, small_network, variant_case
-from tests.support import SMALLEST
+from tests.support import SMALLEST, TinyNet, loader, trained
 
 SIZE = (3, 17, 22)
 EXPORTS = [save_packed, lambda model, path: export_onnx(model, path, SIZE)]
@@ -74,6 +75,39 @@ def test_a_diverged_network_is_refused_by_its_layers_name(export, tensor, value,
     model = small_network()
     model.state_dict()[tensor].view(-1)[0] = value
     assert_refused(export, model, f"({named}).*diverged")
+
+
+@pytest.mark.parametrize("export", EXPORTS, ids=["packed", "onnx"])
+def test_weights_that_were_only_rounded_are_refused(export):
+    assert_refused(export, convert(trained(TinyNet())), "warm_start")
+
+
+def test_the_same_weights_are_saved_after_their_warm_start():
+    warm_start(network := convert(trained(TinyNet())), loader(64))
+    assert save_packed(network, "model").exists()
+
+
+def with_branches(block):
+    return ready(nn.Sequential(nn.Conv2d(3, 8, 1), block(), nn.Conv2d(8, 2, 1)))
+
+
+BRANCHES = [
+    lambda: timm.models.byobnet.MobileOneBlock(8, 8, 1, num_conv_branches=2),
+    lambda: timm.models.repvit.ConvNorm(8, 8),
+]
+
+
+@pytest.mark.parametrize("export", EXPORTS, ids=["packed", "onnx"])
+@pytest.mark.parametrize("block", BRANCHES, ids=["MobileOne", "RepViT"])
+def test_branches_that_were_merged_after_training_are_refused(export, block):
+    merged = timm.utils.reparameterize_model(with_branches(block))
+    assert_refused(export, merged, "merge the float network first")
+
+
+def test_merging_first_and_a_new_float_head_are_saved():
+    network = with_branches(lambda: timm.utils.reparameterize_model(BRANCHES[0]()))
+    network[2] = nn.Conv2d(8, 5, 1)
+    assert save_packed(network, "model").exists()
 
 
 def test_a_mask_may_hold_infinity():

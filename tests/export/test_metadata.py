@@ -20,7 +20,7 @@ from tests.export.engine.support import ready, small_network
 from tests.support import resealed
 
 LABELS = list("abcdefg")
-PLAIN = {"image_size": (18, 22), "mean": (0, 0, 0), "std": (1, 1, 1)}
+PLAIN = {"image_size": (18, 22), "mean": (0, 0, 0), "std": (1, 1, 1), "squash": True}
 FLAGS = ("--image-size", 18, 22, "--mean", 0, 0, 0, "--std", 1, 1, 1)
 
 
@@ -77,7 +77,7 @@ def test_a_released_file_without_preprocessing_gives_what_it_gave(prom, photo):
 
 def test_given_facts_prepare_a_photo_as_the_users_own_transform_does(prom, photo):
     expected = shares_in_pytorch(photo, v2.Resize((18, 22)))
-    facts = {"labels": LABELS, "activation": "softmax", "squash": True, **PLAIN}
+    facts = {"labels": LABELS, "activation": "softmax", **PLAIN}
     assert dict(Model(save_packed(small_network(), "m", **facts)).predict(photo, 7)) == (
         pytest.approx(expected, abs=1e-4)
     )
@@ -107,7 +107,8 @@ def test_what_is_not_given_stays_and_a_stale_accuracy_goes():
     larger = load_packed(save_packed(network, "m", image_size=28), small_network()).info
     assert larger.preprocessing == Preprocessing(28, 32, interpolation="bicubic")
     assert larger.accuracy is None
-    seen = save_packed(described(input_shape=(3, 18, 22)), "m", mean=[0] * 3, std=torch.ones(3))
+    facts = {"mean": [0] * 3, "std": torch.ones(3), "squash": False}
+    seen = save_packed(described(input_shape=(3, 18, 22)), "m", **facts)
     assert Model(seen).preprocessing.input_size == (3, 18, 22)
 
 
@@ -125,6 +126,26 @@ def test_what_is_not_given_stays_and_a_stale_accuracy_goes():
 def test_facts_that_cannot_be_true_are_refused(facts, message):
     with pytest.raises(PROMError, match=message):
         save_packed(small_network(), "m", **facts)
+
+
+@pytest.mark.parametrize("export", [save_packed, export_onnx])
+@pytest.mark.parametrize("more", [{}, {"image_size": (18, 22)}, {"resize": (18, 22)}])
+def test_a_crop_is_not_guessed(export, more):
+    with pytest.raises(PROMError, match="squash=True"):
+        export(described(input_shape=(3, 18, 22)), "m", mean=[0] * 3, std=[1] * 3, **more)
+
+
+def test_the_command_guesses_no_crop_either(prom):
+    command = ("export", save_packed(small_network(), "bare.safetensors"), "m.safetensors", *FLAGS)
+    status, _, error = prom(*command)
+    assert (status, "--squash" in error) == (2, True)
+    assert prom(*command, "--no-squash")[0] == 0
+    assert not Model("m.safetensors").preprocessing.squash
+
+
+@pytest.mark.parametrize("export", [save_packed, export_onnx])
+def test_a_file_does_not_name_the_folder_of_its_data(export):
+    assert b"acme" not in export(described(data="acme", input_shape=(3, 9, 9)), "m").read_bytes()
 
 
 def test_labels_follow_the_output_and_not_the_order_of_definition():

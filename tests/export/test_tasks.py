@@ -27,7 +27,7 @@ from tests.export.tasks import NETWORKS, Detector, UNet, assert_all_agree, lrasp
 from tests.export.test_c_folder import EMULATOR, keep_only_the_portable_kernels, make, output_of
 from tests.export.test_onnx import current_exporter
 
-FACTS = {"image_size": (12, 20), "mean": [0] * 3, "std": [1] * 3}
+FACTS = {"image_size": (12, 20), "mean": [0] * 3, "std": [1] * 3, "squash": True}
 
 
 @pytest.mark.parametrize("name", NETWORKS)

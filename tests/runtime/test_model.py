@@ -215,7 +215,8 @@ assert not {"torch", "safetensors"} & set(sys.modules)
 )
 def test_bad_input_gets_a_reason(use, message):
     with pytest.raises(PROMError, match=message):
-        use(Model(save_packed(small_network(), "model", image_size=9, mean=[0] * 3, std=[1] * 3)))
+        facts = {"image_size": 9, "mean": [0] * 3, "std": [1] * 3, "squash": True}
+        use(Model(save_packed(small_network(), "model", **facts)))
 
 
 def test_the_memory_for_a_large_image_is_given_back():

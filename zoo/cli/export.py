@@ -1,31 +1,25 @@
 """prom export"""
 
-from argparse import Namespace
+from argparse import BooleanOptionalAction, Namespace
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from torch import nn
 
-from lightning_prom import export_onnx
 from lightning_prom.errors import PROMError
 from lightning_prom.export.c_folder import DEFAULT_NAME, c_sources, check_name
-from lightning_prom.export.calibration import Calibration
-from lightning_prom.export.metadata import with_metadata
-from lightning_prom.export.onnx import session_for, static_onnx
-from lightning_prom.export.packing import pack, redescribed
-from lightning_prom.files import read_lines, write_atomically
+from lightning_prom.export.calibration.agreement import Agreement
+from lightning_prom.export.metadata import for_export
+from lightning_prom.export.onnx import dynamic_onnx, static_onnx, static_session
+from lightning_prom.export.packing import calibrated, pack, redescribed
+from lightning_prom.export.packing.fixed_scales import refuse_other_inputs
+from lightning_prom.files import read_lines, write_atomically, write_folder
 from lightning_prom.models.description import Description
-from lightning_prom.models.info import attach, describe
+from lightning_prom.models.info import describe
 from lightning_prom.runtime import container
 from lightning_prom.runtime.steps import has_fixed_scales
 from lightning_prom.runtime.top_k import ACTIVATIONS
-from lightning_prom.training.data.folders import (
-    TEST_NAMES,
-    TRAIN_NAMES,
-    VAL_NAMES,
-    existing_folder,
-    named_folders,
-)
 from zoo.cli.accuracy import with_measured_accuracy
 from zoo.cli.common import MODEL_HELP, Parser, free_path, positive
 from zoo.cli.terminal import say
@@ -42,37 +36,53 @@ def run(arguments: Sequence[str]) -> None:
     format = _format(path, options)
     source, name = locate(options.model)
     options.model = name or options.model  # with its tag, so that the choice is announced once
-    if format == "onnx" and not options.calibrate and not (source and is_calibrated(source)):
+    is_fixed = options.calibrate is not None or (source and is_calibrated(source))
+    if format == "onnx" and not is_fixed:
         model, facts = _model_and_facts(options)
-        attach(model, _measured(pack(model, facts), facts, options.data) if options.data else facts)
-        export_onnx(model, path)
+        if options.data:
+            file = _finished(container.parse(pack(model, facts)), facts, format, options)
+            facts = Description.from_dict(file.metadata)
+        content = dynamic_onnx(model, facts)
     else:
-        _export_packed(_packed_file(source, options), path, format, options)
-    if format != "c":
-        say(f"Wrote {path} ({path.stat().st_size / 1e6:.2f} MB).")
+        file = _finished(*_packed_file(source, options), format, options)
+        if format == "c":
+            _write_c_folder(file, path, options)
+            return
+        content = static_onnx(file) if format == "onnx" else file.content
+        if file.metadata["program"] is None:
+            say("This network does not run wholly in C, so the file needs PyTorch.")
+    write_atomically(path, content, replace=options.force)
+    say(f"Wrote {path} ({len(content) / 1e6:.2f} MB).")
 
 
-def _export_packed(file: container.PackedFile, path: Path, format: str, options: Namespace) -> None:
-    """The packed file, or what is made from its program."""
-    calibration = None
-    if options.calibrate:
-        calibration = Calibration(file, _training_photos(existing_folder(options.calibrate)))
-        file = calibration.file
+def _finished(
+    file: container.PackedFile, own: Description, format: str, options: Namespace
+) -> container.PackedFile:
+    """With fixed scales and a measured accuracy, where the options ask for them.
+
+    `own` is the model's whole record. A file leaves out which photos the model has seen.
+    """
+    if options.calibrate is not None:
+        session = static_session if format == "onnx" else None
+        file, agreement = calibrated(file, options.calibrate, session)
+        _say_agreement(agreement)
     if options.data:
-        facts = _measured(file.content, Description.from_dict(file.metadata), options.data)
+        facts = replace(own, architecture=file.metadata["architecture"])
+        facts = with_measured_accuracy(file.content, facts, options.data)
+        say(f"The packed model's top-1 is {facts.accuracy:.2%}.")
         file = container.parse(redescribed(file, facts))
-    content = static_onnx(file) if format == "onnx" else file.content
-    if calibration:
-        found = calibration.agreement(session_for(content) if format == "onnx" else None)
-        same = "" if found.same_class is None else f", and {found.same_class:.1%} keep their class"
-        say(f"Fixed the scales from {calibration.photos} photos, and tried {found.photos} others.")
-        say(f"Their outputs move by {found.distance:.1%} in the median{same}.")
-    if format == "c":
-        _write_c_folder(file, path, options.name or DEFAULT_NAME)
-        return
-    write_atomically(path, content)
-    if file.metadata["program"] is None:
-        say("This network does not run wholly in C, so the file needs PyTorch.")
+    return file
+
+
+def _say_agreement(found: Agreement) -> None:
+    say(
+        f"Fixed the scales from {found.inputs} photos. On those, the outputs move by "
+        f"{found.distance:.1%} in the median."
+    )
+    if found.same_class is not None:
+        say(f"{found.same_class:.1%} keep their class.")
+    if found.worst_class is not None:
+        say(f"Of those that are not near a tie, the worst class keeps {found.worst_class:.1%}.")
 
 
 def _parser() -> Parser:
@@ -100,7 +110,7 @@ def _parser() -> Parser:
     add("--mean", type=float, nargs="+", metavar="X", help="of each channel, on a scale of 0 to 1")
     add("--std", type=float, nargs="+", metavar="X", help="of each channel, on a scale of 0 to 1")
     add("--resize", type=positive, nargs="+", metavar="N", help="the size before the centre crop")
-    add("--squash", action="store_true", default=None, help="resize without keeping proportions")
+    add("--squash", action=BooleanOptionalAction, help="resize without keeping proportions")
     add("--interpolation", choices=("bilinear", "bicubic"))
     add("--value-range", type=float, nargs=2, metavar=("BLACK", "WHITE"), help="beyond 8 bits")
     return parser
@@ -127,7 +137,7 @@ def _with_options(facts: Description, model: nn.Module | None, options: Namespac
     given = {key: getattr(options, key) for key in _PREPROCESSING}
     given |= {key: given[key][0] for key in _SIZES if len(given[key] or ()) == 1}
     facts = facts.renamed(options.dataset, options.license)
-    return with_metadata(facts, model, labels, options.activation, **given)
+    return for_export(facts, model, labels, options.activation, **given)
 
 
 def _model_and_facts(options: Namespace) -> tuple[nn.Module, Description]:
@@ -135,7 +145,9 @@ def _model_and_facts(options: Namespace) -> tuple[nn.Module, Description]:
     return model, _with_options(describe(model), model, options)
 
 
-def _packed_file(source: Path | None, options: Namespace) -> container.PackedFile:
+def _packed_file(
+    source: Path | None, options: Namespace
+) -> tuple[container.PackedFile, Description]:
     if source and container.is_packed(source):
         file = container.read(source)
         # Only its author can build a network without a name, and C needs only the program.
@@ -145,31 +157,16 @@ def _packed_file(source: Path | None, options: Namespace) -> container.PackedFil
             with container.reported(source):
                 recorded = Description.from_dict(file.metadata)
             facts = _with_options(recorded, None, options)
-            if is_fixed and facts.preprocessing != recorded.preprocessing and not options.calibrate:
-                raise PROMError(
-                    f"The scales of {source} were fixed for its present preprocessing. Add "
-                    "--calibrate PHOTOS to fix them anew."
-                )
-            return container.parse(redescribed(file, facts))
-    return container.parse(pack(*_model_and_facts(options)))
+            if is_fixed and options.calibrate is None:
+                refuse_other_inputs(recorded, facts)
+            return container.parse(redescribed(file, facts)), facts
+    model, facts = _model_and_facts(options)
+    return container.parse(pack(model, facts)), facts
 
 
-def _training_photos(root: Path) -> Path:
-    """Photos that are kept for measuring must not choose the scales."""
-    is_split = named_folders(root, VAL_NAMES + TEST_NAMES)
-    return next(iter(named_folders(root, TRAIN_NAMES)), root) if is_split else root
-
-
-def _measured(packed: bytes, facts: Description, folder: str) -> Description:
-    facts = with_measured_accuracy(packed, facts, folder)
-    say(f"The packed model's top-1 is {facts.accuracy:.2%}.")
-    return facts
-
-
-def _write_c_folder(file: container.PackedFile, folder: Path, name: str) -> None:
-    sources = c_sources(file, name)
-    for path, content in sources.items():
-        write_atomically(folder / path, content)
+def _write_c_folder(file: container.PackedFile, folder: Path, options: Namespace) -> None:
+    sources = c_sources(file, options.name or DEFAULT_NAME)
+    write_folder(folder, sources, replace=options.force)
     say(f"Wrote {folder}. Build it with make; its README.txt says more.")
     for line in sources["README.txt"].decode().splitlines():
         if line.startswith(("Flash", "RAM")):

@@ -19,7 +19,7 @@ _RECORDED = ("labels", "classes", "preprocessing", "split", "license")
 
 def finished(model: Any, description: Description) -> bytes:
     model.producer_name, model.producer_version = "lightning-prom", ""
-    record = description.to_dict()
+    record = description.for_shipping().to_dict()
     keys = [*filter(record.get, _RECORDED), "activation"]  # without which a file means softmax
     metadata = {key: json.dumps(record[key]) for key in keys}
     import_extra("onnx", "onnx").helper.set_model_props(model, metadata)

@@ -1,11 +1,12 @@
 """From a packed file with fixed scales to ONNX's static form, which runtimes do in integers.
 
 Each value passes through QuantizeLinear and DequantizeLinear, as do the weights. A runtime fuses
-those with the float operator between them.
+those with the float operator between them. What follows the last layers stays in float, as it does
+in the engine, since one scale for all of an output would drown its small channels.
 """
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -51,14 +52,29 @@ _RESIZINGS = {  # ONNX's mode, its coordinates, and how it rounds them
 def static_onnx(file: container.PackedFile) -> bytes:
     """The content of an ONNX file, which ONNX Runtime has run."""
     import_extra("onnx", "onnx")
-    steps, preprocessing, *_ = read_network(file, "the model")
-    if preprocessing is None:
+    steps, facts = read_network(file, "the model").steps, Description.from_dict(file.metadata)
+    if facts.input_size is None:
         raise PROMError(f"The model {NO_PREPROCESSING}")
     with container.reported("the model", "Fix its scales again, with --calibrate"):
-        model = _Graph(steps, preprocessing.input_size).model()
-    content = finished(model, Description.from_dict(file.metadata))
-    session_for(content)(np.zeros((1, *preprocessing.input_size), np.float32))
+        model = _Graph(steps, facts.input_size).model()
+    content = finished(model, facts)
+    session_for(content)(np.zeros((1, *facts.input_size), np.float32))
     return content
+
+
+def static_session(file: container.PackedFile) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
+    return session_for(static_onnx(file))
+
+
+def _before_layers(operations: Sequence[Operation]) -> set[Hashable]:
+    """The values that a quantized layer depends on, which the engine rounds sooner or later too."""
+    values: set[Hashable] = set()
+    for operation in reversed(operations):
+        if operation.result in values:
+            values.update(operation.operands)
+        elif rounds(operation):
+            values.add(operation.source)
+    return values
 
 
 def _against_overflow(codes: np.ndarray) -> np.ndarray:
@@ -78,6 +94,7 @@ class _Graph:
         self._onnx, self._steps = import_extra("onnx", "onnx"), steps
         self._shapes = shapes_of(steps.operations, {IMAGE: size})
         self._never_negative = never_negative(steps.operations)
+        self._before_layers = _before_layers(steps.operations)
         self._nodes: list[Any] = []
         self._constants: list[Any] = []
         self._peaks = dict(steps.peaks)
@@ -107,7 +124,7 @@ class _Graph:
     def _compute(self, operation: Operation) -> str:
         if isinstance(operation, Convolution):
             return self._layer(operation)
-        source = self._read(operation.source)
+        source = self._operand(operation, operation.source)
         if isinstance(operation, Curve):
             return self._curve(operation.function, source)
         if isinstance(operation, MaxPool):
@@ -119,7 +136,7 @@ class _Graph:
             size = np.array(self._shapes[operation.result], np.int64)
             sizes = self._node("Concat", self._node("Shape", source, end=1), size, axis=0)
             return self._node("Resize", source, "", "", sizes, **options)
-        operands = [*map(self._read, operation.operands)]
+        operands = [self._operand(operation, value) for value in operation.operands]
         if isinstance(operation, Concatenate):
             return self._node("Concat", *operands, axis=1)
         return self._node(_PLAIN[type(operation)], *operands)
@@ -141,11 +158,13 @@ class _Graph:
             kind = "ConvTranspose" if layer.origin == "transposed" else "Conv"
             name = self._node(kind, *operands, group=layer.groups, **self._geometry(layer))
         if layer.residual is not None:
-            name = self._node("Add", self._branch(layer, name), self._read(layer.residual))
+            name = self._node(
+                "Add", self._branch(layer, name), self._operand(layer, layer.residual)
+            )
         return self._activated(layer, self._branch(layer, name) if layer.is_leaky else name)
 
     def _branch(self, layer: Convolution, name: str) -> str:
-        if layer.is_float:
+        if layer.is_float or layer.result not in self._before_layers:
             return name
         return self._through_bytes(name, self._steps.branch_peaks[layer.result] / 127, 128)
 
@@ -233,6 +252,10 @@ class _Graph:
         """The step of its bytes, and the one that stands for zero."""
         peak = self._peaks[value]
         return (peak / 255, 0) if value in self._never_negative else (peak / 127, 128)
+
+    def _operand(self, operation: Operation, value: Hashable) -> str:
+        is_rounded = operation.result in self._before_layers
+        return self._read(value) if is_rounded else self._exact[value]
 
     def _read(self, value: Hashable) -> str:
         if value not in self._rounded:

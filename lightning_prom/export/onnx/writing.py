@@ -14,15 +14,28 @@ import torch
 from torch import Tensor, nn
 
 from lightning_prom.errors import PROMError, import_extra
-from lightning_prom.export.checking import Outputs, Trial, named, outputs_of, refuse_divergence
-from lightning_prom.export.metadata import check_labels, input_shape_of, with_metadata
+from lightning_prom.export.calibration.inputs import Inputs
+from lightning_prom.export.checking import (
+    Outputs,
+    Trial,
+    named,
+    outputs_of,
+    refuse_divergence,
+    refuse_untrained,
+)
+from lightning_prom.export.metadata import check_labels, for_export, input_shape_of
 from lightning_prom.export.onnx.files import INPUT, finished, session_for
 from lightning_prom.export.onnx.operators import OPSET, prepare, translations
+from lightning_prom.export.onnx.static import static_onnx, static_session
+from lightning_prom.export.packing import calibrated, pack
+from lightning_prom.export.packing.fixed_scales import remembered_scales
 from lightning_prom.export.snapshot import snapshot
 from lightning_prom.files import PathLike, write_atomically
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import describe
+from lightning_prom.runtime import container
 from lightning_prom.runtime.outputs import mapped
+from lightning_prom.runtime.steps import has_fixed_scales
 
 _CHANGED = (
     "The exporter has dropped or changed an option of some operation, such as a pool's "
@@ -36,9 +49,14 @@ class _FixedBatch(RuntimeError):
 
 
 def export_onnx(
-    model: nn.Module, path: PathLike, input_size: Sequence[int] | None = None, **facts: Any
+    model: nn.Module,
+    path: PathLike,
+    input_size: Sequence[int] | None = None,
+    *,
+    calibrate: Inputs | None = None,
+    **facts: Any,
 ) -> Path:
-    """Write what `model.eval()` computes, with int8 weights and one scale per image.
+    """Write what `model.eval()` computes, with int8 weights.
 
     The graph takes float32 "images" in batches of any size, and gives "logits", or the outputs
     under their own names if `forward` returns a dict, a named tuple or a dataclass. The model's
@@ -49,12 +67,27 @@ def export_onnx(
         model: A converted or loaded network, on any device. It is left as it is.
         path: The file to write.
         input_size: (C, H, W). None takes the size that the model records.
+        calibrate: Fixes the scales, as for `save_packed`. Runtimes then compute in integers, which
+            is several times faster. So they do for a model that was loaded with fixed scales.
         facts: `labels`, `activation`, `image_size`, `mean`, `std` and so on, as for `save_packed`.
     """
+    description = _described(snapshot(model), describe(model), input_size, facts)
+    if calibrate is not None:
+        file = container.parse(pack(model, description, keep_scales=False))
+        return write_atomically(path, static_onnx(calibrated(file, calibrate, static_session)[0]))
+    if remembered_scales(model, description):
+        file = container.parse(pack(model, description))
+        if has_fixed_scales(file.metadata):
+            return write_atomically(path, static_onnx(file))
+    return write_atomically(path, dynamic_onnx(model, description))
+
+
+def dynamic_onnx(model: nn.Module, description: Description) -> bytes:
+    """The content of a file with one scale per image, which has been compared with the network."""
     onnx, _ = import_extra("onnx", "onnx"), import_extra("onnxruntime", "onnx")
     network = snapshot(model)
     refuse_divergence(network.state_dict())
-    description = _described(network, describe(model), input_size, facts)
+    refuse_untrained(model)
     trial = _trial(snapshot(model), description)
     if (logits := trial.outputs.get("logits")) is not None and logits.ndim == 2:
         check_labels(description, logits.shape[1])
@@ -71,7 +104,7 @@ def export_onnx(
         exported = onnx.load_from_string(_trace(flat, example, outputs, refusal))
     content = finished(exported, description)
     trial.check(partial(_in_onnx_runtime, content), "The ONNX file", remedy)
-    return write_atomically(path, content)
+    return content
 
 
 def _described(
@@ -79,7 +112,7 @@ def _described(
 ) -> Description:
     """The record of a file for inputs of this size."""
     if size is None:
-        return with_metadata(description, network, **facts)
+        return for_export(description, network, **facts)
     is_triple = isinstance(size, Sequence) and len(size) == 3
     if not is_triple or not all(type(length) is int and length > 0 for length in size):
         raise PROMError(f"input_size must be (C, H, W), such as (3, 224, 224), not {size!r}.")
@@ -91,7 +124,7 @@ def _described(
     else:
         shape = channels, height, width
         description = replace(description, preprocessing=None, input_shape=shape)
-    return with_metadata(description, network, **facts)
+    return for_export(description, network, **facts)
 
 
 def _trial(network: nn.Module, description: Description) -> Trial:

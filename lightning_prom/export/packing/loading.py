@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from lightning_prom.conversion import Scheme, apply_scheme
 from lightning_prom.conversion.inspection import uncompiled, wholly_uncompiled
 from lightning_prom.errors import PROMError, check_number, listing
+from lightning_prom.export.packing.fixed_scales import remember_scales
 from lightning_prom.export.packing.tensors import layers_of, layout_of, plain_tensors, tensors_of
 from lightning_prom.files import PathLike
 from lightning_prom.layers import QuantLayer
@@ -64,6 +65,7 @@ def unpack(file: container.PackedFile, path: PathLike, model: nn.Module | None) 
     _load(target, state)
     loaded = target if model is None else model
     attach(loaded, description)
+    remember_scales(loaded, metadata)
     return loaded.eval()
 
 

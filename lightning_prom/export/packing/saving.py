@@ -1,7 +1,8 @@
 """From a network to a packed file."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,16 @@ from lightning_prom.conversion.inspection import wholly_uncompiled
 from lightning_prom.conversion.tracing import refuse_bypass
 from lightning_prom.cost import estimate_cost
 from lightning_prom.errors import PROMError
-from lightning_prom.export.checking import refuse_divergence
-from lightning_prom.export.metadata import check_labels, input_shape_of, with_metadata
+from lightning_prom.export.calibration.agreement import Agreement, Run, judge
+from lightning_prom.export.calibration.inputs import Inputs, draw
+from lightning_prom.export.calibration.scales import affordable, with_peaks
+from lightning_prom.export.checking import refuse_divergence, refuse_untrained
+from lightning_prom.export.metadata import (
+    check_labels,
+    for_export,
+    input_shape_of,
+)
+from lightning_prom.export.packing.fixed_scales import remembered_scales, without_peaks
 from lightning_prom.export.packing.sealing import seal
 from lightning_prom.export.packing.steps import program_of
 from lightning_prom.export.packing.tensors import layers_of, layout_of, plain_tensors, tensors_of
@@ -24,6 +33,8 @@ from lightning_prom.models.architectures import head_size, identify
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import describe
 from lightning_prom.runtime import container
+from lightning_prom.runtime.backend import Backend
+from lightning_prom.runtime.model import Runner, read_network
 from lightning_prom.runtime.operations import Concatenate, input_channels, shapes_of
 from lightning_prom.runtime.outputs import leaves
 from lightning_prom.runtime.preprocessing import Size
@@ -37,6 +48,7 @@ def save_packed(
     model: nn.Module,
     path: PathLike,
     *,
+    calibrate: Inputs | None = None,
     labels: Sequence[str] | None = None,
     activation: str | None = None,
     image_size: Size | None = None,
@@ -47,27 +59,35 @@ def save_packed(
     """Write a converted network with its ternary weights at five to a byte, and return the path.
 
     The file carries what `model.info` knows of the present weights, and what is given here. It is
-    compared with the network before it is written.
+    compared with the network before it is written. A model that was loaded from a file with fixed
+    scales keeps them while its weights are unchanged.
 
     Args:
         model: A converted or loaded network, on any device. It is left as it is.
         path: The file to write.
+        calibrate: Fixes the scales, which is faster, from inputs like those that the model will
+            see: a folder of photos, a tensor or an array of prepared inputs, or a loader.
         labels: The name of each output.
         activation: What turns the outputs into probabilities: "softmax", "sigmoid" or "none".
         image_size: The side of the network's input, or (height, width).
         mean: Of each channel, for values from 0 to 1. `ToTensor()` alone is (0, 0, 0).
         std: Likewise. `ToTensor()` alone is (1, 1, 1).
-        preprocessing: `resize`, `squash`, `interpolation` or `value_range`.
+        preprocessing: `resize`, `squash`, `interpolation` or `value_range`. A first `mean` and
+            `std` need `squash` or `resize` with them.
     """
     _refuse_oversized(model)  # at once, since checking the facts takes a pass through the network
     facts = {"image_size": image_size, "mean": mean, "std": std, **preprocessing}
-    description = with_metadata(describe(model), model, labels, activation, **facts)
-    return write_atomically(path, pack(model, description))
+    description = for_export(describe(model), model, labels, activation, **facts)
+    content = pack(model, description, keep_scales=calibrate is None)
+    if calibrate is not None:
+        content = calibrated(container.parse(content), calibrate)[0].content
+    return write_atomically(path, content)
 
 
-def pack(model: nn.Module, description: Description) -> bytes:
+def pack(model: nn.Module, description: Description, keep_scales: bool = True) -> bytes:
     """The content of a packed file, which has been compared with the network."""
     _refuse_oversized(model)
+    fixed = remembered_scales(model, description) if keep_scales else None
     model = wholly_uncompiled(model)
     if (scheme := scheme_of(model)) is None:
         raise PROMError(
@@ -76,6 +96,7 @@ def pack(model: nn.Module, description: Description) -> bytes:
         )
     tensors = _tensors(model)
     refuse_divergence(tensors)
+    refuse_untrained(model)
     refuse_bypass(model, input_shape_of(description) or (3, 224, 224))
 
     description = replace(description, architecture=identify(model, description.architecture))
@@ -94,7 +115,31 @@ def pack(model: nn.Module, description: Description) -> bytes:
     }
     file = container.parse(seal(tensors, metadata))
     verify(file, steps, model, description)
+    if fixed and without_peaks(fixed) == metadata["program"]:
+        return seal(tensors, metadata | {"program": fixed})
     return file.content
+
+
+def calibrated(
+    file: container.PackedFile,
+    source: Inputs,
+    runner_for: Callable[[container.PackedFile], Run] | None = None,
+) -> tuple[container.PackedFile, Agreement]:
+    """The file with fixed scales. It is judged in C, or in the form that `runner_for` runs."""
+    if file.metadata["program"] is None:
+        raise PROMError(
+            "Only a network that runs wholly in C can have fixed scales, and "
+            "Engine(model).in_pytorch names the parts that do not. Export it without calibrating."
+        )
+    steps = read_network(file, "the model").steps._replace(peaks={})
+    facts = Description.from_dict(file.metadata).without_accuracy()
+    inputs = draw(source, facts, partial(affordable, steps))
+    facts = replace(facts, input_shape=inputs[0].read().shape)
+    metadata = file.metadata | {"program": with_peaks(file.metadata["program"], steps, inputs)}
+    file = container.parse(redescribed(file._replace(metadata=metadata), facts))
+    backend = Backend(None, 1)
+    run = runner_for(file) if runner_for else Runner(read_network(file, "the model").steps, backend)
+    return file, judge(Runner(steps, backend), run, inputs, facts)
 
 
 def redescribed(file: container.PackedFile, description: Description) -> bytes:
@@ -111,7 +156,7 @@ def redescribed(file: container.PackedFile, description: Description) -> bytes:
 
 
 def _record(description: Description) -> dict[str, Any]:
-    record = replace(description, name=None).to_dict()
+    record = replace(description.for_shipping(), name=None).to_dict()
     if description.preprocessing is None:
         del record["preprocessing"]  # null would stand for ImageNet's, as it did in version 0.1.0
     return record

@@ -1,0 +1,1 @@
+"""Fixed scales, in the place of a scale for each image: drawn, measured and judged."""
