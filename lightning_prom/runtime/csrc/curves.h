@@ -8,13 +8,14 @@ INLINE floats clamp(floats x, float low, float high) {
 /* 2ⁿ × e^rest, where the rest is small enough for seven terms of its series. */
 INLINE floats exponential(floats x) {
     x = clamp(x, -87, 87);
-    const words power = (words)(x * 1.44269504f + ROUNDER) - bits_of(ROUNDER);
-    const floats n = __builtin_convertvector((ints)power, floats);
+    const float shift = ROUNDER + 127; /* leaves 2ⁿ's exponent, n + 127, in the low bits */
+    const words exponent = (words)(x * 1.44269504f + shift);
+    const floats n = __builtin_convertvector((ints)(exponent - bits_of(shift)), floats);
     const floats rest = x - n * 0.693359375f + n * 2.12194440e-4f; /* ln 2, in two parts */
     static const float terms[] = {1 / 120.f, 1 / 24.f, 1 / 6.f, 1 / 2.f, 1, 1};
     floats sum = splat(1 / 720.f);
     EACH(i, 6) sum = multiply_add(sum, rest, splat(terms[i]));
-    return sum * (floats)((power + 127) << 23);
+    return sum * (floats)(exponent << 23);
 }
 
 INLINE floats curved(floats x, PromKind kind) {
