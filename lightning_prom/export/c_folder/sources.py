@@ -10,9 +10,9 @@ from string import Template
 import numpy as np
 
 from lightning_prom.errors import PROMError
+from lightning_prom.export.c_folder.gather import indices_of, slices_of
 from lightning_prom.export.c_folder.literals import literal
 from lightning_prom.export.c_folder.names import DEFAULT_NAME, Names, check_name
-from lightning_prom.export.c_folder.readings import indices_of, readings_of
 from lightning_prom.runtime import container, native
 from lightning_prom.runtime.backend import Backend
 from lightning_prom.runtime.model import Runner, read_network
@@ -38,7 +38,7 @@ def c_sources(file: container.PackedFile, name: str = DEFAULT_NAME) -> dict[str,
     shape, program = preprocessing.input_size, Runner(steps, Backend(None, 1)).program
     plan, numbers = program.plan(shape), program.wiring.numbers
     parts = indices_of(steps.outputs, plan.shapes)
-    readings = [(numbers[v], *rest) for _, indices in parts for v, *rest in readings_of(indices)]
+    slices = [(numbers[v], *rest) for _, indices in parts for v, *rest in slices_of(indices)]
     starts = [0, *itertools.accumulate(indices.size for _, indices in parts)]
     sizes = {
         **dict(zip(("CHANNELS", "HEIGHT", "WIDTH"), shape, strict=True)),
@@ -52,7 +52,7 @@ def c_sources(file: container.PackedFile, name: str = DEFAULT_NAME) -> dict[str,
         "HAS_VALUE_RANGE": int(preprocessing.value_range is not None),
         "LABELS": len(labels or ()),
         "STEPS": len(steps.operations),
-        "READINGS": len(readings),
+        "SLICES": len(slices),
         "VALUE_BYTES": plan.in_c.value_bytes,
     }
     names = Names(name, file.metadata["metadata_sha256"][:8])
@@ -80,14 +80,14 @@ def c_sources(file: container.PackedFile, name: str = DEFAULT_NAME) -> dict[str,
         "char *const prom_labels[]": [*texts, None],
         "PromOperation prom_operations[]": [*map(program.wiring.in_c, steps.operations, arrays)],
         "PromValue prom_values[]": plan.in_c.values[: len(numbers)],
-        "ModelReading prom_readings[]": readings,
+        "ModelSlice prom_slices[]": slices,
     }
     sources["weights.c"] = (
         f"/* The network, written by lightning-prom. The licence of its weights: {license} */\n"
         '#include "weights.h"\n'
     ) + "".join(f"\nconst {names.applied(n)} = {literal(v, data)};\n" for n, v in constants.items())
 
-    flash = sum(array.nbytes for array in data.values()) + 16 * len(readings)
+    flash = sum(array.nbytes for array in data.values()) + 16 * len(slices)
     flash += sum(len(text) + 9 for text in texts)  # with its end and its address
     flash += len(arrays) * (ctypes.sizeof(native.Operation) + ctypes.sizeof(native.Value))
     sources["README.txt"] = Template(sources["README.txt"]).substitute(

@@ -2,7 +2,7 @@
  *
  * A step takes one word of codes for each pixel of a tile, and one vector of weights for each of
  * its planes. The tables in Codes hold all of the geometry. The sums of a strip of tiles wait in
- * the cache for finish.h.
+ * the cache for epilogue.h.
  */
 
 enum { STRIP = 8 * NARROW_PIXELS, BLOCK_BYTES = 24000 };

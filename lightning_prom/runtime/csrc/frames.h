@@ -148,7 +148,8 @@ INLINE PromShape scaled_shape(const PromPreprocessing *steps, PromShape in) {
                            most(width, height * in.width / in.height)};
     const double down = (double)in.height / height, across = (double)in.width / width;
     const double ratio = down > across ? down : across;
-    return (PromShape){in.channels, rounded_side(in.height / ratio), rounded_side(in.width / ratio)};
+    return (PromShape){in.channels, rounded_side(in.height / ratio),
+                       rounded_side(in.width / ratio)};
 }
 
 /* Paints the border, and leaves zeros where the bands are added. */

@@ -38,12 +38,12 @@
 #endif
 
 /* Each uses those above it. */
-#include "finish.h"
-#include "encode.h"
+#include "epilogue.h"
+#include "quantize.h"
 #include "convolve.h"
 #include "depthwise.h"
 #include "pool.h"
-#include "curves.h"
+#include "activations.h"
 #include "maps.h"
 #include "frames.h"
 

@@ -101,9 +101,9 @@ int model_run(Model *model, const float *input, float *logits) {
     void *workspace = model + 1;
     prom_run(&model->program, &input, workspace, NULL);
     float *next = logits;
-    for (const ModelReading *r = prom_readings; r < prom_readings + MODEL_READINGS; r++) {
-        prom_read_some(&model->program, workspace, r->value, r->first, r->stride, r->count, next);
-        next += r->count;
+    for (const ModelSlice *s = prom_slices; s < prom_slices + MODEL_SLICES; s++) {
+        prom_read_some(&model->program, workspace, s->value, s->first, s->stride, s->count, next);
+        next += s->count;
     }
     int best = 0;
     for (int i = 1; i < MODEL_OUTPUTS; i++)

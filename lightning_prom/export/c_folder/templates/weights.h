@@ -2,14 +2,14 @@
 #include "engine/engine.h"
 #include "sizes.h"
 
-/* A stretch of the outputs, as prom_read_some takes it. */
+/* A strided slice of a value, as prom_read_some takes it. */
 typedef struct {
     int32_t value, first, stride, count;
-} ModelReading;
+} ModelSlice;
 
 extern const PromOperation prom_operations[MODEL_STEPS];
 extern const PromValue prom_values[1 + MODEL_STEPS];
-extern const ModelReading prom_readings[MODEL_READINGS];
+extern const ModelSlice prom_slices[MODEL_SLICES];
 extern const char *const prom_labels[MODEL_LABELS + 1];
 extern const char prom_architecture[], prom_checksum[];
 extern const PromPreprocessing prom_preprocessing;

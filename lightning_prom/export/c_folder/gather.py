@@ -1,6 +1,6 @@
-"""Where each of a C folder's outputs lies among the kernels' results.
+"""The output gather: which strided slices of the kernels' results make up a C folder's outputs.
 
-The input's size is fixed, so the steps that move values are taken once, here, on their indices.
+The input's size is fixed, so the layout operators are applied once, here, to the values' indices.
 """
 
 import math
@@ -14,7 +14,7 @@ from lightning_prom.runtime.outputs import Outputs, Shapes, with_paths
 _VALUE = 2**32  # an index is the value's number times this, plus the place in that value
 
 
-class Reading(NamedTuple):
+class Slice(NamedTuple):
     """`length` numbers of a value in CHW order, from `first` on in steps of `stride`."""
 
     value: int
@@ -32,9 +32,9 @@ def indices_of(outputs: Outputs, shapes: Shapes) -> list[tuple[str, np.ndarray]]
     return [*with_paths(outputs.arranged(arrays, shapes))]
 
 
-def readings_of(indices: np.ndarray) -> Iterator[Reading]:
+def slices_of(indices: np.ndarray) -> Iterator[Slice]:
     """
-    >>> [tuple(reading) for reading in readings_of(np.array([0, 4, 8, 1, 5, _VALUE]))]
+    >>> [tuple(each) for each in slices_of(np.array([0, 4, 8, 1, 5, _VALUE]))]
     [(0, 0, 4, 3), (0, 1, 4, 2), (1, 0, 0, 1)]
     """
     indices = indices.ravel()
@@ -48,5 +48,5 @@ def readings_of(indices: np.ndarray) -> Iterator[Reading]:
             following = np.searchsorted(changes, start, "right")
             end = int(changes[following]) if following < len(changes) else len(strides)
             stride = int(strides[start])
-        yield Reading(value, first, stride, end - start + 1)
+        yield Slice(value, first, stride, end - start + 1)
         start = end + 1
