@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterable
 
+import torch
 from torch import Tensor, nn
 
 from lightning_prom.layer_state import KEPT, PARTS, still_has
@@ -49,8 +50,7 @@ def any_trained(modules: Iterable[nn.Module]) -> bool:
         if isinstance(module, nn.Conv2d | nn.Linear):
             layers += [module] * (gain is not None)
         elif gain is not None and is_norm(module) and gain.squeeze().ndim == 1:
-            # Each starts out with equal values. Its statistics change without any training.
-            signs.append(any(p.min() != p.max() for p in module.parameters(recurse=False)))
+            signs.append(_has_learned(module))
         elif isinstance(variance, Tensor):  # a frozen norm, or one without parameters
             signs.append(bool((variance != 1).any()))
     # A few norms may all be in a new head, on a trained backbone that has none.
@@ -58,11 +58,45 @@ def any_trained(modules: Iterable[nn.Module]) -> bool:
     return any(signs) or not (has_norms or all(map(_looks_fresh, layers)))
 
 
+def _has_learned(norm: nn.Module) -> bool:
+    """Its parameters start out with equal values, and its statistics change without training.
+
+    Some recipes draw the gains at random, so those alone count only once the norm has run.
+    """
+    uneven = {name for name, p in norm.named_parameters(recurse=False) if p.min() != p.max()}
+    variance = getattr(norm, "running_var", None)
+    never_ran = variance is not None and bool((variance == 1).all())
+    return bool(uneven - {"weight"} if never_ran and norm.bias is not None else uneven)
+
+
 def _looks_fresh(layer: nn.Conv2d | nn.Linear) -> bool:
-    """Either with a constant bias, or within the bounds of PyTorch's own initialization."""
-    if layer.bias is not None and len(layer.bias) > 1 and layer.bias.min() == layer.bias.max():
+    """With a constant bias, or as PyTorch initializes a layer but for weights that are noise."""
+    weight, bias = layer.weight.detach().flatten(1), layer.bias
+    if bias is not None and len(bias) > 1 and bias.min() == bias.max():
         return True
-    return float(layer.weight.detach().abs().max()) <= 1.004 * layer.weight[0].numel() ** -0.5
+    bound = 1.004 * weight.shape[1] ** -0.5  # of PyTorch's own values, after a cast to bfloat16
+    if weight.abs().max() <= bound:
+        return True
+    has_fresh_bias = bias is None or bias.abs().max() <= bound
+    return bool(has_fresh_bias and layer.weight.grad is None and _is_noise(layer.weight.detach()))
+
+
+def _is_noise(weight: Tensor) -> bool:
+    """Whether these are independent uniform or normal values, as from Kaiming's or Xavier's rule.
+
+    Training widens and reshapes their distribution, and lifts a few singular values above the
+    Marchenko-Pastur edge. The margins are about four standard errors.
+    """
+    values = weight.flatten(1)[:256, :1024].cpu().float()
+    (rows, columns), error = values.shape, values.numel() ** -0.5
+    deviation, fan = values.square().mean().sqrt(), weight.numel() / max(weight.shape[:2])
+    if not 0 < deviation <= (2 / fan) ** 0.5 * (1 + 3 * error):  # Kaiming's is the widest
+        return False
+    values = values / deviation
+    is_uniform = values.abs().max() <= 3**0.5 * (1.004 + 2 * error)
+    is_normal = 0.798 - error <= values.abs().mean() <= 0.822 + error  # also if truncated
+    has_no_pattern = torch.linalg.matrix_norm(values, 2) <= rows**0.5 + columns**0.5 + 1
+    return bool((is_uniform or is_normal) and has_no_pattern)
 
 
 def float_layers(model: nn.Module) -> list[QuantLayer]:

@@ -270,6 +270,38 @@ def test_any_kind_of_norm_shows_that_a_network_is_trained(norm):
     assert {prelu.weight.item() for prelu in prelus(convert(network))} == {0}
 
 
+@pytest.mark.parametrize("bias", [True, False])
+@pytest.mark.parametrize(
+    "initialize",
+    [
+        nn.init.kaiming_normal_,
+        nn.init.kaiming_uniform_,
+        lambda weight: nn.init.kaiming_normal_(weight, mode="fan_out"),
+        nn.init.xavier_normal_,
+        nn.init.orthogonal_,
+    ],
+)
+def test_a_network_without_norms_is_fresh_under_any_usual_initialization(initialize, bias):
+    layers = nn.Conv2d(3, 32, 3, bias=bias), nn.Conv2d(32, 64, 1, bias=bias)
+    head = nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(64, 3, bias=bias)
+    network = nn.Sequential(layers[0], nn.ReLU(), layers[1], nn.ReLU(), *head)
+    for layer in (*layers, head[-1]):
+        initialize(layer.weight)
+    assert {prelu.weight.item() for prelu in prelus(convert(copy.deepcopy(network)))} == {0.25}
+    optimizer, images = torch.optim.Adam(network.parameters(), 0.02), torch.randn(48, 3, 4, 4)
+    for _ in range(40):
+        F.cross_entropy(network(images), torch.arange(48) % 3).backward()
+        optimizer.step()
+        optimizer.zero_grad()
+    assert {prelu.weight.item() for prelu in prelus(convert(network))} == {0}
+
+
+def test_norms_whose_gains_start_at_random_are_fresh():
+    network = TinyNet()
+    nn.init.normal_(network.features[1].weight, 1, 0.02)
+    assert not is_trained(network)
+
+
 def test_slopes_in_a_frozen_backbone_are_frozen_too():
     model = TinyNet()
     model.features[:6].requires_grad_(False)
