@@ -63,7 +63,7 @@ def test_a_new_pickle_names_few_of_our_classes():
     steps = pickletools.genops(zipfile.ZipFile("module.pt").read("module/data.pkl"))
     names = {text for step, text, _ in steps if step.name == "GLOBAL" and "_prom" in text}
     assert {name.split()[1] for name in names} == {
-        *("ImageClassifier", "Scores", "ModelInfo"),
+        *("ImageClassifier", "ModelInfo"),
         *("QuantConv2d", "QuantLinear", "PReLU", "Rule", "follow_activations"),
     }
 

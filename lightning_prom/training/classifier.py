@@ -1,7 +1,9 @@
 """ImageClassifier: a LightningModule for any classification network."""
 
 import math
-from dataclasses import replace
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, get_args
 
 import torch
@@ -17,20 +19,36 @@ from lightning_prom.models.architectures import build, head_size, identify, repl
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import attach, describe
 from lightning_prom.training import checkpoints
-from lightning_prom.training.batches import logits_of, parts_of, targets_for
+from lightning_prom.training.batches import Targets, logits_of, parts_of
 from lightning_prom.training.callback import PROMCallback
 from lightning_prom.training.checkpoints import CHECKPOINT_KEY
 from lightning_prom.training.data import ImageFolderDataModule
 from lightning_prom.training.data.loading import ends_in_a_repeat
 from lightning_prom.training.metadata import Recorder
-from lightning_prom.training.metrics import Scores, optimizer_settings
+from lightning_prom.training.metrics import Scores, from_all_ranks, optimizer_settings
 from lightning_prom.training.modes import wake_pretrained
 from lightning_prom.training.norms import NormClasses
-from lightning_prom.training.objectives import OneClass, SeveralClasses, objective_for
+from lightning_prom.training.objectives import ClassShares, divergence, sigmoid_loss, softmax_loss
 from lightning_prom.training.optim import OptimizerName, make_optimizer
 from lightning_prom.training.packages import stock_callbacks
 from lightning_prom.training.schedule import Curve, Schedule, ScheduleName
 from lightning_prom.training.teaching import Teacher
+
+_LABEL_COUNTS = "lightning_prom_label_counts"  # in a checkpoint
+
+
+@dataclass
+class _Run:
+    """What lasts from `setup` to `teardown`."""
+
+    recorder: Recorder | None = None
+    teacher: Teacher | None = None
+    norms: NormClasses | None = None
+    multilabel: bool | None = None
+    shares: ClassShares | None = None
+    has_stepped: bool = False
+    targets: Targets = field(default_factory=Targets)
+    scores: dict[int, Scores] = field(default_factory=lambda: defaultdict(Scores))  # by loader
 
 
 class ImageClassifier(LightningModule):
@@ -62,12 +80,7 @@ class ImageClassifier(LightningModule):
 
     describes_its_network = True  # which PROMCallback does for other modules
 
-    # These last for one fit.
-    _recorder: Recorder | None = None
-    _teacher: Teacher | None = None
-    _norms: NormClasses | None = None
-    _objective: OneClass | SeveralClasses | None = None
-    _multilabel: bool | None = None
+    _label_counts: Sequence[float] | None = None  # see ClassShares
 
     def __init__(
         self,
@@ -112,9 +125,15 @@ class ImageClassifier(LightningModule):
             self.model = model
         # Not a submodule, which keeps it from checkpoints, optimizers and conversion.
         self._teachers = [] if teacher is None else [teacher.eval()]
-        self._scores = Scores()
-        self._scores_by_loader: list[Scores] = []
         self._architecture: str | None = None
+        self._run = _Run()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_run": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"_run": _Run()})
+        self._modules.pop("_scores", None)  # up to version 0.2.0 they were a module
 
     def forward(self, images: Tensor) -> Any:
         return self.model(images)
@@ -126,23 +145,24 @@ class ImageClassifier(LightningModule):
         return [PROMCallback(weight_decay_reset=False)] if is_due and not has_one else []
 
     def setup(self, stage: str) -> None:
-        self._recorder = self._teacher = self._objective = self._multilabel = None
+        self._run = _Run(norms=NormClasses(self))
+        if stage == "fit":
+            self._label_counts = None
         data = self._datamodule()
         if self._head_is_open and isinstance(getattr(data, "num_classes", None), int):
             self._resize_head(data.num_classes)
         stem = next((m for m in self.model.modules() if isinstance(m, nn.Conv2d)), None)
         if isinstance(data, ImageFolderDataModule) and stem and stem.in_channels == 1:
             data.prefer_greyscale()
-        self._norms = NormClasses(self)
         self._architecture = identify(self.model, describe(self.model).architecture)
         # Much faster, but an unknown network might call view() on it, and Apple's GPUs fail on it.
         if self._architecture and self.trainer.strategy.root_device.type != "mps":
             self.model.to(memory_format=torch.channels_last)
 
     def teardown(self, stage: str) -> None:
-        if self._norms:
-            self._norms.restore(self)
-        self._recorder = self._teacher = self._norms = self._objective = None
+        if self._run.norms:
+            self._run.norms.restore(self)
+        self._run = _Run()
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         settings, trainer = self.hparams, self.trainer
@@ -179,20 +199,30 @@ class ImageClassifier(LightningModule):
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         parts = list(parts_of(batch))
         count = sum(len(images) for images, _ in parts)
-        recorder = self._recorder or self._prepare()  # a finder's trial precedes on_fit_start
+        recorder = self._run.recorder or self._prepare()  # a finder's trial precedes on_fit_start
+        is_first, self._run.has_stepped = not self._run.has_stepped, True
         if recorder.facts["input_shape"] is None:
             recorder.see(parts[0][0])
         loss = torch.stack([self._loss(x, y) * (len(x) / count) for x, y in parts]).sum()
-        self.log("train/loss", loss, prog_bar=True, batch_size=count)
-        self.log_dict(optimizer_settings(self.trainer.optimizers), batch_size=count)
+        settings = optimizer_settings(self.trainer.optimizers)
+        # As plain numbers, Lightning would copy them to the GPU.
+        logged = {name: torch.tensor(v, dtype=torch.float32) for name, v in settings.items()}
+        self.log_dict({"train/loss": loss, **logged}, batch_size=count)
+        every = self.trainer.log_every_n_steps  # type: ignore[attr-defined]
+        if is_first or (every and (self.global_step + 1) % every == 0):
+            self._read_back(loss)
         return loss
 
-    def validation_step(
-        self, batch: Any, batch_idx: int, dataloader_idx: int | None = None
-    ) -> None:
+    def on_train_epoch_end(self) -> None:
+        self._read_back(self.trainer.callback_metrics.get("train/loss"))
+        if (shares := self._run.shares) and not shares.is_known:
+            shares.end_epoch(self.trainer.strategy)
+            self._label_counts = shares.counts
+
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         self._evaluate(batch, batch_idx, dataloader_idx, self.trainer.val_dataloaders)
 
-    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int | None = None) -> None:
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         self._evaluate(batch, batch_idx, dataloader_idx, self.trainer.test_dataloaders)
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
@@ -200,26 +230,29 @@ class ImageClassifier(LightningModule):
         return torch.cat([self._logits(images) for images, _ in parts_of(batch)])
 
     def on_validation_epoch_end(self) -> None:
-        means, trainer = self._log_means("val"), self.trainer
+        trainer = self.trainer
+        scores = self._log_scores("val", trainer.val_dataloaders)
         whole = type(trainer.limit_val_batches) is float and trainer.limit_val_batches == 1
-        if trainer.state.fn == "fit" and whole and not trainer.sanity_checking:
-            top1, top5 = (round(float(means[name]), 6) for name in ("top1", "top5"))
+        if trainer.state.fn == "fit" and whole and scores.count and not trainer.sanity_checking:
+            means = scores.finish()
             choosers = stock_callbacks(trainer, "ModelCheckpoint", "EarlyStopping")
             self._describe(
-                accuracy=top1,
-                accuracy_top5=top5,
+                accuracy=round(means["top1"], 6),
+                accuracy_top5=round(means["top5"], 6),
                 measured_on=getattr(self._datamodule(), "validation_name", None),
-                measured_count=self._scores.count or None,
+                measured_count=scores.count,
                 chose_checkpoint=any((c.monitor or "").startswith("val/") for c in choosers),
             )
 
     def on_test_epoch_end(self) -> None:
-        self._log_means("test")
+        self._log_scores("test", self.trainer.test_dataloaders)
 
     def on_train_end(self) -> None:
         self._describe()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._run.targets.raise_if_invalid()
+        checkpoint[_LABEL_COUNTS] = self._label_counts
         description = self._describe()
         checkpoints.record(checkpoint, self.model, description)
         if description.architecture:
@@ -231,6 +264,7 @@ class ImageClassifier(LightningModule):
         if stored is None:
             return
         checkpoints.check_version(stored)
+        self._label_counts, self._run.shares = checkpoint.get(_LABEL_COUNTS), None
         saved_classes = checkpoint.get(self.CHECKPOINT_HYPER_PARAMS_KEY, {}).get("num_classes")
         if self._head_is_open and saved_classes:
             self._resize_head(saved_classes)
@@ -252,7 +286,7 @@ class ImageClassifier(LightningModule):
             replace_head(self.model, num_classes)
 
     def _prepare(self) -> Recorder:
-        recorder = self._recorder = Recorder(self.trainer, self.model)
+        recorder = self._run.recorder = Recorder(self.trainer, self.model)
         facts, own = recorder.facts, describe(self.model)
         facts["activation"] = "sigmoid" if self._is_multilabel() else "softmax"
         for network in self._teachers:
@@ -261,34 +295,53 @@ class ImageClassifier(LightningModule):
             teacher = Teacher(network, classes, labels, facts["preprocessing"])
             facts["teacher"] = teacher.facts.name or teacher.facts.architecture
             facts["license"] = teacher.facts.under(facts["license"]).license
-            self._teacher = teacher
+            self._run.teacher = teacher
         return recorder
 
     def _loss(self, images: Tensor, labels: Any) -> Tensor:
         logits, multilabel = self._logits(images), self._is_multilabel()
-        if self._objective is None:
-            self._objective = objective_for(self.trainer, self.hparams, multilabel, logits.shape[1])
-        loss = self._objective(logits, targets_for(logits, labels, multilabel))
-        if self._teacher:
-            targets = self._teacher.logits(images)
-            if targets.shape != logits.shape:
-                raise PROMError(
-                    f"The teacher has {targets.shape[1]} outputs and the model {logits.shape[1]}. "
-                    "Use a teacher that was trained on the same classes."
-                )
-            divergence = self._objective.divergence(logits, targets)
-            loss = torch.lerp(loss, divergence.to(loss.dtype), self.hparams["distillation"])
-        return loss
+        logits = logits.to(torch.promote_types(logits.dtype, torch.float32))
+        targets = self._run.targets(logits, labels, multilabel)
+        shares = self._class_shares(targets, logits.shape[1])
+        loss_of = sigmoid_loss if multilabel else softmax_loss
+        loss = loss_of(logits, targets, self.hparams["label_smoothing"], shares)
+        if self._run.teacher is None:
+            return loss
+        teachers = self._run.teacher.logits(images)
+        if teachers.shape != logits.shape:
+            raise PROMError(
+                f"The teacher has {teachers.shape[1]} outputs and the model {logits.shape[1]}. "
+                "Use a teacher that was trained on the same classes."
+            )
+        imitation = divergence(logits, teachers, multilabel).to(loss.dtype)
+        return torch.lerp(loss, imitation, self.hparams["distillation"])
+
+    def _class_shares(self, targets: Tensor, classes: int) -> Tensor | None:
+        if not self.hparams.get("balance"):
+            return None
+        if self._run.shares is None:
+            if isinstance(data := self._datamodule(), ImageFolderDataModule):
+                counts = [*data.class_counts, len(data.splits.samples("train"))]
+                self._run.shares = ClassShares(counts, is_known=True)
+            else:
+                self._run.shares = ClassShares(self._label_counts)
+        return self._run.shares.with_batch(targets, classes)
+
+    def _read_back(self, loss: Tensor | None) -> None:
+        """All that waits for the device. With `prog_bar=True`, every step would."""
+        self._run.targets.raise_if_invalid()
+        if loss is not None:
+            self.trainer.progress_bar_metrics["train/loss"] = loss.item()
 
     def _is_multilabel(self) -> bool:
         """Settled at the first batch, since a checkpoint is restored after `setup`."""
-        if self._multilabel is None:
+        if self._run.multilabel is None:
             said = (self.hparams.get("multilabel"), getattr(self._datamodule(), "multilabel", None))
             known = next((answer for answer in said if answer is not None), None)
-            self._multilabel = (
+            self._run.multilabel = (
                 describe(self.model).activation == "sigmoid" if known is None else known
             )
-        return self._multilabel
+        return self._run.multilabel
 
     def _logits(self, images: Tensor) -> Tensor:
         try:
@@ -297,7 +350,7 @@ class ImageClassifier(LightningModule):
             if images.is_floating_point():  # some networks do take integers
                 raise
             raise PROMError(not_floats(images)) from error
-        classes = self._recorder and self._recorder.facts["classes"]
+        classes = self._run.recorder and self._run.recorder.facts["classes"]
         if classes and len(classes) != logits.shape[1]:
             raise PROMError(
                 f"The network has {logits.shape[1]} outputs and the data {len(classes)} classes. "
@@ -305,36 +358,37 @@ class ImageClassifier(LightningModule):
             )
         return logits
 
-    def _evaluate(self, batch: Any, batch_idx: int, loader_idx: int | None, loaders: Any) -> None:
-        loaders, tallies = CombinedLoader(loaders).flattened, [self._scores]
-        if loader_idx is not None:  # Lightning is going through several loaders in turn
-            if not self._scores_by_loader:
-                self._scores_by_loader = [Scores().to(self.device) for _ in loaders]
-            tallies.append(self._scores_by_loader[loader_idx])
-        repeats = ends_in_a_repeat(loaders[loader_idx or 0], batch_idx)
+    def _evaluate(self, batch: Any, batch_idx: int, loader_idx: int, loaders: Any) -> None:
+        run, multilabel = self._run, self._is_multilabel()
+        repeats = ends_in_a_repeat(CombinedLoader(loaders).flattened[loader_idx], batch_idx)
         for images, labels in parts_of(batch):
             if (count := len(images) - repeats) > 0:
-                if self._recorder and batch_idx == 0:
-                    self._recorder.see(images)
+                if run.recorder and batch_idx == 0:
+                    run.recorder.see(images)
                 logits = self._logits(images)
-                targets = targets_for(logits, labels, self._is_multilabel())
-                for scores in tallies:
-                    scores.add(logits[:count], targets[:count], self._is_multilabel())
+                targets = run.targets(logits, labels, multilabel)
+                run.scores[loader_idx].add(logits[:count], targets[:count], multilabel)
+        if batch_idx == 0:
+            run.targets.raise_if_invalid()
 
-    def _log_means(self, prefix: str) -> dict[str, Tensor]:
-        """Over all the images, and for each loader if there are several."""
-        means = self._scores.finish()
-        for index, scores in enumerate(self._scores_by_loader):
-            means |= {f"{name}/loader_{index}": v for name, v in scores.finish().items()}
-        self._scores_by_loader = []
-        for name, mean in means.items():
-            key, shown = f"{prefix}/{name}", name == "top1"
-            self.log(key, mean, prog_bar=shown, sync_dist=True)
-        return means
+    def _log_scores(self, stage: str, loaders: Any) -> Scores:
+        """Log and return those of all the images. Several loaders also get their own."""
+        self._run.targets.raise_if_invalid()
+        total, means = Scores(), {}
+        count = len(CombinedLoader(loaders).flattened)
+        for index in range(count):
+            scores = from_all_ranks(self._run.scores[index], self.trainer.world_size)
+            total.merge(scores)
+            if count > 1:
+                means |= {f"{name}/loader_{index}": v for name, v in scores.finish().items()}
+        self._run.scores.clear()
+        for name, mean in (total.finish() | means).items():
+            self.log(f"{stage}/{name}", mean, prog_bar=name == "top1", sync_dist=True)
+        return total
 
     def _describe(self, **measured: Any) -> Description:
         """Bring `model.info` up to date with what the weights are being trained on."""
-        facts = self._recorder.facts if self._recorder and self.global_step else {}
+        facts = self._run.recorder.facts if self._run.recorder and self.global_step else {}
         facts = facts | measured | {"architecture": self._architecture}
         description = replace(describe(self.model), **facts)
         attach(self.model, description)

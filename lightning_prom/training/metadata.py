@@ -38,7 +38,7 @@ class Recorder:
             names = names_in(data) or (listed if len(listed) == head_size(network) else None)
             steps = preprocessing_in_use(network)
             self.facts |= {"classes": names, "labels": names, "preprocessing": steps}
-            self.facts["split"] = before.split
+            self.facts["split"] = before.after_training(same_head=True).split
         self._expected: Preprocessing | None = self.facts["preprocessing"]
         self._network = network
 

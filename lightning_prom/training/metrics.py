@@ -4,70 +4,88 @@ from collections.abc import Sequence
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 from torch.optim import Optimizer
-from torchmetrics import SumMetric
-
-_NAMES = ("images", "loss", "top1", "top5")
 
 
-class Scores(nn.Module):
-    """Means over images or classes, and over processes. Below five classes, top-5 is 1."""
+class Scores:
+    """Means over images or classes, as scikit-learn defines them. Below five classes, top-5 is 1.
 
-    _multilabel = False
-    _by_class: Tensor | None = None  # three counts: right answers, labels and all answers
+    The counts are integers, and no buffers of a module, so no precision setting rounds them.
+    """
 
     def __init__(self) -> None:
-        super().__init__()
-        # MeanMetric either hides a NaN loss or, with that turned off, ignores its weights.
-        self.sums = {name: SumMetric(nan_strategy="disable") for name in _NAMES}
-        for name, metric in self.sums.items():
-            self.add_module(name, metric)
+        self._totals: dict[str, Tensor] = {}
+        self._multilabel = False
+
+    @property
+    def count(self) -> int:
+        """The number of images."""
+        return int(self._totals.get("images", 0))
 
     def add(self, logits: Tensor, labels: Tensor, multilabel: bool = False) -> None:
         """The labels are class numbers or rows of probabilities.
 
         The largest of a row counts as right, or with `multilabel` each that is above a half.
         """
-        logits = logits.float()
-        count, classes = logits.shape
-        best = logits.topk(min(5, classes)).indices
+        logits = logits.detach().float()
+        classes, best = logits.shape[1], logits.argmax(1, keepdim=True)
         if multilabel:
             loss = F.binary_cross_entropy_with_logits(logits, labels, reduction="sum")
-            truths, guesses = labels > 0.5, logits > 0
+            actual, predicted = labels > 0.5, logits > 0
         else:
             loss = F.cross_entropy(logits, labels, reduction="sum")
             numbers = torch.arange(classes, device=logits.device)
-            truths = numbers == (labels.argmax(1) if labels.ndim == 2 else labels)[:, None]
-            guesses = numbers == logits.argmax(1, keepdim=True)
-        is_exact = (truths == guesses).all(1)  # which an image without any label can be too
-        self.sums["images"].update(count)
-        self.sums["loss"].update(loss)
-        self.sums["top1"].update(truths.gather(1, logits.argmax(1, keepdim=True))[:, 0] | is_exact)
-        self.sums["top5"].update(truths.gather(1, best).any(1) | is_exact)
-        counts = torch.stack([truths & guesses, truths, guesses]).sum(1).float()
-        self._by_class = counts if self._by_class is None else self._by_class + counts
-        self._multilabel = multilabel
-
-    def finish(self) -> dict[str, Tensor]:
-        """The means, after which counting starts anew. `count` is then the number of images."""
-        sums = {name: metric.compute() for name, metric in self.sums.items()}
-        for metric in self.sums.values():
-            metric.reset()
-        images = sums.pop("images")
-        counts = images.new_zeros(3, 1) if self._by_class is None else self._by_class.clone()
-        if torch.distributed.is_available() and torch.distributed.is_initialized():
-            torch.distributed.all_reduce(counts)
-        hits, truths, guesses = counts
-        self._by_class = None
-        self.count = int(images)
-        recall = hits / truths
-        if self._multilabel:  # each class is a question of its own, with a yes and a no to recall
-            recall = torch.stack([recall, 1 - (guesses - hits) / (images - truths)]).nanmean(0)
-        return {name: total / images for name, total in sums.items()} | {
-            "balanced_accuracy": recall[truths > 0].mean(),
-            "f1": (2 * hits / (truths + guesses)).nanmean(),
+            actual = numbers == (labels.argmax(1) if labels.ndim == 2 else labels)[:, None]
+            predicted = numbers == best
+        is_exact = (actual == predicted).all(1)  # which an image without any label can be too
+        top1 = actual.gather(1, best)[:, 0] | is_exact
+        top5 = actual.gather(1, logits.topk(min(5, classes)).indices).any(1) | top1
+        totals = {
+            "images": torch.tensor(len(logits)),
+            "loss": loss,
+            "top1": top1.sum(),
+            "top5": top5.sum(),
+            "hits": (actual & predicted).sum(0),
+            "actual": actual.sum(0),
+            "predicted": predicted.sum(0),
         }
+        self._include(totals, multilabel)
+
+    def merge(self, other: "Scores") -> None:
+        """Count the other's images too, on the CPU."""
+        self._include({name: t.cpu() for name, t in other._totals.items()}, other._multilabel)
+
+    def finish(self) -> dict[str, float]:
+        """The means, or nothing if there was no image."""
+        if not self.count:
+            return {}
+        totals = {name: total.cpu().double() for name, total in self._totals.items()}
+        hits, actual, predicted = totals["hits"], totals["actual"], totals["predicted"]
+        recall, f1 = hits / actual, 2 * hits / (actual + predicted)
+        if self._multilabel:  # each class is a question of its own, with a yes and a no to recall
+            specificity = 1 - (predicted - hits) / (self.count - actual)
+            recall, f1 = torch.stack([recall, specificity]).nanmean(0), f1.nan_to_num(0)
+        return {name: float(totals[name]) / self.count for name in ("loss", "top1", "top5")} | {
+            "balanced_accuracy": float(recall[actual > 0].mean()),
+            "f1": float(f1.nanmean()),
+        }
+
+    def _include(self, totals: dict[str, Tensor], multilabel: bool) -> None:
+        self._totals |= {name: self._totals.get(name, 0) + t for name, t in totals.items()}
+        self._multilabel |= multilabel
+
+
+def from_all_ranks(scores: Scores, ranks: int) -> Scores:
+    """The sum of every process's scores. Some of them may have seen no image."""
+    own, total = Scores(), Scores()
+    own.merge(scores)
+    gathered = [own] * ranks
+    if ranks > 1:
+        torch.distributed.all_gather_object(gathered, own)
+    for each in gathered:
+        total.merge(each)
+    return total
 
 
 def optimizer_settings(optimizers: Sequence[Optimizer]) -> dict[str, float]:

@@ -1,78 +1,90 @@
-"""The loss of `ImageClassifier`, for one class a photo and for several."""
+"""The loss of `ImageClassifier`, for one class a photo and for several.
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+Rare classes get logit adjustment: the logarithm of each class's share of the training images is
+added to the logits, in the loss alone. That explains how rare each class is, so the network need
+not learn it, and it answers as if all were equally common. Equal shares change nothing.
+"""
+
+from collections.abc import Sequence
 
 import torch
 import torch.nn.functional as F
-from lightning.pytorch import Trainer
+from lightning.pytorch.strategies import Strategy
 from torch import Tensor
 
-from lightning_prom.training.data import ImageFolderDataModule
-from lightning_prom.training.datasets import class_counts
+
+def softmax_loss(
+    logits: Tensor, targets: Tensor, smoothing: float, shares: Tensor | None
+) -> Tensor:
+    if shares is None:
+        return F.cross_entropy(logits, targets, label_smoothing=smoothing)
+    logits = logits + shares.log()
+    # Smoothing towards equal shares would show a very rare class more often than its photos do.
+    smooth = F.cross_entropy(logits, (shares / shares.sum()).expand_as(logits))
+    return torch.lerp(F.cross_entropy(logits, targets), smooth, smoothing)
 
 
-class OneClass:
-    """Cross entropy after a softmax.
+def sigmoid_loss(
+    logits: Tensor, targets: Tensor, smoothing: float, shares: Tensor | None
+) -> Tensor:
+    """With `shares`, each class answers as if it were as common as the average one."""
+    if shares is None:
+        return _binary(logits, targets.lerp(targets.mean(), smoothing))
+    logits = logits + shares.logit(1e-6) - shares.mean().logit(1e-6)
+    return _binary(logits, targets.lerp(shares, smoothing))
 
-    With the `shares` of the classes among the training photos, their logarithms are added to the
-    logits in the loss alone. That explains how rare each class is, so the network need not learn
-    it, and it answers as if all were equally common. Equal shares change nothing.
+
+def divergence(logits: Tensor, teachers: Tensor, multilabel: bool) -> Tensor:
+    teachers = teachers.to(logits.dtype)
+    if multilabel:
+        return _binary(logits, teachers.sigmoid())
+    return F.kl_div(logits.log_softmax(1), teachers.softmax(1), reduction="batchmean")
+
+
+class ClassShares:
+    """Each class's share of the training images, counted from the batches of any loader.
+
+    The first epoch goes by its batches so far, and later ones by all the finished epochs.
+
+    Attributes:
+        counts: The images of each class and then all images, in the finished epochs.
+        is_known: Whether those came from the data set itself, so that nothing need be counted.
     """
 
-    def __init__(self, smoothing: float, shares: Tensor | None) -> None:
-        self._smoothing, self._shares = smoothing, shares
+    def __init__(self, counts: Sequence[float] | None, is_known: bool = False) -> None:
+        self.is_known = is_known
+        self._settle(counts)
 
-    def __call__(self, logits: Tensor, targets: Tensor) -> Tensor:
-        if self._shares is None:
-            return F.cross_entropy(logits, targets, label_smoothing=self._smoothing)
-        shares = self._shares = self._shares.to(logits.device)
-        logits = logits.float() + shares.log()
-        # Smoothing towards equal shares would show a very rare class more often than its photos do.
-        smooth = F.cross_entropy(logits, (shares / shares.sum()).expand_as(logits))
-        return torch.lerp(F.cross_entropy(logits, targets), smooth, self._smoothing)
+    def with_batch(self, targets: Tensor, classes: int) -> Tensor | None:
+        """Count these too, and return the shares. None stands for equal ones."""
+        if not self.is_known:
+            numbers = torch.arange(classes, device=targets.device)
+            rows = targets if targets.ndim == 2 else (targets[:, None] == numbers).float()
+            seen = F.pad(rows, (0, 1), value=1).sum(0)
+            self._epoch = seen if self._epoch is None else self._epoch + seen
+            if self.counts is None:
+                return _shares(self._epoch)
+        if self._shares is not None:
+            self._shares = self._shares.to(targets.device)
+        return self._shares
 
-    def divergence(self, logits: Tensor, teachers: Tensor) -> Tensor:
-        return F.kl_div(logits.log_softmax(1), teachers.softmax(1), reduction="batchmean")
+    def end_epoch(self, strategy: Strategy) -> None:
+        if self._epoch is not None:
+            seen = strategy.reduce(self._epoch, reduce_op="sum").cpu().double()
+            self._settle((seen + seen.new_tensor(self.counts or 0)).tolist())
 
-
-class SeveralClasses:
-    """Likewise after a sigmoid for each class, which then answers as if it were an average one."""
-
-    def __init__(self, smoothing: float, shares: Tensor | None) -> None:
-        self._smoothing, self._shares = smoothing, shares
-
-    def __call__(self, logits: Tensor, targets: Tensor) -> Tensor:
-        logits = logits.float()
-        if self._shares is None:
-            usual = targets.mean()
-        else:
-            usual = self._shares = self._shares.to(logits.device)
-            logits = logits + usual.logit(1e-6) - usual.mean().logit(1e-6)
-        return _binary(logits, targets.lerp(usual, self._smoothing))
-
-    def divergence(self, logits: Tensor, teachers: Tensor) -> Tensor:
-        return _binary(logits.float(), teachers.float().sigmoid())
+    def _settle(self, counts: Sequence[float] | None) -> None:
+        self.counts = counts
+        self._epoch: Tensor | None = None
+        are_equal = len({*(counts or [0])[:-1]} - {0}) < 2
+        self._shares = None if are_equal else _shares(torch.tensor(counts, dtype=torch.float32))
 
 
-def objective_for(
-    trainer: Trainer, settings: Mapping[str, Any], multilabel: bool, classes: int
-) -> OneClass | SeveralClasses:
-    data, shares = getattr(trainer, "datamodule", None), None
-    if settings.get("balance"):
-        if isinstance(data, ImageFolderDataModule):
-            shares = _shares(data.class_counts, len(data.splits.samples("train")))
-        elif counts := class_counts(trainer.train_dataloader, classes):
-            shares = _shares(counts, sum(counts))
-    return (SeveralClasses if multilabel else OneClass)(settings["label_smoothing"], shares)
-
-
-def _shares(counts: Sequence[int], photos: int) -> Tensor | None:
-    """None if they are equal. A class without photos counts as an average one."""
-    known = torch.tensor([count for count in counts if count], dtype=torch.float32)
-    if len(known.unique()) < 2:
-        return None
-    return torch.tensor([count or float(known.mean()) for count in counts]) / photos
+def _shares(counts: Tensor) -> Tensor:
+    """A class without images counts as an average one."""
+    by_class, images = counts[:-1], counts[-1]
+    average = by_class.sum().clamp(min=1) / by_class.count_nonzero().clamp(min=1)
+    return by_class.where(by_class > 0, average) / images
 
 
 def _binary(logits: Tensor, targets: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from lightning.pytorch.callbacks import ModelCheckpoint
 from sklearn import metrics
 from torch import nn
 from torch.utils.data import ConcatDataset, DataLoader, Subset, TensorDataset, WeightedRandomSampler
@@ -16,7 +17,7 @@ from torchvision.datasets import ImageFolder
 from torchvision.transforms import ToTensor
 
 from lightning_prom import ImageClassifier, ImageFolderDataModule, PROMError
-from lightning_prom.training.datasets import class_counts, names_in
+from lightning_prom.training.datasets import names_in
 from lightning_prom.training.metrics import Scores
 from tests.support import CLASSES, TinyNet, dataset, same_state, trainer
 
@@ -78,12 +79,38 @@ def test_balancing_changes_nothing_on_balanced_photos(photos):
     assert same_state(*networks)
 
 
-def test_torchvisions_counts_hold_unless_a_sampler_changes_them(uneven):
+def test_torchvisions_folders_are_balanced_too(uneven):
     images = ImageFolder(uneven / "train", ToTensor())
-    assert class_counts(DataLoader(images, shuffle=True), 3) == [8, 8, 1]
-    assert class_counts(DataLoader(Subset(images, [0, 1, 16])), 3) == [2, 0, 1]
-    assert class_counts(DataLoader(images, sampler=WeightedRandomSampler([1] * 17, 9)), 3) is None
     assert learned(DataLoader(images, 17)).softmax(0) == pytest.approx([1 / 3] * 3, abs=1e-3)
+
+
+RARE = torch.tensor([0] * 40 + [1] * 22 + [2] * 2)
+RARE_SET = TensorDataset(torch.zeros(64, 1), RARE)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        DataLoader(RARE_SET, 16, shuffle=True),
+        DataLoader([{"pixel_values": x, "labels": y} for x, y in RARE_SET], 16, shuffle=True),
+        DataLoader(RARE_SET, 16, sampler=WeightedRandomSampler(1 + 4.0 * RARE, 64)),
+        [DataLoader(Subset(RARE_SET, range(start, start + 32)), 8, True) for start in (0, 32)],
+    ],
+    ids=["tensors", "dicts", "a sampler of its own", "two loaders"],
+)
+def test_a_class_is_no_less_likely_for_being_rare_in_any_data_set(data):
+    network = Blind()
+    trainer(max_epochs=25).fit(ImageClassifier(network, optimizer="sgd", lr=0.2), data)
+    assert network.logits.detach().softmax(0) == pytest.approx([1 / 3] * 3, abs=0.04)
+
+
+@pytest.mark.filterwarnings("ignore:Be aware that when using `ckpt_path`")
+def test_a_resumed_run_goes_on_with_the_counted_shares():
+    whole, resumed, data = Blind(), Blind(), DataLoader(RARE_SET, 16)
+    saver = ModelCheckpoint(".", "{epoch}", save_top_k=-1)
+    trainer(saver).fit(ImageClassifier(whole, lr=0.1), data)
+    trainer().fit(ImageClassifier(resumed, lr=0.1), data, ckpt_path="epoch=0.ckpt")
+    assert same_state(resumed, whole)
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from tests.support import TinyNet, loader, trained, trainer
 
 class Counting(ImageClassifier):
     def on_validation_epoch_end(self):
-        self.counted = int(self._scores.sums["images"].sum_value)
+        self.counted = self._run.scores[0].count
         super().on_validation_epoch_end()
 
 torch.manual_seed(0)
@@ -29,6 +29,14 @@ state = {name: value.detach() for name, value in module.model.named_parameters()
 torch.save((state, [*counts, module.counted]), f"rank{run.global_rank}.pt")
 if run.is_global_zero:
     torch.save((module.model.state_dict(), result), "result.pt")
+run.strategy.barrier()
+
+# Rank 1 has no image of the first loader to score.
+lone = run.validate(module, [loader(1), loader(2)], verbose=False)[0]
+if run.is_global_zero:
+    [alone] = trainer().validate(module, loader(1), verbose=False)  # with no help from rank 1
+    assert abs(lone["val/loss/loader_0"] - alone["val/loss"]) < 1e-6
+    assert lone["val/f1/loader_0"] == alone["val/f1"]
 run.strategy.barrier()
 
 def draws(*callbacks, **options):
