@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -86,14 +87,14 @@ class ModelInfo:
         return self._cost().size_mb
 
     @property
-    def energy_uj_45nm(self) -> float:
-        """An estimate for one image of `input_size`, or else of 224 × 224."""
-        return self._cost().energy_uj_45nm
+    def energy_uj_45nm(self) -> float | None:
+        """An estimate for one image of `input_size`."""
+        return self._cost().energy_uj_45nm if self.input_size else None
 
     @property
-    def energy_uj_7nm(self) -> float:
-        """An estimate for one image of `input_size`, or else of 224 × 224."""
-        return self._cost().energy_uj_7nm
+    def energy_uj_7nm(self) -> float | None:
+        """An estimate for one image of `input_size`."""
+        return self._cost().energy_uj_7nm if self.input_size else None
 
     def __repr__(self) -> str:
         now, labels = self._current(), self.labels
@@ -185,20 +186,28 @@ def carry_facts(module: nn.Module) -> None:
         module.register_state_dict_post_hook(_write_facts)
 
 
-def _write_facts(module: nn.Module, state: Any, prefix: str, _: object) -> None:
+def write_metadata(module: nn.Module, state: Any, prefix: str = "") -> None:
+    """Into the `_metadata` of a state dict, whose weights may be an average of the module's."""
     # Where one network begins with another, the outer one is written last.
     for name, network in reversed(list(module.named_modules())):
         first = next(quantized_layers(network), None) if _ATTRIBUTE in vars(network) else None
         if first and (scheme := scheme_of(wholly_uncompiled(network))):
-            key = prefix + ".".join(filter(None, (name, first[0])))
-            facts = {
+            start = prefix + f"{name}.".lstrip(".")
+            ends = [state.get(start + key, tensor) for key, tensor in _ends(network)]
+            record = {
                 "layer": first[0],
                 "outputs": head_size(network),
                 "scheme": asdict(scheme),
                 "description": describe(network).to_dict(),
-                "samples": [sample_of(tensor) for tensor in _ends(network)],
+                "samples": [*map(sample_of, ends)],
             }
-            vars(state).get("_metadata", {}).get(key, {})[FACTS_KEY] = facts
+            layer = (start + first[0]).rstrip(".")
+            vars(state).get("_metadata", {}).get(layer, {})[FACTS_KEY] = record
+
+
+def _write_facts(module: nn.Module, state: Any, prefix: str, _: object) -> None:
+    """A state-dict hook, which pickled modules name."""
+    write_metadata(module, state, prefix)
 
 
 def _take_loaded(model: nn.Module) -> Description | None:
@@ -208,7 +217,7 @@ def _take_loaded(model: nn.Module) -> Description | None:
     if layer is None or not facts or facts["layer"] != name:
         return None
     layer.loaded_facts = None
-    same_input, same_head = map(still_has, _ends(model), facts["samples"])
+    same_input, same_head = map(still_has, [t for _, t in _ends(model)], facts["samples"])
     loaded = Description.from_dict(facts["description"])
     if same_input and same_head:  # a sample cannot vouch for an accuracy
         return replace(loaded, accuracy=None, accuracy_top5=None, name=None)
@@ -237,8 +246,14 @@ def _license_of(part: nn.Module) -> str | None:
     return vars(part).get(_LICENSE)
 
 
-def _ends(model: nn.Module) -> list[Tensor]:
-    return [next(model.parameters()), _head_tensors(model)[0]]
+def _ends(model: nn.Module) -> list[tuple[str, Tensor]]:
+    """The weights of the first and the last layer, by the names that they have unless pruned."""
+    names = {part: name for name, part in model.named_modules() if list(part.parameters(False))}
+    ends = []
+    for part in (next(iter(names)), find_head(model) or list(names)[-1]):
+        key = "weight" if hasattr(part, "weight_mask") else next(part.named_parameters())[0]
+        ends.append((f"{names.get(part)}.{key}".lstrip("."), attrgetter(key)(part)))
+    return ends
 
 
 def _head_tensors(model: nn.Module) -> list[Tensor]:

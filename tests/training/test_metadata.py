@@ -4,7 +4,7 @@ import pytest
 import timm
 import torch
 import torchvision
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import EMAWeightAveraging, ModelCheckpoint, ModelPruning
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 from torchvision import transforms
@@ -77,6 +77,20 @@ def test_a_checkpoint_of_ones_own_module_carries_the_record(photos):
     assert describe(network).labels is None
     with pytest.raises(PROMError, match=r"YourModule\.load_from_checkpoint"):
         zoo.load("last.ckpt")
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(
+    "other", [EMAWeightAveraging, lambda: ModelPruning("l1_unstructured", amount=0.2)]
+)
+def test_it_does_so_too_if_a_callback_replaces_the_state_dict(photos, other, order):
+    data = ImageFolderDataModule(photos, 12, 8, num_workers=0)
+    run = trainer(*[PROMCallback(), other()][::order], ModelCheckpoint(".", "during"))
+    run.fit(UserModule(), data)
+    run.save_checkpoint("after.ckpt")
+    for path in ("during.ckpt", "after.ckpt"):
+        info = describe(UserModule.load_from_checkpoint(path, network=convert(TinyNet())).net)
+        assert (info.preprocessing, info.labels) == (data.preprocessing, tuple(CLASSES))
 
 
 def test_the_zoo_loads_a_known_network_from_ones_own_checkpoint():

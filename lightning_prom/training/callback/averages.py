@@ -69,19 +69,27 @@ def copy_again(trainer: Trainer, module: LightningModule, stage: str) -> None:
         callback.setup(trainer, module, stage)
 
 
-def _holders(owner: Any) -> Iterator[nn.Module]:
-    for name, value in (vars(owner) | vars(owner).get("_modules", {})).items():
-        if _says_average(name, type(value).__name__) or (
-            not isinstance(owner, nn.Module) and _says_average(type(owner).__name__)
-        ):
-            inside = value if isinstance(value, list) else getattr(value, "__dict__", {}).values()
+def attributes_of(owner: object) -> dict[str, Any]:
+    """With a module's parameters, buffers and children among them, in that order."""
+    own = dict(getattr(owner, "__dict__", {}))
+    if isinstance(owner, nn.Module):
+        own = own.pop("_parameters") | own.pop("_buffers") | own.pop("_modules") | own
+    return own
+
+
+def says_average(owner: object, name: str, value: object) -> bool:
+    """Whether an attribute's name or class says so, or the class of the callback that has it."""
+    kind = "" if isinstance(owner, nn.Module) else type(owner).__name__
+    words = re.findall("[A-Z]+(?![a-z])|[A-Z]?[a-z]+", f"{kind} {name} {type(value).__name__}")
+    return any(word.lower() in _WORDS for word in words)
+
+
+def _holders(owner: object) -> Iterator[nn.Module]:
+    for name, value in attributes_of(owner).items():
+        if says_average(owner, name, value):
+            inside = value if isinstance(value, list) else attributes_of(value).values()
             found = [value] if isinstance(value, nn.Module) else inside
             yield from (part for part in found if isinstance(part, nn.Module))
-
-
-def _says_average(*names: str) -> bool:
-    words = re.findall("[A-Z]+(?![a-z])|[A-Z]?[a-z]+", " ".join(names))
-    return any(word.lower() in _WORDS for word in words)
 
 
 def _kernels(module: nn.Module) -> list[Tensor]:

@@ -5,19 +5,21 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
+from torch import Tensor, nn
 
 from lightning_prom.conversion import Scheme, check_scheme
 from lightning_prom.conversion.inspection import forget_float_weights, is_resnet
+from lightning_prom.conversion.observing import hooked
 from lightning_prom.errors import PROMError, check_number, warn
 from lightning_prom.layer_state import RULE_KEY
 from lightning_prom.models.info import carry_facts
-from lightning_prom.training.callback import converting, decay, finders, frozen
+from lightning_prom.training.callback import converting, copies, decay, finders, frozen
 from lightning_prom.training.callback.input_capture import EndOfRehearsal
 from lightning_prom.training.callback.logs import Logbook
-from lightning_prom.training.callback.metadata import Describer
+from lightning_prom.training.callback.metadata import Describer, MetadataKeeper
 from lightning_prom.training.callback.resume import ExactResume
 from lightning_prom.training.callback.strategies import check_strategy
-from lightning_prom.training.callback.summary import summarize
+from lightning_prom.training.callback.summary import price, summarize
 from lightning_prom.training.callback.warming import WarmStarter
 from lightning_prom.training.modes import wake_pretrained
 from lightning_prom.training.norms import NormClasses
@@ -34,6 +36,9 @@ class _Run:
 
     parts: converting.Parts = field(default_factory=lambda: converting.Parts([], [], []))
     wrappers: list[Callable[[], None]] = field(default_factory=list)  # each takes one off again
+    unrelated: set[Tensor] = field(default_factory=set)  # tensors that follow no warm start
+    first_inputs: dict[nn.Module, Any] | None = None  # during the first batch
+    batches_begun: int = 0
     is_restored: bool = False
     thawed: list[str] = field(default_factory=list)
     reset_point: float | int | None = None
@@ -89,6 +94,9 @@ class PROMCallback(ExactResume):
         check_strategy(trainer, pl_module, self.scheme, stage)
         self._run.unwrap()  # the Tuner ends its runs without a teardown
         self._run = _Run()
+        callbacks = trainer.callbacks  # type: ignore[attr-defined]
+        if not any(isinstance(callback, MetadataKeeper) for callback in callbacks):
+            callbacks.append(MetadataKeeper())
         self._run.wrappers.append(
             converting.when_built(pl_module, lambda: self._convert(trainer, pl_module, stage))
         )
@@ -132,13 +140,14 @@ class PROMCallback(ExactResume):
         self, trainer: Trainer, pl_module: LightningModule, *args: Any
     ) -> None:
         super().on_train_batch_start(trainer, pl_module)
-        run, (batch, index) = self._run, args
+        run, (batch, _) = self._run, args
         if run.logbook is None:
             # No sooner, as training_step may need what the module's own hooks have prepared.
             self._begin(trainer, pl_module, batch)
             run.logbook = Logbook(trainer, pl_module)
-        if run.guard and index <= 1:  # twice an epoch, as it has to wait for a GPU
+        if run.guard and run.batches_begun == 1:  # and after each epoch, as it waits for a GPU
             run.guard.check()
+        run.batches_begun += 1
         if run.describer:
             run.describer.before_batch("train")
         if run.reset_point is not None:
@@ -152,6 +161,12 @@ class PROMCallback(ExactResume):
             self._run.describer.before_backward(loss)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        if (inputs := self._run.first_inputs) is not None:
+            self._run.unwrap()
+            self._run.first_inputs = None
+            if trainer.is_global_zero:
+                for line in price(pl_module, self._run.parts.networks, inputs):
+                    pl_module.print(f"PROM: {line}")
         if self._run.describer:
             self._run.describer.after_batch()
         if self._run.logbook:
@@ -166,6 +181,8 @@ class PROMCallback(ExactResume):
             self._run.describer.after_batch()
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._run.guard:
+            self._run.guard.check()
         if self._run.logbook:
             self._run.logbook.log(trainer, every=1)
             self._run.logbook.draw(trainer, is_last=False)
@@ -195,6 +212,7 @@ class PROMCallback(ExactResume):
         self._run.norms = NormClasses(module)
         carry_facts(module)
         if stage == "fit":
+            self._run.unrelated = copies.unrelated_tensors(trainer)
             self._run.wrappers.append(finders.prepare_trials(trainer, module, prepare_trial))
 
     def _begin(self, trainer: Trainer, module: LightningModule, batch: Any) -> None:
@@ -206,11 +224,13 @@ class PROMCallback(ExactResume):
         forget_float_weights(module)  # from here on it trains as a ternary network
         unasked = [n for n in run.parts.left_frozen if not converting.excludes(self.scheme, n)]
         run.guard = frozen.Guard(module, unasked)
+        run.first_inputs = {}
+        run.wrappers.append(hooked(run.parts.networks, before=run.first_inputs.__setitem__).close)
 
     def _warm_start(self, trainer: Trainer, module: LightningModule, batch: Any) -> None:
         networks, helpers, _ = self._run.parts
         followers = converting.followers_of(trainer, module, self.scheme)
-        self._warm_starter.run(trainer, networks + helpers, followers, batch)
+        self._warm_starter.run(trainer, networks + helpers, followers, self._run.unrelated, batch)
 
     def _plan_reset(self, trainer: Trainer) -> str:
         point = self.weight_decay_reset

@@ -1,17 +1,19 @@
 """Keep `network.info` true while a user's own module trains the network."""
 
+from collections import OrderedDict
 from contextlib import ExitStack
 from typing import Any
 
-from lightning.pytorch import Trainer
+from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
 
 from lightning_prom.export.checking import named
 from lightning_prom.models.architectures import head_size, identify
 from lightning_prom.models.description import Description
-from lightning_prom.models.info import attach, describe
+from lightning_prom.models.info import attach, describe, write_metadata
 from lightning_prom.training.callback.activations import activations_under
 from lightning_prom.training.metadata import Recorder
+from lightning_prom.training.packages import Callback
 
 
 class Describer:
@@ -64,6 +66,23 @@ class Describer:
     def _attach(self, in_training: bool) -> None:
         for network, recorder in self._recorders.items():
             attach(network, Description(**recorder.facts), in_training)
+
+
+class MetadataKeeper(Callback):
+    """Comes after the other callbacks, which may put their own state dict into a checkpoint.
+
+    That of `WeightAveraging`, for example, has other weights and no `_metadata`.
+    """
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        if "state_dict" not in checkpoint:
+            return
+        if not hasattr(checkpoint["state_dict"], "_metadata"):
+            state = checkpoint["state_dict"] = OrderedDict(checkpoint["state_dict"])
+            vars(state).update(vars(pl_module.state_dict()))
+        write_metadata(pl_module, checkpoint["state_dict"])
 
 
 class _Input:

@@ -1,5 +1,9 @@
 """What the callback prints at the start of a run."""
 
+import contextlib
+from collections.abc import Mapping
+from typing import Any
+
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
@@ -9,8 +13,6 @@ from lightning_prom.cost import estimate_cost
 from lightning_prom.errors import PROMError, listing
 from lightning_prom.layer_state import GUESSED
 from lightning_prom.layers import PReLU, QuantLayer
-from lightning_prom.models.info import describe
-from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.training.callback import converting
 
 
@@ -43,23 +45,20 @@ def summarize(module: LightningModule, found: converting.Parts, scheme: Scheme |
         for name, child in module.named_children()
         if copies.intersection(child.modules())
     ]
-    return [*lines, _cost(module, found.networks)]
+    return lines
 
 
-def _cost(module: LightningModule, networks: list[nn.Module]) -> str:
-    network = networks[0] if len(networks) == 1 else module
-    try:
-        return str(estimate_cost(network, _input_size(module, network)))
-    except PROMError:
-        return "for the size and the energy, set example_input_array or call estimate_cost"
+def price(
+    module: LightningModule, networks: list[nn.Module], inputs: Mapping[Any, Any]
+) -> list[str]:
+    """The size and the energy of each network, for the input that it got in a training step."""
+    example = module.example_input_array if len(networks) == 1 else None
+    names = {part: f"{name}: " for name, part in module.named_modules() if len(networks) > 1}
+    return [names.get(net, "") + _cost(net, inputs.get(net, example)) for net in networks]
 
 
-def _input_size(module: LightningModule, network: nn.Module) -> tuple[int, ...]:
-    if isinstance(module.example_input_array, Tensor):
-        return tuple(module.example_input_array.shape[1:])
-    data = getattr(module.trainer, "datamodule", None)
-    preprocessing = getattr(data, "preprocessing", None) or describe(network).preprocessing
-    if isinstance(preprocessing, Preprocessing):
-        return preprocessing.input_size
-    channels = next((m.in_channels for m in network.modules() if isinstance(m, nn.Conv2d)), 3)
-    return (channels, 224, 224)
+def _cost(network: nn.Module, batch: object) -> str:
+    if isinstance(batch, Tensor):
+        with contextlib.suppress(PROMError):  # it takes more than this one input
+            return str(estimate_cost(network, tuple(batch.shape[1:])))
+    return "for its size and energy, call estimate_cost(network, input_size)"

@@ -6,15 +6,15 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
-from torch import nn
+from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from lightning_prom.conversion.converting import undo_fresh_slopes
 from lightning_prom.conversion.inspection import float_layers, is_trained
-from lightning_prom.errors import warn
+from lightning_prom.errors import PROMError, warn
 from lightning_prom.layers import QuantLayer, quantized_layers
 from lightning_prom.ptq.warmstart import adopt_statistics, fit_codes
-from lightning_prom.training.callback import averages
+from lightning_prom.training.callback import averages, copies
 from lightning_prom.training.callback.input_capture import Call, Rehearsal
 from lightning_prom.training.packages import stock_callbacks
 
@@ -55,6 +55,7 @@ class WarmStarter:
         trainer: Trainer,
         networks: list[nn.Module],
         followers: list[averages.Average],
+        unrelated: set[Tensor],
         batch: Any,
     ) -> None:
         module = trainer.lightning_module
@@ -68,6 +69,7 @@ class WarmStarter:
         ternary = [n for n in networks if n not in unfitted and _learning_norms(n)]
         if not (unfitted or ternary):
             return
+        plain_copies = copies.find(trainer, networks, unrelated)
         for network in unfitted if self._wanted else ():
             undo_fresh_slopes(network)
         self.is_running = True
@@ -82,6 +84,8 @@ class WarmStarter:
         if trainer.world_size > 1:
             for network in unfitted + ternary:
                 _take_from_first_rank(network)
+        for copy, original in plain_copies:
+            copy.detach().copy_(original.detach())
         averages.follow_warm_start(followers)
         for pruning in stock_callbacks(trainer, "ModelPruning"):
             pruning.setup(trainer, module, "fit")  # a lottery ticket returns to what it copies here
@@ -101,8 +105,12 @@ def _fit(
         kind, parts = type(network).__name__, set(network.modules())
         own = [entry for entry, layers in entries.items() if _any_ternary(layers & parts)]
         if not own:
-            warn(f"No warm start for {kind}, since training_step did not call it. {_BY_HAND}")
-        elif any(isinstance(part, QuantLayer) and part is not network for part, _ in own):
+            raise PROMError(
+                f"{kind} has trained float weights, which plain rounding would ruin. It can get no "
+                f"warm start, because the first training_step did not call it. {_BY_HAND} To keep "
+                "it in float, name it in Scheme(exclude=[...])."
+            )
+        if any(isinstance(part, QuantLayer) and part is not network for part, _ in own):
             warn(
                 f"The warm start fits the layers of {kind} one by one, which is less accurate, "
                 f"since training_step calls them singly. {_BY_HAND}"

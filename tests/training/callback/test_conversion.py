@@ -54,7 +54,7 @@ def test_a_plain_module_ends_ternary_with_trained_slopes_and_logged_shares(capsy
     assert step == 7
     assert shares["prom/flipped"] > 0
     assert re.search(
-        r"2 ternary layers, 3 int8 layers, 3 PReLUs\n.* MB.* µJ", capsys.readouterr().out
+        r"2 ternary layers, 3 int8 layers, 3 PReLUs\n(.*\n)+.* MB.* µJ", capsys.readouterr().out
     )
 
 

@@ -19,6 +19,7 @@ from lightning_prom import (
     load_packed,
     save_packed,
 )
+from lightning_prom.conversion.inspection import forget_float_weights
 from tests.support import (
     AtFirstBatch,
     TinyNet,
@@ -117,7 +118,8 @@ def without_the_callback(network):
 
 
 def packed(network):
-    return load_packed(save_packed(convert(network), "packed"), copy.deepcopy(network))
+    forget_float_weights(convert(network))
+    return load_packed(save_packed(network, "packed"), copy.deepcopy(network))
 
 
 @pytest.mark.parametrize("train", [by_the_callback, without_the_callback, packed])
@@ -186,6 +188,38 @@ def test_a_moving_average_follows_the_conversion_and_the_warm_start(original, fi
         first = at_first_batch(convert(module) if converted else module)
         assert same_state(first.get_submodule(name), fitted)
         assert same_state(first.net, fitted)
+
+
+class Shadow:
+    def __init__(self, tensors):
+        self.state = {"values": [tensor.detach().clone() for tensor in tensors]}
+
+
+@pytest.mark.parametrize("hook", ["on_fit_start", "on_train_start"])
+def test_plain_copies_of_the_weights_start_from_the_fitted_ones(original, fitted, hook):
+    def make_copies(self):
+        self.listed = [p.detach().clone() for p in self.net.parameters()]
+        self.by_name = {key: t.double() for key, t in self.net.state_dict().items()}
+        self.helper = Shadow([*self.net.parameters(), *self.net.buffers()])
+        self.zeros = [torch.zeros_like(p) for p in self.net.parameters()]
+
+    module = type("Copying", (UserModule,), {hook: make_copies})(copy.deepcopy(original))
+    module.float_weights = copy.deepcopy(original.state_dict())
+    at_first_batch(module)
+    exact = {"rtol": 0, "atol": 0, "check_dtype": False}
+    torch.testing.assert_close(module.listed, [*fitted.parameters()], **exact)
+    torch.testing.assert_close(module.by_name, dict(fitted.state_dict()), **exact)
+    everything = [*fitted.parameters(), *fitted.buffers()]
+    torch.testing.assert_close(module.helper.state["values"], everything, **exact)
+    torch.testing.assert_close(module.float_weights, original.state_dict(), **exact)
+    assert not any(tensor.any() for tensor in module.zeros)
+
+
+def test_a_list_from_the_constructor_follows_if_it_is_named_as_an_average(original, fitted):
+    module = convert(UserModule(copy.deepcopy(original)))
+    module.ema = [p.detach().clone() for p in module.parameters()]
+    at_first_batch(module)
+    torch.testing.assert_close(module.ema, [*fitted.parameters()], rtol=0, atol=0)
 
 
 def test_the_advised_line_converts_the_average_as_the_callback_did(original):

@@ -9,7 +9,7 @@ from lightning.pytorch.utilities import CombinedLoader
 from torch import nn
 from torch.utils.data import DataLoader, IterableDataset
 
-from lightning_prom import PROMCallback, PROMWarning
+from lightning_prom import PROMCallback, PROMError, PROMWarning, Scheme
 from tests.support import (
     AtFirstBatch,
     TinyNet,
@@ -208,7 +208,7 @@ def test_a_step_that_bypasses_the_networks_hooks_is_told():
 
 
 @pytest.mark.filterwarnings("ignore:Found .* in eval mode")
-def test_manual_optimization_stops_short_and_an_unused_network_is_named():
+def test_manual_optimization_stops_short_and_an_unused_network_is_refused():
     class Manual(UserModule):
         def __init__(self, network):
             super().__init__(network)
@@ -225,5 +225,9 @@ def test_manual_optimization_stops_short_and_an_unused_network_is_named():
         def configure_optimizers(self):
             return [torch.optim.SGD(self.net.parameters(), lr=0.1)]
 
-    with pytest.warns(PROMWarning, match="training_step did not call it"):
-        assert_fitted(*fitted_network(Manual, loader(64, 16)))
+    with pytest.raises(PROMError, match="training_step did not call it"):
+        fitted_network(Manual, loader(64, 16))
+    original, first = trained(TinyNet()), AtFirstBatch()
+    run = trainer(PROMCallback(Scheme(exclude=["spare"])), first, max_epochs=1)
+    run.fit(Manual(copy.deepcopy(original)), loader(64, 16))
+    assert_fitted(first.module.net, original)
