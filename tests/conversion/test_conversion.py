@@ -139,8 +139,10 @@ def test_layers_with_behaviour_of_their_own_stay_float_and_are_named():
     assert rules(model) == {"plain": "ternary"}
     report = estimate_cost(model, (4, 3, 3))
     formats = {layer.name: layer.format for layer in report.layers}
-    assert formats == {"plain": "ternary"} | dict.fromkeys(["own", "normed", "borrowed"], "float16")
-    assert report.uncounted == ("attention", "attention.out_proj")
+    assert formats == {"plain": "ternary"} | dict.fromkeys(
+        ["own", "normed", "borrowed", "attention"], "float16"
+    )
+    assert report.uncounted == ()
 
 
 @pytest.mark.parametrize(
