@@ -8,9 +8,9 @@ from huggingface_hub import EvalResult, ModelCardData
 from lightning_prom.cost import CostReport
 from lightning_prom.models.description import Description
 from zoo import hub, peers
+from zoo.filenames import LICENSE_FILE
 from zoo.registry import IMAGENET_TERMS, VARIANTS
 from zoo.tasks import CLASSIFICATION
-from zoo.uploading import LICENSE_FILE
 
 # The Hub rejects a licence id that it does not know. All others go under "other", which its rules
 # ask to come with a name and a link.

@@ -14,9 +14,8 @@ from huggingface_hub.utils import validate_repo_id
 
 from lightning_prom.errors import PROMError
 from lightning_prom.files import sha256_of
-from zoo.model_files import WEIGHTS_FILE
+from zoo.filenames import CONFIG_FILE, WEIGHTS_FILE
 
-CONFIG_FILE = "config.json"
 LOGIN = "hf auth login"
 LIBRARY = "lightning-prom"
 

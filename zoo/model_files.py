@@ -3,8 +3,6 @@
 import logging
 import os
 import re
-import zipfile
-import zlib
 from pathlib import Path
 
 from lightning_prom.errors import PROMError, check_choice, listing, suggest
@@ -12,11 +10,10 @@ from lightning_prom.files import PathLike, given_path, sha256_of
 from lightning_prom.models.variants import TORCHVISION_TWINS
 from lightning_prom.runtime import container
 from lightning_prom.runtime.steps import has_fixed_scales
+from zoo.filenames import BEST, LAST, WEIGHTS_FILE
+from zoo.manifest import Manifest, read_manifest
 from zoo.registry import BUNDLED, VARIANTS, list_models
 
-WEIGHTS_FILE = "model.safetensors"
-BEST, LAST = "best.ckpt", "last.ckpt"
-DISTILL_SETTINGS = "distill.json"
 RUNS = "runs"  # where runs go by default
 NAMESPACE_VARIABLE = "PROM_NAMESPACE"
 
@@ -43,7 +40,7 @@ def locate(source: PathLike, namespace: str | None = None) -> tuple[Path | None,
     if path.is_dir():
         return _newest_in(path), None
     if path.exists():
-        if path.name == LAST and path.with_name(DISTILL_SETTINGS).exists():
+        if path.name == LAST and _is_distillation(read_manifest(path.parent)):
             raise PROMError(
                 f"{path} serves only to resume a distillation. Its student is "
                 f"{_student_in(path.parent)}, so name that."
@@ -83,17 +80,21 @@ def is_calibrated(path: Path) -> bool:
 
 def _newest_in(folder: Path) -> Path:
     """The packed file, unless the run has trained on since it was exported."""
-    if (folder / DISTILL_SETTINGS).exists():
+    if _is_distillation(manifest := read_manifest(folder)):
         return _student_in(folder)
     packed, checkpoint = folder / WEIGHTS_FILE, final_checkpoint(folder)
     if not packed.is_file():
         if checkpoint.is_file():
             return checkpoint
         raise PROMError(f"{folder} holds no {WEIGHTS_FILE} and no checkpoint. Name the file.")
-    if not checkpoint.is_file() or any(_was_exported(packed, folder / n) for n in (BEST, LAST)):
-        return packed
-    _log.info("Loading %s, because %s holds other weights than the run's.", checkpoint, packed)
-    return checkpoint
+    if manifest and checkpoint.is_file() and manifest.outdated_export == sha256_of(packed):
+        _log.info("Loading %s, because the run has trained on since %s.", checkpoint, packed)
+        return checkpoint
+    return packed
+
+
+def _is_distillation(manifest: Manifest | None) -> bool:
+    return manifest is not None and manifest.command == "distill"
 
 
 def _student_in(folder: Path) -> Path:
@@ -103,21 +104,6 @@ def _student_in(folder: Path) -> Path:
             f"Finish it with prom distill --resume {folder}."
         )
     return folder / WEIGHTS_FILE
-
-
-def _was_exported(packed: Path, checkpoint: Path) -> bool:
-    """By content, since copying a folder changes the times of its files.
-
-    Packing leaves biases and norms as they are, and a zip's index has a checksum of each tensor.
-    """
-    try:
-        with zipfile.ZipFile(checkpoint) as archive:
-            checksums = {entry.CRC for entry in archive.infolist()}
-    except (FileNotFoundError, zipfile.BadZipFile):
-        return False
-    tensors = container.read(packed).tensors
-    kept = [t for name, t in tensors.items() if name.endswith(("bias", "running_mean"))]
-    return bool(kept) and all(zlib.crc32(tensor.data) in checksums for tensor in kept)
 
 
 def _registered(name: str, tag: str) -> tuple[Path, str]:

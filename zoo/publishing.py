@@ -22,14 +22,15 @@ from lightning_prom.models.info import describe
 from lightning_prom.runtime import container
 from lightning_prom.runtime.steps import has_fixed_scales
 from zoo import hub, peers
-from zoo.card import PLOT_FILE, model_card
+from zoo.card import model_card
 from zoo.card_data import license_text
+from zoo.filenames import CARD_FILE, CONFIG_FILE, LICENSE_FILE, PLOT_FILE, WEIGHTS_FILE
 from zoo.loading import load
-from zoo.model_files import WEIGHTS_FILE, is_checkpoint, locate
+from zoo.model_files import is_checkpoint, locate
 from zoo.registry import VARIANTS, Weights
-from zoo.sharing import public_facts, with_registered_training
+from zoo.sharing import public_part, with_registered_training
 from zoo.tasks import task_of
-from zoo.uploading import CARD_FILE, LICENSE_FILE, Upload, signature, upload
+from zoo.uploading import Upload, signature, upload
 
 
 class Published(NamedTuple):
@@ -148,7 +149,7 @@ def _files(
     dataset: str | None = None,
     license: str | None = None,
 ) -> dict[str, bytes]:
-    facts = public_facts(describe(model).renamed(dataset, license))
+    facts = public_part(describe(model).renamed(dataset, license))
     file = container.parse(packed) if packed else None
     is_unchanged = file and facts == Description.from_dict(file.metadata)
     facts = replace(facts, architecture=identify(model, facts.architecture))
@@ -177,6 +178,6 @@ def _files(
     }
     return files | {
         WEIGHTS_FILE: packed,
-        hub.CONFIG_FILE: json.dumps(config, indent=2).encode() + b"\n",
+        CONFIG_FILE: json.dumps(config, indent=2).encode() + b"\n",
         PLOT_FILE: as_png(cost_figure(cost, name)),
     }

@@ -14,7 +14,7 @@ _NEVER_LOCAL = (
 _UNNAMED_IMAGES = "images that its publisher has not named"
 
 
-def public_facts(facts: Description) -> Description:
+def public_part(facts: Description) -> Description:
     """Without the names of local folders and files, and under the terms of the zoo's weights."""
     public = {*facts.public_names, None}
     public |= {text for w in _sets().values() for text in (w.data, w.measured_on, w.base)}

@@ -25,7 +25,8 @@ from lightning_prom.models.description import Description
 from lightning_prom.models.info import attach
 from lightning_prom.models.pretrained import metadata_of
 from lightning_prom.training.checkpoints import CHECKPOINT_KEY
-from zoo.model_files import BEST, LAST, is_checkpoint
+from zoo.filenames import BEST, LAST
+from zoo.model_files import is_checkpoint
 
 State = dict[str, Tensor]
 

@@ -10,8 +10,7 @@ import huggingface_hub as hf
 
 from lightning_prom.errors import PROMError, listing
 from zoo import hub
-
-CARD_FILE, LICENSE_FILE = "README.md", "LICENSE"
+from zoo.filenames import CARD_FILE, CONFIG_FILE, LICENSE_FILE
 
 _TEXTS = (CARD_FILE, LICENSE_FILE)  # what people edit on the Hub
 _HASHES = "texts_sha256"
@@ -39,9 +38,9 @@ def upload(
         info = api.model_info(repo)
         _check_visibility(info, private, url)
         names = {file.rfilename for file in info.siblings or ()} - {".gitattributes"}
-        there = _read(api, info, names & {hub.CONFIG_FILE, *_TEXTS})
+        there = _read(api, info, names & {CONFIG_FILE, *_TEXTS})
         if not force:
-            if there.get(hub.CONFIG_FILE) == files[hub.CONFIG_FILE]:
+            if there.get(CONFIG_FILE) == files[CONFIG_FILE]:
                 return Upload(url, info.sha, is_new=False)
             if not names and not info.private and private is None:
                 raise PROMError(f"{repo} exists and is public. Add --public (private=False).")
@@ -86,7 +85,7 @@ def _unedited(there: dict[str, bytes]) -> set[str]:
 
 def _config(there: dict[str, bytes]) -> dict[str, Any]:
     try:
-        return dict(json.loads(there[hub.CONFIG_FILE]))
+        return dict(json.loads(there[CONFIG_FILE]))
     except (KeyError, TypeError, ValueError):
         return {}
 

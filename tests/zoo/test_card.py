@@ -23,7 +23,7 @@ from tests.zoo.support import REPO, network
 from zoo import peers
 from zoo.card import model_card
 from zoo.registry import IMAGENET_TERMS, VARIANTS
-from zoo.sharing import public_facts
+from zoo.sharing import public_part
 
 pytestmark = pytest.mark.usefixtures("blank_plot")
 
@@ -150,7 +150,7 @@ def test_every_bundled_set_can_be_published_as_it_is():
     for path in (ROOT / "zoo/weights").glob("*.safetensors"):
         with safe_open(path, "numpy") as file:
             facts = Description.from_dict(json.loads(file.metadata()["lightning_prom"]))
-        assert public_facts(facts) == facts, path.name
+        assert public_part(facts) == facts, path.name
 
 
 def test_a_name_that_the_user_gave_is_published_until_the_data_changes():
@@ -160,7 +160,7 @@ def test_a_name_that_the_user_gave_is_published_until_the_data_changes():
     zoo.publish("named.safetensors", REPO, dry_run="out")
     assert published()["model.safetensors"] == Path("named.safetensors").read_bytes()
     assert b"Ward photos" in published()["README.md"]
-    assert not re.search("Ward|acme", repr(public_facts(replace(facts, data="acme"))))
+    assert not re.search("Ward|acme", repr(public_part(replace(facts, data="acme"))))
 
 
 @pytest.mark.parametrize(

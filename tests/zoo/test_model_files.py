@@ -6,10 +6,14 @@ import torch
 
 from lightning_prom import PROMError, convert, save_packed
 from tests.support import TinyNet
-from zoo.model_files import BEST, DISTILL_SETTINGS, LAST, WEIGHTS_FILE, locate
+from zoo.filenames import BEST, LAST, MANIFEST_FILE, WEIGHTS_FILE
+from zoo.manifest import Manifest
+from zoo.model_files import locate
 
 
-def test_a_runs_folder_stands_for_its_newest_weights_whatever_the_files_times(tmp_path):
+def test_a_folder_without_a_manifest_stands_for_its_newest_weights_by_their_content(
+    tmp_path,
+):
     model = convert(TinyNet())
 
     def train(*checkpoints):
@@ -25,13 +29,13 @@ def test_a_runs_folder_stands_for_its_newest_weights_whatever_the_files_times(tm
     train(BEST, LAST)
     os.utime(BEST, (0, 0))  # as a copy of the folder may leave it
     assert locate(tmp_path)[0].name == BEST
-    Path(DISTILL_SETTINGS).touch()
+    Manifest("distill").save(tmp_path)
     assert locate(tmp_path)[0].name == WEIGHTS_FILE
 
 
 def test_a_distillation_without_a_student_is_called_unfinished(tmp_path):
-    for name in (DISTILL_SETTINGS, LAST):
-        Path(name).touch()
+    Manifest("distill").save(tmp_path)
+    Path(LAST).touch()
     for source in (tmp_path, LAST):
         with pytest.raises(PROMError, match=r"unfinished.*prom distill --resume"):
             locate(source)
@@ -53,3 +57,13 @@ def test_a_revision_marks_a_repo_whose_owner_is_also_a_folder(hub):
     with pytest.raises(PROMError, match="no such repo"):
         locate("someone/model@main")
     assert hub.requests
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [('{"version": 2}', "newer release"), ('{"version": 1}', "damaged"), ('{"vers', "damaged")],
+)
+def test_a_manifest_that_cannot_be_read_is_named(tmp_path, text, message):
+    Path(MANIFEST_FILE).write_text(text)
+    with pytest.raises(PROMError, match=f"{MANIFEST_FILE} is .*{message}"):
+        locate(tmp_path)

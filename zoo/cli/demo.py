@@ -14,8 +14,8 @@ from zoo.cli.cost import print_cost
 from zoo.cli.fit import fit, read_settings
 from zoo.cli.predictor import Predictor
 from zoo.cli.terminal import say
+from zoo.filenames import LAST, WEIGHTS_FILE
 from zoo.loading import load
-from zoo.model_files import LAST, WEIGHTS_FILE
 
 
 def run(arguments: Sequence[str]) -> None:

@@ -10,7 +10,7 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from lightning_prom.errors import PROMError
-from zoo.model_files import BEST, LAST
+from zoo.filenames import BEST, LAST
 
 _OTHER_STATE = 1.02  # settings, labels and counters
 

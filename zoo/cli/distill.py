@@ -1,10 +1,10 @@
 """prom distill"""
 
 import argparse
-import json
 import sys
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,42 +17,54 @@ from torch import nn
 from lightning_prom import distill
 from lightning_prom.errors import PROMError
 from lightning_prom.export.packing import pack
-from lightning_prom.files import read_text, write_atomically
+from lightning_prom.files import sha256_of, write_atomically
 from lightning_prom.models.architectures import check_name
 from lightning_prom.models.info import describe
+from lightning_prom.runtime.folders import image_files
+from lightning_prom.training.data.folders import existing_folder
+from lightning_prom.training.data.inventory import inventory
 from lightning_prom.training.hardware import has_fast_bfloat16
 from zoo.cli import runs
 from zoo.cli.common import Parser, device_settings, positive
 from zoo.cli.disk import DiskSpaceCheck
 from zoo.cli.first_weights import as_architecture
+from zoo.cli.recording import Photos, Recorder, check_same_run
 from zoo.cli.stopping import stoppable
 from zoo.cli.terminal import say
+from zoo.filenames import LAST, LOGS, WEIGHTS_FILE
 from zoo.loading import load
-from zoo.model_files import DISTILL_SETTINGS, LAST, WEIGHTS_FILE
+from zoo.manifest import Manifest, manifest_in
+from zoo.model_files import locate
+from zoo.sharing import public_part
 from zoo.torch_files import read_torch_file
 
-_NOT_SAVED = ("out", "resume", "device", "precision", "checkpoint_minutes")
+CIRCUMSTANCES = ("out", "resume", "device", "precision", "checkpoint_minutes")  # not recorded
+SOURCES = ("teacher", "weights")
+
+_MAY_MOVE = ("data", *SOURCES)  # what they hold is compared, not where they lie
 
 
 def run(arguments: Sequence[str]) -> None:
     options = read_options(arguments)
-    if isinstance(options.resume, str):
-        options.out = _folder_to_resume(options)
-    elif not (options.teacher and options.data):
+    if not isinstance(options.resume, str) and not (options.teacher and options.data):
         raise PROMError("Name the teacher and the photos: --teacher MODEL --data FOLDER.")
     name = f"{options.model or Path(options.teacher or '').name}-distilled"
-    resumes = options.resume is not False
-    with runs.claimed(options.out, name, resumes) as folder:
-        last = folder / LAST
-        _refuse_a_run_of_fit(folder)
-        if resumes and (folder / DISTILL_SETTINGS).exists():
-            _take_saved(options, folder)
-        if (result := folder / WEIGHTS_FILE).exists():
-            if not resumes:
-                raise PROMError(f"{result} already exists. Choose another --out.")
+    earlier = options.resume and runs.folder_to_resume("distill", options.resume, options.out, name)
+    with runs.claimed(str(earlier) if earlier else options.out, name, bool(earlier)) as folder:
+        result = folder / WEIGHTS_FILE
+        if earlier:
+            _resume(options, folder)
+        if not result.exists():
+            _distill(options, folder)
+        elif earlier:
             say(f"That run has finished. Its result is {result}.")
-            return
-        _distill(options, folder, last if resumes and last.exists() else None)
+        else:
+            raise PROMError(f"{result} already exists. Choose another --out.")
+
+
+def check_is_run_of(arguments: Sequence[str], folder: Path, remedy: str) -> None:
+    """Refuse a folder whose run these arguments would not make."""
+    _check(read_options(arguments), folder, remedy)
 
 
 def read_options(arguments: Sequence[str]) -> argparse.Namespace:
@@ -95,39 +107,64 @@ def read_options(arguments: Sequence[str]) -> argparse.Namespace:
     return options
 
 
-def uses_cuda(options: argparse.Namespace) -> bool:
-    return torch.cuda.is_available() and (options.device or "").lower() != "cpu"
+def _resume(options: argparse.Namespace, folder: Path) -> None:
+    """Fill in the run's saved settings, and check those that were given."""
+    given = {key for key, value in _settings(options).items() if value is not None}
+    if not given and (folder / WEIGHTS_FILE).exists():
+        return  # a finished run no longer needs its teacher or its photos
+    saved = manifest_in(folder).settings
+    vars(options).update({key: value for key, value in saved.items() if key not in given})
+    for key in SOURCES:
+        if (path := Path(vars(options)[key] or "")).is_absolute() and not path.exists():
+            raise PROMError(f"{path} is gone. Add --{key} with the place where it is now.")
+    if runs.holds_a_run(folder):
+        _check(options, folder, "start a new run with another --out")
 
 
-def _folder_to_resume(options: argparse.Namespace) -> str:
-    folder = Path(options.resume).expanduser()
-    folder = folder.parent if folder.name == LAST else folder
-    _refuse_a_run_of_fit(folder)
-    if not (folder / DISTILL_SETTINGS).exists():
-        raise PROMError(f"{options.resume} holds no run of prom distill. Check the path.")
-    if options.out and Path(options.out).expanduser().resolve() != folder.resolve():
-        raise PROMError(f"A run continues in its own folder, {folder}. Leave out --out.")
-    return str(folder)
+def _check(options: argparse.Namespace, folder: Path, remedy: str) -> None:
+    now, photos = _manifest_for(options), _photos_of(options)
+    check_same_run(folder, manifest_in(folder), now, photos, _MAY_MOVE, remedy)
 
 
-def _refuse_a_run_of_fit(folder: Path) -> None:
-    if runs.holds_a_run(folder) and not runs.is_distillation(folder):
-        raise PROMError(f"{folder} is a run of prom fit. Use prom fit --resume {folder}.")
+def _settings(options: argparse.Namespace) -> dict[str, Any]:
+    return {key: value for key, value in vars(options).items() if key not in CIRCUMSTANCES}
 
 
-def _distill(options: argparse.Namespace, folder: Path, checkpoint: Path | None) -> None:
+def _manifest_for(options: argparse.Namespace) -> Manifest:
+    sources = {key: _identity(vars(options)[key]) for key in SOURCES}
+    return Manifest("distill", _settings(options), sources)
+
+
+def _identity(source: str | None) -> str | None:
+    """A name stands for itself, and a path for what it holds now."""
+    path = locate(source)[0] if source and Path(source).exists() else None
+    return sha256_of(path)[:12] if path else source
+
+
+def _photos_of(options: argparse.Namespace) -> Photos:
+    """Those of a second or later folder have its number before their names."""
+    return {
+        f"{number}:{name}" if number > 1 else name: photo
+        for number, root in enumerate(map(existing_folder, options.data), 1)
+        for name, photo in inventory(image_files(root), root).items()
+    }
+
+
+def _distill(options: argparse.Namespace, folder: Path) -> None:
+    manifest, checkpoint = _manifest_for(options), folder / LAST
     teacher = load(options.teacher, architecture=options.teacher_model or options.model)
     student: nn.Module | str | None = options.model
     if options.weights:
         student = load(options.weights, architecture=options.model)
+        manifest = replace(manifest, base_data=public_part(describe(student)).data)
         if options.model:
             student = as_architecture(student, options.model, options.weights)
-    if checkpoint:
+    if checkpoint.exists():
         read_torch_file(checkpoint)  # refuses one that is cut off or unsafe
         say(f"Resuming from {checkpoint}.")
-    elif runs.is_first_process():
-        saved = {key: value for key, value in vars(options).items() if key not in _NOT_SAVED}
-        write_atomically(folder / DISTILL_SETTINGS, json.dumps(saved, indent=2).encode())
+    recorder = Recorder(folder, manifest)
+    recorder.begin(_photos_of(options))
+    timer = _TimedCheckpoints(checkpoint, options.checkpoint_minutes)
     given = {"image_size": options.teacher_size, "mean": options.mean, "std": options.std}
     with stoppable("distill", folder) as stopper:
         result = distill(
@@ -143,28 +180,26 @@ def _distill(options: argparse.Namespace, folder: Path, checkpoint: Path | None)
             balance=not options.no_balance,
             lr_factor=1 if options.lr_factor is None else options.lr_factor,
             preprocessing=given,
-            ckpt_path=checkpoint,
-            callbacks=[
-                DiskSpaceCheck(folder, checkpoints=2),
-                _TimedCheckpoints(folder / LAST, options.checkpoint_minutes),
-                stopper,
-            ],
+            ckpt_path=checkpoint if checkpoint.exists() else None,
+            callbacks=[DiskSpaceCheck(folder, checkpoints=2), recorder, timer, stopper],
             **_trainer_options(options, folder),
         )
         if runs.is_first_process():
             facts = describe(result).renamed(options.dataset, options.license)
             path = write_atomically(folder / WEIGHTS_FILE, pack(result, facts))
+            recorder.finish()
             say(f"The student is in {path}.")
 
 
 def _trainer_options(options: argparse.Namespace, folder: Path) -> dict[str, Any]:
-    is_fast = has_fast_bfloat16(torch.device("cuda" if uses_cuda(options) else "cpu"))
+    on_gpu = torch.cuda.is_available() and (options.device or "").lower() != "cpu"
+    is_fast = has_fast_bfloat16(torch.device("cuda" if on_gpu else "cpu"))
     return {
         "devices": "auto",
         **(device_settings(options.device) if options.device else {}),
         "precision": options.precision or ("bf16-mixed" if is_fast else "32"),
         "plugins": [runs.AtomicCheckpointIO()],
-        "logger": CSVLogger(folder, name=runs.LOGS),
+        "logger": CSVLogger(folder, name=LOGS),
         "enable_progress_bar": sys.stdout.isatty(),
     }
 
@@ -182,32 +217,3 @@ class _TimedCheckpoints(Checkpoint):
         if trainer.strategy.broadcast(time.monotonic() > self._saved + self._seconds):
             trainer.save_checkpoint(self._path, weights_only=False)
             self._saved = time.monotonic()
-
-
-def _take_saved(options: argparse.Namespace, folder: Path) -> None:
-    """Fill in the run's settings. Files that have moved may be given anew; distill checks them."""
-    try:
-        saved = dict(json.loads(read_text(folder / DISTILL_SETTINGS)))
-    except (ValueError, TypeError) as error:
-        raise PROMError(
-            f"{folder / DISTILL_SETTINGS} is damaged ({error}). Start a new run."
-        ) from error
-    if options.data and not all(Path(path).exists() for path in saved["data"]):
-        saved["data"] = options.data
-    for key in ("teacher", "weights"):
-        path = Path(saved.get(key) or "")
-        if path.is_absolute() and not path.exists() and not (folder / WEIGHTS_FILE).exists():
-            if vars(options)[key] in (None, saved[key]):
-                raise PROMError(f"{path} is gone. Add --{key} with the place where it is now.")
-            saved[key] = vars(options)[key]
-    conflicts = [
-        f"--{key.replace('_', '-')} was {saved.get(key)} and is now {given}"
-        for key, given in vars(options).items()
-        if key not in _NOT_SAVED and given not in (None, saved.get(key))
-    ]
-    if conflicts and runs.holds_a_run(folder):
-        raise PROMError(
-            f"Cannot resume {folder} with other settings: {'; '.join(conflicts)}. "
-            f"Use --resume {folder} alone to continue it, or choose another --out."
-        )
-    vars(options).update({k: v for k, v in saved.items() if vars(options).get(k) is None})

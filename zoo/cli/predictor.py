@@ -37,9 +37,14 @@ class Opened(NamedTuple):
 class Predictor:
     """A packed file runs in the integer engine, and an ONNX file in ONNX Runtime."""
 
-    def __init__(self, source: PathLike, use_engine: bool = True) -> None:
+    def __init__(
+        self, source: PathLike, use_engine: bool = True, architecture: str | None = None
+    ) -> None:
         path, _ = locate(source)
-        opened = _open(path, use_engine) if path else _in_pytorch(source, use_engine=False)
+        if path and not architecture:
+            opened = _open(path, use_engine)
+        else:
+            opened = _in_pytorch(source, use_engine=False, architecture=architecture)
         self.run, self.facts, outputs = opened
         self.preprocessing = self.facts.preprocessing or _unrecorded(Path(path or source))
         self.labels = list(self.facts.labels or map(str, range(outputs)))
@@ -86,7 +91,7 @@ def _open(path: Path, use_engine: bool) -> Opened:
     return _in_pytorch(path, use_engine)
 
 
-def _in_pytorch(source: PathLike, use_engine: bool) -> Opened:
+def _in_pytorch(source: PathLike, use_engine: bool, architecture: str | None = None) -> Opened:
     import torch
 
     from lightning_prom import Engine
@@ -94,7 +99,7 @@ def _in_pytorch(source: PathLike, use_engine: bool) -> Opened:
     from lightning_prom.models.info import describe
     from zoo.loading import load
 
-    model = load(source)
+    model = load(source, architecture=architecture)
     facts, outputs = describe(model), head_size(model) or 0
     device = "cuda" if torch.cuda.is_available() else "cpu"
     model.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]

@@ -18,10 +18,8 @@ from lightning.pytorch.utilities import rank_zero_only
 from lightning_prom.errors import PROMError
 from lightning_prom.files import write_atomically
 from lightning_prom.training.checkpoints import CHECKPOINT_KEY
-from zoo.model_files import BEST, DISTILL_SETTINGS, LAST, WEIGHTS_FILE
-
-LOGS, CONFIG = "logs", "config.yaml"
-PHOTOS = f"{LOGS}/photos.json"
+from zoo.filenames import BEST, LAST, LOGS, WEIGHTS_FILE
+from zoo.manifest import manifest_in, read_manifest
 
 
 def run_folder(out: str | None, name: str, resume: bool) -> Path:
@@ -36,6 +34,27 @@ def run_folder(out: str | None, name: str, resume: bool) -> Path:
         if latest := [*used][-1:]:
             return latest[0]
     return next(folder for folder in _numbered(name) if not holds_a_run(folder))
+
+
+def folder_to_resume(command: str, resume: str | bool, out: str | None, name: str) -> Path | None:
+    """None if a bare --resume finds no run. A new one then starts, so a job can always pass it."""
+    if isinstance(resume, bool):
+        folder = run_folder(out, name, resume=True)
+        if not holds_a_run(folder):
+            return None
+    else:
+        folder = Path(resume).expanduser()
+        folder = folder.parent if folder.name == LAST else folder
+    if folder.is_file():
+        raise PROMError(
+            f"A run continues from its {LAST}, with --resume {folder.parent}. To start a new one "
+            f"from this file, use --weights {folder}."
+        )
+    if out and Path(out).expanduser().resolve() != folder.resolve():
+        raise PROMError(f"A run continues in its own folder, {folder}. Leave out --out.")
+    if (own := manifest_in(folder).command) != command:
+        raise PROMError(f"{folder} is a run of prom {own}. Use prom {own} --resume {folder}.")
+    return folder
 
 
 @contextlib.contextmanager
@@ -65,15 +84,12 @@ def is_first_process() -> bool:
     return getattr(rank_zero_only, "rank", 0) == 0 and os.environ.get("NODE_RANK", "0") == "0"
 
 
-def is_distillation(folder: Path) -> bool:
-    """One that was stopped before its first checkpoint has left nothing that another run spoils."""
-    return (folder / DISTILL_SETTINGS).exists() and holds_a_run(folder)
-
-
 def holds_a_run(folder: Path) -> bool:
-    """A short distillation finishes without a checkpoint."""
-    is_distilled = (folder / DISTILL_SETTINGS).exists() and (folder / WEIGHTS_FILE).exists()
-    return is_distilled or (folder / BEST).exists() or (folder / LAST).exists()
+    """Whether it has anything that a new run would spoil."""
+    if (folder / BEST).exists() or (folder / LAST).exists():
+        return True
+    manifest = read_manifest(folder) if (folder / WEIGHTS_FILE).exists() else None
+    return bool(manifest and manifest.command == "distill")  # a short one has no checkpoint
 
 
 def logged(folder: Path, name: str) -> list[Path]:

@@ -12,7 +12,7 @@ from lightning.pytorch.callbacks import Checkpoint
 
 from lightning_prom.errors import PROMError
 from zoo.cli import Stopped, runs
-from zoo.model_files import LAST
+from zoo.filenames import LAST
 
 
 @contextlib.contextmanager

@@ -66,7 +66,7 @@ def test_a_stopped_run_resumes_with_its_own_settings(prom, unlabelled):
 
     assert "Leave out --out" in prom("distill", "--resume", "run", "--out", "elsewhere")[2]
     assert "already holds a run" in prom(*command)[2]
-    assert "--steps was 24 and is now 30" in prom("distill", "--resume", "run", "--steps", 30)[2]
+    assert "steps was 24 and is now 30" in prom("distill", "--resume", "run", "--steps", 30)[2]
     Path("teacher.safetensors").rename("moved.safetensors")
     assert "is gone. Add --teacher" in prom("distill", "--resume", "run")[2]
     status, output, errors = prom("distill", "--resume", "run", "--teacher", "moved.safetensors")

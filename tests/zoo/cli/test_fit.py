@@ -29,7 +29,9 @@ def test_one_line_trains_and_the_other_commands_use_the_result(prom, photos):
     run = Path("runs", SMALLEST)
     assert (status, errors) == (0, "")
     assert "Starting from random weights" in output
-    assert {"best.ckpt", "last.ckpt", "logs"} == {path.name for path in run.iterdir()}
+    assert {"best.ckpt", "last.ckpt", "logs", "prom-run.json"} == {
+        path.name for path in run.iterdir()
+    }
     rows = list(csv.DictReader((run / "logs/version_0/metrics.csv").read_text().splitlines()))
     assert any(row["prom/zero"] for row in rows)
     [logged] = [float(row["val/loss"]) for row in rows if row["val/loss"]]
@@ -158,7 +160,7 @@ def test_configs_as_people_save_them(prom, photos, tmp_path, monkeypatch, encodi
         (("--weight-decay", 1), "", "Did you mean 'model.weight_decay'?"),
         (("--trainer.colour", 1), "", "no setting 'trainer.colour'. See"),
         (("stray",), "", "'stray' needs an option"),
-        (("--resume", "nowhere"), "", "nowhere holds no checkpoint"),
+        (("--resume", "nowhere"), "", "nowhere holds no run"),
         (("--image-size", "big"), "", "data.image_size takes a whole number"),
         (("--flaot",), "", "Did you mean 'float'?"),
         (("--model.lr", "fast"), "", "model.lr"),

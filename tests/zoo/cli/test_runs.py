@@ -2,14 +2,18 @@ import shutil
 from pathlib import Path
 
 import filelock
+import numpy as np
 import pytest
 import torch
 from PIL import Image
 
 import zoo
-from tests.support import QUICK_FIT, SMALLEST, write_photos
+from lightning_prom import save_packed
+from tests.support import CLASSES, QUICK_FIT, ROOT, SMALLEST, write_photos
 from zoo.cli import main, runs
 from zoo.cli.fit.curves import curves_figure, read_curves
+from zoo.manifest import Manifest, manifest_in
+from zoo.model_files import locate
 
 SETTINGS = ("--model", SMALLEST, *QUICK_FIT, "--lr", "0.002", "--scheme.exclude", "classifier.*")
 
@@ -76,7 +80,7 @@ def test_a_moved_run_remembers_its_best_score(prom, run):
         (("--lr", 0.001), "model.lr was 0.002 and is now 0.001"),  # the default, but given
         (("--image-size", 48), "data.image_size was 32 and is now 48"),
         (("--scheme.exclude+=features.0",), "scheme.exclude was"),
-        (("--data", "."), "data.root was"),
+        (("--trainer.callbacks+=LearningRateMonitor",), "trainer.callbacks was not set"),
         (("--out", "other"), "Leave out --out"),
     ],
 )
@@ -117,16 +121,58 @@ def test_a_run_that_cannot_go_on_says_why(prom, run):
     assert (status, len(runs.logged(run, "config.yaml"))) == (0, 1)
     assert "it has finished epoch 1. Raise --epochs" in output
     assert "use --weights run/best.ckpt" in prom("fit", "--resume", run / "best.ckpt")[2]
-    (run / "distill.json").touch()
+    Manifest("distill").save(run)
     assert "Use prom distill --resume run" in prom("fit", "--resume", run)[2]
 
 
-def test_a_run_that_mirrored_in_0_1_0_goes_on_mirroring(prom, run):
-    checkpoint = last(run)
-    del checkpoint["prom_fit"], checkpoint["ImageFolderDataModule"]
-    torch.save(checkpoint, run / "last.ckpt")
+def test_a_run_that_mirrored_in_0_1_0_goes_on_mirroring(prom):
+    write_photos(Path("photos/train"), 4)
+    write_photos(Path("photos/val"), 2, seed=1)
+    run = Path(shutil.copytree(ROOT / "tests/fixtures/82e152c/run", "run"))
+    for epochs in (2, 3):
+        assert prom("fit", "--resume", run, "--epochs", epochs)[0] == 0
+        assert "augmentation: light" in runs.logged(run, "config.yaml")[-1].read_text()
+
+
+def test_an_unfinished_run_of_0_2_0_keeps_its_checks_and_its_export_and_resumes(prom):
+    """SIGTERM stopped it at step 3 of 8, and its last checkpoint was exported."""
+    generator = np.random.default_rng(0)
+    for index, name in enumerate(CLASSES):
+        Path("photos", name).mkdir(parents=True)
+        for number in range(14):
+            pixels = generator.integers(0, 100, (40, 48, 3), dtype=np.uint8)
+            pixels[..., 2 - index] += 150
+            Image.fromarray(pixels).save(f"photos/{name}/{number}.bmp")  # of a size that is fixed
+    run = Path(shutil.copytree(ROOT / "tests/fixtures/5b97921/fit-run", "run"))
+    resume = ("fit", "--resume", run, "--data", "photos")
+    assert locate(run)[0].name == "model.safetensors"
+    assert "model.lr was 0.001 and is now 0.5" in prom(*resume, "--lr", 0.5)[2]
+    Path("photos/red/0.bmp").rename("aside.bmp")
+    assert "missing: red/0.bmp" in prom(*resume)[2]
+    Path("aside.bmp").rename("photos/red/0.bmp")
+    assert prom(*resume)[0] == 0
+    assert (last(run)["global_step"], manifest_in(run).finished) == (8, True)
+    assert locate(run)[0].name == "best.ckpt"
+
+
+def test_a_folder_stands_for_its_export_until_the_run_trains_on(prom, run):
+    packed = run / "model.safetensors"
+    save_packed(zoo.load(run / "last.ckpt"), packed)
+    assert prom("fit", "--resume", run)[0] == 0  # which has no step left
+    assert locate(run)[0] == packed
     assert prom("fit", "--resume", run, "--epochs", 2, "--trainer.max_steps", 4)[0] == 0
-    assert "augmentation: light" in runs.logged(run, "config.yaml")[-1].read_text()
+    assert locate(shutil.copytree(run, "copy"))[0] == Path("copy/best.ckpt")
+    save_packed(zoo.load(run / "last.ckpt"), packed)
+    assert locate(run)[0] == packed
+
+
+def test_a_run_needs_no_logs_to_resume_but_its_own_checkpoint(prom, run):
+    shutil.rmtree(run / "logs")
+    assert "it has finished epoch 1" in prom("fit", "--resume", run)[1]
+    checkpoint = last(run)
+    checkpoint["prom_fit"]["settings"]["model.lr"] = 0.5
+    torch.save(checkpoint, run / "last.ckpt")
+    assert "last.ckpt was made with other settings" in prom("fit", "--resume", run)[2]
 
 
 @pytest.mark.parametrize("length", [0, 100_000])

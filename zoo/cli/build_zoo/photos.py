@@ -19,10 +19,11 @@ from PIL import Image
 from lightning_prom.errors import PROMError
 from lightning_prom.files import read_text
 from lightning_prom.runtime.images import EXTENSIONS
-from zoo.cli.build_zoo.likeness import Lookalikes
-from zoo.cli.build_zoo.notes import read_notes, refuse_changes, write_notes
+from zoo.cli.build_zoo.perceptual_hash import NearDuplicates
 from zoo.cli.build_zoo.recipe import Collection, Recipe, Source, TestSet
+from zoo.cli.recording import refuse_changes
 from zoo.cli.terminal import say
+from zoo.manifest import read_json, write_json
 
 _IMAGENET_VALIDATION = "ILSVRC2012_val"
 
@@ -50,14 +51,14 @@ def _place(source: Source) -> dict[str, Any]:
 
 
 def _fill_once(folder: Path, settings: dict[str, Any], fill: Callable[[Path], None]) -> None:
-    notes = folder.with_name(f"{folder.name}.json")
+    record = folder.with_name(f"{folder.name}.json")
     if folder.exists():
-        remedy = "Remove that folder to collect it anew, or choose another --downloads."
-        refuse_changes(folder, read_notes(notes), settings, remedy)
+        remedy = "remove that folder to collect it anew, or choose another --downloads"
+        refuse_changes(folder, dict.fromkeys(settings) | read_json(record), settings, remedy)
         return
     with _draft_of(folder) as draft:
         fill(draft)
-        write_notes(notes, settings)
+        write_json(record, settings)
 
 
 @contextlib.contextmanager
@@ -79,12 +80,12 @@ def _copy_tests(test_set: TestSet, clones: Path, target: Path) -> None:
 
 def _copy_collection(collection: Collection, clones: Path, tests: Labelled, target: Path) -> None:
     say(f"Collecting {collection.description}.")
-    lookalikes, kept, dropped = Lookalikes(path for path, _ in tests), 0, 0
+    duplicates, kept, dropped = NearDuplicates(path for path, _ in tests), 0, 0
     for folder in collection.folders:
         for name, content in _files(collection, folder, clones):
             if not name.lower().endswith(EXTENSIONS):
                 continue
-            if _IMAGENET_VALIDATION in name or not _is_fit(content, lookalikes):
+            if _IMAGENET_VALIDATION in name or not _is_fit(content, duplicates):
                 dropped += 1
             elif (target / name).exists():
                 raise PROMError(
@@ -98,9 +99,9 @@ def _copy_collection(collection: Collection, clones: Path, tests: Labelled, targ
     say(f"Kept {kept:,} photos. Left out {dropped:,} that are unreadable or like a test photo.")
 
 
-def _is_fit(content: bytes, lookalikes: Lookalikes) -> bool:
+def _is_fit(content: bytes, duplicates: NearDuplicates) -> bool:
     try:
-        return Image.open(io.BytesIO(content)) not in lookalikes
+        return Image.open(io.BytesIO(content)) not in duplicates
     except (OSError, Image.DecompressionBombError):
         return False
 

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 from lightning_prom.errors import PROMError, check_choice
 from lightning_prom.files import PathLike
-from lightning_prom.models.variants import BUILDERS
 from zoo.cli.config import read_config
+from zoo.registry import VARIANTS
 
 SHIPPED = Path(__file__).with_name("recipe.yaml")
 
@@ -48,6 +48,18 @@ class Recipe:
 _S = TypeVar("_S", bound=Source)
 
 
+def chosen_recipe(teachers: str, paths: list[str]) -> Recipe:
+    """As --teachers and --recipe name it."""
+    if len(paths) > (teachers == "auto"):
+        raise PROMError("A recipe names its own teachers. Give one --recipe, with --teachers auto.")
+    if teachers == "auto":
+        return read_recipe(paths[0] if paths else SHIPPED)
+    # With its tag, a variant is the bundled set and not a result of this build.
+    variant = VARIANTS.get(teachers)
+    teacher = f"{variant.name}:{variant.weights[0].tag}" if variant else teachers
+    return Recipe({name: [{"teacher": teacher}] for name in VARIANTS})
+
+
 def read_recipe(path: PathLike) -> Recipe:
     sections = read_config(path)
     try:
@@ -83,7 +95,7 @@ def as_arguments(options: Options) -> list[str]:
 
 
 def _runs(variant: str, given: Any) -> list[Options]:
-    check_choice("variant", variant, BUILDERS)
+    check_choice("variant", variant, VARIANTS)
     if not given or not isinstance(given, list) or not all(isinstance(r, dict) for r in given):
         raise PROMError(
             f"{variant} takes a list of runs, as in '- {{teacher: NAME, minutes: 30}}'."

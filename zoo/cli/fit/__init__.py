@@ -7,11 +7,14 @@ from typing import Any
 
 from jsonargparse import Namespace
 
+from lightning_prom import ImageFolderDataModule
 from lightning_prom.errors import PROMError
 from zoo.cli import recipes
 from zoo.cli.common import Parser
 from zoo.cli.fit import resuming, settings
+from zoo.cli.fit.record import LENGTHS, manifest_for, may_change, photos_of
 from zoo.cli.fit.training import train
+from zoo.cli.recording import check_same_run
 from zoo.cli.terminal import say
 from zoo.model_files import final_checkpoint
 
@@ -43,6 +46,14 @@ def fit(arguments: Sequence[str]) -> Path | None:
     if config.resume is not False:
         config = resuming.continued(config, given)
     return train(config)
+
+
+def check_is_run_of(arguments: Sequence[str], folder: Path, remedy: str) -> None:
+    """Refuse a folder whose run these arguments would not make, even by its length."""
+    config, _ = read_settings(arguments)
+    photos = photos_of(ImageFolderDataModule(**config.data.as_dict()))
+    before, free = resuming.recorded(folder), may_change(config) - LENGTHS
+    check_same_run(folder, before, manifest_for(config), photos, free, remedy)
 
 
 def read_settings(arguments: Sequence[str]) -> tuple[Namespace, set[str]]:

@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from lightning_prom.cost.plots import as_png
 from lightning_prom.files import write_atomically
 from zoo.cli import runs
+from zoo.filenames import LOGS
 
 Curves = dict[str, dict[int, float]]  # by column, then by optimizer step
 
@@ -31,7 +32,7 @@ def draw_curves(folder: Path) -> Path | None:
     figure = curves_figure(read_curves(folder))
     if figure is None:
         return None
-    return write_atomically(folder / runs.LOGS / "curves.png", as_png(figure))
+    return write_atomically(folder / LOGS / "curves.png", as_png(figure))
 
 
 def read_curves(folder: Path) -> Curves:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache
+from pathlib import Path
 from types import NoneType
 from typing import Any, Literal, get_args, get_origin
 
@@ -144,6 +145,11 @@ def resolve(settings: Settings, nested: Sequence[str] = ()) -> Namespace:
         if isinstance(value, str) and config.get(key) is None:  # such as "#1", taken for a comment
             config[key] = value
     return config
+
+
+def run_name(config: Namespace) -> str:
+    name = config.model.name or Path(config.weights or "").name
+    return f"{name}-float" if config.float else name
 
 
 def as_yaml(config: Namespace) -> str:

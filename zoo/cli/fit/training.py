@@ -15,7 +15,6 @@ from lightning_prom import ImageClassifier, ImageFolderDataModule, PROMCallback,
 from lightning_prom.errors import PROMError, check_number, listing, warn
 from lightning_prom.layers import is_converted
 from lightning_prom.models.info import attach, describe
-from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.training.callback.resume import ExactResume
 from lightning_prom.training.hardware import has_fast_bfloat16
 from lightning_prom.training.launching import new_trainer
@@ -26,11 +25,13 @@ from zoo.cli.fit import settings
 from zoo.cli.fit.callbacks import CompileOnGPU, EpochLine, LogOftenEnough, StopOnNaN
 from zoo.cli.fit.curves import draw_curves
 from zoo.cli.fit.freezing import freeze
-from zoo.cli.fit.run_record import KEY, RunRecord, why_finished
+from zoo.cli.fit.record import SaveConfig, manifest_for, may_change, photos_of
+from zoo.cli.fit.resuming import recorded, why_finished
+from zoo.cli.recording import Photos, Recorder, check_same_run
 from zoo.cli.stopping import stoppable
 from zoo.cli.terminal import say
+from zoo.filenames import LAST
 from zoo.loading import load
-from zoo.model_files import LAST
 from zoo.torch_files import read_torch_file
 
 
@@ -43,33 +44,29 @@ def train(config: Namespace) -> Path | None:
         config.seed_everything = seed_everything(seed, workers=True)
     checkpoint = runs.latest_checkpoint(Path(config.resume)) if config.resume else None
     data = ImageFolderDataModule(**config.data.as_dict())
-    stored = _read_checkpoint(checkpoint) if checkpoint else None
     if checkpoint:
         network, origin = _resumed(checkpoint, data.classes), f"the checkpoint {checkpoint}"
     else:
         network, origin = _started(config, data.classes)
-    if stored and KEY not in stored and config.data.augmentation == "auto":
-        data = _as_in_0_1_0(config, network)
     data.follow(describe(network), binding=bool(checkpoint))
     if config.freeze:
         origin += f", and training only {freeze(network, config.freeze, config.weights)}"
     arguments = {key: value for key, value in config.model.items() if key != "name"}
-    module, validates = ImageClassifier(network, **arguments), data.has_validation
+    module, photos = ImageClassifier(network, **arguments), photos_of(data)
 
-    with runs.claimed(config.resume or config.out, run_name(config), bool(checkpoint)) as folder:
-        record = RunRecord(config, data, folder)
-        if checkpoint and stored:
-            record.check(stored, checkpoint)
-            if reason := why_finished(stored, config):
-                say(f"There is no step left from the checkpoint {checkpoint}: {reason} to go on.")
-                return folder if runs.is_first_process() else None
-        del stored  # as large as the network and its optimizer
+    with runs.claimed(config.out, settings.run_name(config), bool(checkpoint)) as folder:
+        recorder, saver = Recorder(folder, manifest_for(config)), SaveConfig(config, folder, photos)
+        if checkpoint and (reason := _check_resumable(checkpoint, config, photos, saver)):
+            say(f"There is no step left from the checkpoint {checkpoint}: {reason} to go on.")
+            return folder if runs.is_first_process() else None
         with stoppable("fit", folder) as stopper:
-            trainer = _trainer(config, folder, validates, record, stopper)
+            trainer = _trainer(config, folder, data.has_validation, saver, recorder, stopper)
             if config.total_batch_size is not None:
                 _keep_total_batch(config.total_batch_size, trainer, data)
             if trainer.checkpoint_callbacks:
                 DiskSpaceCheck(folder, checkpoints=1).check(trainer, module)
+            recorder.begin(photos)
+            del photos  # a large folder's list would stay in each worker's memory
             if runs.is_first_process():
                 say(f"Starting from {origin}.")
             trainer.fit(module, datamodule=data, ckpt_path=checkpoint)  # it has been found safe
@@ -77,14 +74,10 @@ def train(config: Namespace) -> Path | None:
             raise PROMError("Nothing was trained. Raise --epochs, or the trainer's other limits.")
         if not trainer.is_global_zero:
             return None
+        recorder.finish()
         if picture := draw_curves(folder):
             say(f"The run's curves are in {picture}.")
     return folder if (folder / LAST).exists() else None
-
-
-def run_name(config: Namespace) -> str:
-    name = config.model.name or Path(config.weights or "").name
-    return f"{name}-float" if config.float else name
 
 
 def _started(config: Namespace, classes: list[str]) -> tuple[nn.Module, str]:
@@ -97,14 +90,18 @@ def _started(config: Namespace, classes: list[str]) -> tuple[nn.Module, str]:
     return network, origin
 
 
-def _read_checkpoint(path: Path) -> dict[str, Any]:
-    checkpoint = read_torch_file(path)
-    if not isinstance(checkpoint, dict) or not {"loops", "optimizer_states"} <= checkpoint.keys():
-        raise PROMError(
-            f"{path} holds no state of a run, so it cannot be resumed. Use --weights {path} to "
-            "start a new run from it."
-        )
-    return checkpoint
+def _check_resumable(
+    path: Path, config: Namespace, photos: Photos, saver: SaveConfig
+) -> str | None:
+    """The result is the reason why the run has no step left, if so."""
+    folder, checkpoint = path.parent, read_torch_file(path)
+    remedy = f"use --weights {folder} to start a new run from it"
+    if not {"loops", "optimizer_states"} <= checkpoint.keys():
+        raise PROMError(f"{path} holds no state of a run. Put the right one back, or {remedy}.")
+    now, free = manifest_for(config), may_change(config)
+    check_same_run(folder, recorded(folder), now, photos, free, remedy)
+    saver.check(checkpoint, path, remedy)
+    return why_finished(checkpoint, config)
 
 
 def _resumed(checkpoint: Path, classes: list[str]) -> nn.Module:
@@ -121,19 +118,17 @@ def _resumed(checkpoint: Path, classes: list[str]) -> nn.Module:
     return network
 
 
-def _as_in_0_1_0(config: Namespace, network: nn.Module) -> ImageFolderDataModule:
-    """The augmentation "auto" mirrored then, and such a run goes on as it began."""
-    _, height, width = (describe(network).preprocessing or Preprocessing()).input_size
-    config.data.augmentation = "light" if height * width <= 128 * 128 else "paper"
-    return ImageFolderDataModule(**config.data.as_dict())
-
-
 def _trainer(
-    config: Namespace, folder: Path, has_validation: bool, record: RunRecord, stopper: Callback
+    config: Namespace,
+    folder: Path,
+    has_validation: bool,
+    saver: SaveConfig,
+    recorder: Recorder,
+    stopper: Callback,
 ) -> Trainer:
     arguments = settings.parser().instantiate(config).trainer.as_dict()
     if arguments["logger"] in (None, True):
-        arguments["logger"] = record.logger
+        arguments["logger"] = saver.logger
     arguments["default_root_dir"] = arguments["default_root_dir"] or folder
     if arguments["enable_progress_bar"] is None and not sys.stdout.isatty():
         arguments["enable_progress_bar"] = False
@@ -146,7 +141,7 @@ def _trainer(
     if arguments["log_every_n_steps"] is None and not arguments["barebones"]:
         callbacks.insert(0, LogOftenEnough())
     if not arguments["fast_dev_run"]:
-        callbacks.append(record)
+        callbacks += [saver, recorder]
     if config.compile_on_gpu:
         callbacks.append(CompileOnGPU())
     if config.patience is not None:

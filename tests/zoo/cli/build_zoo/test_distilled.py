@@ -13,10 +13,10 @@ import zoo
 from lightning_prom.files import sha256_of
 from lightning_prom.runtime import Model
 from tests.relatives import as_if_trained
-from tests.support import SMALLEST, write_photos
+from tests.support import ROOT, SMALLEST, write_photos
 from tests.zoo.cli.build_zoo.support import sources, write_recipe
 from zoo.cli.build_zoo.recipe import SHIPPED, read_recipe
-from zoo.registry import IMAGENET_TERMS, VARIANTS, read_sets
+from zoo.registry import BUNDLED, IMAGENET_TERMS, VARIANTS, read_sets
 
 TEACHER, WIDER = "prom-mobilenetv2-1.5:tinyimagenet", "prom-mobilenetv2-1.0"
 QUICK = ("--image-size", "32", "--batch-size", "4")
@@ -29,9 +29,7 @@ def test_a_file_names_the_gpu_of_its_run_though_another_machine_packs_it(
     recipe = write_recipe(variants={SMALLEST: [{"teacher": TEACHER, "steps": 1}]})
     build = (*AUTO, "--recipe", recipe, "--data", write_photos(Path("photos"), 14), *QUICK)
     with monkeypatch.context() as lent:
-        lent.setattr("zoo.cli.distill.uses_cuda", lambda _: True)
-        lent.setattr("zoo.cli.distill.has_fast_bfloat16", lambda _: False)
-        lent.setattr("torch.cuda.get_device_name", lambda: "Model 7")
+        lent.setattr("zoo.cli.recording.gpu_name", lambda _: "Model 7")
         assert prom(*build)[0] == 0
     (file := Path("runs/zoo", SMALLEST, "model.safetensors")).unlink()
     assert prom(*build)[0] == 0
@@ -39,7 +37,7 @@ def test_a_file_names_the_gpu_of_its_run_though_another_machine_packs_it(
     assert len(trainings) == 1
 
 
-def test_a_recipe_makes_the_bundled_sets(prom, trainings, monkeypatch):
+def test_a_recipe_makes_the_bundled_sets(prom, trainings):
     # The teacher is right about six of the nine test photos.
     teacher = zoo.load(TEACHER)
     paths = sorted(write_photos(Path("same"), 3, seed=1).rglob("*.png"))
@@ -63,11 +61,11 @@ def test_a_recipe_makes_the_bundled_sets(prom, trainings, monkeypatch):
     [first] = read_sets(SMALLEST, registry)
     assert (first.flowers_accuracy, first.cpu_hours, len(trainings)) == (None, 1, 2)
 
-    # One more run goes on from the last, and the teacher is not measured again.
+    # One more run goes on from the last.
     runs[SMALLEST].append({"steps": 2, "lr_factor": 0.5})
-    monkeypatch.delattr("zoo.cli.build_zoo.scoring.load")
     assert build("--into", registry)[0] == 0
-    assert trainings[2][-2:] == ["--weights", f"runs/zoo/{SMALLEST}/run-1/model.safetensors"]
+    start = trainings[2][trainings[2].index("--weights") + 1]
+    assert Path(start).samefile(f"runs/zoo/{SMALLEST}/run-1/model.safetensors")
     [record], file = read_sets(SMALLEST, registry), registry / f"{SMALLEST}.distilled.safetensors"
     model, info = Model(file), zoo.load(file).info
     hits = model(np.stack([model.preprocessing.array(path) for path in paths])).argmax(1) == labels
@@ -88,7 +86,9 @@ def test_a_recipe_makes_the_bundled_sets(prom, trainings, monkeypatch):
 
     assert "license was research-only and is now mit" in build("--license", "mit")[2]
     assert "and is now mit" in build("--license", "mit", "--dry-run")[2]
-    assert "data was 42 photos" in build("--data", "same")[2]
+    assert "other photos (missing: blue/10.png" in build("--data", "same")[2]
+    del runs[SMALLEST][1]["lr_factor"]
+    assert "run-2 was made with other settings: lr_factor was 0.5 and is now not set" in build()[2]
     runs[WIDER][0]["steps"] = 3
     assert "run-1 was made with other settings: steps was 1 and is now 3" in build()[2]
     shutil.rmtree(f"runs/zoo/{WIDER}")
@@ -139,3 +139,16 @@ def test_mistakes_are_refused_before_anything_trains(prom, trainings, runs, opti
     status, _, errors = prom(*AUTO, "--recipe", recipe, "--data", ".", *options)
     assert (status, trainings) == (2, [])
     assert message in errors
+
+
+def test_a_build_of_an_earlier_release_is_checked_and_packed_without_training(prom, trainings):
+    folder = Path("runs/zoo", SMALLEST)
+    shutil.copytree(ROOT / "tests/fixtures/5b97921/zoo-build", folder)
+    for place in (folder, folder / "run-1"):  # the fixture has only the records
+        shutil.copy(BUNDLED / f"{SMALLEST}.distilled.safetensors", place / "model.safetensors")
+    photos = write_photos(Path("photos"), 14)
+    build = ("build-zoo", "--teachers", TEACHER, "--only", SMALLEST, "--data", photos, *QUICK)
+    assert "steps was 1 and is now 2" in prom(*build, "--steps", 2, "--license", "mit")[2]
+    assert "license was mit and is now not set" in prom(*build, "--steps", 1)[2]
+    assert (prom(*build, "--steps", 1, "--license", "mit")[0], trainings) == (0, [])
+    assert "--steps 1" in zoo.load(folder).info.training

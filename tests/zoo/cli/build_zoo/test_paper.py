@@ -1,5 +1,4 @@
 import hashlib
-import json
 import shutil
 import subprocess
 import sys
@@ -10,6 +9,7 @@ import torch
 
 import zoo
 from tests.support import QUICK_FIT, SMALLEST
+from zoo.manifest import manifest_in
 from zoo.registry import read_sets
 
 TWO_FAMILIES = ["prom-regnetx-400mf", SMALLEST]
@@ -52,7 +52,7 @@ def test_variants_are_published_past_a_failure_and_load_back(prom, photos, hub, 
     assert prom(*command, "--data", other, "--data.num_workers", 0)[0] == 0
     next(Path(other).rglob("*.png")).unlink()
     for change, message in (
-        (("--data", other), "data was 33 photos"),
+        (("--data", other), "other photos (missing: "),
         (("--epochs", 2), "max_epochs was 1 and is now 2"),
         (("--license", "mit"), "license was not set and is now mit"),
     ):
@@ -77,4 +77,4 @@ def test_a_killed_build_resumes(prom, photos):
     assert torch.load(last, weights_only=True)["epoch"] == 3
     assert zoo.load(last.parent).info.accuracy is not None
     if sys.platform == "linux" and not torch.cuda.is_available():
-        assert json.loads(last.with_name("run.json").read_text())["cpu_seconds"] > 0
+        assert manifest_in(last.parent).cpu_seconds > 0

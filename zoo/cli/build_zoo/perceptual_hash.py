@@ -12,7 +12,7 @@ _CENTRE = 224 / 256  # of the short side, is what ImageNet's usual crop keeps
 _COSINES = np.cos(np.pi * np.outer(np.arange(8), np.arange(32) + 0.5) / 32)
 
 
-class Lookalikes:
+class NearDuplicates:
     """Holds every image that resembles one of these photos, or the centre of one."""
 
     def __init__(self, photos: Iterable[Path]) -> None:
