@@ -3,7 +3,7 @@
 import itertools
 import tempfile
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +16,23 @@ from lightning_prom.errors import PROMError
 from lightning_prom.files import PathLike, write_atomically
 from lightning_prom.models.description import Description
 from lightning_prom.training.data.folders import TEST_NAMES, VAL_NAMES
+from lightning_prom.training.data.holdout import Overlap
 from lightning_prom.training.data.loading import ImageLoader
+from lightning_prom.training.data.module import TEST_AS_VALIDATION
 from lightning_prom.training.data.splits import Split
+from lightning_prom.training.data.table import table_name
 from lightning_prom.training.metrics import Scores
 from zoo.cli.answers import Answer, Validation
 from zoo.cli.predictor import Predictor
 
 
-def validate(model: Predictor, root: PathLike, split: Split = "val", **options: Any) -> Validation:
+@dataclass(frozen=True)
+class Measurement(Validation):
+    overlap: Overlap = Overlap()  # noqa: RUF009, as it is a tuple
+    is_held_out: bool = False  # whether the images are a share of a folder without splits
+
+
+def validate(model: Predictor, root: PathLike, split: Split = "val", **options: Any) -> Measurement:
     """`options` are for the data module."""
     data = data_for(model.facts, len(model.labels), root, split, **options)
     scores = Scores()
@@ -34,12 +43,18 @@ def validate(model: Predictor, root: PathLike, split: Split = "val", **options: 
         answers += (_sets_of if data.multilabel else _choices_of)(paths, truths, logits)
     means = {name: round(float(mean), 6) for name, mean in scores.finish().items()}
     top5 = means["top5"] if len(model.labels) > 5 else None
-    if split == "val" and data.splits.is_by_position and "val_fraction" not in options:
+    is_held_out = (
+        split == "val" and not data.splits.layout.val and bool(data.splits.samples("train"))
+    )
+    if is_held_out and "val_fraction" not in options:
         _check_same_images(means["top1"], len(answers), model.facts, data.root)
-    seen = data.splits.repeats(split, "val"), data.splits.repeats(split, "train")
-    source = data.splits.source(split)
-    figures = means["top1"], top5, means["loss"], source, model.labels, answers, *seen
-    return Validation(*figures, means["balanced_accuracy"], means["f1"])
+    return Measurement(
+        *(means["top1"], top5, means["loss"], data.splits.source(split), model.labels, answers),
+        balanced_accuracy=means["balanced_accuracy"],
+        f1=means["f1"],
+        overlap=data.splits.overlap(split),
+        is_held_out=is_held_out,
+    )
 
 
 def _choices_of(paths: list[str], truths: Tensor, logits: Tensor) -> Iterator[Answer]:
@@ -57,42 +72,50 @@ def _sets_of(paths: list[str], truths: Tensor, logits: Tensor) -> Iterator[Answe
 def with_measured_accuracy(packed: bytes, facts: Description, root: PathLike) -> Description:
     """The facts with the accuracy that `prom validate` finds for a packed file."""
     with tempfile.TemporaryDirectory() as folder:
-        path = write_atomically(Path(folder, "model.safetensors"), packed)
-        measured = validate(Predictor(path), root)
-    circumstances = _circumstances(measured, facts, Path(root).expanduser())
-    return replace(facts, accuracy=measured.top1, accuracy_top5=measured.top5, **circumstances)
+        model = Predictor(write_atomically(Path(folder, "model.safetensors"), packed))
+        # The file itself neither names its data nor lists its photos.
+        model.facts = replace(model.facts, data=facts.data, split=facts.split)
+        measured = validate(model, root)
+    return replace(
+        facts.without_accuracy(),
+        accuracy=measured.top1,
+        accuracy_top5=measured.top5,
+        measured_on=_measured_on(measured, facts),
+        measured_count=measured.images,
+        chose_checkpoint=chose_checkpoint(measured, facts),
+    )
 
 
-def _circumstances(measured: Validation, facts: Description, root: Path) -> dict[str, Any]:
-    """Which images a figure is from, how many they were, and whether they chose the weights."""
-    source = f"images from the {'table' if root.is_file() else 'folder'} {root.resolve().name}"
-    if measured.was_trained_on:
-        source += ", some of which the model was trained on"
-    is_as_recorded = measured.was_validated_on and measured.images == facts.measured_count
-    return {
-        "measured_on": facts.measured_on if is_as_recorded else source,
-        "measured_count": measured.images,
-        "chose_checkpoint": could_have_chosen(measured, facts),
-    }
+def _measured_on(measured: Measurement, facts: Description) -> str | None:
+    """None stands for the validation images. The text is shipped, so it names no folder."""
+    trained, validated = measured.overlap
+    if trained:
+        return "local images, some of which the model was trained on"
+    if validated == 1:
+        return facts.measured_on if facts.measured_on == TEST_AS_VALIDATION else None
+    return "local images" + ", some of which validated its training" * bool(validated)
 
 
-def could_have_chosen(measured: Validation, facts: Description) -> bool | None:
-    """Whether these images chose the checkpoint. A figure from other ones no longer tells."""
-    if not facts.split:
-        return None
-    return measured.was_validated_on and bool(facts.chose_checkpoint or facts.measured_on)
+def chose_checkpoint(measured: Measurement, facts: Description) -> bool | None:
+    """Whether these images chose the weights. None if that is unknown, or true of only some."""
+    share, chose = measured.overlap.validated, facts.validation_chose
+    if share == 1 or chose is False:
+        return chose
+    return False if share == 0 and chose else None
 
 
 def data_for(
     facts: Description, outputs: int, root: PathLike, split: Split, **options: Any
 ) -> ImageFolderDataModule:
     """The folder as the model knows it: with its classes, its preprocessing and its split."""
+    if facts.split and facts.data == table_name(Path(root).expanduser()):
+        options = facts.split.get("photos", {}).get("columns", {}) | options
     data = ImageFolderDataModule(root, **options)
     facts = _with_names(facts, outputs, data)
     if split != "train" and "val_fraction" not in options and _may_be_unseen(data, facts, outputs):
         whole = ImageFolderDataModule(root, **options, val_fraction=1)
         whole.follow(facts)
-        data = data if whole.splits.repeats(split, "train") else whole
+        data = data if whole.splits.overlap(split).trained else whole
     data.follow(facts)
     if split == "test" and not data.splits.is_for_testing(split):
         lacking = (
@@ -128,6 +151,8 @@ def _with_names(facts: Description, outputs: int, data: ImageFolderDataModule) -
 
 def _check_same_images(top1: float, count: int, facts: Description, root: Path) -> None:
     """Version 0.1.0 recorded no split, so only its figure shows that the folder has changed."""
+    if facts.split and facts.split.get("sizes") is None:
+        return
     if facts.accuracy is None or facts.data != root.resolve().name:
         return
     if top1 > facts.accuracy + max(0.02, 2.5 / count):  # runners differ by a photo or two

@@ -7,7 +7,9 @@ from typing import Any
 
 from lightning_prom.cost.plots import as_png
 from lightning_prom.files import write_atomically
-from zoo.cli.accuracy import could_have_chosen, validate
+from lightning_prom.models.description import Description
+from lightning_prom.training.data.columns import Columns
+from zoo.cli.accuracy import Measurement, chose_checkpoint, validate
 from zoo.cli.answers import Validation
 from zoo.cli.common import MODEL_HELP, Parser, free_picture, positive, print_table
 from zoo.cli.confusion import confusion_figure
@@ -18,13 +20,13 @@ from zoo.cli.terminal import say
 def run(arguments: Sequence[str]) -> None:
     options = _parser().read(arguments)
     picture = free_picture(options.confusion, options.force) if options.confusion else None
-    names = ("val_fraction", "seed", "batch_size", "value_range")
+    names = ("val_fraction", "seed", "batch_size", "value_range", *Columns._fields)
     data_options = {name: vars(options)[name] for name in names if vars(options)[name] is not None}
     predictor = Predictor(options.model, not options.no_engine)
     result = validate(predictor, options.data, options.split, **data_options)
     if picture:
         write_atomically(picture, as_png(confusion_figure(result)))
-    chose = could_have_chosen(result, predictor.facts)
+    chose = chose_checkpoint(result, predictor.facts)
     if options.format == "json":
         print(json.dumps(_as_dict(result, options) | {"chose_checkpoint": chose}))
         return
@@ -32,12 +34,22 @@ def run(arguments: Sequence[str]) -> None:
     say(f"Balanced accuracy {result.balanced_accuracy:.2%}, macro-F1 {result.f1:.2%}")
     top5 = "" if result.top5 is None else f", top-5 {result.top5:.2%}"
     say(f"Top-1 {result.top1:.2%}{top5} on {result.images:,} images from {result.source}")
-    if result.was_trained_on and options.split != "train":
-        say("The model was trained on some of these images, so expect less on new ones.")
-    elif chose:
-        say("These images also chose the checkpoint, so expect a little less on new ones.")
+    if options.split != "train" and (caveat := _caveat(result, predictor.facts)):
+        say(caveat)
     if picture:
         say(f"The confusion matrix is in {picture}.")
+
+
+def _caveat(result: Measurement, facts: Description) -> str | None:
+    trained, validated = result.overlap
+    if trained:
+        return "The model was trained on some of these images, so expect less on new ones."
+    if validated and facts.validation_chose:
+        which = "These" if validated == 1 else "Some of these"
+        return f"{which} images also chose the checkpoint, so expect a little less on new ones."
+    if trained is None and (result.is_held_out or facts.split):
+        return "The model does not list the images that it was trained on. Some may be among these."
+    return None
 
 
 def _parser() -> Parser:
@@ -46,6 +58,10 @@ def _parser() -> Parser:
     add("model", help=f"{MODEL_HELP}; or an ONNX file")
     add("--data", required=True, help="the folder of images, or a CSV file of paths and labels")
     add("--split", choices=("val", "test", "train"), default="val", help="(default val)")
+    add("--path-column", metavar="NAME", help="the table's column of photos")
+    purpose = "its column of labels, or a column of 0 and 1 for each class"
+    add("--label-column", nargs="+", metavar="NAME", help=purpose)
+    add("--split-column", metavar="NAME", help="its column of train, val and test, or none")
     add("--per-class", action="store_true", help="show each class's precision and recall")
     purpose = "list the wrong answers that the model was surest of (default 10)"
     add("--mistakes", type=positive, nargs="?", const=10, metavar="N", help=purpose)

@@ -28,7 +28,7 @@ class FolderLayout:
     multilabel = False
 
     def __init__(self, root: Path) -> None:
-        self.folder, self.name = root, root.resolve().name
+        self.root, self.folder, self.name = root, root, root.resolve().name
         self.val = find_split(root, VAL_NAMES)
         self.train = find_split(root, TRAIN_NAMES) or self.val or root
         self.has_splits = self.train != root
@@ -42,7 +42,7 @@ class FolderLayout:
             )
 
     def test(self, known: Collection[str]) -> Path | None:
-        """The test folder, if it has labels."""
+        """The test folder, if there is one."""
         candidates = named_folders(self.folder, TEST_NAMES)
         if not self.has_splits or not candidates:
             return None
@@ -50,8 +50,10 @@ class FolderLayout:
         found = list(class_folders(candidates[0], self._all))
         if len(found) > 1 or (found and found[0] in known):
             return candidates[0]
-        warn(f"{candidates[0]} has no class folders, so the validation images are used instead.")
-        return None
+        raise PROMError(
+            f"{candidates[0]} has no class folders, so its images have no labels and cannot be "
+            "scored. Sort them into a folder for each class, or validate instead."
+        )
 
     def photos(self, split: Path, indices: dict[str, int]) -> Iterator[tuple[str, int]]:
         """Class by class. One that is not in `indices` is an error."""
@@ -64,7 +66,7 @@ class FolderLayout:
             yield from ((path, indices[name]) for path in paths)
 
     def names_of(self, paths: Iterable[str]) -> list[str]:
-        """What decides whether photos of `train` are held out: their paths below their class."""
+        """The paths of photos in `train` below the folder of their class."""
         start = len(os.fspath(self.train / "x")) - 1
         return [path[start:].partition(os.sep)[2] for path in paths]
 
@@ -79,9 +81,9 @@ def check_known(place: object, classes: Iterable[str], known: Collection[str]) -
 
 def existing_folder(path: PathLike) -> Path:
     folder = given_path(path)
-    if folder.is_dir():
+    if os.path.isdir(folder):  # noqa: PTH112, as Path raises for a name that is too long
         return folder
-    if folder.exists():
+    if os.path.exists(folder):  # noqa: PTH110
         raise PROMError(f"{folder} is a file. Give the folder that holds the images.")
     siblings = [str(folder.parent / s.name) for s in _subfolders(folder.parent)]
     hint = suggest(str(folder), siblings) if siblings else "Check the path."
@@ -139,7 +141,7 @@ def _is_labelled(split: Path) -> bool:
 
 def _subfolders(folder: Path) -> list[Path]:
     """But for links that loop back to this folder or to one above it."""
-    entries = sorted(folder.iterdir()) if folder.is_dir() else []
+    entries = sorted(folder.iterdir()) if os.path.isdir(folder) else []  # noqa: PTH112
     return [
         entry
         for entry in entries

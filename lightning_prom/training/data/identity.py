@@ -14,9 +14,9 @@ _JPEG_OR_PNG = (b"\xff\xd8\xff", b"\x89PNG")
 def content_id(path: PathLike) -> int:
     """An evenly spread 64-bit hash of a file, or `UNREADABLE` for one that is empty or missing.
 
-    A change to a JPEG or a PNG alters its size or the compressed bytes that follow, so three
-    blocks of a large one stand for all of it. Other formats may hold raw pixels and are read whole.
-    Runs store these values, so they can never change.
+    A change to a JPEG or a PNG nearly always alters its size or the compressed bytes that follow,
+    so three blocks of a large one stand for it. Other formats may hold raw pixels, and are read
+    whole. Runs store these values, so they can never change.
     """
     try:
         with open(path, "rb", buffering=0) as file:  # noqa: PTH123, as a Path takes longer

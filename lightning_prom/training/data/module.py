@@ -2,8 +2,10 @@
 
 import functools
 import math
+import os
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, Literal
 
 import torch
@@ -15,9 +17,10 @@ from torchvision.transforms import v2
 
 from lightning_prom.errors import PROMError, check_number
 from lightning_prom.files import PathLike, given_path
-from lightning_prom.models.description import Description
+from lightning_prom.models.description import BY_POSITION, Description
 from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.training.data import folders, records
+from lightning_prom.training.data.columns import Columns
 from lightning_prom.training.data.framing import Augmentation, Framing, with_channels
 from lightning_prom.training.data.loading import (
     ImageLoader,
@@ -28,8 +31,11 @@ from lightning_prom.training.data.loading import (
 )
 from lightning_prom.training.data.picture_stats import PictureStats
 from lightning_prom.training.data.sidecars import readable_labels
-from lightning_prom.training.data.splits import BY_POSITION, Split, Splits
+from lightning_prom.training.data.splits import Split, Splits
+from lightning_prom.training.data.table import TableLayout
 from lightning_prom.training.data.transforms import OwnTransform, Transform
+
+TEST_AS_VALIDATION = "the test images, which also served for validation"
 
 
 class _Refusal:
@@ -53,6 +59,15 @@ def _raising_late(hook: Callable[[Any], Any]) -> Callable[[Any], Any]:
             return _Refusal(error)  # Lightning opens it straight away
 
     return guarded
+
+
+def _layout_of(root: Path, columns: Columns) -> folders.FolderLayout | TableLayout:
+    if os.path.isfile(root):  # noqa: PTH113, as Path raises for a name that is too long
+        return TableLayout(root, columns)
+    folder = folders.existing_folder(root)
+    if given := [name for name, column in columns._asdict().items() if column is not None]:
+        raise PROMError(f"{given[0]} is for a table, and {root} is a folder. Leave it out.")
+    return folders.FolderLayout(folder)
 
 
 class ImageFolderDataModule(LightningDataModule):
@@ -89,6 +104,11 @@ class ImageFolderDataModule(LightningDataModule):
         train_transform: Your own, in the place of `augmentation`. It takes a PIL image. If it
             returns a picture, that is still framed and normalized. A float tensor is used as it is.
         val_transform: Likewise for all other images. The model then records no preprocessing.
+        path_column: The table's column of photos. None goes by the usual names, and refuses a
+            table that has two meanings. Without a header, the columns are "1", "2" and so on.
+        label_column: Its column of labels, or a list with a column of 0 and 1 for each class.
+        split_column: Its column of train, val and test, or one of 0 and 1 with a name such as
+            is_valid. "none" says that it has no split.
     """
 
     def __init__(
@@ -110,6 +130,9 @@ class ImageFolderDataModule(LightningDataModule):
         squash: bool | None = None,
         train_transform: Transform | None = None,
         val_transform: Transform | None = None,
+        path_column: str | None = None,
+        label_column: str | list[str] | None = None,
+        split_column: str | None = None,
     ) -> None:
         super().__init__()
         check_number("batch_size", batch_size, least=1, whole=True)
@@ -126,12 +149,12 @@ class ImageFolderDataModule(LightningDataModule):
         for name, transform in self._transforms.items():
             if transform is not None and not callable(transform):
                 raise PROMError(f"{name} must be callable. Put a list of steps into a Compose.")
-        path = given_path(root)
-        self.root = path if path.is_file() else folders.existing_folder(path)
+        self.root = given_path(root)
+        layout = _layout_of(self.root, Columns(path_column, label_column, split_column))
         self.batch_size = batch_size
         self.num_workers = num_workers
         self.channels = channels
-        self.splits = Splits(self.root, val_fraction, seed)
+        self.splits = Splits(layout, val_fraction, seed)
         self._own_labels = readable_labels(self.splits.layout.folder, self.splits.classes)
         self._assigned: Preprocessing | None = None
         self._prefers_grey = False
@@ -177,8 +200,7 @@ class ImageFolderDataModule(LightningDataModule):
     @property
     def validation_name(self) -> str | None:
         """For `measured_on`, where those images are not plainly for validation."""
-        is_test = self.splits.is_for_testing("val")
-        return "the test images, which also served for validation" if is_test else None
+        return TEST_AS_VALIDATION if self.splits.is_for_testing("val") else None
 
     def facts(self) -> dict[str, Any]:
         """The fields of the Description of a network that is trained on this."""
@@ -219,8 +241,9 @@ class ImageFolderDataModule(LightningDataModule):
 
         is_its_folder = facts.data == self.splits.layout.name
         is_from_0_1_0 = facts.labels and not facts.measured_count and (binding or is_its_folder)
-        earlier = facts.split or (BY_POSITION if is_from_0_1_0 else None)
-        self.splits.follow(self.classes, indices, earlier, must_match=binding and is_its_folder)
+        if is_from_0_1_0 and not facts.split:
+            facts = replace(facts, split=BY_POSITION)
+        self.splits.follow(self.classes, indices, facts, binding)
 
     def prefer_greyscale(self) -> None:
         """Yield one channel, unless `channels` says otherwise."""
@@ -248,6 +271,8 @@ class ImageFolderDataModule(LightningDataModule):
         self._catch_up()
         if self.trainer:
             self._trained = Description(**self.facts())
+            if self.trainer.train_dataloader is None:  # and not again when loaders are reloaded
+                rank_zero_info(self.splits.summary())
         samples = self.splits.samples("train")
         per_rank = math.ceil(len(samples) / self._ranks)
         # Batch norm cannot train on a last batch of one.

@@ -1,24 +1,29 @@
 """Find the splits, classes and image files that a CSV file lists."""
 
+import itertools
 import os
-import unicodedata
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path, PurePath
 
 from lightning.pytorch.utilities import rank_zero_info
 
 from lightning_prom.errors import PROMError, listing
-from lightning_prom.runtime.folders import image_files
-from lightning_prom.runtime.images import EXTENSIONS
-from lightning_prom.training.data.folders import TEST_NAMES, TRAIN_NAMES, VAL_NAMES, check_known
+from lightning_prom.training.data.columns import SPLITS, Columns, Entry, read_entries
+from lightning_prom.training.data.folders import check_known
+from lightning_prom.training.data.photo_finder import PhotoFinder
 from lightning_prom.training.data.samples import Label
-from lightning_prom.training.data.spreadsheet import Entry, read_entries
+from lightning_prom.training.data.spreadsheet import (
+    Sheet,
+    fault,
+    has_extension,
+    key_of,
+    open_quote,
+    read_sheet,
+)
 
-_SPLITS = dict.fromkeys(VAL_NAMES, "val") | dict.fromkeys(TEST_NAMES, "test")
-_SPLITS |= dict.fromkeys(TRAIN_NAMES, "train")
+_LONGEST_SHOWN = 200
 
 
 @dataclass(frozen=True)
@@ -35,10 +40,21 @@ class Rows:
 class TableLayout:
     """As `FolderLayout`. Whatever the order of the rows, it gives photos as their folders would."""
 
-    def __init__(self, file: Path) -> None:
-        self._file, self.folder = file, file.parent
-        self.name = f"{file.absolute().parent.resolve().name}/{file.name}"
-        entries = self._located(self._with_splits(read_entries(file)))
+    def __init__(self, file: Path, columns: Columns) -> None:
+        self.root, self.folder, self.columns = file, file.parent, columns
+        self.name = table_name(file)
+        self._finder = PhotoFinder(self.folder)
+        sheet = read_sheet(file, columns.path_column, self._is_photo)
+        entries = read_entries(sheet, columns, self._finder)
+        self._check_quotes(sheet)
+        entries = entries if entries[0].split or columns.split_column else _split_by_folder(entries)
+        tests = [entry for entry in entries if entry.split == "test"]
+        self._has_unlabelled_test = bool(tests) and not any(entry.labels for entry in tests)
+        if self._has_unlabelled_test:  # as competitions ship it
+            entries = [entry for entry in entries if entry.split != "test"]
+        if not any(entry.labels for entry in entries):
+            raise PROMError(f"{file} gives no photo a label. Fill in its column of labels.")
+        entries = self._located(entries)
         several = [entry.line for entry in entries if len(entry.labels) > 1]
         self.multilabel = bool(several)
         if several:
@@ -58,6 +74,11 @@ class TableLayout:
         self.classes = sorted(self._classes_in(self.train))
 
     def test(self, known: Collection[str]) -> Rows | None:
+        if self._has_unlabelled_test:
+            raise PROMError(
+                f"The test rows of {self.root} have no labels, so they cannot be scored. Add their "
+                "labels, or validate instead."
+            )
         return self._test
 
     def photos(self, split: Rows, indices: dict[str, int]) -> Iterator[tuple[str, Label]]:
@@ -81,30 +102,27 @@ class TableLayout:
     def _classes_in(self, split: Rows) -> set[str]:
         return {label for entry in self._entries[split.name or None] for label in entry.labels}
 
-    def _with_splits(self, entries: list[Entry]) -> list[Entry]:
-        """From their column, or else from the first folder of each path."""
-        entries = [entry._replace(path=entry.path.replace("\\", "/")) for entry in entries]
-        if entries[0].split is None:
-            tops = [entry.path.removeprefix("./").partition("/")[0].lower() for entry in entries]
-            if not {*tops} <= _SPLITS.keys():
-                return entries
-            entries = [e._replace(split=top) for e, top in zip(entries, tops, strict=True)]
-        for line, _, _, split in entries:
-            if split not in _SPLITS:
-                raise self._fault(line, f"has the split '{split}'. Write train, val or test")
-        entries = [entry._replace(split=_SPLITS[entry.split or ""]) for entry in entries]
-        if any(entry.labels for entry in entries if entry.split == "test"):
-            return entries
-        return [entry for entry in entries if entry.split != "test"]  # as competitions ship it
+    def _is_photo(self, cell: str) -> bool:
+        return has_extension(cell) or bool(self._finder.candidates(cell))
+
+    def _check_quotes(self, sheet: Sheet) -> None:
+        """Two stray quotes make one valid cell out of all the rows between them."""
+        for line, cells in sheet.rows:
+            for text in (text for cell in cells if "\n" in cell for text in cell.split("\n")[1:]):
+                pieces = [piece.strip() for piece in text.split(sheet.separator)]
+                if len(pieces) > 1 and any(map(self._finder.candidates, pieces)):
+                    raise open_quote(self.root, line)
 
     def _located(self, entries: list[Entry]) -> list[Entry]:
         """With the path of each file, which comes only once."""
+        paths = [self._file_of(entry) for entry in entries]
+        self._check_same_place(entries, paths)
         found: dict[str, Entry] = {}
-        for entry in entries:
-            path = self._file_of(entry)
+        for entry, path in zip(entries, paths, strict=True):
             first = found.setdefault(os.path.normpath(path), entry._replace(path=path))
             if ({*first.labels}, first.split) != ({*entry.labels}, entry.split):
-                raise self._fault(
+                raise fault(
+                    self.root,
                     entry.line,
                     f"gives {entry.path} another label or split than line {first.line}. Keep one "
                     "row for each photo, and join several labels with |",
@@ -112,47 +130,76 @@ class TableLayout:
         return list(found.values())
 
     def _file_of(self, entry: Entry) -> str:
-        """A path may leave out the first folders and the extension, and may differ in case."""
-        if (path := self.folder / entry.path).is_file():
-            return os.fspath(path)
-        wanted = _loosely(entry.path)
-        found = [p for p in self._by_name[wanted[-1]] if _loosely(p)[-len(wanted) :] == wanted]
+        found = self._finder.candidates(entry.path)
         if len(found) == 1:
             return found[0]
         if found:
             problem = f"names {entry.path}, which could be {listing(found, 2)}. Give its whole path"
-            raise self._fault(entry.line, problem)
-        raise self._fault(
-            entry.line,
-            f"names the photo '{entry.path}', which is not in or below {self.folder.absolute()}. "
-            "Mend the path, or remove the row",
-        )
+        else:
+            problem = (
+                f"names the photo '{entry.path[:_LONGEST_SHOWN]}', which is not in or below "
+                f"{self.folder.absolute()}. Mend the path, or remove the row"
+            )
+        raise fault(self.root, entry.line, problem)
 
-    @cached_property
-    def _by_name(self) -> dict[str, list[str]]:
-        files = defaultdict(list)
-        for path in image_files(self.folder):
-            files[_loosely(path)[-1]].append(os.fspath(PurePath(path)))
-        return files
+    def _check_same_place(self, entries: list[Entry], paths: list[str]) -> None:
+        """All rows leave out the same folders, or a missing photo would give way to a namesake.
+
+        Only a folder that bears the row's own label or split may differ.
+        """
+
+        def place(entry: Entry, path: str) -> tuple[str | None, ...]:
+            own = {key_of(label) for label in entry.labels}
+            # Validation rows are often taken from a folder called train.
+            own |= {
+                name
+                for name, split in SPLITS.items()
+                if entry.split and split in ("train", entry.split)
+            }
+            folders = self._finder.left_out(entry.path, path)
+            return tuple(None if key_of(folder) in own else folder for folder in folders)
+
+        places = list(map(place, entries, paths))
+        [(usual, _)] = Counter(places).most_common(1)
+        for entry, path, found in zip(entries, paths, places, strict=True):
+            if found != usual:
+                raise fault(
+                    self.root,
+                    entry.line,
+                    f"names the photo '{entry.path}', which is not where those of the other rows "
+                    f"are. If it is {path}, give each photo's whole path from the table's folder",
+                )
 
     def _check_labels(self, entries: list[Entry]) -> None:
         spellings: dict[str, str] = {}
         for line, path, labels, _ in entries:
             if not labels and not self.multilabel:
-                raise self._fault(line, f"has no label for {path}. Add it, or remove the row")
+                raise fault(self.root, line, f"has no label for {path}. Add it, or remove the row")
             for label in labels:
                 if (first := spellings.setdefault(label.casefold(), label)) != label:
-                    raise self._fault(
+                    raise fault(
+                        self.root,
                         line,
                         f"has the label '{label}', and an earlier one '{first}'. Spell them alike, "
                         "or give two classes names that differ in more than letter case",
                     )
 
-    def _fault(self, line: int, problem: str) -> PROMError:
-        return PROMError(f"Line {line} of {self._file} {problem}.")
+
+def table_name(file: Path) -> str:
+    """What a model records as its data."""
+    return f"{file.absolute().parent.resolve().name}/{file.name}"
 
 
-def _loosely(path: str) -> list[str]:
-    text = " ".join(unicodedata.normalize("NFC", path).casefold().split())
-    stem = text.rpartition(".")[0] if text.endswith(EXTENSIONS) else text
-    return list(PurePath(stem).parts) or [""]
+def _split_by_folder(entries: list[Entry]) -> list[Entry]:
+    """Paths give the split if they all start with one, or part ways at one."""
+    folders = [
+        entry.path.replace("\\", "/").removeprefix("./").split("/")[:-1] for entry in entries
+    ]
+    shared = list(
+        itertools.takewhile(lambda level: len({*level}) == 1, zip(*folders, strict=False))
+    )
+    for depth in (0, len(shared)):
+        names = ["".join(parts[depth : depth + 1]).lower() for parts in folders]
+        if {*names} <= SPLITS.keys():
+            return [e._replace(split=SPLITS[name]) for e, name in zip(entries, names, strict=True)]
+    return entries

@@ -51,14 +51,13 @@ def test_the_validation_folder_is_found(tmp_path, name):
 
 
 @pytest.mark.parametrize("inner", ["", "train"])
-def test_without_one_a_seeded_share_of_each_class_is_held_out(tmp_path, caplog, inner):
+def test_without_one_a_seeded_share_of_each_class_is_held_out(tmp_path, inner):
     write_photos(tmp_path / inner, 10)
-    caplog.set_level("INFO")
     data = ImageFolderDataModule(tmp_path, 8)
     assert labels(data.val_dataloader()) == [0, 0, 1, 1, 2, 2]
     assert len(paths(data.train_dataloader()) | paths(data.val_dataloader())) == 30
     assert len(paths(data.train_dataloader())) == 24
-    assert "6 of its 30 images are held out" in caplog.text
+    assert "6 of its 30 images are held out" in data.splits.summary()
     same, other = (ImageFolderDataModule(tmp_path, 8, seed=seed) for seed in (0, 1))
     assert (
         paths(same.val_dataloader())

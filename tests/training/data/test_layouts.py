@@ -27,12 +27,14 @@ def test_testing_scores_the_test_folder(tmp_path, name):
 
 
 @pytest.mark.parametrize("unlabelled", ["test", "test/images"])
-def test_a_test_folder_without_labels_gives_way_to_validation(tmp_path, unlabelled):
+def test_a_test_folder_without_labels_is_refused(tmp_path, unlabelled):
     write_photos(tmp_path / "train", 2)
     write_photos(tmp_path / "val", 1)
     write_photos(tmp_path, 5, [unlabelled])
-    with pytest.warns(PROMWarning, match="test has no class folders"):
-        assert labels(ImageFolderDataModule(tmp_path, 8).test_dataloader()) == [0, 1, 2]
+    data = ImageFolderDataModule(tmp_path, 8)
+    assert labels(data.val_dataloader()) == [0, 1, 2]
+    with pytest.raises(PROMError, match="test has no class folders, so its images have no labels"):
+        trainer().test(ImageClassifier(TinyNet()), data)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """The datamodule follows what a network or a checkpoint records."""
 
+import hashlib
 import json
 import random
 import shutil
@@ -34,10 +35,9 @@ def following(facts, root, binding=True, **options):
     return data
 
 
-def add_photos(root, count):
-    for name in CLASSES:
-        for number in range(count):
-            shutil.copy(root / name / "1.png", root / name / f"!new {number}.png")
+def add_photos(root, count, classes=CLASSES):
+    for path in write_photos(Path("new"), count, classes, seed=9).glob("*/*"):
+        path.rename(root / path.parent.name / f"!new {path.name}")
 
 
 @pytest.mark.parametrize("binding", [True, False])
@@ -53,7 +53,9 @@ def test_no_photo_changes_sides_whatever_happens_to_the_others(binding):
         new = {name for name in names(after, split) if "new" in name}
         assert new
         assert names(after, split) - new == names(before, split) - gone
-    assert not any(name in json.dumps(facts.split) for name in [*CLASSES, "png", "photos"])
+    assert not any(
+        name in json.dumps(facts.for_shipping().split) for name in [*CLASSES, "photos", ".png"]
+    )
 
 
 def test_a_checkpoint_of_any_module_keeps_the_split():
@@ -75,8 +77,11 @@ def test_a_model_of_0_1_0_keeps_the_split_that_it_had():
     resumed = Description(**old.facts())
     assert names(following(resumed, root), "val") == chosen
     add_photos(root, 1)
+    assert names(following(resumed, root), "val") == chosen
+    sizes = {hashlib.blake2b(b"blue", digest_size=6).hexdigest().lstrip("0"): 10}
+    resumed_by_0_2_0 = replace(resumed, split={"fraction": 0.2, "seed": 0, "sizes": sizes})
     with pytest.raises(PROMError, match="had 10 images in training and has 11"):
-        following(resumed, root).val_dataloader()
+        following(resumed_by_0_2_0, root).val_dataloader()
 
 
 def test_training_photos_are_never_passed_off_as_held_out():
@@ -87,8 +92,8 @@ def test_training_photos_are_never_passed_off_as_held_out():
     with pytest.raises(PROMError, match="trained on all of photos"):
         following(trained_on(root, val_fraction=0)[1], root).evaluation_loader("val")
     for path in list(root.glob("*/*")):
-        path.rename(path.with_stem(f"renamed {path.stem}"))
-    with pytest.raises(PROMError, match="Undo any renaming"):
+        path.rename(path.with_stem(f"renamed {path.stem}")).write_bytes(bytes(path))
+    with pytest.raises(PROMError, match="Put back the files"):
         following(facts, root).val_dataloader()
     assert len(names(following(facts, root, binding=False), "val")) == 3  # a new run on new photos
 

@@ -24,9 +24,9 @@ def images(photos):
         shutil.copy(photos / "train/red/0.png", f"images/{name}.png")
 
 
-def read(text, encoding="utf-8"):
+def read(text, encoding="utf-8", **columns):
     Path("labels.csv").write_text(text, encoding, newline="")
-    data = ImageFolderDataModule("labels.csv", val_fraction=0)
+    data = ImageFolderDataModule("labels.csv", val_fraction=0, **columns)
     return {
         Path(path).name: sorted(data.classes[n] for n in (label if data.multilabel else [label]))
         for path, label in data.splits.samples("train")
@@ -57,6 +57,16 @@ def table_of(folder, file, extra=lambda path: ""):
         ",id,label,image\n0,7,cat,a.png\n1,8,big dog,b.png\n2,9,cat,c.png\n",
         "Datei;Tier\na.png;cat\nb.png;big dog\nc.png;cat\n",
         "id,cat,big dog\na,1,0\nb,0,1\nc,TRUE,\n",
+        "a,cat\nb,big dog\nc,cat\n",
+        "Datei;Tier\na;cat\nb;big dog\nc;cat\n",
+        "file,name\na.png,cat\nb.png,big dog\nc.png,cat\n",
+        "name,path,kind\na,images/a.png,cat\nb,images/b.png,big dog\nc,images/c.png,cat",
+        'file,cat,big dog,Notes\na.png,1e0,0,"dark,\nwet"\nb.png,0,1,12" ruler\nc.png,1,0,\n',
+        "# file,cat,big dog\na.png,1.0e+00,0.0e+00\nb.png,0.0e+00,1.0e+00\nc.png,1.0e+00,0.0e+00\n",
+        "file;cat;big dog\na.png;1,0;0,0\nb.png;0,0;1,0\nc.png;1,0;0,0\n",
+        " file | cat | big dog\n---+---+---\n a.png | t | f\n b.png | f | t\n c.png | t | f\n",
+        "path,label\na.png,['cat']\nb.png,['big dog']\nc.png,['cat']\n",
+        "path,label\na.png,cat\n# d.png,cat\nb.png,big dog\nc.png,cat\n",
     ],
 )
 def test_a_table_as_people_save_it_reads_as_a_clean_one(text):
@@ -77,6 +87,11 @@ def test_a_spreadsheets_encodings_are_read(encoding):
         "path,label\na.png,\"['cat', 'dog']\"\nb.png,['dog']\nc.png,[]\n",
         "path;cat;dog\na.png;1;1\nb.png;0;1\nc.png;0;0\n",
         "a.png,cat|dog\nb.png,dog\nc.png,\n",
+        "path,label\na.png,['cat' 'dog']\nb.png,['dog']\nc.png,[]\n",
+        "path;label\na.png;('cat', 'dog')\nb.png;('dog',)\nc.png;()\n",
+        "path;label\na.png;{cat,dog}\nb.png;{dog}\nc.png;{}\n",
+        'path;label\na.png;["cat","dog"]\nb.png;dog\nc.png;\n',
+        "path;label\na.png;[np.str_('cat'), np.str_('dog')]\nb.png;[np.str_('dog')]\nc.png;[]\n",
     ],
 )
 def test_several_labels_in_any_form(text):
@@ -95,7 +110,7 @@ def test_a_comma_that_joins_no_known_labels_is_part_of_one():
         pytest.param('"' + CLEAN * 3000, "Check its quotes", id="an open quote"),
         ("path,label\n", "no row below its header"),
         (CLEAN + "d.png,cat\n", "Line 5 .* names the photo 'd.png'"),
-        (CLEAN + "a.png,big dog\n", "Line 5 .* another label or split than line 2"),
+        (CLEAN + "images/a.png,big dog\n", "Line 5 .* another label or split than line 2"),
         (CLEAN.replace("c.png,cat", "c.png,"), "Line 4 .* has no label"),
         (CLEAN.replace("c.png,cat", "c.png,Cat"), "Line 4 .* 'Cat', and an earlier one 'cat'"),
         (CLEAN.replace("c.png,cat", "c.png,cat,dog"), "Line 4 .* has 3 cells"),
@@ -103,6 +118,35 @@ def test_a_comma_that_joins_no_known_labels_is_part_of_one():
         ("path,tags\na.png,haze forest\nb.png,clear forest\n", "one label or several"),
         ("path,animal,colour\na.png,cat,red\n", "could be any of 'animal', 'colour'"),
         ("path,cat,dog\na.png,1,0\nb.png,NaN,1\n", "Line 3 has 'NaN' under 'cat'"),
+        (
+            'path,label,notes\na.png,cat,\nb.png,dog,"odd\nc.png,cat,\n',
+            "Line 3 .* starts with a quote",
+        ),
+        (
+            'path,label,notes\na.png,cat,"odd\nb.png,dog,\nc.png,cat,5"\n',
+            "Line 2 .* starts with a quote",
+        ),
+        ("file,name,date\na.png,cat,2026-01-02\n", "any of 'name', 'date'. .* label_column"),
+        ("file,cat,tag\na.png,1,0\nb.png,0,1\n", "any of 'cat', 'tag'. .* list those columns"),
+        ("file,cat,dog,by\na.png,1,0,me\nb.png,0,1,you\n", "Line 2 has 'me' under 'by'"),
+        (
+            "file,cat,dog,valid\na.png,1,0,0\nb.png,0,1,1\n",
+            "split could be 'valid'. .* split_column",
+        ),
+        ("file,cat,cat\na.png,1,0\nb.png,0,1\n", "two columns called 'cat'"),
+        ("gone,cat\na,dog\nb,cat\n", "Line 1 .* names no photo that is there"),
+        ("path;label\na.png;[1, 0, 1]\nb.png;[0, 1, 0]\n", "Line 2 .* a row of numbers"),
+        ("path;label\na.png;[0. 1.]\nb.png;[1. 0.]\n", "Line 2 .* a row of numbers"),
+        ("path;label\na.png;1 0 0\nb.png;0 1 0\n", "Line 2 .* a row of numbers"),
+        ("path;label\na.png;{'cat': 1, 'dog': 0}\n", "neither a name nor a list"),
+        ("path,label\na.png,tensor(1)\n", "neither a name nor a list"),
+        ("path,label\na.png,cat dog\nb.png,dog\nc.png,cat\n", "one label or several"),
+        *(
+            (CLEAN.replace("big dog", mark), "Line 3 .* marks a missing value")
+            for mark in ("#N/A", "#REF!", "#DIV/0!", "NaN", "<NA>", "NULL", "\\N")
+        ),
+        pytest.param(CLEAN + "x" * 300 + ".png,cat", "Line 5 .* names the photo", id="long"),
+        ("PK\x03\x04", "is a workbook .* Save the table as CSV"),
         ("path,label,split\na.png,cat,later\n", "Line 2 .* has the split 'later'"),
         ("path,label,split\na.png,cat,train\nb.png,dog,val\n", "not trained on: dog"),
     ],
@@ -119,12 +163,126 @@ def test_a_name_that_fits_two_files_is_refused():
         read(CLEAN.replace("images/", ""))
 
 
-def test_a_column_gives_the_splits():
-    text = "path,label,Split\na.png,cat,Train\nb.png,cat,validation\nc.png,cat,TEST\n"
-    Path("labels.csv").write_text(text)
+@pytest.mark.parametrize(
+    ("cells", "labels"),
+    [
+        (["16 0", "7", "0"], [["0", "16"], ["7"], ["0"]]),
+        (["[16  0]", "[7]", "[0]"], [["0", "16"], ["7"], ["0"]]),
+        (["1.0", "2.000e+00", "1"], [["1"], ["2"], ["1"]]),
+        (["1.5", "007", "1.0"], [["1.5"], ["007"], ["1.0"]]),
+        (["(other)", "none", "hot dog"], [["(other)"], ["none"], ["hot dog"]]),
+    ],
+)
+def test_numbers_and_odd_names_are_the_labels_that_are_meant(cells, labels):
+    rows = [f"{name},{cell}" for name, cell in zip("abc", cells, strict=True)]
+    assert list(dict(sorted(read("\n".join(["Id,Target", *rows])).items())).values()) == labels
+
+
+@pytest.mark.parametrize("name", ["photo", "image", "name", "index", "notes"])
+def test_a_class_may_be_called_like_another_column(name):
+    found = read(f"file,cat,{name}\na.png,1,0\nb.png,0,1\nc.png,1,0\n")
+    assert found == SINGLE | {"b.png": [name]}
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "columns"),
+    [
+        ("file,name,date", "{0}.png,{1},today", {"label_column": "Name"}),
+        ("image_id,mask,label", "{0},masks/{0}_.png,{1}", {"path_column": "image_id"}),
+        ("file,label,set", "{0}.png,{1},base", {"split_column": "none"}),
+        ("file,cat,big dog,by", "{0}.png,{2:d},{3:d},me", {"label_column": ["cat", "big dog"]}),
+        ("", "{0}.png,me,{1}", {"label_column": "3"}),
+    ],
+)
+def test_naming_a_column_settles_a_table_with_two_meanings(header, row, columns):
+    Path("masks").mkdir()
+    for name in "abc":
+        shutil.copy(f"images/{name}.png", f"masks/{name}_.png")
+    rows = [
+        row.format(n[0], label, label == "cat", label != "cat") for n, [label] in SINGLE.items()
+    ]
+    text = "\n".join([header, *rows])
+    with pytest.raises(PROMError, match=next(iter(columns))):
+        read(text)
+    assert read(text, **columns) == SINGLE
+
+
+@pytest.mark.parametrize(
+    "namesake", ["masks/c.png", "test/c.png", "images/c.jpg", "more/images/c.png"]
+)
+@pytest.mark.parametrize("folder", ["", "images/"])
+def test_a_missing_photo_never_gives_way_to_a_namesake(namesake, folder):
+    Path(namesake).parent.mkdir(parents=True, exist_ok=True)
+    Path("images/c.png").rename(namesake)
+    with pytest.raises(PROMError, match=r"Line 4 .* names the photo"):
+        read(CLEAN.replace("images/", folder))
+
+
+def test_bare_names_are_found_in_the_folders_of_their_classes():
+    for name, [label] in SINGLE.items():
+        Path("images", label).mkdir(exist_ok=True)
+        Path("images", name).rename(Path("images", label, name))
+    assert read(CLEAN.replace("images/", "")) == SINGLE
+
+
+@pytest.mark.parametrize(
+    ("name", "typed"),
+    [("a  b", "a  b"), ("9.41\u202fAM", "9.41\u202fAM"), ("e\u0301", "e\u0301"), ("e\u0301", "é")],
+)
+def test_a_file_outside_the_tables_folder_is_found_whatever_its_name(name, typed):
+    photo = Path("images/a.png").rename(f"images/{name}.png").absolute()
+    Path("tables").mkdir()
+    Path("tables/t.csv").write_text(f"path,label\n{photo.with_stem(typed)},cat\n", "utf-8")
+    assert list(ImageFolderDataModule("tables/t.csv").splits.samples("train")) == [(str(photo), 0)]
+
+
+def test_a_root_whose_name_is_too_long_is_missing_like_any_other():
+    with pytest.raises(PROMError, match="There is no folder"):
+        ImageFolderDataModule("x" * 300)
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "expected"),
+    [
+        ("Split", ["Train", "validation", "TEST"], "a b c"),
+        ("Usage", ["train", "dev", "test"], "a b c"),
+        ("is_valid", ["0", "1", "0"], "ac b b"),
+        ("is_train", ["True", "False", "True"], "ac b b"),
+    ],
+)
+@pytest.mark.parametrize(("classes", "labels"), [("label", "cat"), ("cat,dog", "1,0")])
+def test_a_column_gives_the_splits(name, cells, expected, classes, labels):
+    rows = [f"{photo}.png,{labels},{cell}" for photo, cell in zip("abc", cells, strict=True)]
+    Path("labels.csv").write_text("\n".join([f"fname,{classes},{name}", *rows]))
     splits = ImageFolderDataModule("labels.csv").splits
-    names = [[Path(path).stem for path, _ in splits.samples(s)] for s in ("train", "val", "test")]
-    assert names == [["a"], ["b"], ["c"]]
+    found = ["".join(Path(p).stem for p, _ in splits.samples(s)) for s in ("train", "val", "test")]
+    assert (found, splits.classes) == (expected.split(), ["cat"])
+
+
+def test_paths_give_the_splits_below_a_folder_that_they_share(photos):
+    table = table_of(shutil.copytree(photos, Path("set/all")), Path("set/labels.csv"))
+    assert ImageFolderDataModule(table).splits.source("val") == f"the val rows of {table}"
+
+
+def test_test_rows_without_labels_cannot_be_scored():
+    Path("labels.csv").write_text("path,label,split\na.png,cat,train\nb.png,cat,val\nc.png,,test")
+    with pytest.raises(PROMError, match=r"test rows .* have no labels"):
+        ImageFolderDataModule("labels.csv").test_dataloader()
+
+
+def test_the_commands_take_the_columns_and_say_which_split_they_use(photos, prom, caplog):
+    root = shutil.copytree(photos, Path("photos"))
+    table = table_of(root, root / "labels.csv", lambda path: f",today,{'val' in path.parts}")
+    table.write_text(table.read_text().replace("path,label", "file,name,date,valid"))
+    columns = ("--data.label_column", "name", "--data.split_column", "valid")
+    options = ("--model", SMALLEST, "--data", table, "--out", "run", *QUICK_FIT)
+    assert prom("fit", *options, *columns)[0] == 0
+    assert f"validating on 9 from the val rows of {table}" in caplog.text
+    assert "on 9 images" in prom("validate", "run", "--data", table)[1]
+    other = shutil.copy(table, root / "other.csv")
+    assert "--split-column" in prom("validate", "run", "--data", other)[2]
+    columns = ("--label-column", "name", "--split-column", "valid")
+    assert "on 9 images" in prom("validate", "run", "--data", other, *columns)[1]
 
 
 @pytest.mark.parametrize("part", ["", "train"])

@@ -89,9 +89,9 @@ def test_a_folder_with_some_of_the_classes_is_scored_whole(validate, classes):
 def test_only_held_out_photos_are_scored_after_the_folder_has_grown(validate):
     data = ImageFolderDataModule(write_photos(Path("photos"), 10), seed=3)
     held = {path for path, _ in data.splits.samples("val")}
-    for name in CLASSES:
-        shutil.copy(f"photos/{name}/5.png", f"photos/{name}/!first.png")
     record = {"classes": CLASSES, "labels": CLASSES, "split": data.splits.record()}
+    for path in write_photos(Path("new"), 1, seed=1).glob("*/*"):
+        path.rename(f"photos/{path.parent.name}/!first.png")
     facts = Description(preprocessing=Preprocessing(8, 8), **record)
     scored = {path for path, _ in data_for(facts, 3, "photos", "val").splits.samples("val")}
     assert {path for path in scored if "first" not in path} == held
@@ -111,6 +111,19 @@ def test_test_photos_that_chose_the_checkpoint_are_called_so(validate):
     facts = {"split": data.splits.record(), "chose_checkpoint": True}
     assert "also chose the checkpoint" in validate("set", "--split", "test", **facts)
     assert "test images" in data.validation_name
+
+
+def test_only_the_images_that_chose_the_checkpoint_are_said_to_have(validate):
+    write_photos(Path("set/train"), 2)
+    write_photos(Path("set/val"), 20, seed=1)
+    facts = {"split": ImageFolderDataModule("set").splits.record(), "chose_checkpoint": True}
+    write_photos(Path("other/val"), 2, seed=2)
+    assert validate("other", "--format", "json", **facts)["chose_checkpoint"] is False
+    shutil.copy("set/val/blue/1.png", "other/val/blue/renamed.png")
+    assert validate("other", "--format", "json", **facts)["chose_checkpoint"] is None
+    assert "Some of these images also chose" in validate("other", **facts)
+    shutil.copy("set/train/red/1.png", "other/val/red/renamed.png")
+    assert "trained on some of these" in validate("other", **facts)
 
 
 def test_outputs_without_names_are_never_matched_by_sorted_order(validate):
