@@ -125,10 +125,7 @@ def _beside_peers(facts: Description, figures: peers.Figures) -> list[str]:
     return [
         "## Beside MobileNetV2",
         _table(peers.HEADER, (row.cells() for row in (figures, *peers.PEERS.values()))),
-        _text(
-            f"Top-1 is on {peers.PHOTOS}, which is easier than the whole set that the paper uses."
-        ),
-        _text(f"{peers.LEGEND} {peers.ORIGIN}"),
+        _text(f"Top-1 is on {peers.PHOTOS}. {peers.LEGEND} {peers.ORIGIN}"),
     ]
 
 

@@ -9,7 +9,7 @@ from torch import nn
 
 from lightning_prom import convert, load_packed
 from lightning_prom.errors import PROMError, check_choice, check_number, import_extra
-from lightning_prom.files import PathLike
+from lightning_prom.files import PathLike, sha256_of
 from lightning_prom.load_hooks import follow_activations
 from lightning_prom.models.architectures import build, check_name, replace_head, without_head
 from lightning_prom.models.backbone import Backbone
@@ -21,7 +21,7 @@ from lightning_prom.ptq.families import outline
 from lightning_prom.runtime.container import is_packed
 from zoo.model_files import is_checkpoint, locate
 from zoo.registry import VARIANTS
-from zoo.sharing import with_the_zoos_terms
+from zoo.sharing import with_registered_training, with_the_zoos_terms
 from zoo.torch_files import network_in
 
 
@@ -94,6 +94,8 @@ def _trained(
         )
     is_ours = is_packed(path) or not (architecture or is_checkpoint(path))
     model = load_packed(path) if is_ours else network_in(path, architecture, needs_head)
+    sha256 = sha256_of(path) if is_ours else ""
+    amend(model, lambda facts: with_registered_training(facts, sha256))
     amend(model, lambda facts: replace(with_the_zoos_terms(facts), name=name))
     if str(source).partition(":")[0] in VARIANTS:
         model.register_load_state_dict_pre_hook(follow_activations)

@@ -14,13 +14,12 @@ from lightning_prom import ImageClassifier, estimate_cost
 from lightning_prom.cost.estimate import PAPERS_INPUT
 from lightning_prom.cost.plots import as_png, cost_figure
 from lightning_prom.errors import PROMError
-from lightning_prom.export.packing import pack, redescribed
+from lightning_prom.export.packing import pack
 from lightning_prom.files import PathLike, write_atomically
 from lightning_prom.models.architectures import identify
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import describe
 from lightning_prom.runtime import container
-from lightning_prom.runtime.steps import has_fixed_scales
 from zoo import hub, peers
 from zoo.card import model_card
 from zoo.card_data import license_text
@@ -141,6 +140,11 @@ def _read(source: nn.Module | PathLike) -> tuple[nn.Module, bytes | None]:
     return load(path or source), path.read_bytes() if path and not is_checkpoint(path) else None
 
 
+def _description_in(packed: bytes) -> Description:
+    recorded = Description.from_dict(container.parse(packed).metadata)
+    return with_registered_training(recorded, hashlib.sha256(packed).hexdigest())
+
+
 def _files(
     model: nn.Module,
     packed: bytes | None,
@@ -150,14 +154,11 @@ def _files(
     license: str | None = None,
 ) -> dict[str, bytes]:
     facts = public_part(describe(model).renamed(dataset, license))
-    file = container.parse(packed) if packed else None
-    is_unchanged = file and facts == Description.from_dict(file.metadata)
+    is_unchanged = packed is not None and facts == _description_in(packed)
     facts = replace(facts, architecture=identify(model, facts.architecture))
     if packed is None or not is_unchanged:  # packing anew may move a scale by its last bit
-        is_fixed = file and has_fixed_scales(file.metadata)  # which the network does not know
-        packed = redescribed(file, facts) if file and is_fixed else pack(model, facts)
+        packed = pack(model, facts)
     name, sha256 = repo.partition("/")[2], hashlib.sha256(packed).hexdigest()
-    facts = with_registered_training(facts, sha256)
     cost = estimate_cost(model, facts.input_size or PAPERS_INPUT)
     costs = (len(packed) / 1e6, cost.energy_uj_7nm, peers.relative_time(sha256))
     figures = peers.Figures(name, cost.input_size[-1], facts.accuracy, *costs)

@@ -46,7 +46,8 @@ def with_registered_training(facts: Description, sha256: str) -> Description:
     """The registry may know more about a set's training than the file with that hash records."""
     for weights in _sets().values():
         if weights.sha256 == sha256:
-            return replace(facts, datasets=weights.datasets, training=weights.training)
+            public = replace(facts.renamed(weights.data, None), split=None)
+            return replace(public, datasets=weights.datasets, training=weights.training)
     return facts
 
 

@@ -250,8 +250,9 @@ def test_publishing_all_skips_what_is_there_and_prints_entries_that_pin(hub, pro
 
 
 def test_a_packed_file_is_published_byte_for_byte_unless_its_facts_change():
-    pinned = registry.VARIANTS[SMALLEST].weights[0].sha256
-    assert zoo.publish(SMALLEST, REPO, dry_run="same").sha256 == pinned
+    for variant in (SMALLEST, "prom-mobilenetv2-1.5"):
+        weights = registry.VARIANTS[variant].weights[-1]
+        assert zoo.publish(f"{variant}:{weights.tag}", REPO, dry_run=variant)[2] == weights.sha256
     zoo.publish(SMALLEST, REPO, dry_run="renamed", dataset="Photos")
     assert zoo.load("renamed").info.data == "Photos"
     with pytest.raises(PROMError, match="not dict"):

@@ -129,7 +129,8 @@ def test_fine_tuning_brings_the_new_labels_and_accuracy(photos):
     model, run = zoo.load(STARTER, data.num_classes), trainer(PROMCallback(), max_epochs=3)
     run.fit(ImageClassifier(model), data)
     info = zoo.load(save_packed(model, "folder/model.safetensors").parent).info
-    assert (info.labels, info.data, info.input_size) == (CLASSES, "photos", (3, 32, 32))
+    assert (info.labels, info.data, info.input_size) == (CLASSES, None, (3, 32, 32))
+    assert model.info.data == "photos"  # which a file does not give away
     assert info.accuracy == pytest.approx(run.callback_metrics["val/top1"].item(), abs=1e-6)
 
 
@@ -148,3 +149,7 @@ def test_mistakes_are_named_without_a_request(hub):
         with pytest.raises(PROMError, match=message):
             zoo.load(source)
     assert not hub.requests
+
+
+def test_a_bundled_set_keeps_the_name_of_its_data_when_it_is_saved_again():
+    assert load_packed(save_packed(zoo.load(STARTER), "a.safetensors")).info.data == "Tiny-ImageNet"

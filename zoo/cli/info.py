@@ -44,7 +44,8 @@ def run(arguments: Sequence[str]) -> None:
     is_fixed = bool(path and is_calibrated(path))
     if options.format == "json":
         file = {"path": path and str(path), "file_bytes": file_bytes, "fixed_scales": is_fixed}
-        print(json.dumps(file | cost._asdict() | facts.to_dict(), indent=2))
+        shown = replace(facts, split=facts.for_shipping().split)  # without a hash for each photo
+        print(json.dumps(file | cost._asdict() | shown.to_dict(), indent=2))
         return
     place = f"{path} ({file_bytes / 1e6:.2f} MB)" if file_bytes else None
     rows = {"Name": name, "File": place, "Scales": "fixed" if is_fixed else None}
@@ -95,7 +96,8 @@ def _rows(facts: Description, cost: _Cost) -> dict[str, str | None]:
 
 def _steps(steps: Preprocessing) -> dict[str, str | None]:
     height, width = sides(steps.resize)
-    how = "squashing to" if steps.squash else "scaling to cover"
+    scaling = "scaling and padding to" if steps.pad else "scaling to cover"
+    how = "squashing to" if steps.squash else scaling
     return {
         "Preprocessing": f"{steps.interpolation} {how} {height} × {width}, then a centre crop",
         "Value range": steps.value_range and "{:g} to {:g}".format(*steps.value_range),

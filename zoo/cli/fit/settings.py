@@ -30,6 +30,7 @@ _SHORTHANDS = {
     "batch_size": "data.batch_size",
     "image_size": "data.image_size",
     "lr": "model.lr",
+    **{name: f"data.{name}" for name in ("path_column", "label_column", "split_column")},
 }
 _CHOICES = ("model.optimizer", "model.schedule", "data.augmentation", "data.interpolation")
 _GLOBS = ("scheme.exclude", "scheme.ternary_linear", "scheme.int8_pointwise")
