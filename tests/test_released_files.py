@@ -1,5 +1,6 @@
-"""Version 0.1.0 wrote these fixtures. Never write them again; add others beside them."""
+"""Versions 0.1.0 and 0.2.0 wrote these fixtures. Never write them again; add others beside them."""
 
+import copy
 import json
 import pickletools
 import shutil
@@ -10,13 +11,16 @@ import pytest
 import torch
 
 import zoo
-from lightning_prom import ImageClassifier, convert, distill
+from lightning_prom import ImageClassifier, PROMCallback, convert, distill
+from lightning_prom.models.info import describe
+from tests import support
 from tests.relatives import regnet
-from tests.support import CLASSES, ROOT, python, write_photos
+from tests.support import CLASSES, ROOT, TinyNet, python, write_photos
 from tests.training.distillation.support import QUIET, described, loader, miss
 
 FIXTURES = ROOT / "tests" / "fixtures"
-LATER = FIXTURES / "82e152c"  # the last commit of that version, with today's module paths
+LATER = FIXTURES / "82e152c"  # the last commit of 0.1.0, with today's module paths
+SECOND = FIXTURES / "5b97921"  # 0.2.0
 
 OPEN_PICKLES = """
 import json, torch
@@ -55,6 +59,27 @@ def test_a_pickle_from_the_last_commit_of_that_version_opens_whole():
         assert (network.info.labels, network.info.accuracy) == (CLASSES, expected["accuracy"])
         network[3].weight.data += 1
         assert (network.info.labels, network.info.accuracy) == (CLASSES, None)
+
+
+@pytest.mark.parametrize("name", ["model", "classifier", "own-module"])
+def test_a_pickle_of_the_second_release_opens_whole_and_trains_on(name):
+    whole = torch.load(SECOND / f"{name}.pt", weights_only=False)
+    expected = json.loads((SECOND / "pickles.json").read_text())[name]
+    logits = whole(torch.linspace(-2, 2, 2 * 3 * 8 * 8).view(2, 3, 8, 8))
+    torch.testing.assert_close(logits.tolist(), expected["logits"], atol=0.02, rtol=0)
+    module = ImageClassifier(whole) if name == "model" else whole
+    [network] = module.children()
+    info = network.info
+    assert (info.labels, info.input_size, info.data) == (CLASSES, (3, 8, 8), "photos")
+    assert info.accuracy == expected["accuracy"]
+    if name != "model":  # its state dict carries the description
+        again = convert(TinyNet())
+        type(module)(again).load_state_dict(module.state_dict())
+        assert describe(again).labels == tuple(CLASSES)
+    before = copy.deepcopy(network)
+    support.trainer(PROMCallback(), max_epochs=1).fit(module.train(), support.loader())
+    assert not torch.equal(network.features[3].weight, before.features[3].weight)
+    assert network.info.accuracy is None
 
 
 def test_a_new_pickle_names_few_of_our_classes():
