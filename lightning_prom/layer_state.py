@@ -26,7 +26,7 @@ PARTS = "_prom_parts"
 
 # What a state dict carries beside its tensors, in each layer's `_metadata`.
 _FLOAT_KEY = "prom_float"
-FACTS_KEY = "prom_facts"
+METADATA_KEY = FACTS_KEY = "prom_facts"
 
 
 class LayerState(nn.Module):
@@ -66,7 +66,7 @@ class LayerState(nn.Module):
         if prefix + "weight" in state:
             is_float = saved is None
             self.float_sample = sample_of(self.weight) if is_float else metadata.get(_FLOAT_KEY)
-            self.loaded_facts = metadata.get(FACTS_KEY)
+            self.loaded_facts = metadata.get(METADATA_KEY)
 
 
 def sample_of(weight: Tensor) -> list[float]:

@@ -6,6 +6,7 @@ from fnmatch import fnmatchcase
 
 from torch import nn
 
+from lightning_prom.conversion.inspection import uncompiled_name
 from lightning_prom.errors import PROMError, suggest
 
 
@@ -35,15 +36,14 @@ def spelled_out(model: nn.Module, patterns: Sequence[str]) -> list[str]:
 
 
 def _by_name(model: nn.Module) -> dict[str, list[nn.Module]]:
-    """With and without the "_orig_mod." of torch.compile."""
     names: dict[str, list[nn.Module]] = {}
     for name, module in model.named_modules(remove_duplicate=False):
-        for spelling in {name, name.replace("_orig_mod.", "")}:
-            names.setdefault(spelling, []).append(module)
+        names.setdefault(uncompiled_name(name), []).append(module)
     return names
 
 
 def _named(names: dict[str, list[nn.Module]], pattern: str) -> list[nn.Module]:
+    pattern = uncompiled_name(pattern)
     if pattern == glob.escape(pattern):  # a stored scheme may have thousands of plain names
         return names.get(pattern, [])
     return [module for name in names if fnmatchcase(name, pattern) for module in names[name]]

@@ -15,6 +15,11 @@ def uncompiled(model: nn.Module) -> nn.Module:
     return getattr(model, "_orig_mod", model)
 
 
+def uncompiled_name(name: str) -> str:
+    """A module's or a tensor's name, without what those wrappers put into it."""
+    return name.replace("_orig_mod.", "")
+
+
 def wholly_uncompiled(model: nn.Module) -> nn.Module:
     """A network with the same layers, and no wrapper of `torch.compile` around any part."""
     model = uncompiled(model)

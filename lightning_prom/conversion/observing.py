@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import partial
+from functools import partial, update_wrapper
 from typing import Any, TypeVar
 
 from torch import nn
@@ -40,6 +40,19 @@ def recording(
     kept: dict[nn.Module, list[Kept]] = defaultdict(list)
     with hooked(modules, after=lambda module, *call: kept[module].append(keep(module, *call))):
         yield kept
+
+
+def wrapped(owner: object, name: str, wrapper: Callable[..., Any]) -> ExitStack:
+    """Call `wrapper(method, *args, **kwargs)` in a method's place, until the result is closed.
+
+    Unlike a hook, this also sees `network.forward(images)`.
+    """
+    undo, attributes, method = ExitStack(), vars(owner), getattr(owner, name)
+    if name in attributes:
+        undo.callback(attributes.update, {name: attributes[name]})
+    attributes[name] = update_wrapper(partial(wrapper, method), method)
+    undo.callback(attributes.pop, name)
+    return undo
 
 
 @contextmanager

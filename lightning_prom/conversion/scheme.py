@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 
 from lightning_prom.errors import PROMError
 
@@ -48,6 +49,10 @@ class Scheme:
         if self.int8_pointwise is None:
             return named
         return named | {"int8_pointwise": self.int8_pointwise}
+
+
+def excludes(scheme: Scheme | None, name: str) -> bool:
+    return any(fnmatchcase(name, pattern) for pattern in (scheme or Scheme()).exclude)
 
 
 def check_scheme(scheme: object) -> None:

@@ -122,9 +122,6 @@ class Tracer(TorchFunctionMode):
         return twin
 
 
-Watcher = Tracer
-
-
 def plain_layers(model: nn.Module) -> Iterator[nn.Conv2d | nn.Linear]:
     """Those with a weight of their own, rather than one that is computed."""
     for module in model.modules():

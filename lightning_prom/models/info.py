@@ -13,12 +13,14 @@ from lightning_prom.conversion import scheme_of
 from lightning_prom.conversion.inspection import is_trained, uncompiled, wholly_uncompiled
 from lightning_prom.cost import CostReport, estimate_cost
 from lightning_prom.errors import PROMError
-from lightning_prom.layer_state import FACTS_KEY, sample_of, still_has
+from lightning_prom.layer_state import METADATA_KEY, sample_of, still_has
 from lightning_prom.layers import quantized_layers
 from lightning_prom.models.architectures import find_head, head_size
 from lightning_prom.models.description import Description
 from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.runtime.preprocessing import NO_PREPROCESSING
+
+Fingerprint = dict[str, Any]
 
 _ATTRIBUTE, _LICENSE = "_prom_info", "_prom_license"
 _LASTING = ("architecture", "license", "split")  # whatever happens to the weights
@@ -46,15 +48,15 @@ class ModelInfo:
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain data, since a class that a pickle names can never move."""
-        plain = {key: [*map(_Fingerprint.plain, vars(self)[key])] for key in ("_whole", "_head")}
-        return vars(self) | plain | {"_description": self._description.to_dict()}
+        return vars(self) | {"_description": self._description.to_dict()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Version 0.1.0 pickled objects where later ones have dicts."""
         vars(self).update(state)
-        if isinstance(state["_description"], dict):  # version 0.1.0 pickled the objects
+        if isinstance(state["_description"], dict):
             self._description = Description.from_dict(state["_description"])
-            for key in ("_whole", "_head"):
-                vars(self)[key] = [*map(_Fingerprint.restored, state[key])]
+        for key in ("_whole", "_head"):
+            vars(self)[key] = [getattr(each, "__dict__", each) for each in state[key]]
 
     def __dir__(self) -> list[str]:
         return sorted({*super().__dir__(), *Description.__dataclass_fields__})
@@ -108,8 +110,8 @@ class ModelInfo:
         self._description, self._in_training = description, in_training
         model = self._model
         _mark_license(model, description.license)
-        self._whole = [] if in_training else [_Fingerprint(t) for t in _all_tensors(model)]
-        self._head = [] if in_training else [_Fingerprint(t) for t in _head_tensors(model)]
+        self._whole = [] if in_training else [_fingerprint(t) for t in _all_tensors(model)]
+        self._head = [] if in_training else [_fingerprint(t) for t in _head_tensors(model)]
 
     def _recorded(self) -> Description:
         if loaded := _take_loaded(self._model):
@@ -177,16 +179,16 @@ def preprocessing_in_use(model: nn.Module) -> Preprocessing | None:
     return info._description.preprocessing if info and info._gave_transform else None
 
 
-def carry_facts(module: nn.Module) -> None:
+def add_metadata_to_state_dicts(module: nn.Module) -> None:
     """Let the module's state dicts carry the description and the scheme of each of its networks.
 
     A converted network takes them up again when it loads one, where no code of ours need run.
     """
-    if _write_facts not in module._state_dict_hooks.values():
-        module.register_state_dict_post_hook(_write_facts)
+    if write_metadata not in module._state_dict_hooks.values():
+        module.register_state_dict_post_hook(write_metadata)
 
 
-def write_metadata(module: nn.Module, state: Any, prefix: str = "") -> None:
+def write_metadata(module: nn.Module, state: Any, prefix: str = "", _: object = None) -> None:
     """Into the `_metadata` of a state dict, whose weights may be an average of the module's."""
     # Where one network begins with another, the outer one is written last.
     for name, network in reversed(list(module.named_modules())):
@@ -202,23 +204,21 @@ def write_metadata(module: nn.Module, state: Any, prefix: str = "") -> None:
                 "samples": [*map(sample_of, ends)],
             }
             layer = (start + first[0]).rstrip(".")
-            vars(state).get("_metadata", {}).get(layer, {})[FACTS_KEY] = record
+            vars(state).get("_metadata", {}).get(layer, {})[METADATA_KEY] = record
 
 
-def _write_facts(module: nn.Module, state: Any, prefix: str, _: object) -> None:
-    """A state-dict hook, which pickled modules name."""
-    write_metadata(module, state, prefix)
+_write_facts = write_metadata  # its name in pickles of version 0.2.0
 
 
 def _take_loaded(model: nn.Module) -> Description | None:
     """What a state dict has said about this network, as far as it still holds."""
     name, layer = next(quantized_layers(model), (None, None))
-    facts = layer and layer.loaded_facts
-    if layer is None or not facts or facts["layer"] != name:
+    record = layer and layer.loaded_facts
+    if layer is None or not record or record["layer"] != name:
         return None
     layer.loaded_facts = None
-    same_input, same_head = map(still_has, [t for _, t in _ends(model)], facts["samples"])
-    loaded = Description.from_dict(facts["description"])
+    same_input, same_head = map(still_has, [t for _, t in _ends(model)], record["samples"])
+    loaded = Description.from_dict(record["description"])
     if same_input and same_head:  # a sample cannot vouch for an accuracy
         return replace(loaded, accuracy=None, accuracy_top5=None, name=None)
     return _after_change(loaded, same_head, same_input)
@@ -266,25 +266,13 @@ def _all_tensors(model: nn.Module) -> list[Tensor]:
 
 
 class _Fingerprint:
+    """Pickles of version 0.1.0 name this class."""
+
+
+def _fingerprint(tensor: Tensor) -> Fingerprint:
     """Hashes of all of a tensor's values, one for each dtype that it may be cast to."""
-
-    def __init__(self, tensor: Tensor) -> None:
-        dtypes = {tensor.dtype, *(_CASTS if tensor.is_floating_point() else ())}
-        self.shape = tensor.shape
-        self.hashes = {_hash(tensor, dtype) for dtype in dtypes}
-
-    def plain(self) -> Any:
-        return vars(self) if type(self) is _Fingerprint else self  # or a sample from an old pickle
-
-    @staticmethod
-    def restored(plain: Any) -> Any:
-        if not isinstance(plain, dict):
-            return plain
-        vars(fingerprint := object.__new__(_Fingerprint)).update(plain)
-        return fingerprint
-
-    def matches(self, tensor: Tensor) -> bool:
-        return tensor.shape == self.shape and _hash(tensor, tensor.dtype) in self.hashes
+    dtypes = {tensor.dtype, *(_CASTS if tensor.is_floating_point() else ())}
+    return {"shape": tensor.shape, "hashes": {_hash(tensor, dtype) for dtype in dtypes}}
 
 
 def _hash(tensor: Tensor, dtype: torch.dtype) -> bytes:
@@ -295,8 +283,13 @@ def _hash(tensor: Tensor, dtype: torch.dtype) -> bytes:
     return hashlib.sha256(values.view(torch.uint8).numpy().data).digest()
 
 
-def _match(fingerprints: Sequence[_Fingerprint], tensors: Sequence[Tensor]) -> bool:
-    return len(fingerprints) == len(tensors) and all(
-        fingerprint.matches(tensor)
-        for fingerprint, tensor in zip(fingerprints, tensors, strict=True)
-    )
+def _match(fingerprints: Sequence[Fingerprint], tensors: Sequence[Tensor]) -> bool:
+    return len(fingerprints) == len(tensors) and all(map(_matches, fingerprints, tensors))
+
+
+def _matches(fingerprint: Fingerprint, tensor: Tensor) -> bool:
+    if tensor.shape != fingerprint["shape"]:
+        return False
+    if "values" in fingerprint:  # the earliest pickles kept a sample
+        return sample_of(tensor) == fingerprint["values"].to(tensor.dtype).tolist()
+    return _hash(tensor, tensor.dtype) in fingerprint["hashes"]

@@ -24,15 +24,15 @@ from lightning_prom.training.callback import PROMCallback
 from lightning_prom.training.checkpoints import CHECKPOINT_KEY
 from lightning_prom.training.data import ImageFolderDataModule
 from lightning_prom.training.data.loading import ends_in_a_repeat
-from lightning_prom.training.metadata import Recorder
+from lightning_prom.training.losses import ClassShares, divergence, sigmoid_loss, softmax_loss
+from lightning_prom.training.metadata import MetadataRecorder
 from lightning_prom.training.metrics import Scores, from_all_ranks, optimizer_settings
-from lightning_prom.training.modes import wake_pretrained
+from lightning_prom.training.modes import enter_train_mode
 from lightning_prom.training.norms import NormClasses
-from lightning_prom.training.objectives import ClassShares, divergence, sigmoid_loss, softmax_loss
 from lightning_prom.training.optim import OptimizerName, make_optimizer
 from lightning_prom.training.packages import stock_callbacks
 from lightning_prom.training.schedule import Curve, Schedule, ScheduleName
-from lightning_prom.training.teaching import Teacher
+from lightning_prom.training.teacher import Teacher
 
 _LABEL_COUNTS = "lightning_prom_label_counts"  # in a checkpoint
 
@@ -41,7 +41,7 @@ _LABEL_COUNTS = "lightning_prom_label_counts"  # in a checkpoint
 class _Run:
     """What lasts from `setup` to `teardown`."""
 
-    recorder: Recorder | None = None
+    recorder: MetadataRecorder | None = None
     teacher: Teacher | None = None
     norms: NormClasses | None = None
     multilabel: bool | None = None
@@ -187,7 +187,7 @@ class ImageClassifier(LightningModule):
         }
 
     def on_fit_start(self) -> None:
-        wake_pretrained(self)
+        enter_train_mode(self)
         self._prepare()
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
@@ -201,7 +201,7 @@ class ImageClassifier(LightningModule):
         count = sum(len(images) for images, _ in parts)
         recorder = self._run.recorder or self._prepare()  # a finder's trial precedes on_fit_start
         is_first, self._run.has_stepped = not self._run.has_stepped, True
-        if recorder.facts["input_shape"] is None:
+        if recorder.fields["input_shape"] is None:
             recorder.see(parts[0][0])
         loss = torch.stack([self._loss(x, y) * (len(x) / count) for x, y in parts]).sum()
         settings = optimizer_settings(self.trainer.optimizers)
@@ -285,16 +285,16 @@ class ImageClassifier(LightningModule):
         if num_classes != head_size(self.model):
             replace_head(self.model, num_classes)
 
-    def _prepare(self) -> Recorder:
-        recorder = self._run.recorder = Recorder(self.trainer, self.model)
-        facts, own = recorder.facts, describe(self.model)
-        facts["activation"] = "sigmoid" if self._is_multilabel() else "softmax"
+    def _prepare(self) -> MetadataRecorder:
+        recorder = self._run.recorder = MetadataRecorder(self.trainer, self.model)
+        fields, own = recorder.fields, describe(self.model)
+        fields["activation"] = "sigmoid" if self._is_multilabel() else "softmax"
         for network in self._teachers:
             network = network.to(next(self.parameters()))
-            classes, labels = facts["classes"] or own.classes, facts["labels"] or own.labels
-            teacher = Teacher(network, classes, labels, facts["preprocessing"])
-            facts["teacher"] = teacher.facts.name or teacher.facts.architecture
-            facts["license"] = teacher.facts.under(facts["license"]).license
+            classes, labels = fields["classes"] or own.classes, fields["labels"] or own.labels
+            teacher = Teacher(network, classes, labels, fields["preprocessing"])
+            fields["teacher"] = teacher.description.name or teacher.description.architecture
+            fields["license"] = teacher.description.under(fields["license"]).license
             self._run.teacher = teacher
         return recorder
 
@@ -350,7 +350,7 @@ class ImageClassifier(LightningModule):
             if images.is_floating_point():  # some networks do take integers
                 raise
             raise PROMError(not_floats(images)) from error
-        classes = self._run.recorder and self._run.recorder.facts["classes"]
+        classes = self._run.recorder and self._run.recorder.fields["classes"]
         if classes and len(classes) != logits.shape[1]:
             raise PROMError(
                 f"The network has {logits.shape[1]} outputs and the data {len(classes)} classes. "
@@ -388,8 +388,8 @@ class ImageClassifier(LightningModule):
 
     def _describe(self, **measured: Any) -> Description:
         """Bring `model.info` up to date with what the weights are being trained on."""
-        facts = self._run.recorder.facts if self._run.recorder and self.global_step else {}
-        facts = facts | measured | {"architecture": self._architecture}
-        description = replace(describe(self.model), **facts)
+        fields = self._run.recorder.fields if self._run.recorder and self.global_step else {}
+        fields = fields | measured | {"architecture": self._architecture}
+        description = replace(describe(self.model), **fields)
         attach(self.model, description)
         return description

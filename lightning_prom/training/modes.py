@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from lightning_prom.models.info import has_info, is_from_a_described_network
 
 
-def wake_pretrained(module: LightningModule) -> None:
+def enter_train_mode(module: LightningModule) -> None:
     """Put networks that arrived wholly in eval mode into train mode, but for their frozen parts.
 
     A network that is only partly in eval mode was set up that way on purpose.
@@ -23,28 +23,28 @@ def wake_pretrained(module: LightningModule) -> None:
     loaded = [part for part in module.modules() if has_info(part)]
     for network in (module, *module.children(), *loaded, *_taken_apart(module)):
         has_layers = any(parameter.ndim > 1 for parameter in network.parameters())
-        if has_layers and _is_asleep(network):
-            _wake(network, optimized)
+        if has_layers and _is_in_eval_mode(network):
+            _set_training(network, optimized)
 
 
 def _taken_apart(module: nn.Module) -> Iterator[nn.Module]:
     """Parts of a loaded network that are used without it, such as its `features`."""
     if has_info(module):
         return
-    if _is_asleep(module) and is_from_a_described_network(module):
+    if _is_in_eval_mode(module) and is_from_a_described_network(module):
         yield module
         return
     for child in module.children():
         yield from _taken_apart(child)
 
 
-def _is_asleep(module: nn.Module) -> bool:
+def _is_in_eval_mode(module: nn.Module) -> bool:
     return not any(part.training for part in module.modules())
 
 
-def _wake(module: nn.Module, optimized: set[Tensor]) -> None:
+def _set_training(module: nn.Module, optimized: set[Tensor]) -> None:
     parameters = set(module.parameters())
     if parameters & optimized or not parameters:
         module.training = True
         for child in module.children():
-            _wake(child, optimized)
+            _set_training(child, optimized)

@@ -117,4 +117,4 @@ def test_stored_weights_with_a_ternary_head_keep_it():
 
 def test_the_callback_names_the_head(capsys):
     trainer(PROMCallback(), max_steps=1).fit(UserModule(classifier()), loader())
-    assert "taken to end a head: net.2;" in capsys.readouterr().out
+    assert "are int8, not ternary: net.2." in capsys.readouterr().out

@@ -83,7 +83,9 @@ def test_a_checkpoint_of_ones_own_module_carries_the_record(photos):
 @pytest.mark.parametrize(
     "other", [EMAWeightAveraging, lambda: ModelPruning("l1_unstructured", amount=0.2)]
 )
-def test_it_does_so_too_if_a_callback_replaces_the_state_dict(photos, other, order):
+def test_a_checkpoint_carries_the_record_though_a_callback_replaces_its_state_dict(
+    photos, other, order
+):
     data = ImageFolderDataModule(photos, 12, 8, num_workers=0)
     run = trainer(*[PROMCallback(), other()][::order], ModelCheckpoint(".", "during"))
     run.fit(UserModule(), data)

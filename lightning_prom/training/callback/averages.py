@@ -11,7 +11,8 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
 
-from lightning_prom.conversion import apply_scheme, scheme_of
+from lightning_prom.conversion import Scheme, apply_scheme, scheme_of
+from lightning_prom.conversion.scheme import excludes
 from lightning_prom.layers import PReLU, is_converted
 from lightning_prom.training.packages import stock_callbacks
 
@@ -23,9 +24,10 @@ class Average(NamedTuple):
     original: nn.Module
 
 
-def find(module: LightningModule, callbacks: Iterable[object] = ()) -> list[Average]:
+def find(trainer: Trainer, module: LightningModule, scheme: Scheme | None) -> list[Average]:
     """The copies of the module's networks that it or a callback holds, such as `self.ema`."""
-    holders = [holder for owner in (module, *callbacks) for holder in _holders(owner)]
+    owners = (module, *trainer.callbacks)  # type: ignore[attr-defined]
+    holders = [holder for owner in owners for holder in _holders(owner)]
     if not holders:
         return []
     live = [part for child in module.children() if child not in holders for part in child.modules()]
@@ -44,7 +46,8 @@ def find(module: LightningModule, callbacks: Iterable[object] = ()) -> list[Aver
         elif part not in alike and (same or not learns):
             yield Average(part, (same or alike)[0])
 
-    return [average for holder in holders for average in copies_in(holder)]
+    excluded = [child for name, child in module.named_children() if excludes(scheme, name)]
+    return [copy for holder in holders if holder not in excluded for copy in copies_in(holder)]
 
 
 def follow_conversion(averages: Iterable[Average]) -> None:

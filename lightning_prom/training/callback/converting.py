@@ -1,9 +1,9 @@
 """Convert a LightningModule: which of its parts, and at which moment."""
 
 import glob
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
-from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
 
 from lightning.pytorch import LightningModule, Trainer
@@ -11,6 +11,7 @@ from torch import nn
 
 from lightning_prom.conversion import Scheme, apply_scheme, scheme_of
 from lightning_prom.conversion.inspection import float_layers
+from lightning_prom.conversion.observing import wrapped
 from lightning_prom.errors import warn
 from lightning_prom.layer_state import HINT_KEY
 from lightning_prom.layers import is_converted, quantized_layers
@@ -19,42 +20,36 @@ from lightning_prom.training.packages import overrides
 
 
 class Parts(NamedTuple):
-    """What a conversion found in a module."""
+    """What a conversion found among a module's children."""
 
-    networks: list[nn.Module]
-    rounded_helpers: list[nn.Module]  # frozen and trained in float, but converted by the user
-    left_frozen: list[str]  # the children that stay float
+    networks: Sequence[nn.Module] = ()
+    quantized: Sequence[nn.Module] = ()  # those, and frozen ones that the user has converted
+    frozen_float: Sequence[str] = ()
+    averages: Sequence[str] = ()  # those that hold a moving average
 
 
-def when_built(module: LightningModule, action: Callable[[], None]) -> Callable[[], None]:
+def when_built(
+    module: LightningModule,
+    action: Callable[[], None],
+    undo: ExitStack,
+    hooks: Sequence[str] = ("setup", "configure_model"),
+) -> None:
     """Run `action` once the module has built its layers, and before anything else sees them.
 
     No callback hook lies between the module's own `setup` and `configure_model` and the restore
-    of a checkpoint, so those are wrapped for one call. Returns a function that unwraps them.
+    of a checkpoint, so each of those is wrapped for one call, or until `undo` is closed.
     """
-    hooks = [name for name in ("setup", "configure_model") if overrides(module, name)]
-    own = {name: vars(module)[name] for name in hooks if name in vars(module)}
+    remaining = [name for name in hooks if overrides(module, name)]
+    if not remaining:
+        action()
+        return
 
-    def unwrap() -> None:
-        for name in hooks:
-            vars(module).pop(name, None)
-        vars(module).update(own)
+    def go_on_after(hook: Callable[..., None], *args: Any, **kwargs: Any) -> None:
+        wrapper.close()
+        hook(*args, **kwargs)
+        when_built(module, action, undo, remaining[1:])
 
-    def wrap(remaining: list[str]) -> None:
-        if not remaining:
-            action()
-            return
-        original = getattr(module, remaining[0])
-
-        def wrapper(*args: Any, **kwargs: Any) -> None:
-            unwrap()
-            original(*args, **kwargs)
-            wrap(remaining[1:])
-
-        vars(module)[remaining[0]] = wrapper
-
-    wrap(hooks)
-    return unwrap
+    wrapper = undo.enter_context(wrapped(module, remaining[0], go_on_after))
 
 
 def networks_of(module: LightningModule, skip: set[nn.Module]) -> list[nn.Module]:
@@ -77,51 +72,37 @@ def networks_of(module: LightningModule, skip: set[nn.Module]) -> list[nn.Module
 def convert_module(
     trainer: Trainer, module: LightningModule, scheme: Scheme | None, stage: str
 ) -> Parts:
-    followers, helpers = _not_to_convert(trainer, module, scheme)
-    skip = {*followers, *helpers.values()}
+    averaged, fixed = _not_to_convert(trainer, module, scheme)
+    skip = {*averaged.values(), *fixed.values()}
     networks = networks_of(module, skip)
     was_float = not any(map(is_converted, networks))
     for note in apply_scheme(module, scheme, skip):
         warn(note)
     averages.copy_again(trainer, module, stage)
-    averages.follow_conversion(followers_of(trainer, module, scheme))
+    averages.follow_conversion(averages.find(trainer, module, scheme))
     if was_float:
-        exact = scheme_of(module) if scheme and followers else scheme
+        exact = scheme_of(module) if scheme and averaged else scheme
         module.register_state_dict_post_hook(_LoadingHint(line_to_add(trainer, module, exact)))
-    left = [name for name, helper in helpers.items() if not is_converted(helper)]
-    return Parts(networks, [helper for helper in helpers.values() if float_layers(helper)], left)
-
-
-def followers_of(
-    trainer: Trainer, module: LightningModule, scheme: Scheme | None
-) -> list[averages.Average]:
-    """The moving averages, but for those in a child that the scheme excludes."""
-    children = module.named_children()
-    left = {part for name, child in children if excludes(scheme, name) for part in child.modules()}
-    found = averages.find(module, trainer.callbacks)  # type: ignore[attr-defined]
-    return [average for average in found if average.copy not in left]
-
-
-def excludes(scheme: Scheme | None, name: str) -> bool:
-    return any(fnmatchcase(name, pattern) for pattern in (scheme or Scheme()).exclude)
+    left = [name for name, child in fixed.items() if not is_converted(child)]
+    return Parts(networks, [*networks, *filter(float_layers, fixed.values())], left, [*averaged])
 
 
 def line_to_add(trainer: Trainer, module: LightningModule, scheme: Scheme | None) -> str:
     """The call that converts the module as the callback does."""
-    _, helpers = _not_to_convert(trainer, module, scheme)
-    if left := [glob.escape(name) for name, child in helpers.items() if not is_converted(child)]:
+    _, fixed = _not_to_convert(trainer, module, scheme)
+    if left := [glob.escape(name) for name, child in fixed.items() if not is_converted(child)]:
         scheme = replace(scheme or Scheme(), exclude=[*(scheme or Scheme()).exclude, *left])
     return f"lightning_prom.convert(self{f', lightning_prom.{scheme}' if scheme else ''})"
 
 
 def _not_to_convert(
     trainer: Trainer, module: LightningModule, scheme: Scheme | None
-) -> tuple[list[nn.Module], dict[str, nn.Module]]:
-    """The children that hold a moving average, and the other frozen ones by name."""
-    copies = {average.copy for average in followers_of(trainer, module, scheme)}
-    followers = [child for child in module.children() if copies.intersection(child.modules())]
-    helpers = frozen.helpers(trainer, module)
-    return followers, {name: child for name, child in helpers.items() if child not in followers}
+) -> tuple[dict[str, nn.Module], dict[str, nn.Module]]:
+    """By name, the children that hold a moving average, and the other frozen ones."""
+    copies = {average.copy for average in averages.find(trainer, module, scheme)}
+    averaged = {n: c for n, c in module.named_children() if copies.intersection(c.modules())}
+    fixed = frozen.frozen_children(trainer, module)
+    return averaged, {name: child for name, child in fixed.items() if name not in averaged}
 
 
 class _LoadingHint:

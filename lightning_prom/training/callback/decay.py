@@ -1,12 +1,39 @@
 """The paper's weight-decay reset."""
 
 import math
+from collections.abc import Iterable
 
 from lightning.pytorch import Trainer
+from torch import nn
 
+from lightning_prom.conversion.inspection import is_resnet
+from lightning_prom.errors import warn
 from lightning_prom.training import progress
 
 _ORIGINAL = "weight_decay_before_reset"  # in a parameter group, so that checkpoints carry it
+
+
+def plan(
+    trainer: Trainer, setting: bool | int | float | None, networks: Iterable[nn.Module]
+) -> tuple[int | float | None, str]:
+    """The step or the share of the run at which decay ends, and the summary's line on that."""
+    if setting is None and any(is_resnet(part) for net in networks for part in net.modules()):
+        return None, (
+            "weight decay stays on, as in the paper's ResNets. To set it to 0 halfway, pass "
+            "weight_decay_reset=True"
+        )
+    if setting is False:
+        return None, "weight decay stays on"
+    point = 0.5 if setting is True or setting is None else setting
+    if is_past(trainer, point) is not None:
+        moment = f"step {point}" if isinstance(point, int) else f"{point:.0%} of the run"
+        return point, f"weight decay drops to 0 at {moment}"
+    if trainer.is_global_zero:
+        warn(
+            "The run has no known end, so weight decay will not be reset. Name the "
+            "optimizer step, as in PROMCallback(weight_decay_reset=10_000), or pass False."
+        )
+    return None, "weight decay stays on"
 
 
 def is_past(trainer: Trainer, point: float | int) -> bool | None:

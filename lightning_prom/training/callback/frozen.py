@@ -1,7 +1,7 @@
-"""Frozen parts: those that stay float, and those that a fine-tuning callback thaws."""
+"""Frozen parts: those that stay float, and those that a fine-tuning callback unfreezes."""
 
 from collections.abc import Iterable
-from typing import Any
+from itertools import filterfalse
 
 from lightning.pytorch import LightningModule, Trainer
 from torch import nn
@@ -10,15 +10,13 @@ from lightning_prom.errors import PROMError
 from lightning_prom.layer_state import sample_of
 from lightning_prom.training.packages import stock_callbacks
 
-_THAWED = "lightning_prom_thawed"
 
-
-def helpers(trainer: Trainer, module: LightningModule) -> dict[str, nn.Module]:
+def frozen_children(trainer: Trainer, module: LightningModule) -> dict[str, nn.Module]:
     """Wholly frozen children, such as a teacher, provided that another convolutional one trains."""
     frozen, convolutions_train = {}, False
-    to_thaw = _frozen_by_callbacks(trainer, module)
+    to_unfreeze = _frozen_by_callbacks(trainer, module)
     for name, child in module.named_children():
-        trains = [p.requires_grad or p in to_thaw for p in child.parameters()]
+        trains = [p.requires_grad or p in to_unfreeze for p in child.parameters()]
         if any(trains):
             convolutions_train |= any(isinstance(m, nn.Conv2d) for m in child.modules())
         elif trains and child._modules:  # a lone frozen layer is part of the module's own network
@@ -26,7 +24,7 @@ def helpers(trainer: Trainer, module: LightningModule) -> dict[str, nn.Module]:
     return frozen if convolutions_train else {}
 
 
-class Guard:
+class FrozenGuard:
     """Stops a run in which a child changes that was left float because it seemed to be fixed."""
 
     def __init__(self, module: LightningModule, names: Iterable[str]) -> None:
@@ -42,36 +40,27 @@ class Guard:
             if sample_of(weight) != sample:
                 raise PROMError(
                     f"'{name}' was left in float because it was frozen, but its weights are "
-                    f"changing. If it is a moving average, call it '{name}_ema'. If it is thawed "
+                    f"changing. If it is a moving average, call it '{name}_ema'. If it is unfrozen "
                     f"later, add lightning_prom.convert(self.{name}) where it is built. To keep it "
                     f"in float, use Scheme(exclude=['{name}'])."
                 )
 
 
-def note_thawed(trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]) -> None:
-    """Fine-tuning callbacks freeze again on a resume, and never repeat what they have thawed."""
-    if stock_callbacks(trainer, "BaseFinetuning"):
-        checkpoint[_THAWED] = [
-            name
-            for name, part in module.named_modules()
-            if any(parameter.requires_grad for parameter in part.parameters(recurse=False))
-        ]
+def trainable_modules(module: LightningModule) -> list[str]:
+    """For a checkpoint. On a resume, fine-tuning callbacks freeze again and do not unfreeze."""
+    return [name for name, part in module.named_modules() if _is_trainable(part)]
 
 
-def thawed_in(checkpoint: dict[str, Any]) -> list[str]:
-    return checkpoint.get(_THAWED, [])
+def unfreeze(module: LightningModule, names: Iterable[str]) -> None:
+    for part in filterfalse(_is_trainable, map(module.get_submodule, names)):
+        for parameter in part.parameters(recurse=False):
+            parameter.requires_grad = True
+        if isinstance(part, nn.modules.batchnorm._BatchNorm):
+            part.track_running_stats = part.running_mean is not None
 
 
-def thaw(trainer: Trainer, module: LightningModule, names: list[str]) -> None:
-    for part in map(
-        module.get_submodule, names if stock_callbacks(trainer, "BaseFinetuning") else []
-    ):
-        own = list(part.parameters(recurse=False))
-        if not any(parameter.requires_grad for parameter in own):
-            for parameter in own:
-                parameter.requires_grad = True
-            if isinstance(part, nn.modules.batchnorm._BatchNorm):
-                part.track_running_stats = part.running_mean is not None
+def _is_trainable(part: nn.Module) -> bool:
+    return any(parameter.requires_grad for parameter in part.parameters(recurse=False))
 
 
 def _frozen_by_callbacks(trainer: Trainer, module: LightningModule) -> set[nn.Parameter]:

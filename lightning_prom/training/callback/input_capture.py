@@ -9,7 +9,7 @@ import copy
 import inspect
 import itertools
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial, update_wrapper
+from functools import partial
 from typing import Any
 
 import torch
@@ -19,6 +19,7 @@ from lightning.pytorch.utilities.signature_utils import is_param_in_hook_signatu
 from torch import nn
 from torch.utils.data import DataLoader, IterableDataset
 
+from lightning_prom.conversion.observing import evaluating, wrapped
 from lightning_prom.layers import QuantLayer
 from lightning_prom.ptq.warmstart.images import copied
 from lightning_prom.training.packages import overrides
@@ -29,11 +30,11 @@ Entry = tuple[nn.Module, str]  # a module, and the name of one of its methods
 _MOST_STEPS = 256  # the loader may be endless
 
 
-class EndOfRehearsal(BaseException):
-    """Not an Exception, so that a step with its own `except Exception` lets it through."""
+class InputCaptured(BaseException):
+    """Ends the step. Not an Exception, so that the step's `except Exception` lets it through."""
 
 
-class Rehearsal:
+class InputCapture:
     """Reads the training batches in such a way that the run itself loses none."""
 
     def __init__(self, trainer: Trainer, module: LightningModule, first_batch: Any) -> None:
@@ -58,7 +59,7 @@ class Rehearsal:
                 entries[entry] = set(part.modules())
                 waiting.remove(part)
                 if not waiting:
-                    raise EndOfRehearsal
+                    raise InputCaptured
             running.append(entry)
             if isinstance(part, QuantLayer):
                 entries.setdefault(running[0], set()).add(part)
@@ -79,7 +80,7 @@ class Rehearsal:
 
         def note(_: Entry, __: object, /, *args: Any, **kwargs: Any) -> None:
             calls.append((args, kwargs))
-            raise EndOfRehearsal
+            raise InputCaptured
 
         for arguments in itertools.islice(self._step_arguments(), _MOST_STEPS):
             self._step(arguments, [(part, method)], note)
@@ -107,13 +108,17 @@ class Rehearsal:
     def _step(
         self, arguments: tuple[Any, ...], watched: Iterable[Entry], wrapper: Callable[..., Any]
     ) -> None:
-        with contextlib.ExitStack() as stack:
+        """Statistics stay as they are, and a `toggle_optimizer` that was cut short is undone."""
+        module = self._module
+        with contextlib.ExitStack() as undo:
             for entry in watched:
-                stack.enter_context(_wrapped(entry, wrapper))
-            stack.enter_context(_without_learning(self._module))
+                undo.enter_context(wrapped(*entry, partial(wrapper, entry)))
+            for parameter in module.parameters():
+                undo.callback(parameter.requires_grad_, parameter.requires_grad)
             # StopIteration is how a step that takes the iterator says that it has run out.
-            with contextlib.suppress(EndOfRehearsal, StopIteration):
-                self._module.training_step(*arguments)
+            undo.enter_context(contextlib.suppress(InputCaptured, StopIteration))
+            with evaluating(module), torch.no_grad(), torch.compiler.set_stance("force_eager"):
+                module.training_step(*arguments)
 
 
 def _methods(part: nn.Module) -> set[str]:
@@ -127,20 +132,6 @@ def _methods(part: nn.Module) -> set[str]:
         for name, value in vars(kind).items()
         if inspect.isfunction(value) and not name.startswith("_")
     }
-
-
-@contextlib.contextmanager
-def _wrapped(entry: Entry, wrapper: Callable[..., Any]) -> Iterator[None]:
-    """Unlike a hook, this also sees `network.forward(images)`."""
-    part, name = entry
-    own = {name: vars(part)[name]} if name in vars(part) else {}
-    method = getattr(part, name)
-    vars(part)[name] = update_wrapper(partial(wrapper, entry, method), method)
-    try:
-        yield
-    finally:
-        del vars(part)[name]
-        vars(part).update(own)
 
 
 def _is_stream(loader: Any) -> bool:
@@ -168,19 +159,3 @@ def _independent(loader: Any) -> Any:
     if loader.persistent_workers:
         loader.num_workers = loader.timeout = 0
     return loader
-
-
-@contextlib.contextmanager
-def _without_learning(module: nn.Module) -> Iterator[None]:
-    """Statistics stay as they are, and a `toggle_optimizer` that was cut short is undone."""
-    modes = {part: part.training for part in module.modules()}
-    trainable = {parameter: parameter.requires_grad for parameter in module.parameters()}
-    try:
-        module.eval()
-        with torch.no_grad(), torch.compiler.set_stance("force_eager"):
-            yield
-    finally:
-        for part, training in modes.items():
-            part.training = training
-        for parameter, requires_grad in trainable.items():
-            parameter.requires_grad = requires_grad

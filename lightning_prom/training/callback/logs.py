@@ -11,19 +11,23 @@ from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch import LightningModule, Trainer
 from PIL import Image
 
-from lightning_prom.training.callback.shares import SHARES, ShareMeter, Shares
+from lightning_prom.layers import quantized_layers
 from lightning_prom.training.metrics import optimizer_settings
 from lightning_prom.training.packages import package_of
 
+Shares = dict[str, float]
+
+SHARES = ("minus_one", "zero", "plus_one", "flipped")
 _FEW_LAYERS = 4  # their columns hide nothing in a table of metrics
 _PICTURE, _MOST_PICTURES = "prom/layers", 20
 
 
-class Logbook:
+class CodeLogger:
     """Logs the shares of the ternary codes, the learning rate and the weight decay."""
 
     def __init__(self, trainer: Trainer, module: LightningModule) -> None:
-        self._meter = ShareMeter(module)
+        self._ternary = {n: m for n, m in quantized_layers(module) if m.rule.is_ternary}
+        self._codes = self._present_codes()
         self._logged_step = trainer.global_step
         self._settings: dict[str, float] = {}
         self._layers: dict[str, Shares] = {}
@@ -39,7 +43,7 @@ class Logbook:
             return
         self._logged_step = trainer.global_step
         step = trainer.global_step - 1  # as Lightning counts
-        total, layers = self._meter.measure()
+        total, layers = self._measure()
         self._layers = layers
         overall = {f"prom/{name}": share for name, share in total.items()}
         overall |= {k: v for k, v in self._settings.items() if k not in trainer.logged_metrics}
@@ -51,7 +55,7 @@ class Logbook:
         trainer.callback_metrics.update({k: torch.tensor(v) for k, v in everything.items()})
         for logger in trainer.loggers:
             is_table = isinstance(logger, package_of(trainer).loggers.CSVLogger)
-            is_crowded = len(layers) > _FEW_LAYERS and (is_table or _picture_taker(trainer, logger))
+            is_crowded = len(layers) > _FEW_LAYERS and (is_table or _image_logger(trainer, logger))
             logger.log_metrics(overall if is_crowded else everything, step=step)
             if is_crowded and is_table and trainer.is_global_zero:
                 _append_rows(str(logger.log_dir), step, layers)
@@ -60,20 +64,39 @@ class Logbook:
         """The layers' last logged shares, after some of the epochs and at the end."""
         every = -(-max(trainer.max_epochs or 0, 1) // _MOST_PICTURES)
         is_due = is_last or trainer.current_epoch % every == 0
-        takers = [take for logger in trainer.loggers if (take := _picture_taker(trainer, logger))]
+        loggers = [log for logger in trainer.loggers if (log := _image_logger(trainer, logger))]
         is_new = self._layers and self._drawn_step != self._logged_step
-        if not (is_due and is_new and takers and trainer.is_global_zero):
+        if not (is_due and is_new and loggers and trainer.is_global_zero):
             return
         from lightning_prom.cost.plots import as_png, shares_figure  # matplotlib is slow to import
 
         self._drawn_step = self._logged_step
         rows = {name: [shares[key] for key in SHARES[:3]] for name, shares in self._layers.items()}
         picture = Image.open(io.BytesIO(as_png(shares_figure(rows)))).convert("RGB")
-        for take in takers:
-            take(picture, self._logged_step - 1)
+        for log in loggers:
+            log(picture, self._logged_step - 1)
+
+    def _measure(self) -> tuple[Shares, dict[str, Shares]]:
+        """Overall and per layer. A flip is any change of code since the last measurement."""
+        if not self._ternary:
+            return {}, {}
+        previous, self._codes = self._codes, self._present_codes()
+        rows = [
+            torch.stack([mask.count_nonzero() for mask in (new < 0, new == 0, new > 0, new != old)])
+            for new, old in zip(self._codes, previous, strict=True)
+        ]
+        counts = torch.stack(rows).cpu().double()  # the one transfer from a GPU
+        total, *layers = (
+            dict(zip(SHARES, (row / row[:3].sum()).tolist(), strict=True))
+            for row in (counts.sum(0), *counts)
+        )
+        return total, dict(zip(self._ternary, layers, strict=True))
+
+    def _present_codes(self) -> list[torch.Tensor]:
+        return [layer.quantized_weight()[0].to(torch.int8) for layer in self._ternary.values()]
 
 
-def _picture_taker(trainer: Trainer, logger: Any) -> Callable[[Image.Image, int], object] | None:
+def _image_logger(trainer: Trainer, logger: Any) -> Callable[[Image.Image, int], object] | None:
     """Lightning's loggers have no common method for pictures."""
     stock = package_of(trainer).loggers
     if isinstance(logger, stock.TensorBoardLogger):

@@ -1,7 +1,7 @@
 """What the callback prints at the start of a run."""
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from lightning.pytorch import LightningModule
@@ -24,32 +24,36 @@ def summarize(module: LightningModule, found: converting.Parts, scheme: Scheme |
     slopes = sum(isinstance(part, PReLU) for part in parts)
     lines = [f"{ternary} ternary layers, {len(rules) - ternary} int8 layers, {slopes} PReLUs"]
     if not slopes and (scheme or Scheme()).prelu is None and any(map(is_resnet, parts)):
-        lines.append("a ResNet keeps its ReLUs; Scheme(prelu=True) would replace them")
+        lines.append(
+            "ReLUs are kept, as in the paper's ResNets. For PReLUs, use Scheme(prelu=True)"
+        )
     if heads := [name for name, m in module.named_modules() if GUESSED in vars(m)]:
-        lines.append(f"taken to end a head: {listing(heads)}; Scheme(int8_pointwise=[...]) chooses")
-
-    for name in found.left_frozen:
-        lines.append(f"left in float: {name} (frozen); convert(self.{name}) would round it too")
+        lines.append(
+            f"1×1 convolutions that give the outputs are int8, not ternary: {listing(heads)}. "
+            "To choose these yourself, use Scheme(int8_pointwise=[...])"
+        )
+    lines += [
+        f"{name} is frozen, so it stays in float. To quantize it, call convert(self.{name})"
+        for name in found.frozen_float
+    ]
     left = [
         name
         for name, part in module.named_modules()
         if isinstance(part, nn.modules.conv._ConvNd | nn.Linear)
         and not isinstance(part, QuantLayer)
-        and name.partition(".")[0] not in found.left_frozen
+        and name.partition(".")[0] not in found.frozen_float
     ]
     if left:
-        lines.append(f"left in float: {listing(left)}")
-    copies = {average.copy for average in converting.followers_of(module.trainer, module, scheme)}
-    lines += [
-        f"{name} is taken for a moving average; Scheme(exclude=['{name}']) would leave it alone"
-        for name, child in module.named_children()
-        if copies.intersection(child.modules())
+        lines.append(f"layers that stay in float: {listing(left)}")
+    return lines + [
+        f"{name} is treated as a moving average, and is quantized with its network. To keep it in "
+        f"float, use Scheme(exclude=['{name}'])"
+        for name in found.averages
     ]
-    return lines
 
 
 def price(
-    module: LightningModule, networks: list[nn.Module], inputs: Mapping[Any, Any]
+    module: LightningModule, networks: Sequence[nn.Module], inputs: Mapping[Any, Any]
 ) -> list[str]:
     """The size and the energy of each network, for the input that it got in a training step."""
     example = module.example_input_array if len(networks) == 1 else None

@@ -13,3 +13,5 @@ def assert_fitted(network, original):
         for candidate in (network, convert(copy.deepcopy(original)))
     ]
     assert errors[0] < 0.7 * errors[1]
+    # Plain rounding may be worse than an answer that ignores the image.
+    assert errors[0] < 0.5 * original(images).var(0).mean()

@@ -20,6 +20,7 @@ from torch import nn
 import lightning_prom
 from lightning_prom import ImageClassifier, PROMCallback, PROMError, Scheme, convert
 from tests.support import (
+    AtFirstBatch,
     TinyNet,
     UserModule,
     loader,
@@ -29,6 +30,7 @@ from tests.support import (
     trained,
     trainer,
 )
+from tests.training.callback.support import assert_fitted
 
 
 @pytest.mark.filterwarnings("ignore:The number of training batches")
@@ -204,7 +206,7 @@ def test_a_frozen_teacher_stays_float(capsys):
     trainer(PROMCallback()).fit(module, loader())
     assert (len(rules(module.net)), len(rules(module.teacher))) == (5, 0)
     assert not module.teacher.training
-    assert "left in float: teacher (frozen)" in capsys.readouterr().out
+    assert "teacher is frozen, so it stays in float" in capsys.readouterr().out
 
 
 @pytest.mark.filterwarnings("ignore:Found .* in eval mode")
@@ -239,10 +241,12 @@ def test_a_frozen_backbone_under_a_linear_head_is_converted():
     ids=str,
 )
 @pytest.mark.filterwarnings("ignore:You are trying to `self.log")
-def test_trainer_options(options):
-    module = ImageClassifier(trained(TinyNet()))
-    trainer(PROMCallback(), **options).fit(module, loader(32, 16))
+def test_the_warm_start_and_training_work_under_these_trainer_options(options):
+    module, first = ImageClassifier(copy.deepcopy(original := trained(TinyNet()))), AtFirstBatch()
+    trainer(PROMCallback(), first, **options).fit(module, loader(32, 16))
     assert len(rules(module)) == 5
+    assert not same_state(module, first.module)
+    assert_fitted(first.module.model.float(), original)
     assert all(parameter.isfinite().all() for parameter in module.parameters())
 
 

@@ -1,12 +1,20 @@
-"""Refuse, at the start, the strategies under which the callback would go wrong."""
+"""Refuse, at the start, the strategies and resumes under which the callback would go wrong."""
+
+from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 
 from lightning_prom.conversion import Scheme
 from lightning_prom.errors import PROMError
+from lightning_prom.layer_state import RULE_KEY
 from lightning_prom.layers import is_converted
 from lightning_prom.training.callback import converting
-from lightning_prom.training.packages import package_of
+from lightning_prom.training.packages import package_of, stock_callbacks
+
+START_FROM_WEIGHTS = (
+    "To start from its weights, load them first, as in "
+    "module = YourModule.load_from_checkpoint(path), and call fit(module) without ckpt_path."
+)
 
 
 def check_strategy(
@@ -28,3 +36,17 @@ def check_strategy(
             "This strategy runs callbacks only in its child processes, so your module would "
             f"stay float. Add `{line}` before fit, or use strategy='ddp'."
         )
+
+
+def check_resume(trainer: Trainer, checkpoint: dict[str, Any]) -> None:
+    if not any(key.endswith(RULE_KEY) for key in checkpoint["state_dict"]):
+        raise PROMError(f"{trainer.ckpt_path} is from a float run. {START_FROM_WEIGHTS}")
+    # A finder searches before Lightning restores the run's progress, and then replaces that.
+    for name in ("LearningRateFinder", "BatchSizeFinder"):
+        stock = getattr(package_of(trainer).callbacks, name).on_fit_start
+        searches = any(type(c).on_fit_start is stock for c in stock_callbacks(trainer, name))
+        if searches and checkpoint["global_step"] > trainer.global_step:
+            raise PROMError(
+                f"{name} would make this run start again from its first step. To resume it, leave "
+                "that callback out. The checkpoint has the learning rate, but not the batch size."
+            )

@@ -26,11 +26,12 @@ class Teacher:
         labels: Sequence[str] | None,
         preprocessing: Preprocessing | None,
     ) -> None:
-        self._network, self.facts = network, metadata_of(network)
+        self._network, self.description = network, metadata_of(network)
         self._order = self._outputs_for(classes, labels or classes) if classes else None
         # With another head, a network of timm's was trained on, and nobody recorded how.
-        is_known = has_info(network) or self.facts.labels
-        self._ours, self._theirs = preprocessing, self.facts.preprocessing if is_known else None
+        is_known = has_info(network) or self.description.labels
+        self._ours = preprocessing
+        self._theirs = self.description.preprocessing if is_known else None
 
     @torch.no_grad()
     def logits(self, images: Tensor) -> Tensor:
@@ -39,7 +40,7 @@ class Teacher:
 
     def _outputs_for(self, classes: Sequence[str], labels: Sequence[str]) -> list[int] | None:
         theirs: dict[str, int] = {}
-        for names in (self.facts.labels or (), self.facts.classes or ()):
+        for names in (self.description.labels or (), self.description.classes or ()):
             theirs |= {name: index for index, name in enumerate(names)}
         if not theirs:
             return None
@@ -47,8 +48,8 @@ class Teacher:
         if unknown := [name for name, index in zip(classes, order, strict=True) if index < 0]:
             raise PROMError(
                 f"The teacher does not know the classes {listing(unknown)}. It has "
-                f"{listing(self.facts.labels or theirs)}. Give the folders those names, or use a "
-                "teacher that was trained on these classes."
+                f"{listing(self.description.labels or theirs)}. Give the folders those names, or "
+                "use a teacher that was trained on these classes."
             )
         return order
 

@@ -1,6 +1,6 @@
 """The callback's warm start: fit the codes to what the module feeds its networks."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -15,7 +15,7 @@ from lightning_prom.errors import PROMError, warn
 from lightning_prom.layers import QuantLayer, quantized_layers
 from lightning_prom.ptq.warmstart import adopt_statistics, fit_codes
 from lightning_prom.training.callback import averages, copies
-from lightning_prom.training.callback.input_capture import Call, Rehearsal
+from lightning_prom.training.callback.input_capture import Call, InputCapture
 from lightning_prom.training.packages import stock_callbacks
 
 _BY_HAND = "Call lightning_prom.warm_start(network, batches) before fit."
@@ -28,33 +28,30 @@ class WarmStarter:
         self._wanted = wanted
         self.is_running = False
 
-    def announce(self, trainer: Trainer, networks: list[nn.Module]) -> list[str]:
+    def summarize(self, trainer: Trainer, networks: Sequence[nn.Module]) -> list[str]:
         """The summary's lines on it."""
         if trainer.global_step > 0 or self._wanted is False:
             return []
         lines = [
-            f"{type(network).__name__} starts as it is: "
-            + (
-                "it got other weights by ternary training"
-                if is_trained(network)
-                else "it is untrained"
-            )
-            + "; warm_start=True would fit it"
+            f"{type(network).__name__} "
+            + ("was trained as a ternary network" if is_trained(network) else "looks untrained")
+            + ", so it starts from its present weights. If those are pretrained float weights, "
+            "pass warm_start=True"
             for network in networks
             if _any_ternary(network.modules()) and not self._due(network)
         ]
         if any(map(self._due, networks)):
             lines.append(
-                "warm start: fitting the ternary codes to the trained float weights on the first "
-                "batches; warm_start=False would only round them"
+                "warm start: fitting the ternary weights on the first batches, so that the outputs "
+                "match the float network's. To just round them, pass warm_start=False"
             )
         return lines
 
     def run(
         self,
         trainer: Trainer,
-        networks: list[nn.Module],
-        followers: list[averages.Average],
+        networks: Sequence[nn.Module],
+        moving_averages: list[averages.Average],
         unrelated: set[Tensor],
         batch: Any,
     ) -> None:
@@ -74,11 +71,11 @@ class WarmStarter:
             undo_fresh_slopes(network)
         self.is_running = True
         try:
-            rehearsal = Rehearsal(trainer, module, batch)
+            capture = InputCapture(trainer, module, batch)
             if ternary:
-                _adopt(rehearsal, ternary)
+                _update_norms(capture, ternary)
             if unfitted:
-                _fit(rehearsal, unfitted, due, _shows_progress(trainer))
+                _fit(capture, unfitted, due, _shows_progress(trainer))
         finally:
             self.is_running = False
         if trainer.world_size > 1:
@@ -86,7 +83,7 @@ class WarmStarter:
                 _take_from_first_rank(network)
         for copy, original in plain_copies:
             copy.detach().copy_(original.detach())
-        averages.follow_warm_start(followers)
+        averages.follow_warm_start(moving_averages)
         for pruning in stock_callbacks(trainer, "ModelPruning"):
             pruning.setup(trainer, module, "fit")  # a lottery ticket returns to what it copies here
 
@@ -98,9 +95,9 @@ class WarmStarter:
 
 
 def _fit(
-    rehearsal: Rehearsal, networks: list[nn.Module], due: set[nn.Module], progress: bool
+    capture: InputCapture, networks: list[nn.Module], due: set[nn.Module], progress: bool
 ) -> None:
-    entries = rehearsal.entries_into(networks)
+    entries = capture.entries_into(networks)
     for network in networks:
         kind, parts = type(network).__name__, set(network.modules())
         own = [entry for entry, layers in entries.items() if _any_ternary(layers & parts)]
@@ -117,16 +114,16 @@ def _fit(
             )
     for (part, method), layers in entries.items():
         if _any_ternary(layers & due):
-            calls, replay = rehearsal.calls_of(part, method), partial(_replay, method)
+            calls, replay = capture.calls_of(part, method), partial(_replay, method)
             fit_codes(part, calls, forward=replay, progress=progress, only=layers & due)
             due -= layers
 
 
-def _adopt(rehearsal: Rehearsal, networks: list[nn.Module]) -> None:
+def _update_norms(capture: InputCapture, networks: list[nn.Module]) -> None:
     norms = {norm for network in networks for norm in _learning_norms(network)}
-    for part, method in rehearsal.entries_into(networks):
+    for part, method in capture.entries_into(networks):
         if inside := norms.intersection(part.modules()):
-            calls = rehearsal.calls_of(part, method)
+            calls = capture.calls_of(part, method)
             adopt_statistics(part, calls, partial(_replay, method), inside)
 
 

@@ -1,6 +1,7 @@
 """When the callback fits codes to a float network, and when it leaves a network as it is."""
 
 import copy
+import re
 
 import pytest
 import torch
@@ -97,7 +98,7 @@ def test_a_trained_network_without_norms_is_fitted_too():
 def test_for_a_fresh_network_the_summary_says_how_to_force_it(capsys):
     original = without_norms(is_trained=False)
     trainer(PROMCallback()).fit(UserModule(copy.deepcopy(original)), loader())
-    assert "untrained; warm_start=True" in capsys.readouterr().out
+    assert re.search("looks untrained.*pass warm_start=True", capsys.readouterr().out)
     first = AtFirstBatch()
     trainer(PROMCallback(warm_start=True), first).fit(
         UserModule(copy.deepcopy(original)), loader(64)
@@ -117,7 +118,7 @@ def test_weights_that_change_between_conversion_and_fit(capsys, changed):
     weight = module.net.features[3].weight.clone()
     run.fit(module, loader(64, 16))
     assert torch.equal(first.module.net.features[3].weight, weight) == (changed == "all")
-    assert ("it got other weights" in capsys.readouterr().out) == (changed == "all")
+    assert ("was trained as a ternary network" in capsys.readouterr().out) == (changed == "all")
 
 
 def test_a_ternary_network_begins_to_train_with_the_function_that_it_has():
