@@ -25,22 +25,22 @@ _HUB_LICENSES = (
 _LONGEST_ID = 96
 
 
-def metadata(
-    repo: str, facts: Description, cost: CostReport, file_mb: float | None, task: str | None
+def card_data(
+    repo: str, description: Description, cost: CostReport, file_mb: float | None, task: str | None
 ) -> ModelCardData:
     """Every id in it is one that the model's record holds. None is made from a name."""
-    license = _hub_license(facts.license)
+    license = _hub_license(description.license)
     return ModelCardData(
         library_name=hub.LIBRARY,
         pipeline_tag=task,
         tags=[tag for tag in (task, "ternary", "quantized", "prom") if tag],
-        base_model=_repo_of(facts.base) or _repo_of(facts.teacher),
-        datasets=_dataset_ids(facts) or None,
+        base_model=_repo_of(description.base) or _repo_of(description.teacher),
+        datasets=_dataset_ids(description) or None,
         license=license,
-        license_name=_slug(facts.license or "") if license == "other" else None,
+        license_name=_slug(description.license or "") if license == "other" else None,
         license_link=LICENSE_FILE if license == "other" else None,
         model_name=repo.partition("/")[2],
-        eval_results=(_results(facts) or None) if task == CLASSIFICATION else None,
+        eval_results=(_results(description) or None) if task == CLASSIFICATION else None,
         input_size=list(cost.input_size),
         file_mb=file_mb,
         size_mb=round(cost.size_mb, 6),
@@ -49,12 +49,12 @@ def metadata(
     )
 
 
-def license_text(facts: Description) -> str | None:
+def license_text(description: Description) -> str | None:
     """What the card's licence link leads to. A licence that the Hub knows needs no file."""
-    if _hub_license(facts.license) != "other":
+    if _hub_license(description.license) != "other":
         return None
-    text = f"These weights are under all of the following terms.\n\n{facts.license}\n"
-    if IMAGENET_TERMS in facts.terms:
+    text = f"These weights are under all of the following terms.\n\n{description.license}\n"
+    if IMAGENET_TERMS in description.terms:
         text += "\n" + files("zoo").joinpath("weights/TERMS.txt").read_text("utf-8")
     return text
 
@@ -76,31 +76,32 @@ def _repo_of(source: str | None) -> str | None:
     return repo if hub.is_repo_id(repo) and not is_elsewhere else None
 
 
-def _dataset_ids(facts: Description) -> list[str]:
-    names = dict.fromkeys([*(facts.datasets or ()), facts.data or ""])
+def _dataset_ids(description: Description) -> list[str]:
+    names = dict.fromkeys([*(description.datasets or ()), description.data or ""])
     return [name for name in names if hub.is_repo_id(name)]
 
 
-def _results(facts: Description) -> list[EvalResult]:
+def _results(description: Description) -> list[EvalResult]:
     """The Hub files a result under a data set's id. Without one, it stays in the card's text."""
-    if facts.measured_on is None:
-        ids = _dataset_ids(facts)
+    if description.measured_on is None:
+        ids = _dataset_ids(description)
     else:
-        ids = [peers.DATASET] * (facts.measured_on == peers.PHOTOS)
+        ids = [peers.DATASET] * (description.measured_on == peers.PHOTOS)
     if len(ids) != 1:
         return []
     return [
         EvalResult(
             task_type=CLASSIFICATION,
             dataset_type=ids[0],
-            dataset_name=facts.measured_on or ids[0],
+            dataset_name=description.measured_on or ids[0],
             dataset_split="validation",
             metric_type="accuracy",
             metric_name=name,
             metric_value=value,
         )
-        for name, value in (("Top-1", facts.accuracy), ("Top-5", facts.accuracy_top5))
-        if value is not None and (name == "Top-1" or not facts.labels or len(facts.labels) > 5)
+        for name, value in (("Top-1", description.accuracy), ("Top-5", description.accuracy_top5))
+        if value is not None
+        and (name == "Top-1" or not description.labels or len(description.labels) > 5)
     ]
 
 

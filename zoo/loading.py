@@ -65,8 +65,8 @@ def load(
     if features_only:
         return _as_a_part(_backbone_of(model, out_indices), describe(model))
     if num_classes == 0:
-        facts = describe(model)
-        return _as_a_part(without_head(model), facts)
+        description = describe(model)
+        return _as_a_part(without_head(model), description)
     if num_classes is not None and pretrained:
         replace_head(model, num_classes)
     return model
@@ -95,8 +95,8 @@ def _trained(
     is_ours = is_packed(path) or not (architecture or is_checkpoint(path))
     model = load_packed(path) if is_ours else network_in(path, architecture, needs_head)
     sha256 = sha256_of(path) if is_ours else ""
-    amend(model, lambda facts: with_registered_training(facts, sha256))
-    amend(model, lambda facts: replace(with_the_zoos_terms(facts), name=name))
+    amend(model, lambda description: with_registered_training(description, sha256))
+    amend(model, lambda description: replace(with_the_zoos_terms(description), name=name))
     if str(source).partition(":")[0] in VARIANTS:
         model.register_load_state_dict_pre_hook(follow_activations)
     return model
@@ -108,17 +108,17 @@ def _from_library(name: str) -> nn.Module:
     try:
         if library == "timm":
             model = import_extra("timm", "timm").create_model(short, pretrained=True)
-            facts = replace(metadata_of(model), architecture=name)
+            description = replace(metadata_of(model), architecture=name)
         else:
             weights = torchvision.models.get_model_weights(short).DEFAULT
             model = torchvision.models.get_model(short, weights=weights)
-            facts = metadata_of_torchvision(name, weights)
+            description = metadata_of_torchvision(name, weights)
     except (OSError, RuntimeError) as error:
         raise PROMError(
             f"Cannot get the weights of {name}: {error}. Check the name and the connection, or "
             f"download them yourself and give that file with {name} as its architecture."
         ) from error
-    attach(model, facts)
+    attach(model, description)
     return model
 
 

@@ -56,7 +56,7 @@ def publish(
 
     Args:
         model: A network, an ImageClassifier, or anything that `zoo.load` takes. A packed file is
-            uploaded byte for byte, unless the facts that it records must change.
+            uploaded byte for byte, unless the description that it records must change.
         repo_id: "owner/name". The repo is created if need be.
         description: Plain text for the top of the card.
         dataset: The training data's name, or its id on the Hub.
@@ -149,24 +149,24 @@ def _files(
     model: nn.Module,
     packed: bytes | None,
     repo: str,
-    note: str = "",
+    summary: str = "",
     dataset: str | None = None,
     license: str | None = None,
 ) -> dict[str, bytes]:
-    facts = public_part(describe(model).renamed(dataset, license))
-    is_unchanged = packed is not None and facts == _description_in(packed)
-    facts = replace(facts, architecture=identify(model, facts.architecture))
+    description = public_part(describe(model).renamed(dataset, license))
+    is_unchanged = packed is not None and description == _description_in(packed)
+    description = replace(description, architecture=identify(model, description.architecture))
     if packed is None or not is_unchanged:  # packing anew may move a scale by its last bit
-        packed = pack(model, facts)
+        packed = pack(model, description)
     name, sha256 = repo.partition("/")[2], hashlib.sha256(packed).hexdigest()
-    cost = estimate_cost(model, facts.input_size or PAPERS_INPUT)
+    cost = estimate_cost(model, description.input_size or PAPERS_INPUT)
     costs = (len(packed) / 1e6, cost.energy_uj_7nm, peers.relative_time(sha256))
-    figures = peers.Figures(name, cost.input_size[-1], facts.accuracy, *costs)
+    figures = peers.Figures(name, cost.input_size[-1], description.accuracy, *costs)
 
-    task = task_of(model, facts, cost.input_size)
+    task = task_of(model, description, cost.input_size)
     texts = {
-        CARD_FILE: model_card(repo, facts, cost, figures, note, task),
-        LICENSE_FILE: license_text(facts),
+        CARD_FILE: model_card(repo, description, cost, figures, summary, task),
+        LICENSE_FILE: license_text(description),
     }
     files = {file: text.encode() for file, text in texts.items() if text}
     config = {
@@ -175,7 +175,7 @@ def _files(
         "size_mb": cost.size_mb,
         "energy_uj_45nm": cost.energy_uj_45nm,
         "energy_uj_7nm": cost.energy_uj_7nm,
-        **facts.to_dict(),
+        **description.to_dict(),
     }
     return files | {
         WEIGHTS_FILE: packed,

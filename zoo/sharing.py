@@ -1,4 +1,4 @@
-"""The facts that are told of a model: which may be published, and what the registry adds."""
+"""Which parts of a model's description may be published, and what the registry adds to it."""
 
 from dataclasses import replace
 
@@ -14,9 +14,9 @@ _NEVER_LOCAL = (
 _UNNAMED_IMAGES = "images that its publisher has not named"
 
 
-def public_part(facts: Description) -> Description:
+def public_part(description: Description) -> Description:
     """Without the names of local folders and files, and under the terms of the zoo's weights."""
-    public = {*facts.public_names, None}
+    public = {*description.public_names, None}
     public |= {text for w in _sets().values() for text in (w.data, w.measured_on, w.base)}
 
     def source(name: str | None) -> str | None:
@@ -25,30 +25,34 @@ def public_part(facts: Description) -> Description:
         return name if is_named or name in public else None
 
     shared = replace(
-        Description(**{name: getattr(facts, name) for name in _NEVER_LOCAL}),
-        data=facts.data if facts.data in public else None,
-        measured_on=facts.measured_on if facts.measured_on in public else _UNNAMED_IMAGES,
-        base=source(facts.base),
-        teacher=source(facts.teacher),
-        public_names=[n for n in facts.public_names if n in (facts.data, facts.measured_on)],
+        Description(**{name: getattr(description, name) for name in _NEVER_LOCAL}),
+        data=description.data if description.data in public else None,
+        measured_on=description.measured_on
+        if description.measured_on in public
+        else _UNNAMED_IMAGES,
+        base=source(description.base),
+        teacher=source(description.teacher),
+        public_names=[
+            n for n in description.public_names if n in (description.data, description.measured_on)
+        ],
     )
     return with_the_zoos_terms(shared)
 
 
-def with_the_zoos_terms(facts: Description) -> Description:
+def with_the_zoos_terms(description: Description) -> Description:
     """Version 0.1.0 let --license replace them, but its files name the set that they came from."""
-    sources = filter(None, map(_sets().get, (facts.base or "", facts.teacher or "")))
+    sources = filter(None, map(_sets().get, (description.base or "", description.teacher or "")))
     is_bound = any(IMAGENET_TERMS in weights.license for weights in sources)
-    return facts.under(IMAGENET_TERMS) if is_bound else facts
+    return description.under(IMAGENET_TERMS) if is_bound else description
 
 
-def with_registered_training(facts: Description, sha256: str) -> Description:
+def with_registered_training(description: Description, sha256: str) -> Description:
     """The registry may know more about a set's training than the file with that hash records."""
     for weights in _sets().values():
         if weights.sha256 == sha256:
-            public = replace(facts.renamed(weights.data, None), split=None)
+            public = replace(description.renamed(weights.data, None), split=None)
             return replace(public, datasets=weights.datasets, training=weights.training)
-    return facts
+    return description
 
 
 def _sets() -> dict[str, Weights]:

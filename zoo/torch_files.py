@@ -104,14 +104,14 @@ def _described_in(checkpoint: dict[str, Any]) -> nn.Module | None:
     """The one network that `PROMCallback` has described in a user's state dict."""
     state = checkpoint.get("state_dict", {})
     # Weight averaging puts its own state dict in the module's place.
-    notes = getattr(checkpoint.get("current_model_state", state), "_metadata", {})
-    found = [(name, note[FACTS_KEY]) for name, note in notes.items() if FACTS_KEY in note]
+    metadata = getattr(checkpoint.get("current_model_state", state), "_metadata", {})
+    found = [(name, entry[FACTS_KEY]) for name, entry in metadata.items() if FACTS_KEY in entry]
     if len(found) != 1 or not found[0][1]["description"]["architecture"]:
         return None
-    [(first_layer, facts)] = found
-    prefix = first_layer.removesuffix(facts["layer"])
-    description = Description.from_dict(facts["description"])
-    model = skeleton(str(description.architecture), facts["outputs"], Scheme(**facts["scheme"]))
+    [(first_layer, stored)] = found
+    prefix = first_layer.removesuffix(stored["layer"])
+    description = Description.from_dict(stored["description"])
+    model = skeleton(str(description.architecture), stored["outputs"], Scheme(**stored["scheme"]))
     own = {key.removeprefix(prefix): state[key] for key in state if key.startswith(prefix)}
     load_tensors(model, {key.replace("_orig_mod.", ""): value for key, value in own.items()})
     attach(model, description)

@@ -185,8 +185,8 @@ def _distill(options: argparse.Namespace, folder: Path) -> None:
             **_trainer_options(options, folder),
         )
         if runs.is_first_process():
-            facts = describe(result).renamed(options.dataset, options.license)
-            path = write_atomically(folder / WEIGHTS_FILE, pack(result, facts))
+            description = describe(result).renamed(options.dataset, options.license)
+            path = write_atomically(folder / WEIGHTS_FILE, pack(result, description))
             recorder.finish()
             say(f"The student is in {path}.")
 

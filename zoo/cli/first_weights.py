@@ -40,17 +40,17 @@ def starting_point(
 
 def as_architecture(model: nn.Module, name: str, source: str) -> nn.Module:
     """The network itself if it has that architecture, or else an heir that has it."""
-    facts = describe(model)
-    if name == facts.architecture:
+    description = describe(model)
+    if name == description.architecture:
         return model
     if identify(model, name) == name:  # one architecture under two names
-        attach(model, replace(facts, architecture=name))
+        attach(model, replace(description, architecture=name))
         return model
     heir = build(name)
     if not are_related(model, heir):
         raise PROMError(
-            f"{source} is a {facts.architecture}, from which a {name} cannot inherit. Leave out "
-            f"--model, or use prom distill --teacher {source} --model {name}."
+            f"{source} is a {description.architecture}, from which a {name} cannot inherit. "
+            f"Leave out --model, or use prom distill --teacher {source} --model {name}."
         )
     return inherit(model, heir)
 

@@ -37,19 +37,20 @@ def run(arguments: Sequence[str]) -> None:
 
     path, name = locate(options.model)
     recorded = _as_recorded(path) if path else None
-    facts, cost = recorded or _worked_out(path or options.model, options.architecture)
-    facts = replace(with_the_zoos_terms(facts), name=name)
-    facts = with_registered_training(facts, sha256_of(path)) if path else facts
+    description, cost = recorded or _worked_out(path or options.model, options.architecture)
+    description = replace(with_the_zoos_terms(description), name=name)
+    description = with_registered_training(description, sha256_of(path)) if path else description
     file_bytes = path.stat().st_size if path else None
     is_fixed = bool(path and is_calibrated(path))
     if options.format == "json":
         file = {"path": path and str(path), "file_bytes": file_bytes, "fixed_scales": is_fixed}
-        shown = replace(facts, split=facts.for_shipping().split)  # without a hash for each photo
+        # Without the split's hash of each photo
+        shown = replace(description, split=description.for_shipping().split)
         print(json.dumps(file | cost._asdict() | shown.to_dict(), indent=2))
         return
     place = f"{path} ({file_bytes / 1e6:.2f} MB)" if file_bytes else None
     rows = {"Name": name, "File": place, "Scales": "fixed" if is_fixed else None}
-    rows |= _rows(facts, cost)
+    rows |= _rows(description, cost)
     for title, text in rows.items():
         if text is not None:
             say(f"{title:<15}{text}")
@@ -68,26 +69,32 @@ def _as_recorded(path: Path) -> tuple[Description, _Cost] | None:
 def _worked_out(source: PathLike, architecture: str | None) -> tuple[Description, _Cost]:
     from zoo.cli.comparing import facts_and_cost
 
-    facts, cost = facts_and_cost(source, architecture)
-    return facts, _Cost(cost.is_quantized, cost.size_mb, cost.energy_uj_45nm, cost.energy_uj_7nm)
+    description, cost = facts_and_cost(source, architecture)
+    return description, _Cost(
+        cost.is_quantized, cost.size_mb, cost.energy_uj_45nm, cost.energy_uj_7nm
+    )
 
 
-def _rows(facts: Description, cost: _Cost) -> dict[str, str | None]:
-    labels, unknown = facts.labels, "not recorded"
-    size = " × ".join(map(str, facts.input_size or ()))
+def _rows(description: Description, cost: _Cost) -> dict[str, str | None]:
+    labels, unknown = description.labels, "not recorded"
+    size = " × ".join(map(str, description.input_size or ()))
     kind = "ternary" if cost.ternary else "float"
     return {
-        "Architecture": f"{facts.architecture or unknown}, {kind}",
+        "Architecture": f"{description.architecture or unknown}, {kind}",
         "Labels": f"{len(labels)}: {listing(labels, _MOST_LABELS)}" if labels else unknown,
-        "Activation": facts.activation or unknown,
+        "Activation": description.activation or unknown,
         "Input": size or unknown,
-        **(_steps(facts.preprocessing) if facts.preprocessing else {"Preprocessing": unknown}),
-        "Trained on": facts.data or unknown,
-        "Training": facts.training,
-        "Started from": facts.base,
-        "Distilled from": facts.teacher,
-        "Accuracy": accuracy_in_words(facts) or unknown,
-        "Licence": facts.license or unknown,
+        **(
+            _steps(description.preprocessing)
+            if description.preprocessing
+            else {"Preprocessing": unknown}
+        ),
+        "Trained on": description.data or unknown,
+        "Training": description.training,
+        "Started from": description.base,
+        "Distilled from": description.teacher,
+        "Accuracy": accuracy_in_words(description) or unknown,
+        "Licence": description.license or unknown,
         "Size": f"{cost.size_mb:.2f} MB by the paper's rule",
         "Energy": f"{cost.energy_uj_45nm:.2f} µJ at 45 nm and {cost.energy_uj_7nm:.2f} µJ at 7 nm, "
         f"estimated for one image of {size or '3 × 224 × 224'}",

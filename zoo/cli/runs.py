@@ -138,9 +138,9 @@ class AtomicCheckpointIO(TorchCheckpointIO):
         self._stops_early = stops_early
 
     def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
-        facts = checkpoint.get(CHECKPOINT_KEY, {})
-        if facts.get("chose_checkpoint") and Path(path).name == LAST and not self._stops_early:
-            facts["chose_checkpoint"] = False  # the module cannot know which file it goes to
+        stored = checkpoint.get(CHECKPOINT_KEY, {})
+        if stored.get("chose_checkpoint") and Path(path).name == LAST and not self._stops_early:
+            stored["chose_checkpoint"] = False  # the module cannot know which file it goes to
         buffer = io.BytesIO()
         torch.save(checkpoint, buffer)
         write_atomically(path, buffer.getbuffer())
