@@ -146,7 +146,7 @@ def test_no_local_name_is_published(stored):
     assert model.info.data == "acme-patients"
 
 
-def test_every_bundled_set_can_be_published_as_it_is():
+def test_no_bundled_file_records_anything_that_publishing_would_remove():
     for path in (ROOT / "zoo/weights").glob("*.safetensors"):
         with safe_open(path, "numpy") as file:
             facts = Description.from_dict(json.loads(file.metadata()["lightning_prom"]))

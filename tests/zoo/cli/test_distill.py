@@ -107,6 +107,7 @@ def test_a_state_dict_teaches_a_student_that_starts_from_other_weights(prom, unl
     assert prom("distill", *teacher, *student, "--data", unlabelled, *QUICK, "--steps", 1)[0] == 0
     result = zoo.load(f"runs/{SMALLEST}-distilled")
     assert result(torch.zeros(1, 3, 32, 32)).shape == (1, 7)
+    assert result.info.base == TEACHER
     assert (result.info.labels, result.info.license) == (None, zoo.load(TEACHER).info.license)
 
 

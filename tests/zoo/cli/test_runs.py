@@ -199,7 +199,7 @@ def test_a_figure_is_stored_with_its_source_its_count_and_whether_it_chose(prom,
 
     write_photos(Path("other/val"), 2, seed=2)
     assert exported(run, photos) == (None, 9, True)
-    assert exported(run, "other") == ("images from the folder other", 6, False)
+    assert exported(run, "other") == ("local images", 6, False)
     assert zoo.load(run / "last.ckpt").info.chose_checkpoint is False
 
 

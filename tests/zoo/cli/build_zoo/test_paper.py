@@ -1,3 +1,4 @@
+import csv
 import hashlib
 import shutil
 import subprocess
@@ -75,6 +76,8 @@ def test_a_killed_build_resumes(prom, photos):
     assert torch.load(last, weights_only=True)["epoch"] < 3
     assert prom(*command)[0] == 0
     assert torch.load(last, weights_only=True)["epoch"] == 3
+    with (last.parent / "logs/version_1/metrics.csv").open() as log:
+        assert all(row["epoch"] != "0" for row in csv.DictReader(log))  # it did not begin again
     assert zoo.load(last.parent).info.accuracy is not None
     if sys.platform == "linux" and not torch.cuda.is_available():
         assert manifest_in(last.parent).cpu_seconds > 0
