@@ -1,4 +1,4 @@
-"""How the time and the memory of reading a folder grow with its photos and classes. Linux only.
+"""How the time and the memory of reading photos grow with their number and classes. Linux only.
 
 python benchmarks/large_folder.py [--photos N] [--classes N]
 
@@ -6,8 +6,8 @@ Each case runs at a tenth of its size and then whole, in a process of its own. T
 """
 
 import argparse
+import io
 import multiprocessing
-import os
 import re
 import subprocess
 import sys
@@ -18,19 +18,19 @@ from pathlib import Path
 from PIL import Image
 
 from lightning_prom import ImageFolderDataModule
-from zoo.cli.fit import settings
-from zoo.cli.fit.run_record import RunRecord
+from zoo.cli.fit.record import photos_of
+from zoo.cli.recording import as_json
 
 PER_CLASS = 1300
 
 
 def add_photos(folder: Path, count: int) -> None:
-    """Hard links, so that the files take no space."""
+    """One small picture, made different in each file by bytes after its end."""
     folder.mkdir(parents=True)
-    first = folder / f"{folder.name}_0.JPEG"
-    Image.new("RGB", (64, 64), "grey").save(first)
-    for index in range(1, count):
-        os.link(first, f"{folder}/{folder.name}_{index}.JPEG")
+    Image.new("RGB", (64, 64), "grey").save(picture := io.BytesIO(), "JPEG")
+    for index in range(count):
+        path = folder / f"{index}.JPEG"
+        path.write_bytes(picture.getvalue() + bytes(path))
 
 
 def add_classes(root: Path, numbers: range, photos: int, linked: bool = False) -> None:
@@ -48,13 +48,19 @@ def megabytes(field: str, status: str = "") -> float:
 
 def prepare(root: Path, title: str) -> None:
     """All that `prom fit` does with a folder before its first step."""
-    config = settings.resolve([])
     memory, start = megabytes("VmRSS"), time.process_time()
     data = ImageFolderDataModule(root, 64, num_workers=0)
     data.train_dataloader(), data.val_dataloader(), data.facts()
-    RunRecord(config, data, root.with_name("run"))
+    as_json(photos_of(data))
     seconds, peak = time.process_time() - start, megabytes("VmHWM") - memory
     print(f"{title}: {seconds:.2f} s, and {peak:.0f} MB at the peak", flush=True)
+
+
+def prepare_table(root: Path, title: str) -> None:
+    """Each class has the same file names, and the rows leave out the first folder."""
+    rows = (f"{path.relative_to(root)},{path.parent.name}" for path in root.glob("*/*"))
+    (table := root.with_name("labels.csv")).write_text("\n".join(["path,label", *rows]))
+    prepare(table, title)
 
 
 def predict(root: Path, title: str) -> None:
@@ -74,6 +80,8 @@ def main() -> None:
         (prepare, "classes of 1,300 photos", options.photos // PER_CLASS, PER_CLASS, False),
         (prepare, "classes of 2 photos", options.classes, 2, False),
         (prepare, "classes that each hold a linked folder", options.classes // 10, 2, True),
+        (prepare_table, "classes of 130 rows", options.photos // PER_CLASS, 130, False),
+        (prepare_table, "classes of 2 rows", options.classes, 2, False),
         (predict, "classes of 1,300 photos in prom predict", 10, PER_CLASS, False),
     ):
         with tempfile.TemporaryDirectory() as folder:

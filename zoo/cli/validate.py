@@ -25,7 +25,7 @@ def run(arguments: Sequence[str]) -> None:
     predictor = Predictor(options.model, not options.no_engine)
     result = validate(predictor, options.data, options.split, **data_options)
     if picture:
-        write_atomically(picture, as_png(confusion_figure(result)))
+        write_atomically(picture, as_png(confusion_figure(result)), replace=options.force)
     chose = chose_checkpoint(result, predictor.facts)
     if options.format == "json":
         print(json.dumps(_as_dict(result, options) | {"chose_checkpoint": chose}))

@@ -91,8 +91,9 @@ def _items(inside: str) -> Labels:
     """Of a list as Python, NumPy, JSON or PostgreSQL writes it. Empty if it is something else."""
     if not _QUOTED.sub("", inside).strip(" ,"):
         return tuple(filter(None, (item[1:-1].strip() for item in _QUOTED.findall(inside))))
-    if all(map(_NUMBER.fullmatch, numbers := _pieces(inside, "[ ,]"))):
-        return numbers
+    values = _pieces(inside, "[ ,]")
+    if all(_NUMBER.fullmatch(value) or _is_share(value) for value in values):
+        return values
     return () if re.search(r"[:\[({]", inside) else _pieces(inside, "[,;|]")
 
 

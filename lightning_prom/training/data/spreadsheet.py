@@ -24,6 +24,9 @@ _OTHER_FORMATS = {
     b"ARROW1": "an Arrow file",
     b"SQLite format": "an SQLite database",
     b"\x93NUMPY": "a NumPy array",
+    b"\x80": "a pickle",
+    b'[{"': "JSON",
+    b'{"': "JSON",
     b"\x1f\x8b": "a compressed file",
     b"\xff\xd8\xff": "a single picture",
     b"\x89PNG": "a single picture",
@@ -143,7 +146,7 @@ def _rows(text: str, mark: str, file: Path | None = None, first: int = 1) -> Ite
             cells = [cell.strip() for cell in row]
             while cells and not cells[-1]:
                 cells.pop()
-            if any(cell.strip("-+=:") for cell in cells):
+            if any(cell.strip("-+=:`") for cell in cells):
                 yield Row(line, cells)
             line = first + reader.line_num
     except csv.Error as error:

@@ -137,6 +137,8 @@ def test_a_comma_that_joins_no_known_labels_is_part_of_one():
         ("gone,cat\na,dog\nb,cat\n", "Line 1 .* names no photo that is there"),
         ("path;label\na.png;[1, 0, 1]\nb.png;[0, 1, 0]\n", "Line 2 .* a row of numbers"),
         ("path;label\na.png;[0. 1.]\nb.png;[1. 0.]\n", "Line 2 .* a row of numbers"),
+        ("path;label\na.png;[False  True]\nb.png;[ True False]\n", "Line 2 .* a row of numbers"),
+        ('[{"path":"a.png","label":"cat"}]', "is JSON. Save the table as CSV"),
         ("path;label\na.png;1 0 0\nb.png;0 1 0\n", "Line 2 .* a row of numbers"),
         ("path;label\na.png;{'cat': 1, 'dog': 0}\n", "neither a name nor a list"),
         ("path,label\na.png,tensor(1)\n", "neither a name nor a list"),

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 from PIL import Image
 
+import zoo
 from lightning_prom import ImageFolderDataModule
 from lightning_prom.models.description import Description
 from lightning_prom.models.preprocessing import Preprocessing
-from tests.support import CLASSES, write_photos
+from tests.support import CLASSES, QUICK_FIT, SMALLEST, write_photos
 from zoo.cli.accuracy import data_for
 from zoo.cli.answers import Answer, Validation
 from zoo.cli.confusion import confusion_figure
@@ -124,6 +125,26 @@ def test_only_the_images_that_chose_the_checkpoint_are_said_to_have(validate):
     assert "Some of these images also chose" in validate("other", **facts)
     shutil.copy("set/train/red/1.png", "other/val/red/renamed.png")
     assert "trained on some of these" in validate("other", **facts)
+
+
+def test_an_exported_file_tells_the_truth_about_its_photos_without_naming_them(prom):
+    root = write_photos(Path("acme-ward"), 10)
+    assert prom("fit", "--model", SMALLEST, "--data", root, "--out", "run", *QUICK_FIT)[0] == 0
+    listed = zoo.load("run").info.split["photos"]
+    assert prom("export", "run", "m.safetensors", "--calibrate", root, "--data", root)[0] == 0
+    info = zoo.load("m.safetensors").info
+    assert (info.measured_on, info.measured_count, info.chose_checkpoint) == (None, 6, True)
+    content = Path("m.safetensors").read_bytes()
+    assert not any(text[:8].encode() in content for text in (root.name, *listed.values()))
+
+    for path in list(root.glob("*/*")):
+        path.rename(path.with_stem(f"IMG_{9 - int(path.stem)}"))
+    text = prom("validate", "m.safetensors", "--data", root)[1]
+    assert f"Top-1 {info.accuracy:.2%} on 6 images" in text
+    assert "These images also chose the checkpoint" in text
+    write_photos(Path("other/val"), 2, seed=1)
+    result = prom("validate", "m.safetensors", "--data", "other", "--format", "json")[1]
+    assert json.loads(result)["chose_checkpoint"] is None
 
 
 def test_outputs_without_names_are_never_matched_by_sorted_order(validate):
