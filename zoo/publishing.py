@@ -15,7 +15,7 @@ from lightning_prom.cost.estimate import PAPERS_INPUT
 from lightning_prom.cost.plots import as_png, cost_figure
 from lightning_prom.errors import PROMError
 from lightning_prom.export.packing import pack
-from lightning_prom.files import PathLike, write_atomically
+from lightning_prom.files import PathLike, write_folder
 from lightning_prom.models.architectures import identify
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import describe
@@ -125,9 +125,7 @@ def _save(files: dict[str, bytes], dry_run: PathLike) -> Upload:
             raise PROMError(
                 f"{folder / name} already exists. Choose another folder for the dry run."
             )
-    for name, content in files.items():
-        write_atomically(folder / name, content)
-    return Upload(str(folder), None, is_new=True)
+    return Upload(str(write_folder(folder, files)), None, is_new=True)
 
 
 def _read(source: nn.Module | PathLike) -> tuple[nn.Module, bytes | None]:

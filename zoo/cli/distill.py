@@ -22,13 +22,13 @@ from lightning_prom.models.architectures import check_name
 from lightning_prom.models.info import describe
 from lightning_prom.runtime.folders import image_files
 from lightning_prom.training.data.folders import existing_folder
-from lightning_prom.training.data.inventory import inventory
+from lightning_prom.training.data.identity import content_id
 from lightning_prom.training.hardware import has_fast_bfloat16
 from zoo.cli import runs
 from zoo.cli.common import Parser, device_settings, positive
 from zoo.cli.disk import DiskSpaceCheck
 from zoo.cli.first_weights import as_architecture
-from zoo.cli.recording import Photos, Recorder, check_same_run
+from zoo.cli.recording import Photos, Recorder, check_same_run, list_photos
 from zoo.cli.stopping import stoppable
 from zoo.cli.terminal import say
 from zoo.filenames import LAST, LOGS, WEIGHTS_FILE
@@ -143,11 +143,12 @@ def _identity(source: str | None) -> str | None:
 
 def _photos_of(options: argparse.Namespace) -> Photos:
     """Those of a second or later folder have its number before their names."""
-    return {
-        f"{number}:{name}" if number > 1 else name: photo
-        for number, root in enumerate(map(existing_folder, options.data), 1)
-        for name, photo in inventory(image_files(root), root).items()
-    }
+    photos: Photos = {}
+    for number, root in enumerate(map(existing_folder, options.data), 1):
+        own = list_photos({path: content_id(path) for path in image_files(root)}, root)
+        prefix = f"{number}:" if number > 1 else ""
+        photos |= {prefix + name: photo for name, photo in own.items()}
+    return photos
 
 
 def _distill(options: argparse.Namespace, folder: Path) -> None:

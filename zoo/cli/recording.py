@@ -12,12 +12,25 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 
 from lightning_prom.errors import PROMError
 from lightning_prom.files import sha256_of, write_atomically
-from lightning_prom.training.data.inventory import changes
+from lightning_prom.training.data.inventory import changes, inventory
 from zoo.cli import runs
 from zoo.filenames import PHOTOS_FILE, WEIGHTS_FILE
 from zoo.manifest import Manifest, read_json, read_manifest
 
-Photos = dict[str, Any]  # as `inventory` lists them
+Photos = dict[str, Any]  # "SIZE:HASH" by name, or up to version 0.2.0 the size alone
+
+
+def list_photos(hashes: Mapping[str, int], root: Path) -> Photos:
+    """From each path's `content_id`. The names are below the root, so that it may move."""
+    paths = sorted(hashes)
+    sizes = inventory(paths, root).items()
+    return {
+        name: f"{size}:{hashes[path]:x}" for path, (name, size) in zip(paths, sizes, strict=False)
+    }
+
+
+def sizes_of(photos: Photos) -> Photos:
+    return {name: int(str(photo).partition(":")[0]) for name, photo in photos.items()}
 
 
 def check_same_run(
@@ -34,6 +47,8 @@ def check_same_run(
     fixed = {key: value for key, value in before.settings.items() if key not in may_change}
     refuse_changes(folder, fixed | before.sources, now.settings | now.sources, remedy)
     listed = read_json(folder / PHOTOS_FILE)
+    if all(isinstance(photo, int) for photo in listed.values()):
+        photos = sizes_of(photos)
     if listed and (changed := changes(listed, photos)):
         raise PROMError(
             f"{folder} was made with other photos ({changed}). Put them back, or {remedy}."

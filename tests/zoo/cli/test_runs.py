@@ -110,6 +110,14 @@ def test_photos_that_have_changed_are_named(prom, run, photos):
     assert "(new: val/red/9.png; missing: train/red/0.png; changed: train/blue/1.png)" in errors
 
 
+def test_a_photo_that_has_changed_is_named_though_its_size_has_not(prom, run, photos):
+    path = Path(shutil.copytree(photos, "copy"), "train/red/0.png")
+    content = path.read_bytes()
+    path.write_bytes(content[:500] + content[500:600][::-1] + content[600:])
+    errors = prom("fit", "--resume", run, "--data", "copy", "--epochs", 2)[2]
+    assert "(changed: train/red/0.png)" in errors
+
+
 def test_settings_that_are_not_the_checkpoints_are_named(prom, run):
     [config] = runs.logged(run, "config.yaml")
     config.write_text(config.read_text().replace("lr: 0.002", "lr: 0.5"))

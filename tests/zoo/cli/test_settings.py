@@ -126,3 +126,10 @@ def test_the_help_fits_one_screen_and_the_full_list_is_behind_a_flag(capsys, mon
     with pytest.raises(SystemExit):
         main(["fit", "--help-all"])
     assert "--trainer.gradient_clip_val" in capsys.readouterr().out
+
+
+def test_a_tables_columns_have_short_options(settings):
+    data = settings("", "--path-column", "file", "--label-column=1", "--split-column", "none")[
+        "data"
+    ]
+    assert [data[f"{kind}_column"] for kind in ("path", "label", "split")] == ["file", "1", "none"]

@@ -1,7 +1,6 @@
 """What a run of `prom fit` records of its settings and its photos."""
 
 import hashlib
-import itertools
 import zlib
 from pathlib import Path
 from typing import Any
@@ -14,10 +13,9 @@ from lightning.pytorch.loggers import CSVLogger
 from lightning_prom import ImageFolderDataModule
 from lightning_prom.errors import PROMError
 from lightning_prom.files import write_atomically
-from lightning_prom.training.data.inventory import inventory
 from zoo.cli import recipes
 from zoo.cli.fit import settings
-from zoo.cli.recording import Photos, as_json, refuse_changes
+from zoo.cli.recording import Photos, as_json, list_photos, refuse_changes, sizes_of
 from zoo.filenames import LOGS, PHOTOS_FILE, SETTINGS_FILE
 from zoo.manifest import Manifest
 
@@ -39,8 +37,12 @@ def manifest_for(config: Namespace) -> Manifest:
 
 
 def photos_of(data: ImageFolderDataModule) -> Photos:
-    samples = itertools.chain(data.splits.samples("train"), data.splits.samples("val"))
-    photos: Photos = inventory((path for path, _ in samples), data.splits.layout.folder)
+    hashes = {
+        path: content
+        for samples in (data.splits.samples("train"), data.splits.samples("val"))
+        for (path, _), content in zip(samples, samples.content_ids, strict=True)
+    }
+    photos = list_photos(hashes, data.splits.layout.folder)
     if data.root.is_file():  # whose labels decide the run as much as the photos do
         photos[data.root.name] = zlib.crc32(data.root.read_bytes())
     return photos
@@ -64,15 +66,15 @@ class SaveConfig(Callback):
         self._settings = {k: v for k, v in manifest_for(config).settings.items() if k not in free}
         listed = folder / PHOTOS_FILE
         content = listed.read_bytes() if config.resume and listed.exists() else as_json(photos)
-        self._photos = hashlib.sha256(content).hexdigest()
+        self._photos = _digest(content)
         self.logger = CSVLogger(folder, name=LOGS)  # which knows this resumption's folder
         self._path = Path(self.logger.log_dir, SETTINGS_FILE)
 
-    def check(self, checkpoint: dict[str, Any], path: Path, remedy: str) -> None:
+    def check(self, checkpoint: dict[str, Any], path: Path, photos: Photos, remedy: str) -> None:
         """Refuse a checkpoint that came from another run. One of version 0.1.0 cannot tell."""
         if stored := checkpoint.get(_CHECKPOINT_KEY):
             refuse_changes(path, stored["settings"], self._settings, remedy)
-            if stored["photos"] != self._photos:
+            if stored["photos"] not in (self._photos, _digest(as_json(sizes_of(photos)))):
                 raise PROMError(f"{path} was made with other photos. Put them back, or {remedy}.")
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -81,6 +83,10 @@ class SaveConfig(Callback):
 
     def on_save_checkpoint(self, trainer: Trainer, _: Any, checkpoint: dict[str, Any]) -> None:
         checkpoint[_CHECKPOINT_KEY] = {"settings": self._settings, "photos": self._photos}
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
 
 
 def _as_saved(config: Namespace) -> str:

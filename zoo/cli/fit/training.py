@@ -100,7 +100,7 @@ def _check_resumable(
         raise PROMError(f"{path} holds no state of a run. Put the right one back, or {remedy}.")
     now, free = manifest_for(config), may_change(config)
     check_same_run(folder, recorded(folder), now, photos, free, remedy)
-    saver.check(checkpoint, path, remedy)
+    saver.check(checkpoint, path, photos, remedy)
     return why_finished(checkpoint, config)
 
 
