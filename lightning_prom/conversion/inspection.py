@@ -132,8 +132,8 @@ def merged_layers(model: nn.Module) -> list[str]:
     the network never ran with. A new last layer is a new head instead.
     """
     layers = [m for m in model.modules() if isinstance(m, nn.Conv2d | nn.Linear)]
-    new = {m for m in layers[:-1] if not isinstance(m, QuantLayer) and KEPT not in vars(m)}
-    new.update(float_layers(model))
+    added = [m for m in layers[:-1] if not isinstance(m, QuantLayer) and KEPT not in vars(m)]
+    new = {*added, *float_layers(model)}
     shrunk = (m for m in model.modules() if count_parts(m) < vars(m).get(PARTS, 0))
     merged = {child for parent in shrunk for child in parent.children() if child in new}
     return [name for name, m in model.named_modules() if m in merged and isinstance(m, nn.Conv2d)]

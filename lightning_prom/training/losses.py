@@ -51,6 +51,9 @@ class ClassShares:
         is_known: Whether those came from the data set itself, so that nothing need be counted.
     """
 
+    _epoch: Tensor | None
+    _shares: Tensor | None
+
     def __init__(self, counts: Sequence[float] | None, is_known: bool = False) -> None:
         self.is_known = is_known
         self._settle(counts)
@@ -75,7 +78,7 @@ class ClassShares:
 
     def _settle(self, counts: Sequence[float] | None) -> None:
         self.counts = counts
-        self._epoch: Tensor | None = None
+        self._epoch = None
         are_equal = len({*(counts or [0])[:-1]} - {0}) < 2
         self._shares = None if are_equal else _shares(torch.tensor(counts, dtype=torch.float32))
 

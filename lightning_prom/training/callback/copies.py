@@ -5,7 +5,7 @@ Such copies are found by their values, and get the fitted ones.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -25,19 +25,30 @@ def unrelated_tensors(trainer: Trainer) -> set[Tensor]:
 
 
 def find(
-    trainer: Trainer, networks: Iterable[nn.Module], unrelated: set[Tensor]
+    trainer: Trainer, networks: Sequence[nn.Module], unrelated: set[Tensor]
 ) -> list[tuple[Tensor, Tensor]]:
     """Each copy, with the parameter or buffer that it is a copy of."""
     parts = (part for network in networks for part in network.modules())
     originals = [t for part in parts for t in (*part.parameters(False), *part.buffers(False))]
     addresses = {tensor.data_ptr() for tensor in originals}
+    lists = [list(owner.parameters()) for owner in (trainer.lightning_module, *networks)]
     pairs = []
     for _, held in _holdings(trainer):
         candidates = [t for t in held if t not in unrelated and t.data_ptr() not in addresses]
-        matched = list(_match(candidates, originals))
+        pieces = [piece for tensor in candidates for piece in _unflattened(tensor, lists)]
+        matched = list(_match(pieces, originals))
         if any(copy.min() != copy.max() for copy, _ in matched):  # zeros alone are equal by chance
             pairs += matched
     return pairs
+
+
+def _unflattened(tensor: Tensor, lists: list[list[nn.Parameter]]) -> list[Tensor]:
+    """A view for each parameter, if this may come from `parameters_to_vector`."""
+    for parameters in lists if tensor.ndim == 1 else ():
+        sizes = [parameter.numel() for parameter in parameters]
+        if len(tensor) == sum(sizes):
+            return list(map(Tensor.view_as, tensor.detach().split(sizes), parameters))
+    return [tensor]
 
 
 def _match(copies: list[Tensor], originals: list[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:

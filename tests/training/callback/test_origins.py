@@ -201,6 +201,7 @@ def test_plain_copies_of_the_weights_start_from_the_fitted_ones(original, fitted
         self.listed = [p.detach().clone() for p in self.net.parameters()]
         self.by_name = {key: t.double() for key, t in self.net.state_dict().items()}
         self.helper = Shadow([*self.net.parameters(), *self.net.buffers()])
+        self.flat = nn.utils.parameters_to_vector(self.parameters()).detach()
         self.zeros = [torch.zeros_like(p) for p in self.net.parameters()]
 
     module = type("Copying", (UserModule,), {hook: make_copies})(copy.deepcopy(original))
@@ -209,6 +210,7 @@ def test_plain_copies_of_the_weights_start_from_the_fitted_ones(original, fitted
     exact = {"rtol": 0, "atol": 0, "check_dtype": False}
     torch.testing.assert_close(module.listed, [*fitted.parameters()], **exact)
     torch.testing.assert_close(module.by_name, dict(fitted.state_dict()), **exact)
+    assert torch.equal(module.flat, nn.utils.parameters_to_vector(fitted.parameters()))
     everything = [*fitted.parameters(), *fitted.buffers()]
     torch.testing.assert_close(module.helper.state["values"], everything, **exact)
     torch.testing.assert_close(module.float_weights, original.state_dict(), **exact)
