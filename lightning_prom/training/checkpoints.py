@@ -11,6 +11,7 @@ from lightning_prom.conversion.inspection import uncompiled_name, wholly_uncompi
 from lightning_prom.errors import PROMError
 from lightning_prom.layer_state import HINT_KEY
 from lightning_prom.models.description import Description
+from lightning_prom.models.info import attach
 
 CHECKPOINT_KEY = "lightning_prom"
 CHECKPOINT_VERSION = 1
@@ -27,25 +28,26 @@ def record(checkpoint: dict[str, Any], model: nn.Module, description: Descriptio
     _rename(checkpoint["state_dict"], uncompiled_name)
 
 
-def check_version(stored: dict[str, Any]) -> None:
+def prepare_to_load(checkpoint: dict[str, Any], module: nn.Module, model: nn.Module) -> None:
+    """Convert the module's network as it was saved, and describe it once it has its weights."""
+    stored, state = checkpoint[CHECKPOINT_KEY], checkpoint["state_dict"]
     if stored["version"] > CHECKPOINT_VERSION:
         raise PROMError(
             f"The checkpoint has format version {stored['version']}, and this release reads "
             f"up to {CHECKPOINT_VERSION}. Upgrade lightning-prom."
         )
+    if stored["scheme"]:
+        apply_scheme(model, Scheme(**stored["scheme"]), stored=True)
+    for key in [key for key in state if HINT_KEY in key]:
+        del state[key]  # advice for modules that cannot convert themselves
+    spellings = {uncompiled_name(key): key for key in module.state_dict()}  # it may be compiled
+    _rename(state, lambda key: spellings.get(uncompiled_name(key), key))
 
+    def describe_loaded_weights(*_: Any) -> None:
+        attach(model, Description.from_dict(stored))
+        hook.remove()
 
-def convert_as_stored(model: nn.Module, stored: dict[str, Any]) -> None:
-    if scheme := stored["scheme"]:
-        apply_scheme(model, Scheme(**scheme), stored=True)
-
-
-def rename_weights(checkpoint: dict[str, Any], module: nn.Module) -> None:
-    """Spell the keys as this module does, whichever of the two was compiled."""
-    for key in [key for key in checkpoint["state_dict"] if HINT_KEY in key]:
-        del checkpoint["state_dict"][key]  # advice for modules that cannot convert themselves
-    spellings = {uncompiled_name(key): key for key in module.state_dict()}
-    _rename(checkpoint["state_dict"], lambda key: spellings.get(uncompiled_name(key), key))
+    hook = module.register_load_state_dict_post_hook(describe_loaded_weights)
 
 
 def _rename(state: dict[str, Any], new_name: Callable[[str], str]) -> None:

@@ -1,6 +1,5 @@
 """ImageClassifier: a LightningModule for any classification network."""
 
-import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -21,19 +20,19 @@ from lightning_prom.models.info import attach, describe
 from lightning_prom.training import checkpoints
 from lightning_prom.training.batches import Targets, logits_of, parts_of
 from lightning_prom.training.callback import PROMCallback
-from lightning_prom.training.checkpoints import CHECKPOINT_KEY
 from lightning_prom.training.data import ImageFolderDataModule
 from lightning_prom.training.data.loading import ends_in_a_repeat
-from lightning_prom.training.losses import ClassShares, divergence, sigmoid_loss, softmax_loss
+from lightning_prom.training.losses import ClassShares, sigmoid_loss, softmax_loss
 from lightning_prom.training.metadata import MetadataRecorder
-from lightning_prom.training.metrics import Scores, from_all_ranks, optimizer_settings
+from lightning_prom.training.metrics import Scores, ScoresByLoader, combine, optimizer_settings
 from lightning_prom.training.modes import enter_train_mode
 from lightning_prom.training.norms import NormClasses
 from lightning_prom.training.optim import OptimizerName, make_optimizer
 from lightning_prom.training.packages import stock_callbacks
-from lightning_prom.training.schedule import Curve, Schedule, ScheduleName
+from lightning_prom.training.schedule import Curve, Schedule, ScheduleName, make_schedule
 from lightning_prom.training.teacher import Teacher
 
+Index = int | None  # of a loader, if Lightning goes through several in turn
 _LABEL_COUNTS = "lightning_prom_label_counts"  # in a checkpoint
 
 
@@ -48,7 +47,7 @@ class _Run:
     shares: ClassShares | None = None
     has_stepped: bool = False
     targets: Targets = field(default_factory=Targets)
-    scores: dict[int, Scores] = field(default_factory=lambda: defaultdict(Scores))  # by loader
+    scores: ScoresByLoader = field(default_factory=lambda: defaultdict(Scores))
 
 
 class ImageClassifier(LightningModule):
@@ -165,26 +164,12 @@ class ImageClassifier(LightningModule):
         self._run = _Run()
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
-        settings, trainer = self.hparams, self.trainer
-        # A fine-tuning callback adds what it thaws, at a rate of its own.
-        adds_frozen = bool(stock_callbacks(trainer, "BaseFinetuning"))
-        optimizer = make_optimizer(
-            settings["optimizer"],
-            [p for p in self.model.parameters() if p.requires_grad or not adds_frozen],
-            settings["lr"],
-            settings["weight_decay"],
-            settings["decay_all"],
-        )
-        trainer.fit_loop.setup_data()
-        curve = Curve.of(trainer, settings, is_running=False)
-        if math.isinf(curve.total_steps) and curve.schedule == "cosine" and trainer.is_global_zero:
-            # self.print is mute until tqdm's bar shows.
-            print("The run has no known end to decay towards, so the learning rate is constant.")
-        scheduler = Schedule(optimizer, curve, settings["lr"])
-        return {
-            "optimizer": optimizer,
-            "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
-        }
+        # A fine-tuning callback adds what it unfreezes, at a rate of its own.
+        adds_frozen = bool(stock_callbacks(self.trainer, "BaseFinetuning"))
+        parameters = [p for p in self.model.parameters() if p.requires_grad or not adds_frozen]
+        optimizer = make_optimizer(parameters, self.hparams)
+        schedule = make_schedule(self.trainer, optimizer, self.hparams)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_fit_start(self) -> None:
         enter_train_mode(self)
@@ -219,10 +204,10 @@ class ImageClassifier(LightningModule):
             shares.end_epoch(self.trainer.strategy)
             self._label_counts = shares.counts
 
-    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: Index = None) -> None:
         self._evaluate(batch, batch_idx, dataloader_idx, self.trainer.val_dataloaders)
 
-    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: Index = None) -> None:
         self._evaluate(batch, batch_idx, dataloader_idx, self.trainer.test_dataloaders)
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
@@ -230,8 +215,7 @@ class ImageClassifier(LightningModule):
         return torch.cat([self._logits(images) for images, _ in parts_of(batch)])
 
     def on_validation_epoch_end(self) -> None:
-        trainer = self.trainer
-        scores = self._log_scores("val", trainer.val_dataloaders)
+        scores, trainer = self._log_scores("val"), self.trainer
         whole = type(trainer.limit_val_batches) is float and trainer.limit_val_batches == 1
         if trainer.state.fn == "fit" and whole and scores.count and not trainer.sanity_checking:
             means = scores.finish()
@@ -245,7 +229,7 @@ class ImageClassifier(LightningModule):
             )
 
     def on_test_epoch_end(self) -> None:
-        self._log_scores("test", self.trainer.test_dataloaders)
+        self._log_scores("test")
 
     def on_train_end(self) -> None:
         self._describe()
@@ -260,22 +244,13 @@ class ImageClassifier(LightningModule):
             arguments.update(model=description.architecture, num_classes=head_size(self.model))
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        stored = checkpoint.get(CHECKPOINT_KEY)
-        if stored is None:
+        if checkpoints.CHECKPOINT_KEY not in checkpoint:
             return
-        checkpoints.check_version(stored)
         self._label_counts, self._run.shares = checkpoint.get(_LABEL_COUNTS), None
         saved_classes = checkpoint.get(self.CHECKPOINT_HYPER_PARAMS_KEY, {}).get("num_classes")
         if self._head_is_open and saved_classes:
             self._resize_head(saved_classes)
-        checkpoints.convert_as_stored(self.model, stored)
-        checkpoints.rename_weights(checkpoint, self)
-
-        def describe_loaded_weights(*_: Any) -> None:
-            attach(self.model, Description.from_dict(stored))
-            hook.remove()
-
-        hook = self.register_load_state_dict_post_hook(describe_loaded_weights)
+        checkpoints.prepare_to_load(checkpoint, self, self.model)
 
     def _datamodule(self) -> Any:
         return getattr(self.trainer, "datamodule", None)
@@ -299,33 +274,19 @@ class ImageClassifier(LightningModule):
         return recorder
 
     def _loss(self, images: Tensor, labels: Any) -> Tensor:
-        logits, multilabel = self._logits(images), self._is_multilabel()
+        run, logits, multilabel = self._run, self._logits(images), self._is_multilabel()
         logits = logits.to(torch.promote_types(logits.dtype, torch.float32))
-        targets = self._run.targets(logits, labels, multilabel)
-        shares = self._class_shares(targets, logits.shape[1])
+        targets = run.targets(logits, labels, multilabel)
+        shares = None
+        if self.hparams.get("balance"):
+            run.shares = run.shares or ClassShares.of(self._datamodule(), self._label_counts)
+            shares = run.shares.with_batch(targets, logits.shape[1])
         loss_of = sigmoid_loss if multilabel else softmax_loss
         loss = loss_of(logits, targets, self.hparams["label_smoothing"], shares)
-        if self._run.teacher is None:
+        if run.teacher is None:
             return loss
-        teachers = self._run.teacher.logits(images)
-        if teachers.shape != logits.shape:
-            raise PROMError(
-                f"The teacher has {teachers.shape[1]} outputs and the model {logits.shape[1]}. "
-                "Use a teacher that was trained on the same classes."
-            )
-        imitation = divergence(logits, teachers, multilabel).to(loss.dtype)
-        return torch.lerp(loss, imitation, self.hparams["distillation"])
-
-    def _class_shares(self, targets: Tensor, classes: int) -> Tensor | None:
-        if not self.hparams.get("balance"):
-            return None
-        if self._run.shares is None:
-            if isinstance(data := self._datamodule(), ImageFolderDataModule):
-                counts = [*data.class_counts, len(data.splits.samples("train"))]
-                self._run.shares = ClassShares(counts, is_known=True)
-            else:
-                self._run.shares = ClassShares(self._label_counts)
-        return self._run.shares.with_batch(targets, classes)
+        imitation = run.teacher.divergence(images, logits, multilabel)
+        return torch.lerp(loss, imitation.to(loss.dtype), self.hparams["distillation"])
 
     def _read_back(self, loss: Tensor | None) -> None:
         """All that waits for the device. With `prog_bar=True`, every step would."""
@@ -358,9 +319,9 @@ class ImageClassifier(LightningModule):
             )
         return logits
 
-    def _evaluate(self, batch: Any, batch_idx: int, loader_idx: int, loaders: Any) -> None:
+    def _evaluate(self, batch: Any, batch_idx: int, loader_idx: Index, loaders: Any) -> None:
         run, multilabel = self._run, self._is_multilabel()
-        repeats = ends_in_a_repeat(CombinedLoader(loaders).flattened[loader_idx], batch_idx)
+        repeats = ends_in_a_repeat(CombinedLoader(loaders).flattened[loader_idx or 0], batch_idx)
         for images, labels in parts_of(batch):
             if (count := len(images) - repeats) > 0:
                 if run.recorder and batch_idx == 0:
@@ -371,25 +332,18 @@ class ImageClassifier(LightningModule):
         if batch_idx == 0:
             run.targets.raise_if_invalid()
 
-    def _log_scores(self, stage: str, loaders: Any) -> Scores:
-        """Log and return those of all the images. Several loaders also get their own."""
+    def _log_scores(self, stage: str) -> Scores:
         self._run.targets.raise_if_invalid()
-        total, means = Scores(), {}
-        count = len(CombinedLoader(loaders).flattened)
-        for index in range(count):
-            scores = from_all_ranks(self._run.scores[index], self.trainer.world_size)
-            total.merge(scores)
-            if count > 1:
-                means |= {f"{name}/loader_{index}": v for name, v in scores.finish().items()}
+        total, means = combine(self._run.scores, self.trainer.world_size)
         self._run.scores.clear()
-        for name, mean in (total.finish() | means).items():
+        for name, mean in means.items():
             self.log(f"{stage}/{name}", mean, prog_bar=name == "top1", sync_dist=True)
         return total
 
     def _describe(self, **measured: Any) -> Description:
         """Bring `model.info` up to date with what the weights are being trained on."""
         fields = self._run.recorder.fields if self._run.recorder and self.global_step else {}
-        fields = fields | measured | {"architecture": self._architecture}
-        description = replace(describe(self.model), **fields)
+        changes = fields | measured | {"architecture": self._architecture}
+        description = replace(describe(self.model), **changes)
         attach(self.model, description)
         return description

@@ -12,6 +12,8 @@ import torch.nn.functional as F
 from lightning.pytorch.strategies import Strategy
 from torch import Tensor
 
+from lightning_prom.training.data import ImageFolderDataModule
+
 
 def softmax_loss(
     logits: Tensor, targets: Tensor, smoothing: float, shares: Tensor | None
@@ -29,16 +31,9 @@ def sigmoid_loss(
 ) -> Tensor:
     """With `shares`, each class answers as if it were as common as the average one."""
     if shares is None:
-        return _binary(logits, targets.lerp(targets.mean(), smoothing))
+        return binary_loss(logits, targets.lerp(targets.mean(), smoothing))
     logits = logits + shares.logit(1e-6) - shares.mean().logit(1e-6)
-    return _binary(logits, targets.lerp(shares, smoothing))
-
-
-def divergence(logits: Tensor, teachers: Tensor, multilabel: bool) -> Tensor:
-    teachers = teachers.to(logits.dtype)
-    if multilabel:
-        return _binary(logits, teachers.sigmoid())
-    return F.kl_div(logits.log_softmax(1), teachers.softmax(1), reduction="batchmean")
+    return binary_loss(logits, targets.lerp(shares, smoothing))
 
 
 class ClassShares:
@@ -57,6 +52,13 @@ class ClassShares:
     def __init__(self, counts: Sequence[float] | None, is_known: bool = False) -> None:
         self.is_known = is_known
         self._settle(counts)
+
+    @classmethod
+    def of(cls, datamodule: object, counted: Sequence[float] | None) -> "ClassShares":
+        if isinstance(datamodule, ImageFolderDataModule):
+            images = len(datamodule.splits.samples("train"))
+            return cls([*datamodule.class_counts, images], is_known=True)
+        return cls(counted)
 
     def with_batch(self, targets: Tensor, classes: int) -> Tensor | None:
         """Count these too, and return the shares. None stands for equal ones."""
@@ -90,5 +92,5 @@ def _shares(counts: Tensor) -> Tensor:
     return by_class.where(by_class > 0, average) / images
 
 
-def _binary(logits: Tensor, targets: Tensor) -> Tensor:
+def binary_loss(logits: Tensor, targets: Tensor) -> Tensor:
     return F.binary_cross_entropy_with_logits(logits, targets, reduction="sum") / len(logits)

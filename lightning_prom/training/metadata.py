@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from lightning_prom.conversion.inspection import is_trained
 from lightning_prom.conversion.tracing import refuse_bypass
-from lightning_prom.models.architectures import head_size, identify
+from lightning_prom.models.architectures import head_size
 from lightning_prom.models.info import describe, preprocessing_in_use
 from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.models.pretrained import metadata_of
@@ -26,7 +26,6 @@ class MetadataRecorder:
         # timm records the metadata of its weights on a network even if it has not loaded them.
         before = metadata_of(network) if is_trained(network) else describe(network)
         self.fields: dict[str, Any] = {
-            "architecture": identify(network, describe(network).architecture),
             "license": before.license,
             "base": before.name or before.base,
             "input_shape": None,

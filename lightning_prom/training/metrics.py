@@ -76,16 +76,28 @@ class Scores:
         self._multilabel |= multilabel
 
 
-def from_all_ranks(scores: Scores, ranks: int) -> Scores:
-    """The sum of every process's scores. Some of them may have seen no image."""
-    own, total = Scores(), Scores()
-    own.merge(scores)
-    gathered = [own] * ranks
-    if ranks > 1:
-        torch.distributed.all_gather_object(gathered, own)
-    for each in gathered:
-        total.merge(each)
-    return total
+ScoresByLoader = dict[int | None, Scores]  # None, unless several loaders are scored in turn
+
+
+def combine(by_loader: ScoresByLoader, ranks: int) -> tuple[Scores, dict[str, float]]:
+    """The scores of all processes and loaders, and their means with those of each loader."""
+    gathered = [_merged([by_loader])] * ranks
+    if ranks > 1:  # as objects, since a process may have seen no image
+        torch.distributed.all_gather_object(gathered, gathered[0])
+    total, apart = Scores(), {}
+    for index, scores in _merged(gathered).items():
+        total.merge(scores)
+        if index is not None:
+            apart |= {f"{name}/loader_{index}": mean for name, mean in scores.finish().items()}
+    return total, total.finish() | apart
+
+
+def _merged(parts: Sequence[ScoresByLoader]) -> ScoresByLoader:
+    merged: ScoresByLoader = {}
+    for part in parts:
+        for index, scores in part.items():
+            merged.setdefault(index, Scores()).merge(scores)
+    return merged
 
 
 def optimizer_settings(optimizers: Sequence[Optimizer]) -> dict[str, float]:

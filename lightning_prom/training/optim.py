@@ -1,7 +1,7 @@
 """Optimizers by name."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 import torch
@@ -12,11 +12,11 @@ from lightning_prom.training.hardware import has_fast_bfloat16
 OptimizerName = Literal["adamw", "sgd", "muon"]
 
 
-def make_optimizer(
-    name: OptimizerName, parameters: list[Tensor], lr: float, weight_decay: float, decay_all: bool
-) -> torch.optim.Optimizer:
-    groups = parameter_groups(parameters, weight_decay, decay_all)
-    defaults: dict[str, Any] = {"lr": lr, "weight_decay": weight_decay}  # for groups added later
+def make_optimizer(parameters: list[Tensor], settings: Mapping[str, Any]) -> torch.optim.Optimizer:
+    """`settings` are the arguments of `ImageClassifier`."""
+    name = settings["optimizer"]
+    groups = parameter_groups(parameters, settings["weight_decay"], settings["decay_all"])
+    defaults = {key: settings[key] for key in ("lr", "weight_decay")}  # for groups added later
     if name == "sgd":
         return torch.optim.SGD(groups, momentum=0.9, **defaults)
     if name == "muon":

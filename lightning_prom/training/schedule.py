@@ -97,3 +97,11 @@ class Schedule(LRScheduler):
     def state_dict(self) -> dict[str, Any]:
         """The peaks are in the optimizer's state, and the curve is worked out anew."""
         return {key: vars(self)[key] for key in ("last_epoch", "_step_count", "_last_lr")}
+
+
+def make_schedule(trainer: Trainer, optimizer: Optimizer, settings: Mapping[str, Any]) -> Schedule:
+    trainer.fit_loop.setup_data()
+    curve = Curve.of(trainer, settings, is_running=False)
+    if math.isinf(curve.total_steps) and curve.schedule == "cosine" and trainer.is_global_zero:
+        print("The run has no known end to decay towards, so the learning rate is constant.")
+    return Schedule(optimizer, curve, settings["lr"])

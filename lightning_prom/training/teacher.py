@@ -11,6 +11,7 @@ from lightning_prom.models.info import has_info
 from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.models.pretrained import metadata_of
 from lightning_prom.training.batches import logits_of
+from lightning_prom.training.losses import binary_loss
 
 
 class Teacher:
@@ -33,10 +34,19 @@ class Teacher:
         self._ours = preprocessing
         self._theirs = self.description.preprocessing if is_known else None
 
-    @torch.no_grad()
-    def logits(self, images: Tensor) -> Tensor:
-        logits = logits_of(self._network(self._prepared(images)))
-        return logits if self._order is None else logits[:, self._order]
+    def divergence(self, images: Tensor, logits: Tensor, multilabel: bool) -> Tensor:
+        """The loss of a student that gave these logits."""
+        with torch.no_grad():
+            targets = logits_of(self._network(self._prepared(images))).to(logits.dtype)
+        targets = targets if self._order is None else targets[:, self._order]
+        if targets.shape != logits.shape:
+            raise PROMError(
+                f"The teacher has {targets.shape[1]} outputs and the model {logits.shape[1]}. "
+                "Use a teacher that was trained on the same classes."
+            )
+        if multilabel:
+            return binary_loss(logits, targets.sigmoid())
+        return F.kl_div(logits.log_softmax(1), targets.softmax(1), reduction="batchmean")
 
     def _outputs_for(self, classes: Sequence[str], labels: Sequence[str]) -> list[int] | None:
         theirs: dict[str, int] = {}

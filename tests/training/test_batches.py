@@ -105,6 +105,12 @@ def test_several_loaders_train_together_and_are_scored_together_and_apart(train)
     assert run.global_step == 4
 
 
+def test_loaders_that_are_scored_side_by_side_get_no_figures_of_their_own():
+    both = CombinedLoader([loader(6), loader(16)], "max_size")
+    results = trainer().validate(ImageClassifier(TinyNet()), both, verbose=False)
+    assert [key for result in results for key in result if "loss" in key] == ["val/loss"]
+
+
 def test_a_network_with_one_channel_gets_greyscale_and_records_it(photos):
     network = TinyNet()
     network.features[0] = nn.Conv2d(1, 8, 3)

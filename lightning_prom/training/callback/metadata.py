@@ -11,9 +11,9 @@ from torch import Tensor, nn
 
 from lightning_prom.conversion.observing import hooked
 from lightning_prom.export.checking import named
-from lightning_prom.models.architectures import head_size
+from lightning_prom.models.architectures import head_size, identify
 from lightning_prom.models.description import Description
-from lightning_prom.models.info import attach, write_metadata
+from lightning_prom.models.info import attach, describe, write_metadata
 from lightning_prom.training.callback.activations import activations_under
 from lightning_prom.training.metadata import MetadataRecorder
 from lightning_prom.training.packages import Callback
@@ -25,6 +25,7 @@ class MetadataObserver:
     def __init__(self, trainer: Trainer, networks: Sequence[nn.Module]) -> None:
         self._recorders = {network: MetadataRecorder(trainer, network) for network in networks}
         for network, recorder in self._recorders.items():
+            recorder.fields["architecture"] = identify(network, describe(network).architecture)
             if len(networks) > 1 or len(recorder.fields["classes"] or ()) != head_size(network):
                 recorder.fields |= {"classes": None, "labels": None}
         self._stages_seen: set[str] = set()

@@ -13,7 +13,7 @@ from tests.support import TinyNet, loader, trained, trainer
 
 class Counting(ImageClassifier):
     def on_validation_epoch_end(self):
-        self.counted = self._run.scores[0].count
+        self.counted = sum(scores.count for scores in self._run.scores.values())
         super().on_validation_epoch_end()
 
 torch.manual_seed(0)
