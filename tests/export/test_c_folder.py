@@ -157,9 +157,7 @@ int main(void) {
 
 def test_without_normalization_a_spectrogram_runs_and_raw_pixels_do_not(prom):
     network = ready(nn.Sequential(nn.Conv2d(1, 4, 3), nn.AdaptiveAvgPool2d(1), nn.Flatten()))
-    path = save_packed(
-        network, "m.safetensors", image_size=(8, 10), mean=[0], std=[1], squash=True
-    )
+    path = save_packed(network, "m.safetensors", image_size=(8, 10), mean=[0], std=[1], squash=True)
     prom("export", path, "c", "--format", "c")
     keep_only_the_portable_kernels("c")
     Path("c/example.c").write_text(ON_A_SPECTROGRAM)
