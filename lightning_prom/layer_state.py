@@ -26,7 +26,7 @@ PARTS = "_prom_parts"
 
 # What a state dict carries beside its tensors, in each layer's `_metadata`.
 _FLOAT_KEY = "prom_float"
-METADATA_KEY = FACTS_KEY = "prom_facts"
+METADATA_KEY = "prom_facts"
 
 
 class LayerState(nn.Module):

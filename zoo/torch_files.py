@@ -12,8 +12,9 @@ from torch import Tensor, nn
 
 from lightning_prom import ImageClassifier
 from lightning_prom.conversion import Scheme, convert
+from lightning_prom.conversion.inspection import uncompiled_name
 from lightning_prom.errors import PROMError, listing
-from lightning_prom.layer_state import FACTS_KEY, RULE_KEY
+from lightning_prom.layer_state import METADATA_KEY, RULE_KEY
 from lightning_prom.models.architectures import (
     build,
     find_head,
@@ -105,7 +106,9 @@ def _described_in(checkpoint: dict[str, Any]) -> nn.Module | None:
     state = checkpoint.get("state_dict", {})
     # Weight averaging puts its own state dict in the module's place.
     metadata = getattr(checkpoint.get("current_model_state", state), "_metadata", {})
-    found = [(name, entry[FACTS_KEY]) for name, entry in metadata.items() if FACTS_KEY in entry]
+    found = [
+        (name, entry[METADATA_KEY]) for name, entry in metadata.items() if METADATA_KEY in entry
+    ]
     if len(found) != 1 or not found[0][1]["description"]["architecture"]:
         return None
     [(first_layer, stored)] = found
@@ -113,7 +116,7 @@ def _described_in(checkpoint: dict[str, Any]) -> nn.Module | None:
     description = Description.from_dict(stored["description"])
     model = skeleton(str(description.architecture), stored["outputs"], Scheme(**stored["scheme"]))
     own = {key.removeprefix(prefix): state[key] for key in state if key.startswith(prefix)}
-    load_tensors(model, {key.replace("_orig_mod.", ""): value for key, value in own.items()})
+    load_tensors(model, {uncompiled_name(key): value for key, value in own.items()})
     attach(model, description)
     return model
 

@@ -32,8 +32,6 @@ class Validation:
     source: str  # where the images are from, in words
     labels: Sequence[str]
     answers: Sequence[Answer]
-    was_validated_on: bool = False  # whether some of these images validated the training run
-    was_trained_on: bool = False
     balanced_accuracy: float | None = None
     f1: float | None = None
 

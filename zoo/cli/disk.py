@@ -35,7 +35,10 @@ class DiskSpaceCheck(Callback):
             self.check(trainer, pl_module)
 
     def check(self, trainer: Trainer, module: LightningModule) -> None:
-        states = [part.state_dict() for part in (module, *trainer.optimizers)]
+        states = [
+            module.state_dict(),
+            *(optimizer.state_dict() for optimizer in trainer.optimizers),
+        ]
         torch.save(states, buffer := io.BytesIO())
         total = self._checkpoints * buffer.tell() * _OTHER_STATE
         written = [path for name in (BEST, LAST) if (path := self._folder / name).exists()]

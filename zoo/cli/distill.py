@@ -8,7 +8,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.loggers import CSVLogger
@@ -23,7 +22,6 @@ from lightning_prom.models.info import describe
 from lightning_prom.runtime.folders import image_files
 from lightning_prom.training.data.folders import existing_folder
 from lightning_prom.training.data.identity import content_id
-from lightning_prom.training.hardware import has_fast_bfloat16
 from zoo.cli import runs
 from zoo.cli.common import Parser, device_settings, positive
 from zoo.cli.disk import DiskSpaceCheck
@@ -193,11 +191,11 @@ def _distill(options: argparse.Namespace, folder: Path) -> None:
 
 
 def _trainer_options(options: argparse.Namespace, folder: Path) -> dict[str, Any]:
-    on_gpu = torch.cuda.is_available() and (options.device or "").lower() != "cpu"
-    is_fast = has_fast_bfloat16(torch.device("cuda" if on_gpu else "cpu"))
+    device = device_settings(options.device or "auto")
+    is_fast = runs.has_fast_bfloat16_on(device["accelerator"])
     return {
         "devices": "auto",
-        **(device_settings(options.device) if options.device else {}),
+        **device,
         "precision": options.precision or ("bf16-mixed" if is_fast else "32"),
         "plugins": [runs.AtomicCheckpointIO()],
         "logger": CSVLogger(folder, name=LOGS),

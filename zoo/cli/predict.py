@@ -35,16 +35,16 @@ def run(arguments: Sequence[str]) -> None:
 
 def _print_text(predictions: Iterable[Prediction], quantity: str) -> None:
     style = ".1%" if quantity == "probability" else ".4g"
-    for path, guesses in predictions:
-        say(f"{path}: " + ", ".join(f"{label} {p:{style}}" for label, p in guesses))
+    for path, best in predictions:
+        say(f"{path}: " + ", ".join(f"{label} {p:{style}}" for label, p in best))
 
 
 def _print_csv(predictions: Iterable[Prediction], quantity: str) -> None:
     write_csv([("path", "rank", "label", quantity)])
     write_csv(
         (_never_a_formula(path), rank, label, round(p, 6))
-        for path, guesses in predictions
-        for rank, (label, p) in enumerate(guesses, 1)
+        for path, best in predictions
+        for rank, (label, p) in enumerate(best, 1)
     )
 
 
@@ -55,8 +55,8 @@ def _never_a_formula(path: str) -> str:
 
 def _print_json(predictions: Iterable[Prediction], quantity: str) -> None:
     """One array, written as it grows."""
-    for index, (path, guesses) in enumerate(predictions):
-        entries = [{"label": label, quantity: round(p, 6)} for label, p in guesses]
+    for index, (path, best) in enumerate(predictions):
+        entries = [{"label": label, quantity: round(p, 6)} for label, p in best]
         print(",\n" if index else "[\n", json.dumps({"path": path, "predictions": entries}), end="")
     print("\n]")
 

@@ -25,12 +25,12 @@ from zoo.model_files import is_checkpoint, locate
 
 class Prediction(NamedTuple):
     path: str
-    guesses: list[tuple[str, float]]  # labels with probabilities or raw outputs, the best first
+    best: list[tuple[str, float]]  # labels with probabilities or raw outputs, in order
 
 
 class Opened(NamedTuple):
     run: Callable[[np.ndarray], np.ndarray]  # from images to logits
-    facts: Description
+    description: Description
     outputs: int
 
 
@@ -85,9 +85,9 @@ def _open(path: Path, use_engine: bool) -> Opened:
         metadata = container.read_metadata(path)
         if metadata.get("program"):
             with container.reported(path):
-                facts, outputs = Description.from_dict(metadata), metadata["num_classes"]
+                description, outputs = Description.from_dict(metadata), metadata["num_classes"]
             model = Model(path, _cores())
-            return Opened(lambda images: logits_in(model(images)), facts, outputs or 0)
+            return Opened(lambda images: logits_in(model(images)), description, outputs or 0)
     return _in_pytorch(path, use_engine)
 
 
@@ -100,7 +100,7 @@ def _in_pytorch(source: PathLike, use_engine: bool, architecture: str | None = N
     from zoo.loading import load
 
     model = load(source, architecture=architecture)
-    facts, outputs = describe(model), head_size(model) or 0
+    description, outputs = describe(model), head_size(model) or 0
     device = "cuda" if torch.cuda.is_available() else "cpu"
     model.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
     network = Engine(model, _cores()) if use_engine and device == "cpu" else model
@@ -109,7 +109,7 @@ def _in_pytorch(source: PathLike, use_engine: bool, architecture: str | None = N
     def run(images: np.ndarray) -> np.ndarray:
         return logits_in(network(torch.from_numpy(images).to(device))).float().cpu().numpy()
 
-    return Opened(run, facts, outputs)
+    return Opened(run, description, outputs)
 
 
 def _in_onnx_runtime(path: Path) -> Opened:
@@ -123,8 +123,8 @@ def _in_onnx_runtime(path: Path) -> Opened:
     metadata = session.get_modelmeta().custom_metadata_map
     with container.reported(path):
         keys = metadata.keys() & Description.__dataclass_fields__.keys()
-        facts = Description.from_dict({key: json.loads(metadata[key]) for key in keys})
-    if facts.preprocessing is None:
+        description = Description.from_dict({key: json.loads(metadata[key]) for key in keys})
+    if description.preprocessing is None:
         raise PROMError(f"{path} {NO_PREPROCESSING}")
     names = [output.name for output in session.get_outputs()]
     name = logits_in({name: name for name in names})
@@ -132,8 +132,8 @@ def _in_onnx_runtime(path: Path) -> Opened:
     def run(images: np.ndarray) -> np.ndarray:
         return session.run([name], {"images": images})[0]
 
-    blank = np.zeros((1, *facts.preprocessing.input_size), np.float32)
-    return Opened(run, facts, run(blank).shape[1])
+    blank = np.zeros((1, *description.preprocessing.input_size), np.float32)
+    return Opened(run, description, run(blank).shape[1])
 
 
 def _cores() -> int:

@@ -18,6 +18,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from lightning_prom.errors import PROMError
 from lightning_prom.files import write_atomically
 from lightning_prom.training.checkpoints import CHECKPOINT_KEY
+from lightning_prom.training.hardware import has_fast_bfloat16
 from zoo.filenames import BEST, LAST, LOGS, WEIGHTS_FILE
 from zoo.manifest import manifest_in, read_manifest
 
@@ -116,6 +117,12 @@ def checkpointers(folder: Path, monitor: str | None) -> list[ModelCheckpoint]:
 
 def direction_of(monitor: str | None) -> str:
     return "min" if monitor == "val/loss" else "max"
+
+
+def has_fast_bfloat16_on(accelerator: str) -> bool:
+    """Known before a Trainer exists, which takes the precision as an argument."""
+    on_gpu = torch.cuda.is_available() and accelerator != "cpu"
+    return has_fast_bfloat16(torch.device("cuda" if on_gpu else "cpu"))
 
 
 def split_batch(total: int, most_per_device: int, devices: int) -> tuple[int, int]:

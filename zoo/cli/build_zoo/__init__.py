@@ -108,7 +108,7 @@ def _plan_distillation(
         name = ", and ".join(source.description for source in recipe.photos.values())
         data = Dataset(
             {"dataset": options.dataset or name, "license": options.license or recipe.license},
-            test=recipe.test_photos and TestPhotos(recipe.test_photos, test_photos),
+            test=TestPhotos(recipe.test_photos, test_photos) if recipe.test_photos else None,
             hub_ids=sorted({source.hub_id for source in recipe.photos.values() if source.hub_id}),
         )
     runs = distillations(recipe, options.out, [*others, *(f"--data={path}" for path in folders)])

@@ -4,7 +4,6 @@ import sys
 from pathlib import Path
 from typing import Any
 
-import torch
 from jsonargparse import Namespace
 from lightning.pytorch import Callback, Trainer, seed_everything
 from lightning.pytorch.callbacks import EarlyStopping
@@ -16,7 +15,6 @@ from lightning_prom.errors import PROMError, check_number, listing, warn
 from lightning_prom.layers import is_converted
 from lightning_prom.models.info import attach, describe
 from lightning_prom.training.callback.resume import ExactResume
-from lightning_prom.training.hardware import has_fast_bfloat16
 from lightning_prom.training.launching import new_trainer
 from zoo.cli import runs
 from zoo.cli.disk import DiskSpaceCheck
@@ -132,8 +130,7 @@ def _trainer(
     arguments["default_root_dir"] = arguments["default_root_dir"] or folder
     if arguments["enable_progress_bar"] is None and not sys.stdout.isatty():
         arguments["enable_progress_bar"] = False
-    on_gpu = torch.cuda.is_available() and arguments["accelerator"] != "cpu"
-    if config.fast_bfloat16 and has_fast_bfloat16(torch.device("cuda" if on_gpu else "cpu")):
+    if config.fast_bfloat16 and runs.has_fast_bfloat16_on(arguments["accelerator"]):
         arguments["precision"] = arguments["precision"] or "bf16-mixed"
 
     validates = has_validation and arguments["limit_val_batches"] != 0
