@@ -71,7 +71,8 @@ def _has_learned(norm: nn.Module) -> bool:
     uneven = {name for name, p in norm.named_parameters(recurse=False) if p.min() != p.max()}
     variance = getattr(norm, "running_var", None)
     never_ran = variance is not None and bool((variance == 1).all())
-    return bool(uneven - {"weight"} if never_ran and norm.bias is not None else uneven)
+    has_bias = getattr(norm, "bias", None) is not None
+    return bool(uneven - {"weight"} if never_ran and has_bias else uneven)
 
 
 def _looks_fresh(layer: nn.Conv2d | nn.Linear) -> bool:

@@ -343,7 +343,7 @@ class ImageClassifier(LightningModule):
     def _describe(self, **measured: Any) -> Description:
         """Bring `model.info` up to date with what the weights are being trained on."""
         fields = self._run.recorder.fields if self._run.recorder and self.global_step else {}
-        changes = fields | measured | {"architecture": self._architecture}
+        changes: dict[str, Any] = fields | measured | {"architecture": self._architecture}
         description = replace(describe(self.model), **changes)
         attach(self.model, description)
         return description

@@ -84,7 +84,8 @@ def combine(by_loader: ScoresByLoader, ranks: int) -> tuple[Scores, dict[str, fl
     gathered = [_merged([by_loader])] * ranks
     if ranks > 1:  # as objects, since a process may have seen no image
         torch.distributed.all_gather_object(gathered, gathered[0])
-    total, apart = Scores(), {}
+    total = Scores()
+    apart: dict[str, float] = {}
     for index, scores in _merged(gathered).items():
         total.merge(scores)
         if index is not None:

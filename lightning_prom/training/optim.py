@@ -1,7 +1,7 @@
 """Optimizers by name."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import torch
@@ -12,7 +12,9 @@ from lightning_prom.training.hardware import has_fast_bfloat16
 OptimizerName = Literal["adamw", "sgd", "muon"]
 
 
-def make_optimizer(parameters: list[Tensor], settings: Mapping[str, Any]) -> torch.optim.Optimizer:
+def make_optimizer(
+    parameters: Sequence[Tensor], settings: Mapping[str, Any]
+) -> torch.optim.Optimizer:
     """`settings` are the arguments of `ImageClassifier`."""
     name = settings["optimizer"]
     groups = parameter_groups(parameters, settings["weight_decay"], settings["decay_all"])
@@ -26,7 +28,7 @@ def make_optimizer(parameters: list[Tensor], settings: Mapping[str, Any]) -> tor
 
 
 def parameter_groups(
-    parameters: list[Tensor], weight_decay: float, decay_all: bool = False
+    parameters: Sequence[Tensor], weight_decay: float, decay_all: bool = False
 ) -> list[dict[str, Any]]:
     """One group for the kernels and matrices, and one for biases, norms and slopes."""
     groups: list[dict[str, Any]] = [
