@@ -141,16 +141,30 @@ class Description:
         public = [*dict.fromkeys([*self.public_names, data])] if data else self.public_names
         return replace(self, data=data or self.data, public_names=public).under(license)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Version 0.1.0 pickled the object itself."""
+        vars(self).update(_migrated(state))
+
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Description":
-        stored = {"activation": "softmax"} | stored  # earlier versions knew no other
+        stored = _migrated(stored)
         values = {entry.name: stored.get(entry.name, entry.default) for entry in fields(cls)}
         if values["preprocessing"] is not None:
             values["preprocessing"] = Preprocessing(**values["preprocessing"])
         return cls(**values)
+
+
+def _migrated(stored: dict[str, Any]) -> dict[str, Any]:
+    """Add what early versions left unsaid, as they knew one activation and one way to split."""
+    if "activation" in stored:
+        return stored
+    return {
+        "activation": "softmax",
+        "split": BY_POSITION if stored.get("labels") else None,
+    } | stored
 
 
 def marks_digest(train: object, val: object) -> str:

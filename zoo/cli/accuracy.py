@@ -1,6 +1,5 @@
 """Measure a stored model's accuracy on a folder."""
 
-import itertools
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -9,7 +8,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader
 
 from lightning_prom import ImageFolderDataModule
 from lightning_prom.errors import PROMError
@@ -17,7 +15,6 @@ from lightning_prom.files import PathLike, write_atomically
 from lightning_prom.models.description import Description
 from lightning_prom.training.data.folders import TEST_NAMES, VAL_NAMES
 from lightning_prom.training.data.holdout import Overlap
-from lightning_prom.training.data.loading import ImageLoader
 from lightning_prom.training.data.module import TEST_AS_VALIDATION
 from lightning_prom.training.data.splits import Split
 from lightning_prom.training.data.table import table_name
@@ -37,7 +34,9 @@ def validate(model: Predictor, root: PathLike, split: Split = "val", **options: 
     data = data_for(model.facts, len(model.labels), root, split, **options)
     scores = Scores()
     answers: list[Answer] = []
-    for paths, images, truths in _labelled_batches(data.evaluation_loader(split)):
+    for images, truths, paths, _ in data.evaluation_loader(split).batches():
+        if not paths:
+            continue
         logits = torch.from_numpy(model.run(images.numpy()))
         scores.add(logits, truths, data.multilabel)
         answers += (_sets_of if data.multilabel else _choices_of)(paths, truths, logits)
@@ -63,9 +62,9 @@ def _choices_of(paths: list[str], truths: Tensor, logits: Tensor) -> Iterator[An
 
 
 def _sets_of(paths: list[str], truths: Tensor, logits: Tensor) -> Iterator[Answer]:
-    for path, truth, row in zip(paths, truths > 0, logits, strict=True):
-        surest = (row.abs().sigmoid() * (truth != (row > 0))).max()
-        sets = (tuple(ticks.nonzero().flatten().tolist()) for ticks in (truth, row > 0))
+    for path, truth, scores in zip(paths, truths > 0, logits, strict=True):
+        surest = (scores.abs().sigmoid() * (truth != (scores > 0))).max()
+        sets = (tuple(row.nonzero().flatten().tolist()) for row in (truth, scores > 0))
         yield Answer(path, next(sets), next(sets), float(surest))
 
 
@@ -151,9 +150,8 @@ def _with_names(facts: Description, outputs: int, data: ImageFolderDataModule) -
 
 def _check_same_images(top1: float, count: int, facts: Description, root: Path) -> None:
     """Version 0.1.0 recorded no split, so only its figure shows that the folder has changed."""
-    if facts.split and facts.split.get("sizes") is None:
-        return
-    if facts.accuracy is None or facts.data != root.resolve().name:
+    is_by_position = (facts.split or {}).get("sizes") is not None
+    if not is_by_position or facts.accuracy is None or facts.data != root.resolve().name:
         return
     if top1 > facts.accuracy + max(0.02, 2.5 / count):  # runners differ by a photo or two
         raise PROMError(
@@ -161,15 +159,3 @@ def _check_same_images(top1: float, count: int, facts: Description, root: Path) 
             f"would now score {top1:.1%}, so these are likely ones that it was trained on. Put the "
             "folder back as it was, or give the --seed and --val-fraction of its run."
         )
-
-
-def _labelled_batches(loader: ImageLoader) -> Iterator[tuple[list[str], Tensor, Tensor]]:
-    """The loader's batches with their paths, which it does not give itself."""
-    images, size = loader.dataset, loader.batch_size or 1
-    batches: Any = DataLoader(images, size, num_workers=loader.num_workers, collate_fn=list)
-    for start, items in zip(itertools.count(0, size), batches, strict=False):
-        pixels, truths, problems = images.collate(items)
-        images.report(problems)
-        read = [n for n, item in enumerate(items, start) if item.pixels is not None]
-        if read:
-            yield [images.samples[n][0] for n in read], pixels, truths

@@ -16,6 +16,7 @@ from lightning_prom.training.data.spreadsheet import (
     has_extension,
     is_path_name,
     key_of,
+    tidied,
 )
 
 SPLITS = dict.fromkeys([*VAL_NAMES, "dev"], "val") | dict.fromkeys(TEST_NAMES, "test")
@@ -150,7 +151,7 @@ def _label_columns(sheet: Sheet, free: list[int]) -> list[int]:
 
 
 def _index_of(sheet: Sheet, name: str) -> int:
-    found = [n for n, each in enumerate(sheet.header) if each == str(name)]
+    found = [n for n, each in enumerate(sheet.header) if each == tidied(str(name))]
     found = found or [n for n, each in enumerate(sheet.header) if key_of(each) == key_of(str(name))]
     if len(found) > 1:
         raise PROMError(f"{sheet.file} has {len(found)} columns called '{name}'. Rename one.")

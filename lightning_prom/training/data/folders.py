@@ -65,11 +65,6 @@ class FolderLayout:
         for name, paths in (annotated or listed).items():
             yield from ((path, indices[name]) for path in paths)
 
-    def names_of(self, paths: Iterable[str]) -> list[str]:
-        """The paths of photos in `train` below the folder of their class."""
-        start = len(os.fspath(self.train / "x")) - 1
-        return [path[start:].partition(os.sep)[2] for path in paths]
-
 
 def check_known(place: object, classes: Iterable[str], known: Collection[str]) -> None:
     if unknown := [name for name in classes if name not in known]:

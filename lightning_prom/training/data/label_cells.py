@@ -1,12 +1,11 @@
 """Read the labels in a table's cells: one name, several, a list, or a yes or no for each class."""
 
 import re
-import unicodedata
 from collections import Counter
 from functools import lru_cache
 
 from lightning_prom.errors import PROMError
-from lightning_prom.training.data.spreadsheet import Sheet, fault, key_of
+from lightning_prom.training.data.spreadsheet import Sheet, fault, key_of, tidied
 
 Labels = tuple[str, ...]
 
@@ -29,7 +28,7 @@ def truth_of(cell: str) -> bool | None:
 
 def class_columns(sheet: Sheet, columns: list[int]) -> list[Labels]:
     """Each row's labels, from a yes or no under each class."""
-    names = {n: _tidy(sheet.header[n]) for n in columns}
+    names = {n: sheet.header[n] for n in columns}
     if twice := [name for name, count in Counter(names.values()).items() if count > 1]:
         raise PROMError(f"{sheet.file} has two columns called '{twice[0]}'. Rename one.")
     for line, cells in sheet.rows:
@@ -44,7 +43,7 @@ def label_lists(sheet: Sheet, column: int) -> list[Labels]:
     """Each row's labels, from one column. All of its cells are read in the same way."""
     lines = {row.cells[column]: row.line for row in reversed(sheet.rows)}  # where each first occurs
     is_plural = key_of(sheet.header[column]) in _PLURALS
-    parted = _parted({cell: _tidy(cell) for cell in lines}, is_plural)
+    parted = _parted({cell: tidied(cell) for cell in lines}, is_plural)
     whole = {label for labels in parted.values() for label in labels}
     sizes = {len(labels) for labels in parted.values()} - {0}
     are_vectors = len(sizes) == 1 and sizes != {1} and all(map(_is_share, whole))
@@ -129,7 +128,3 @@ def _is_bracketed(text: str) -> bool:
 def _pieces(text: str, separator: str) -> Labels:
     pieces = (piece.strip() for piece in re.split(separator, text))
     return tuple(filter(None, (re.sub(r"""^(['"])(.*)\1$""", r"\2", piece) for piece in pieces)))
-
-
-def _tidy(text: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", text).split())

@@ -23,13 +23,21 @@ FEW_BROKEN, _MOST_BROKEN = 5, 0.05  # files, and their share
 class Item(NamedTuple):
     pixels: Tensor | None
     label: Label
+    path: str
+    problems: list[str]
+
+
+class Batch(NamedTuple):
+    images: Tensor
+    targets: Tensor
+    paths: list[str]
     problems: list[str]
 
 
 class Images(Dataset[Item]):
     """In training the next readable image stands in for a broken one, so that batches stay full.
 
-    `ticks` is the number of classes, if each image's labels should be a row of 0 and 1.
+    `multi_hot` is the number of classes, if each image's labels should be a row of 0 and 1.
     """
 
     def __init__(
@@ -39,14 +47,14 @@ class Images(Dataset[Item]):
         preprocessing: Preprocessing,
         training: bool,
         reported: set[str],
-        ticks: int | None = None,
+        multi_hot: int | None = None,
     ) -> None:
         self.samples = samples
         self.to_pixels = to_pixels
         self.preprocessing = preprocessing
         self.training = training
         self.reported = reported
-        self.ticks = ticks
+        self.multi_hot = multi_hot
         self.broken: dict[str, None] = {}
         self.epoch_seed: Tensor | None = None  # in shared memory, where lasting workers see it
 
@@ -67,23 +75,25 @@ class Images(Dataset[Item]):
             path, label = self.samples[(index + offset) % len(self)]
             try:
                 image = read_image(path, enough, self.preprocessing.value_range)
-                return Item(self.to_pixels(image), label, problems)
+                return Item(self.to_pixels(image), label, path, problems)
             except UnreadableImage as error:
                 problems.append(str(error))
-        return Item(None, -1, problems)
+        return Item(None, -1, "", problems)
 
-    def collate(self, items: list[Item]) -> tuple[Tensor, Tensor, list[str]]:
+    def collate(self, items: list[Item]) -> Batch:
         pixels = [item.pixels for item in items if item.pixels is not None]
         images = torch.stack(pixels) if pixels else torch.empty(0, *self.preprocessing.input_size)
-        labels = self._targets([item.label for item in items if item.pixels is not None])
+        read = [item for item in items if item.pixels is not None]
+        targets = self._targets([item.label for item in read])
         problems = [problem for item in items for problem in item.problems]
-        is_finished = images.is_floating_point()  # by a transform of the user's
-        return images if is_finished else self.preprocessing.normalize(images), labels, problems
+        if not images.is_floating_point():  # or a transform of the user's has normalized them
+            images = self.preprocessing.normalize(images)
+        return Batch(images, targets, [item.path for item in read], problems)
 
     def _targets(self, labels: list[Label]) -> Tensor:
-        if self.ticks is None:
+        if self.multi_hot is None:
             return torch.tensor(labels).long()
-        rows = torch.zeros(len(labels), self.ticks)
+        rows = torch.zeros(len(labels), self.multi_hot)
         for row, label in zip(rows, labels, strict=True):
             row[list(label) if isinstance(label, tuple) else label] = 1
         return rows
@@ -112,15 +122,17 @@ class ImageLoader(DataLoader[Item]):
     dataset: Images
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:  # type: ignore[override]
+        return ((batch.images, batch.targets) for batch in self.batches())
+
+    def batches(self) -> Iterator[Batch]:
         if self.dataset.training and self.num_workers and self.persistent_workers:
             if self.dataset.epoch_seed is None:
                 self.dataset.epoch_seed = torch.zeros((), dtype=torch.int64).share_memory_()
             self.dataset.epoch_seed.random_()
         batch: Any
         for batch in super().__iter__():
-            images, labels, problems = batch
-            self.dataset.report(problems)
-            yield images, labels
+            self.dataset.report(batch.problems)
+            yield batch
 
 
 class UnpaddedSampler(DistributedSampler[int]):

@@ -19,7 +19,8 @@ from lightning_prom.errors import PROMError, check_number
 from lightning_prom.files import PathLike, given_path
 from lightning_prom.models.description import BY_POSITION, Description
 from lightning_prom.models.preprocessing import Preprocessing
-from lightning_prom.training.data import folders, records
+from lightning_prom.training.data import folders
+from lightning_prom.training.data.class_order import class_order, description_in
 from lightning_prom.training.data.columns import Columns
 from lightning_prom.training.data.framing import Augmentation, Framing, with_channels
 from lightning_prom.training.data.loading import (
@@ -212,38 +213,24 @@ class ImageFolderDataModule(LightningDataModule):
             "split": self.splits.record(),
         }
 
-    def follow(self, facts: Description, binding: bool = True) -> None:
+    def follow(self, description: Description, binding: bool = True) -> None:
         """Give a model the classes, the preprocessing and the split that it records.
 
         If the record is not `binding`, it is that of a starting point: the folder may have other
         classes, and its pictures may need another range of values or framing.
         """
-        found, names = self.splits.classes, facts.classes or facts.labels
-        indices = records.outputs_by_name(facts, found, self._own_labels)
-        unknown = [name for name in found if name not in indices]
-        if names and unknown and binding:
-            records.check_no_shared_label(facts, unknown)
-            folders.check_known(self.root, unknown, indices)
+        order = class_order(self.root, self.splits.classes, self._own_labels, description, binding)
         self.multilabel = self.splits.layout.multilabel or (
-            binding and facts.activation == "sigmoid"
+            binding and description.activation == "sigmoid"
         )
-        if binding and self.multilabel and facts.activation == "softmax":
+        if binding and self.multilabel and description.activation == "softmax":
             raise PROMError(
                 f"{self.root} gives photos several labels, and the model chooses one class for "
                 "each. Keep one label a photo, or fine-tune the model on this file."
             )
-        if not names or unknown or (not binding and list(names) == found):
-            self.classes, self.labels = list(found), list(self._own_labels)
-            indices = {name: index for index, name in enumerate(found)}
-        else:
-            self.classes, self.labels = list(names), list(facts.labels or names)
-        self._known, self._is_binding = facts.preprocessing, binding
-
-        is_its_folder = facts.data == self.splits.layout.name
-        is_from_0_1_0 = facts.labels and not facts.measured_count and (binding or is_its_folder)
-        if is_from_0_1_0 and not facts.split:
-            facts = replace(facts, split=BY_POSITION)
-        self.splits.follow(self.classes, indices, facts, binding)
+        self.classes, self.labels = order.classes, order.labels
+        self._known, self._is_binding = description.preprocessing, binding
+        self.splits.follow(self.classes, order.outputs, description, binding)
 
     def prefer_greyscale(self) -> None:
         """Yield one channel, unless `channels` says otherwise."""
@@ -309,15 +296,22 @@ class ImageFolderDataModule(LightningDataModule):
         stage, self._waiting_stage = self._waiting_stage, None
         if not (stage and self.trainer) or (stage == "fit" and not self.trainer.ckpt_path):
             return
-        facts = self._recorded(self.trainer)
+        description = self._recorded(self.trainer)
         if stage == "fit":  # from a checkpoint without our state, as version 0.1.0 wrote them
-            self.follow(replace(facts, split=facts.split or BY_POSITION), bool(facts.classes))
+            self.follow(
+                replace(description, split=description.split or BY_POSITION),
+                bool(description.classes),
+            )
         else:
-            self.follow(facts if facts.classes or not self._trained else self._trained)
+            self.follow(description if description.classes or not self._trained else self._trained)
 
     def _recorded(self, trainer: Trainer) -> Description:
-        facts = records.recorded_in(trainer.lightning_module)
-        return replace(facts, split=facts.split or self._trained.split) if self._trained else facts
+        description = description_in(trainer.lightning_module)
+        return (
+            replace(description, split=description.split or self._trained.split)
+            if self._trained
+            else description
+        )
 
     @property
     def _ranks(self) -> int:
@@ -330,9 +324,9 @@ class ImageFolderDataModule(LightningDataModule):
 
     def _images(self, split: Split, training: bool) -> Images:
         self._stats_of(split).check()
-        samples, ticks = self.splits.samples(split), self.num_classes if self.multilabel else None
-        to_pixels = self._to_pixels(training)
-        return Images(samples, to_pixels, self.preprocessing, training, self._reported, ticks)
+        samples, to_pixels = self.splits.samples(split), self._to_pixels(training)
+        multi_hot = self.num_classes if self.multilabel else None
+        return Images(samples, to_pixels, self.preprocessing, training, self._reported, multi_hot)
 
     def _to_pixels(self, training: bool) -> Transform:
         preprocessing, name = self.preprocessing, "train_transform" if training else "val_transform"

@@ -12,30 +12,27 @@ import os
 import random
 import unicodedata
 import zlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from lightning_prom.errors import PROMError
 from lightning_prom.models.description import marks_digest
+from lightning_prom.training.data.folders import FolderLayout
 from lightning_prom.training.data.holdout import Overlap, StoredSplit, share_of
 from lightning_prom.training.data.samples import Label, Samples
+from lightning_prom.training.data.table import TableLayout
 
 _MARKS = 16
 _MARKED_BYTES = 1 << 16
 
 
 class OldSplit(StoredSplit):
-    """`names_of` gives the paths of photos below the folder of their class."""
-
     def __init__(
-        self,
-        record: dict[str, Any],
-        classes: Sequence[str],
-        names_of: Callable[[Iterable[str]], list[str]],
+        self, record: dict[str, Any], classes: Sequence[str], layout: FolderLayout | TableLayout
     ) -> None:
         super().__init__(record)
-        self._record, self._classes, self._names_of = record, classes, names_of
+        self._record, self._classes, self._layout = record, classes, layout
         self.is_shipped = "marks_digest" in record
 
     def recognizes(self, photos: Samples) -> bool:
@@ -59,7 +56,7 @@ class OldSplit(StoredSplit):
             return "" if isinstance(pair[0], tuple) else self._classes[pair[0]]
 
         choose = self._by_name if self._record["sizes"] is None else self._by_position
-        named = zip(photos.labels(), self._names_of(path for path, _ in photos), strict=True)
+        named = zip(photos.labels(), self._names_of(photos), strict=True)
         held = []
         for label, group in itertools.groupby(named, class_of):
             held += choose(label, [name for _, name in group], fraction, seed)
@@ -70,6 +67,17 @@ class OldSplit(StoredSplit):
         if photos and _marks_of(photos) == self._record.get("val"):
             return Overlap(bool(trained), 1)
         return Overlap(trained)
+
+    def _names_of(self, photos: Samples) -> Iterator[str]:
+        """The paths below their class's folder, if they have one, or else the files' names."""
+        layout, classes = self._layout, set(self._layout.classes)
+        for path, _ in photos:
+            if isinstance(layout, FolderLayout):
+                yield "/".join(Path(path).parts[len(layout.train.parts) + 1 :])
+            else:
+                parts = Path(os.path.relpath(path, layout.folder)).parts
+                below = next((n + 1 for n, part in enumerate(parts[:-1]) if part in classes), -1)
+                yield "/".join(parts[below:])
 
     def _by_name(self, label: str, names: list[str], fraction: float, seed: int) -> list[bool]:
         cuts = self._record["cuts"]  # a class without one may hold photos from any other

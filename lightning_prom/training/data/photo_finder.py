@@ -1,13 +1,12 @@
 """Find the file that a cell of a table names."""
 
 import os
-import unicodedata
 from collections import defaultdict
 from functools import cached_property
 from pathlib import Path
 
 from lightning_prom.runtime.folders import image_files
-from lightning_prom.training.data.spreadsheet import has_extension
+from lightning_prom.training.data.spreadsheet import folded, has_extension
 
 
 class PhotoFinder:
@@ -30,12 +29,12 @@ class PhotoFinder:
             return [path]
         given = Path(cell.replace("\\", "/"))
         if not given.is_absolute() and ".." not in given.parts:
-            return self._below.get(_loosely(given.as_posix()), [])
+            return self._below.get(folded(given.as_posix()), [])
         parent = self._folder / given.parent
         if parent not in self._elsewhere:
             names = sorted(os.listdir(parent)) if os.path.isdir(parent) else []  # noqa: PTH112, PTH208
             self._elsewhere[parent] = _index(parent, [n for n in names if has_extension(n)])
-        return self._elsewhere[parent].get(_loosely(given.name), [])
+        return self._elsewhere[parent].get(folded(given.name), [])
 
     def left_out(self, cell: str, path: str) -> tuple[str, ...]:
         """The folders on the way to a cell's file that the cell does not name."""
@@ -54,12 +53,8 @@ def _index(folder: Path, names: list[str]) -> dict[str, list[str]]:
     """The files by each way of naming them."""
     files = defaultdict(list)
     for name in names:
-        path, parts = os.fspath(folder / name), _loosely(name).replace(os.sep, "/").split("/")
+        path, parts = os.fspath(folder / name), folded(name).replace(os.sep, "/").split("/")
         for ending in ("/".join(parts[start:]) for start in range(len(parts))):
             files[ending].append(path)
             files[ending.rpartition(".")[0]].append(path)
     return files
-
-
-def _loosely(path: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", path).casefold().split())

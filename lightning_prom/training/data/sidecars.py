@@ -10,6 +10,7 @@ from pathlib import Path
 from lightning_prom.errors import PROMError, listing, warn
 from lightning_prom.files import read_text
 from lightning_prom.runtime.folders import image_files
+from lightning_prom.training.data.spreadsheet import folded, tidied
 
 _MOST_BYTES, _LONGEST_LINE = 64_000_000, 2000
 _QUOTES = ('""', "''", "“”")
@@ -39,14 +40,14 @@ def annotated_files(split: Path) -> dict[str, list[str]]:
     table, folder = _find(split, "val_annotations.txt"), split / "images"
     if table is None or not folder.is_dir():
         return {}
-    paths = {_spaced(os.path.relpath(path, folder)): path for path in image_files(folder)}
+    paths = {tidied(os.path.relpath(path, folder)): path for path in image_files(folder)}
     classes: dict[str, str] = {}
     unusable = []
     lines = _lines(table)
     separator = next((mark for mark in "\t;," if any(mark in line for line in lines)), " ")
     for _, row in _rows(lines, separator):
         name, label, *_ = (*map(_unquoted, row), "")
-        if not label or (name := _spaced(name)) not in paths:
+        if not label or (name := tidied(name)) not in paths:
             unusable.append(name)
         elif classes.setdefault(name, label) != label:
             raise PROMError(
@@ -82,13 +83,13 @@ def _lines(path: Path) -> list[str]:
 
 def _named_lines(lines: list[str], classes: Sequence[str]) -> Iterator[tuple[str, str]]:
     """Each line is read with the first separator that ends the name of a class."""
-    spellings = {_loosely(name): name for name in classes} | {name: name for name in classes}
+    spellings = {folded(name): name for name in classes} | {name: name for name in classes}
     used: set[int] = set()
     for separator in "\t;:=,":
         for numbers, row in _rows(lines, separator):
             for key, synonyms in _readings(row, in_one_cell=separator == ","):
-                name = spellings.get(key := _unquoted(key)) or spellings.get(_loosely(key))
-                label = _spaced(_unquoted(synonyms.strip(" ,")).split(",")[0])
+                name = spellings.get(key := _unquoted(key)) or spellings.get(folded(key))
+                label = tidied(_unquoted(synonyms.strip(" ,")).split(",")[0])
                 if name and label and used.isdisjoint(numbers):
                     used.update(numbers)
                     yield name, label
@@ -115,12 +116,3 @@ def _readings(row: list[str], in_one_cell: bool) -> Iterator[tuple[str, str]]:
 def _unquoted(text: str) -> str:
     text = text.strip()
     return text[1:-1] if text[:1] + text[-1:] in _QUOTES else text
-
-
-def _spaced(text: str) -> str:
-    """With one plain space between its words, where a web page may have left no-break spaces."""
-    return " ".join(unicodedata.normalize("NFC", text).split())
-
-
-def _loosely(name: str) -> str:
-    return _spaced(name).casefold()

@@ -198,5 +198,5 @@ class Splits:
         # Without marks, only the folder's name tells a starting point's photos from others.
         may_be_these = self._is_binding or self._model.data == self.layout.name
         if "cuts" in record or ("sizes" in record and may_be_these):
-            return OldSplit(record, classes, self.layout.names_of)
+            return OldSplit(record, classes, self.layout)
         return StoredSplit({})

@@ -4,6 +4,7 @@ import csv
 import io
 import itertools
 import re
+import unicodedata
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -68,7 +69,7 @@ def read_sheet(file: Path, path_column: str | None, is_photo: Callable[[str], bo
     rows = [row for row in _rows(text, mark, file, first) if row.line == first or not _is_note(row)]
     if has_header:
         header, rows = rows[0].cells, [row for row in rows if row.cells != rows[0].cells]
-        header = [" ".join(name.removeprefix("# ").split()) for name in header]
+        header = [tidied(name.removeprefix("# ")) for name in header]
     else:
         header = [str(number + 1) for number in range(max(len(row.cells) for row in rows))]
     if not rows:
@@ -93,6 +94,15 @@ def fault(file: Path, line: int, problem: str) -> PROMError:
 
 def has_extension(cell: str) -> bool:
     return cell.lower().endswith(EXTENSIONS)
+
+
+def tidied(text: str) -> str:
+    """With composed accents, and one plain space where a web page may have left others."""
+    return " ".join(unicodedata.normalize("NFC", text).split())
+
+
+def folded(text: str) -> str:
+    return tidied(text).casefold()
 
 
 def key_of(name: str) -> str:

@@ -3,7 +3,7 @@
 import itertools
 import os
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path, PurePath
 
@@ -90,14 +90,6 @@ class TableLayout:
         for entry in sorted(self._entries[split.name or None], key=place):
             numbers = tuple(sorted(indices[label] for label in entry.labels))
             yield entry.path, numbers if self.multilabel else numbers[0]
-
-    def names_of(self, paths: Iterable[str]) -> list[str]:
-        """The paths below their class's folder, if they have one, or else the files' names."""
-        classes, names = set(self.classes), []
-        for parts in (PurePath(os.path.relpath(path, self.folder)).parts for path in paths):
-            below = next((n + 1 for n, part in enumerate(parts[:-1]) if part in classes), -1)
-            names.append("/".join(parts[below:]))
-        return names
 
     def _classes_in(self, split: Rows) -> set[str]:
         return {label for entry in self._entries[split.name or None] for label in entry.labels}

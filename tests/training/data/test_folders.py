@@ -133,7 +133,7 @@ def test_few_images_and_a_last_batch_of_one_train(tmp_path, count, batch_size):
     run = trainer(PROMCallback())
     # At 2 px the feature maps are 1×1, where batch norm rejects a batch of one.
     run.fit(ImageClassifier(TinyNet()), ImageFolderDataModule(tmp_path, 2, batch_size))
-    assert run.callback_metrics["val/top5"] == 1
+    assert run.global_step == 2 * (1 if count == 1 else 2)  # the ninth image has no batch
 
 
 @pytest.mark.parametrize(("size", "resize"), [(224, 256), (64, 64)])

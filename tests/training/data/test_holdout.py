@@ -14,7 +14,7 @@ from PIL import Image
 from lightning_prom import ImageFolderDataModule, PROMError
 from lightning_prom.models.description import Description
 from tests.support import CLASSES, ROOT, write_photos
-from tests.training.data.test_records import add_photos, following, names, trained_on
+from tests.training.data.test_following import add_photos, following, names, trained_on
 
 
 def contents(data, split):

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from lightning_prom import ImageClassifier, ImageFolderDataModule, PROMError, PROMWarning
-from lightning_prom.training.data.folders import image_files
+from lightning_prom.runtime.folders import image_files
 from tests.support import CLASSES, TinyNet, trainer, write_photos
 
 

@@ -8,7 +8,7 @@ from PIL import Image
 
 import zoo
 from lightning_prom import ImageFolderDataModule
-from lightning_prom.models.description import Description
+from lightning_prom.models.description import BY_POSITION, Description
 from lightning_prom.models.preprocessing import Preprocessing
 from tests.support import CLASSES, QUICK_FIT, SMALLEST, write_photos
 from zoo.cli.accuracy import data_for
@@ -82,7 +82,7 @@ def test_a_folder_with_some_of_the_classes_is_scored_whole(validate, classes):
         validate("some", **facts)
         == PERFECT + "Top-1 100.00%, top-5 100.00% on 5 images from some\n"
     )
-    assert "on 1 images from the 20%" in validate("some", **facts, data="some")
+    assert "on 1 images from the 20%" in validate("some", **facts, data="some", split=BY_POSITION)
     Path("all/green").rename("some/crane")
     assert "have the label crane" in validate("some", status=2, **facts)
 
@@ -99,10 +99,10 @@ def test_only_held_out_photos_are_scored_after_the_folder_has_grown(validate):
     assert "trained on some of these" in validate("photos", "--val-fraction", 1, **record)
 
 
-def test_a_model_of_0_1_0_that_does_better_than_it_did_is_scored_on_other_photos(validate):
+def test_a_model_of_0_1_0_that_does_far_better_than_it_did_is_refused(validate):
     write_photos(Path("photos"), 10)
-    assert "100.00% on 6 images" in validate("photos", accuracy=5 / 6)
-    assert "scored 16.7%" in validate("photos", accuracy=1 / 6, status=2)
+    assert "100.00% on 6 images" in validate("photos", accuracy=5 / 6, split=BY_POSITION)
+    assert "scored 16.7%" in validate("photos", accuracy=1 / 6, split=BY_POSITION, status=2)
 
 
 def test_test_photos_that_chose_the_checkpoint_are_called_so(validate):

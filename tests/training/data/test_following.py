@@ -12,10 +12,10 @@ import torch
 from torch import nn
 
 from lightning_prom import ImageClassifier, ImageFolderDataModule, PROMError
-from lightning_prom.models.description import Description
+from lightning_prom.models.description import BY_POSITION, Description
 from lightning_prom.models.info import attach
 from lightning_prom.models.preprocessing import Preprocessing
-from tests.support import CLASSES, TinyNet, UserModule, trainer, write_photos
+from tests.support import CLASSES, ROOT, TinyNet, UserModule, trainer, write_photos
 
 
 def names(data, split):
@@ -72,7 +72,8 @@ def test_a_checkpoint_of_any_module_keeps_the_split():
 def test_a_model_of_0_1_0_keeps_the_split_that_it_had():
     root = write_photos(Path("photos"), 10)
     chosen = {f"{c}/{n}.png" for c in CLASSES for n in random.Random(f"0/{c}").sample(range(10), 2)}
-    old = following(Description(classes=CLASSES, labels=CLASSES, data="photos"), root)
+    stored = {"classes": CLASSES, "labels": CLASSES, "data": "photos"}
+    old = following(Description.from_dict(stored), root)
     assert names(old, "val") == chosen
     resumed = Description(**old.facts())
     assert names(following(resumed, root), "val") == chosen
@@ -82,6 +83,17 @@ def test_a_model_of_0_1_0_keeps_the_split_that_it_had():
     resumed_by_0_2_0 = replace(resumed, split={"fraction": 0.2, "seed": 0, "sizes": sizes})
     with pytest.raises(PROMError, match="had 10 images in training and has 11"):
         following(resumed_by_0_2_0, root).val_dataloader()
+
+
+def test_a_pickle_of_0_1_0_is_known_to_have_split_by_position():
+    network = torch.load(ROOT / "tests/fixtures/v1-model.pt", weights_only=False)
+    assert (network.info.split, network.info.activation) == (BY_POSITION, "softmax")
+
+
+def test_a_later_model_without_a_split_is_not_taken_for_one_of_0_1_0():
+    later = Description.from_dict(Description(labels=CLASSES, data="photos").to_dict())
+    with pytest.raises(PROMError, match="held out cannot be found"):
+        following(later, write_photos(Path("photos"), 10)).val_dataloader()
 
 
 def test_training_photos_are_never_passed_off_as_held_out():
