@@ -30,7 +30,7 @@ from onnxruntime import quantization
 from PIL import Image
 from torch import Tensor, nn
 
-from lightning_prom.export.calibration import FEWEST_PHOTOS
+from lightning_prom.export.calibration.inputs import FEWEST_INPUTS
 from lightning_prom.models.architectures import build
 from lightning_prom.runtime import Model
 from lightning_prom.runtime.native import available_kernels
@@ -109,7 +109,7 @@ def prepare(variant: str, folder: Path) -> None:
     torch.manual_seed(0)
     torch.save(original := settled(build(variant)), folder / "float.pt")
     write_peers(original, [torch.randn(SIZE).numpy()], folder)
-    for number in range(FEWEST_PHOTOS):
+    for number in range(FEWEST_INPUTS):
         Image.effect_noise(SIZE[1:], 60).save(photos / f"{number}.png")
     for name in ("prom.onnx", "prom.safetensors", "fixed.onnx", "fixed.safetensors"):
         options = ["--calibrate", str(photos)] if name.startswith("fixed") else []
