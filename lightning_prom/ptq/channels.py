@@ -1,7 +1,7 @@
 """The sets of channels in a network, and which layers write and read each of them.
 
 ReLU, pooling and addition all commute with a positive factor. So a channel may be scaled, moved or
-repeated where it is written, provided that the layers that read it make up for that. ReLU6 does
+duplicated where it is written, provided that the layers that read it make up for that. ReLU6 does
 not commute, so a channel that it clips keeps its size.
 """
 
@@ -66,19 +66,19 @@ def is_pointwise(conv: nn.Conv2d) -> bool:
     return conv.kernel_size == (1, 1) and conv.groups == 1
 
 
-def wiring(network: Outline) -> dict[Unit, tuple[Place | None, Place]]:
+def connections(network: Outline) -> dict[Unit, tuple[Place | None, Place]]:
     """What each unit reads and writes, in the order in which they run. None is the image."""
-    wires: dict[Unit, tuple[Place | None, Place]] = {network.stem: (None, STEM)}
+    found: dict[Unit, tuple[Place | None, Place]] = {network.stem: (None, STEM)}
     for s, stage in enumerate(network.stages):
         for b, block in enumerate(stage):
             inner = [(s, b, index) for index in range(len(block.branch) - 1)]
             places = [(s if b else s - 1,), *inner, (s,)]
-            wires |= {unit: (places[i], places[i + 1]) for i, unit in enumerate(block.branch)}
+            found |= {unit: (places[i], places[i + 1]) for i, unit in enumerate(block.branch)}
             if block.shortcut:
-                wires[block.shortcut] = (places[0], places[-1])
+                found[block.shortcut] = (places[0], places[-1])
     if network.tail:
-        wires[network.tail] = ((len(network.stages) - 1,), last_place(network))
-    return wires
+        found[network.tail] = ((len(network.stages) - 1,), last_place(network))
+    return found
 
 
 def last_place(network: Outline) -> Place:
@@ -88,7 +88,7 @@ def last_place(network: Outline) -> Place:
 
 def channels_of(network: Outline) -> dict[Place, Channels]:
     found: dict[Place, Channels] = {}
-    for unit, (read, written) in wiring(network).items():
+    for unit, (read, written) in connections(network).items():
         found.setdefault(written, Channels()).writers.append(unit)
         if read is not None:
             found[read].readers.append(unit)
@@ -103,6 +103,7 @@ def channels_of(network: Outline) -> dict[Place, Channels]:
 def equalize(network: Outline) -> dict[Place, Tensor]:
     """Rescale channels so that less is lost in rounding, and return the factor of each.
 
+    A 1×1 convolution's columns get equal sizes, and a depthwise one's inputs equal ranges.
     The function stays the same, except for the rare values of other channels that a ReLU6 clips.
     """
     factors = {}

@@ -15,7 +15,7 @@ from torchvision.models import MobileNetV2, RegNet
 from lightning_prom.conversion.inspection import is_resnet, uncompiled
 
 MOBILENET, REGNET = "MobileNetV2", "RegNet"
-# Channels can be rescaled and repeated only through activations that are straight on either side.
+# Channels can be rescaled and copied only through activations that are straight on either side.
 _RELUS = (nn.ReLU, nn.ReLU6, nn.PReLU, nn.LeakyReLU)
 
 
@@ -84,22 +84,26 @@ def outline(network: nn.Module) -> Outline | None:
     return found if isinstance(found.head, nn.Linear) and placed == weighty else None
 
 
+def outline_of(network: nn.Module) -> Outline:
+    """For a network that is known to have one."""
+    known = outline(network)
+    assert known is not None
+    return known
+
+
+def module_names(*networks: nn.Module) -> dict[nn.Module, str]:
+    return {module: name for network in networks for name, module in network.named_modules()}
+
+
 def has_relu6(network: nn.Module) -> bool:
     return any(isinstance(part, nn.ReLU6) for part in network.modules())
 
 
-def first_parts(network: nn.Module, last: str) -> list[str]:
-    """The names of the modules that run one after another, up to the block named `last`."""
-    known = outline(network)
-    assert known is not None
-    name_of = {module: name for name, module in network.named_modules()}
-    names = [name_of[m] for m in (*known.entrance, *(block.module for block in known.blocks))]
-    return names[: names.index(last) + 1]
-
-
-def parts_before(network: nn.Module, block: Block) -> list[str]:
-    [name] = (name for name, module in network.named_modules() if module is block.module)
-    return first_parts(network, name)[:-1]
+def parts_before(network: nn.Module, block: nn.Module) -> list[str]:
+    """The names of the modules that run one after another, before that block."""
+    known, names = outline_of(network), module_names(network)
+    parts = [*known.entrance, *(each.module for each in known.blocks)]
+    return [names[part] for part in parts[: parts.index(block)]]
 
 
 def _is_timms(network: nn.Module, kind: str) -> bool:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Collection
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -16,34 +16,41 @@ from lightning_prom.models.architectures import build, head_size, identify, repl
 from lightning_prom.models.info import attach
 from lightning_prom.models.latent import latent_weights, spread
 from lightning_prom.models.pretrained import metadata_of
-from lightning_prom.ptq.channels import Channels, Place, channels_of, is_pointwise, wiring
-from lightning_prom.ptq.families import Block, Outline, Unit, outline
-from lightning_prom.ptq.repeats import Repeats, choose, nearest_scale
+from lightning_prom.ptq.channel_map import ChannelMap, map_channels
+from lightning_prom.ptq.channels import (
+    Channels,
+    Place,
+    channels_of,
+    connections,
+    is_pointwise,
+    last_place,
+)
+from lightning_prom.ptq.families import Block, Outline, Unit, outline, outline_of
+from lightning_prom.ptq.solvers import lloyd_scale, nearest_codes
 from lightning_prom.quantizers import Rule
 
 
-class Legacy(NamedTuple):
-    """What an heir got.
+class Correspondence(NamedTuple):
+    """What a network took from its source.
 
     Attributes:
-        units: The relative's unit for each of the heir's that has one.
+        units: The source's unit for each of its own that has one.
         is_alike: Whether both have the same units, and differ at most in their widths.
     """
 
-    repeats: dict[Place, Repeats]
+    channel_maps: dict[Place, ChannelMap]
     units: dict[Unit, Unit]
     is_alike: bool
 
     @property
-    def is_whole(self) -> bool:
-        """Whether the heir has no part to learn anew, and lost none."""
-        return self.is_alike and all(repeats.keeps_all for repeats in self.repeats.values())
+    def keeps_all(self) -> bool:
+        return all(channel_map.keeps_all for channel_map in self.channel_maps.values())
 
 
 def inherit(relative: nn.Module, heir: nn.Module | str) -> nn.Module:
     """A network of the heir's shape that starts from a trained relative's weights.
 
-    A wider or deeper heir computes what the relative does: its further channels are repeats, and
+    A wider or deeper heir computes what the relative does: its further channels are copies, and
     its further blocks add nothing until they are trained. A narrower one keeps the channels that
     matter most. The result is float if the relative is, so that `PROMCallback` gives it a warm
     start. Both arguments are left unchanged.
@@ -92,70 +99,53 @@ def set_nearest_codes(network: nn.Module) -> None:
     """Give each ternary layer latent weights whose codes and scale come nearest to its weights."""
     for _, layer in quantized_layers(network):
         if layer.rule is Rule.TERNARY:
-            scale = nearest_scale(layer.weight)
-            codes = (layer.weight / scale).round().clamp(-1, 1)
+            scale = lloyd_scale(layer.weight)
+            codes = nearest_codes(layer.weight / scale)
             layer.weight.copy_(spread(latent_weights(codes, scale, layer.rule), layer.rule))
 
 
 @torch.no_grad()
-def copy_weights(relative: nn.Module, heir: nn.Module) -> Legacy:
-    """Fill the heir in place, from a related network that holds float weights.
+def copy_weights(source: nn.Module, target: nn.Module) -> Correspondence:
+    """Fill the target in place, from a related network that holds float weights.
 
-    If the relative is converted, the heir is too, so that it can take the slopes.
+    If the source is converted, the target is too, so that it can take the slopes.
     """
-    if is_converted(relative) and not is_converted(heir):
-        convert(heir, Scheme(prelu=any(isinstance(m, PReLU) for m in relative.modules())))
-    for slope in _slopes(heir):
-        slope.zero_()  # as a ReLU's
-    old, new = outline(relative), outline(heir)
-    assert old is not None and new is not None
-    is_as_deep = [*map(len, old.stages)] == [*map(len, new.stages)]
-    pairs = _Pairs({new.stem: old.stem}, is_alike=is_as_deep)
-    for old_stage, new_stage in zip(old.stages, new.stages, strict=True):
-        for index, block in enumerate(new_stage):
-            pairs.add(block, old_stage[index] if index < len(old_stage) else None)
-    if new.tail and old.tail:
-        pairs.units[new.tail] = old.tail
-
-    wires = wiring(new)
-    repeats = _choose_repeats(pairs.units, wires, channels_of(old), channels_of(new))
-    for unit, source in pairs.units.items():
-        read, written = wires[unit]
-        weight = source.conv.weight[repeats[written].source]
+    if is_converted(source) and not is_converted(target):
+        convert(target, Scheme(prelu=any(isinstance(m, PReLU) for m in source.modules())))
+    old, new = outline_of(source), outline_of(target)
+    blocks = [
+        pair
+        for stages in zip(new.stages, old.stages, strict=True)
+        for pair in zip(*stages, strict=False)
+    ]
+    units = _pair_units(new, old, blocks)
+    places = connections(new)
+    maps = _channel_maps(units, places, channels_of(old), channels_of(new))
+    for unit, twin in units.items():
+        read, written = places[unit]
+        weight = twin.conv.weight[maps[written].source]
         if read is not None:
-            weight = repeats[read].columns(weight, unit.conv.groups, is_pointwise(unit.conv))
+            weight = maps[read].columns(weight, unit.conv.groups, is_pointwise(unit.conv))
         unit.conv.weight.copy_(weight)
-        _copy_norm(unit.norm, source.norm, repeats[written])
-    last = repeats[max(place for place in repeats if len(place) == 1)]
-    new.head.weight.copy_(last.columns(old.head.weight[..., None, None], 1, False).flatten(1))
+        _copy_norm(unit.norm, twin.norm, maps[written])
+    head = maps[last_place(new)].columns(old.head.weight[..., None, None], 1, False)
+    new.head.weight.copy_(head.flatten(1))
     if new.head.bias is not None:
         new.head.bias.copy_(0 if old.head.bias is None else old.head.bias)
-    _copy_slopes(relative, heir, pairs.blocks)
-    return Legacy(repeats, pairs.units, pairs.is_alike)
+    for _, norm in (block.branch[-1] for block in new.blocks if block.branch[-1] not in units):
+        norm.weight.zero_()  # a branch without a counterpart adds nothing until it is trained
+        norm.bias.zero_()
+    _copy_slopes(source, target, {ours.module: theirs.module for ours, theirs in blocks})
+    return Correspondence(maps, units, len(units) == len(new.units) == len(old.units))
 
 
-@dataclass
-class _Pairs:
-    """Each of the heir's units that has a counterpart, with that counterpart."""
-
-    units: dict[Unit, Unit]
-    is_alike: bool
-    blocks: dict[nn.Module, nn.Module] = field(default_factory=dict)
-
-    def add(self, block: Block, counterpart: Block | None) -> None:
-        if counterpart:
-            self.blocks[block.module] = counterpart.module
-        elif isinstance(last := getattr(block.module, "activation", None), PReLU):
-            nn.init.ones_(last.weight)  # after a RegNet's sum, where it must change nothing
-        if counterpart and block.shortcut and counterpart.shortcut:
-            self.units[block.shortcut] = counterpart.shortcut
-        if counterpart and _grouping(block) == _grouping(counterpart):
-            self.units |= dict(zip(block.branch, counterpart.branch, strict=True))
-            return
-        # A dense 3×3 convolution does not fit into a grouped one, so that branch starts anew.
-        self.is_alike = False
-        nn.init.zeros_(block.branch[-1].norm.weight)
-        nn.init.zeros_(block.branch[-1].norm.bias)
+def _pair_units(new: Outline, old: Outline, blocks: list[tuple[Block, Block]]) -> dict[Unit, Unit]:
+    pairs = [(new.stem, old.stem), (new.tail, old.tail)]
+    for ours, theirs in blocks:
+        pairs.append((ours.shortcut, theirs.shortcut))
+        if _grouping(ours) == _grouping(theirs):  # a dense 3×3 kernel fits into no grouped one
+            pairs += zip(ours.branch, theirs.branch, strict=True)
+    return {ours: theirs for ours, theirs in pairs if ours and theirs}
 
 
 def _build_of(network: Outline) -> object:
@@ -171,49 +161,54 @@ def _grouping(block: Block) -> list[bool]:
     return [conv.groups > 1 for conv, _ in block.branch]
 
 
-def _choose_repeats(
-    pairs: dict[Unit, Unit],
-    wires: dict[Unit, tuple[Place | None, Place]],
+def _channel_maps(
+    twins: dict[Unit, Unit],
+    places: dict[Unit, tuple[Place | None, Place]],
     old: dict[Place, Channels],
     new: dict[Place, Channels],
-) -> dict[Place, Repeats]:
+) -> dict[Place, ChannelMap]:
     """From the back, since a grouped layer must read the same groups that it writes."""
-    repeats: dict[Place, Repeats] = {}
-    for unit in reversed([unit for unit in wires if unit in pairs]):
-        read, written = wires[unit]
-        groups = (pairs[unit].conv.groups, unit.conv.groups)
-        if written not in repeats:
-            digits = bool(new[written].pointwise_readers)
+    maps: dict[Place, ChannelMap] = {}
+    for unit in reversed([unit for unit in places if unit in twins]):
+        read, written = places[unit]
+        groups = (twins[unit].conv.groups, unit.conv.groups)
+        if written not in maps:
+            count, digits = len(new[written]), bool(new[written].pointwise_readers)
             importance, clipped = old[written].importance(), old[written].clipped()
-            repeats[written] = choose(importance, len(new[written]), groups, digits, None, clipped)
+            maps[written] = map_channels(importance, count, groups, digits, None, clipped)
         if read is not None and unit.conv.groups > 1:
-            order = repeats[written].groups
-            repeats[read] = choose(old[read].importance(), len(new[read]), groups, False, order)
-    return repeats
+            order = maps[written].groups
+            maps[read] = map_channels(old[read].importance(), len(new[read]), groups, False, order)
+    return maps
 
 
-def _copy_norm(norm: nn.BatchNorm2d, source: nn.BatchNorm2d, repeats: Repeats) -> None:
+def _copy_norm(norm: nn.BatchNorm2d, source: nn.BatchNorm2d, channels: ChannelMap) -> None:
     assert source.running_mean is not None and source.running_var is not None
-    variance = source.running_var[repeats.source]
+    variance = source.running_var[channels.source]
     other_epsilon = ((variance + norm.eps) / (variance + source.eps)).sqrt()
     state = {
-        "weight": source.weight[repeats.source] * repeats.gain * other_epsilon,
-        "bias": source.bias[repeats.source] * repeats.gain,
-        "running_mean": source.running_mean[repeats.source],
+        "weight": source.weight[channels.source] * channels.gain * other_epsilon,
+        "bias": source.bias[channels.source] * channels.gain,
+        "running_mean": source.running_mean[channels.source],
         "running_var": variance,
     }
     norm.load_state_dict(norm.state_dict() | state)
 
 
-def _copy_slopes(relative: nn.Module, heir: nn.Module, twins: dict[nn.Module, nn.Module]) -> None:
+def _copy_slopes(source: nn.Module, target: nn.Module, twins: dict[nn.Module, nn.Module]) -> None:
     """Block by block, and then those of the stem and the tail, which lie outside all blocks."""
-    known = (outline(network) for network in (heir, relative))
-    inner = {part for o in known if o for block in o.blocks for part in block.module.modules()}
+    for slope in _slopes(target):
+        slope.zero_()  # as a ReLU's
+    blocks = [block.module for each in (target, source) for block in outline_of(each).blocks]
+    for block in {block.module for block in outline_of(target).blocks} - twins.keys():
+        if isinstance(last := getattr(block, "activation", None), PReLU):
+            last.weight.fill_(1)  # after an added RegNet block's sum, where it must change nothing
+    inner = {part for block in blocks for part in block.modules()}
     pairs = [(_slopes(new), _slopes(old)) for new, old in twins.items()]
-    pairs.append((_slopes(heir, but=inner), _slopes(relative, but=inner)))
+    pairs.append((_slopes(target, but=inner), _slopes(source, but=inner)))
     for ours, theirs in pairs:
-        for slope, source in zip(ours, theirs, strict=False):
-            slope.copy_(source)
+        for slope, twin in zip(ours, theirs, strict=False):
+            slope.copy_(twin)
 
 
 def _slopes(module: nn.Module, but: Collection[nn.Module] = ()) -> list[Tensor]:

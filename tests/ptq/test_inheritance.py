@@ -11,11 +11,12 @@ import zoo
 from lightning_prom import PROMError, convert, inherit, load_packed, save_packed
 from lightning_prom.layers import PReLU, is_converted
 from lightning_prom.models.architectures import build
+from lightning_prom.ptq.channel_map import map_channels
 from lightning_prom.ptq.channels import equalize
 from lightning_prom.ptq.families import outline
 from lightning_prom.ptq.inheritance import copy_weights
-from lightning_prom.ptq.refit import refit
-from lightning_prom.ptq.repeats import choose, nearest_scale
+from lightning_prom.ptq.layerwise import refit
+from lightning_prom.ptq.solvers import lloyd_scale
 from lightning_prom.quantizers import ternary
 from tests.relatives import as_if_trained, error, mobilenet, pictures, regnet, resnet
 from tests.support import TinyNet, same_state
@@ -35,7 +36,7 @@ GROWTH = {
 
 
 @pytest.mark.parametrize("case", GROWTH)
-def test_a_larger_heir_computes_what_its_relative_does(case):
+def test_a_larger_network_computes_what_its_relative_does(case):
     relative, heir = as_if_trained(GROWTH[case][0]()), GROWTH[case][1]()
     before = copy.deepcopy((relative, heir))
     result = inherit(relative, heir)
@@ -46,7 +47,7 @@ def test_a_larger_heir_computes_what_its_relative_does(case):
 
 
 @pytest.mark.parametrize("case", GROWTH)
-def test_a_larger_heir_of_a_ternary_network_keeps_its_codes(case):
+def test_a_larger_network_of_a_ternary_network_keeps_its_codes(case):
     relative = convert(as_if_trained(GROWTH[case][0]()))
     for module in relative.modules():
         if isinstance(module, PReLU):
@@ -76,18 +77,18 @@ def test_the_zoos_weights_move_to_another_width_with_their_labels_and_terms():
     assert heir.info.accuracy is None
 
 
-def test_a_narrower_heir_drops_the_channels_that_matter_least():
+def test_a_narrower_network_drops_the_channels_that_matter_least():
     relative = as_if_trained(mobilenet(2.0))
     for unit in outline(relative).units:
         unit.norm.weight.data[::2] = unit.norm.bias.data[::2] = 0
     assert error(inherit(relative, mobilenet()), relative) < 1e-3
 
 
-def test_refitting_makes_up_for_most_of_what_a_narrower_heir_lost():
+def test_refitting_makes_up_for_most_of_what_a_narrower_network_lost():
     relative, heir = as_if_trained(mobilenet()), mobilenet(0.75).eval()
-    legacy = copy_weights(relative, heir)
+    taken = copy_weights(relative, heir)
     before = error(heir, relative)
-    refit(heir, relative, legacy, pictures(128, seed=3).split(16))
+    refit(heir, relative, taken, pictures(128, seed=3).split(16))
     assert error(heir, relative) < 0.5 * before
 
 
@@ -127,24 +128,24 @@ def test_a_network_with_layers_of_its_own_is_no_member_of_a_family():
 
 
 @given(st.integers(1, 8), st.integers(0, 20), st.integers(0, 99))
-def test_repeats_keep_a_layers_output(inputs, more, seed):
+def test_duplicated_channels_keep_a_layers_output(inputs, more, seed):
     torch.manual_seed(seed)
     weight, x = torch.randn(4, inputs, 1, 1), torch.randn(inputs)
     for digits in (False, True):
-        repeats = choose(torch.rand(inputs), inputs + more, (1, 1), digits)
-        wider = repeats.columns(weight, 1, digits).flatten(1)
+        channels = map_channels(torch.rand(inputs), inputs + more, (1, 1), digits)
+        wider = channels.columns(weight, 1, digits).flatten(1)
         expected = weight.flatten(1) @ x
-        assert torch.allclose(wider @ (x[repeats.source] * repeats.gain), expected, atol=1e-4)
+        assert torch.allclose(wider @ (x[channels.source] * channels.gain), expected, atol=1e-4)
 
 
 def test_a_second_digit_rounds_far_better_than_a_plain_repeat():
     weight, errors = torch.randn(64, 64, 1, 1), {}
     for digits in (False, True):
-        repeats = choose(torch.ones(64), 128, (1, 1), digits)
-        wider = repeats.columns(weight, 1, digits)
-        scale = nearest_scale(wider)
-        rounded = ((wider / scale).round().clamp(-1, 1) * scale).flatten(1) * repeats.gain
-        summed = torch.zeros(64, 64).index_add(1, repeats.source, rounded)
+        channels = map_channels(torch.ones(64), 128, (1, 1), digits)
+        wider = channels.columns(weight, 1, digits)
+        scale = lloyd_scale(wider)
+        rounded = ((wider / scale).round().clamp(-1, 1) * scale).flatten(1) * channels.gain
+        summed = torch.zeros(64, 64).index_add(1, channels.source, rounded)
         errors[digits] = (summed - weight.flatten(1)).square().mean()
     assert errors[True] < 0.4 * errors[False]
 

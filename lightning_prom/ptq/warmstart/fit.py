@@ -1,4 +1,10 @@
-"""`warm_start`: convert a float network, and fit its layers in the order in which they run."""
+"""`warm_start`: convert a float network, and fit its layers in the order in which they run.
+
+Each layer is regressed on its actual inputs, which also absorbs some of a ReLU6's lost clip. GPTQ
+rounds the result, and each output gets the float layer's mean and variance. The batch norms then
+take the images' statistics. The fitted weights lie far from the rounding thresholds. They are left
+so, since letting the codes flip freely does not make a fine-tuned network more accurate.
+"""
 
 import copy
 from collections import Counter
@@ -16,16 +22,18 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from lightning_prom.conversion import Scheme, apply_scheme, convert
 from lightning_prom.conversion.converting import Model, undo_fresh_slopes
+from lightning_prom.conversion.dataflow import trace_dataflow
 from lightning_prom.conversion.inspection import float_layers
+from lightning_prom.conversion.observing import evaluating
 from lightning_prom.errors import PROMError, warn
 from lightning_prom.layers import PReLU, QuantLayer, is_converted, quantized_layers, set_rounding
 from lightning_prom.models.info import attach, has_info
 from lightning_prom.models.pretrained import metadata_of
+from lightning_prom.ptq.families import module_names
+from lightning_prom.ptq.walk import Walk
 from lightning_prom.ptq.warmstart.images import copied, keep_batches, keep_images, shortcoming
+from lightning_prom.ptq.warmstart.layer_fit import LayerFit, Offset
 from lightning_prom.ptq.warmstart.norms import NormStatistics, shrink
-from lightning_prom.ptq.warmstart.passes import in_step
-from lightning_prom.ptq.warmstart.regression import Offset, Regression
-from lightning_prom.ptq.warmstart.wiring import wiring
 
 Forward = Callable[[Any, Any], object]
 
@@ -98,7 +106,7 @@ def fit_codes(
     layers = {name: m for name, m in quantized_layers(model) if only is None or m in only}
     reference = _in_float(model, layers) if reference is None else reference
     with (
-        _evaluating(model, reference),
+        evaluating(model, reference),
         _values_restored_on_failure(model),
         torch.no_grad(),
         torch.autocast(next(model.parameters()).device.type, enabled=False),
@@ -120,9 +128,12 @@ def fit_codes(
 
 
 def adopt_statistics(
-    model: nn.Module, batches: Iterable[Any], forward: Forward, only: Collection[nn.Module]
+    model: nn.Module,
+    batches: Iterable[Any],
+    forward: Forward = nn.Module.__call__,
+    only: Collection[nn.Module] | None = None,
 ) -> None:
-    """All that a network needs which is ternary already: these norms take the images' statistics.
+    """The norms, or `only` these, take the images' statistics. A ternary network needs no more.
 
     Its outputs in eval mode stay as they are, and train mode then gives the same ones.
     """
@@ -130,8 +141,8 @@ def adopt_statistics(
     if shortcoming(kept):
         return
     statistics = NormStatistics(model)
-    statistics.norms.intersection_update(only)
-    with _evaluating(model), torch.no_grad(), torch.compiler.set_stance("force_eager"):
+    statistics.norms.intersection_update(model.modules() if only is None else only)
+    with evaluating(model), torch.no_grad(), torch.compiler.set_stance("force_eager"):
         with statistics:
             for batch in kept:
                 forward(model, batch)
@@ -151,35 +162,37 @@ def _fit_layers(
     def run(network: nn.Module, batch: Any) -> object:
         return forward(network, copied(batch))
 
-    calls, norm_names = wiring(reference, layers, partial(run, reference, batches[0]))
-    if not calls:
+    twins = {layer: reference.get_submodule(name) for name, layer in layers.items()}
+    flow = trace_dataflow(reference, twins.values(), partial(run, reference, batches[0]))
+    uses_left = Counter(layer.weight for layer in twins for _ in range(flow.calls[twins[layer]]))
+    if not uses_left:
         raise PROMError(
             "No quantized layer ran. `forward` must call the network that it is given: "
             "forward=lambda network, batch: network(...)."
         )
     owners = Counter(layer.weight for layer in layers.values())
     tied = {layer for layer in layers.values() if owners[layer.weight] > 1}
+    names = module_names(reference)
     norms: dict[QuantLayer, Any] = {
-        layers[name]: model.get_submodule(norm)
-        for name, norm in norm_names.items()
-        if layers[name] not in tied
+        layer: model.get_submodule(names[norm])
+        for layer, twin in twins.items()
+        if layer not in tied and (norm := flow.norm_after(twin))
     }
-    uses_left = Counter(layers[name].weight for name in calls.elements())
 
-    twins = {layer: reference.get_submodule(name) for name, layer in layers.items()}
-    runs = [(partial(run, model, batch), partial(run, reference, batch)) for batch in batches]
-    fits: dict[Tensor, Regression] = {}
+    fits: dict[Tensor, LayerFit] = {}
     console = Console(stderr=True, quiet=not progress)  # older bars end a line even if disabled
     bar = Progress(console=console, transient=True, disable=not progress)
-    with bar, in_step(twins, runs) as meetings:
-        task = bar.add_task("Fitting the quantized layers", total=calls.total())
-        for layer, inputs, outputs in meetings:
+    with bar, Walk(twins) as walk:
+        task = bar.add_task("Fitting the quantized layers", total=uses_left.total())
+        for batch in batches:
+            walk.add(partial(run, model), partial(run, reference), batch)
+        for layer in walk:
             # Weights that are used again are fitted again, to all their uses so far.
             if layer.weight not in fits:
                 offset = None if layer in tied else Offset.of(layer, norms.get(layer))
-                fits[layer.weight] = Regression(layer, twins[layer], offset)
+                fits[layer.weight] = LayerFit(layer, twins[layer], offset)
             fit = fits[layer.weight]
-            fit.observe(layer, twins[layer], inputs, outputs)
+            fit.observe(layer, twins[layer], walk.inputs, walk.outputs)
             fit.solve()
             uses_left[layer.weight] -= 1
             if uses_left[layer.weight] <= 0:
@@ -216,18 +229,6 @@ def _in_float(model: nn.Module, names: Iterable[str]) -> nn.Module:
         if isinstance(part, PReLU) and "max_val" in vars(part) and part.weight == 0:  # a ReLU6
             vars(part)["forward"] = F.relu6
     return reference
-
-
-@contextmanager
-def _evaluating(*networks: nn.Module) -> Iterator[None]:
-    modes = {module: module.training for network in networks for module in network.modules()}
-    try:
-        for module in modes:
-            module.training = False
-        yield
-    finally:
-        for module, mode in modes.items():
-            module.training = mode
 
 
 @contextmanager

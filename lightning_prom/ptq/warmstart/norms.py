@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
+from lightning_prom.conversion.observing import hooked
 from lightning_prom.layers import QuantLayer
 
 _FRESH_LENGTH = math.sqrt(2)  # of one output's weights under He's initialization
@@ -23,8 +24,7 @@ class NormStatistics(ExitStack):
         self._seen: dict[_BatchNorm, list[tuple[int, Tensor, Tensor]]] = defaultdict(list)
 
     def __enter__(self) -> "NormStatistics":
-        for norm in self.norms:
-            self.enter_context(norm.register_forward_pre_hook(self._note))
+        self.enter_context(hooked(self.norms, before=self._note))
         return self
 
     def adopt(self) -> None:
@@ -41,9 +41,9 @@ class NormStatistics(ExitStack):
             if variance.isfinite().all():
                 _restate(norm, mean, variance)
 
-    def _note(self, norm: _BatchNorm, args: tuple[Tensor, ...]) -> None:
-        if args and args[0].numel():
-            values = args[0].to(torch.promote_types(args[0].dtype, torch.float32))
+    def _note(self, norm: _BatchNorm, input: Tensor) -> None:
+        if input.numel():
+            values = input.to(torch.promote_types(input.dtype, torch.float32))
             dims = (0, *range(2, values.ndim))
             mean = values.mean(dims, keepdim=True)
             variance = (values - mean).square_().mean(dims)

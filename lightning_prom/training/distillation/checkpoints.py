@@ -1,27 +1,24 @@
-"""A run goes on only with the teacher, the student and the photos that it began with.
+"""What a run stores beside its weights, and how the checkpoints of earlier releases are migrated.
 
-A run of version 1 also goes on by its own rules: it has no polish, its student has a PReLU for each
-ReLU6 and is neither refitted, solved for nor given another family's blocks, and its photos were set
-aside by their position. If it had frozen its first blocks, they learn again, but are still not
-compared with the teacher's.
+A run goes on only with the teacher, the student and the photos that it began with.
 """
 
 import os
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 from itertools import zip_longest
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from lightning_prom.errors import PROMError
 from lightning_prom.files import PathLike
 from lightning_prom.training.data.inventory import changes
-from lightning_prom.training.distillation.course import Start
-from lightning_prom.training.distillation.photos import Batches, Folders
 
 KEY = "lightning_prom_distillation"
-VERSION = 2
+VERSION = 3
 
 _FOREIGN = (
     "The checkpoint is not from distilling this teacher into this student. Resume with those that "
@@ -29,12 +26,49 @@ _FOREIGN = (
 )
 
 
-class Stored(NamedTuple):
-    version: int
-    matches: int
+@dataclass(frozen=True)
+class Record:
+    """What is settled when a run begins.
+
+    Attributes:
+        teacher: Its `fingerprint`. None where an early release did not record it.
+        photos: The inventory of each folder, likewise.
+        split: The rule by which photos are set aside.
+        anneals_solved: As in `Setup`.
+        has_initializer: Whether today's initializers give the student the form that it has.
+    """
+
+    teacher: Tensor | None = None
+    photos: Sequence[dict[str, int]] | None = None
+    split: str = "name"
+    anneals_solved: bool = False
+    has_initializer: bool = True
+
+    def check(self, teacher: Tensor, photos: Sequence[dict[str, int]]) -> None:
+        if self.teacher is None or self.photos is None:
+            return
+        if self.teacher.shape != teacher.shape:
+            raise PROMError(_FOREIGN)
+        if not torch.allclose(self.teacher, teacher, rtol=1e-5):
+            raise PROMError(
+                "The teacher has other weights than when the run began. Resume with the teacher "
+                "that it began with, or start a new run."
+            )
+        for old, new in zip_longest(self.photos, photos):
+            if changed := changes(old or {}, new or {}):
+                raise PROMError(
+                    f"The photos have changed since the run began ({changed}). Put them back as "
+                    "they were, or start a new run."
+                )
 
 
-def read(path: PathLike) -> Stored:
+def fingerprint(network: nn.Module) -> Tensor:
+    """The norm of each parameter. Unlike a hash, it holds on a machine that rounds differently."""
+    return torch.stack([p.detach().cpu().double().norm() for p in network.parameters()])
+
+
+def read(path: PathLike) -> tuple[Record, list[str]]:
+    """With the keys of its state dict."""
     if not Path(path).is_file():
         raise PROMError(f"There is no checkpoint {os.fspath(path)}. Check the path.")
     checkpoint = torch.load(path, "cpu", mmap=True, weights_only=True)
@@ -42,33 +76,32 @@ def read(path: PathLike) -> Stored:
         raise PROMError(_FOREIGN)
     if checkpoint[KEY]["version"] > VERSION:
         raise PROMError("The checkpoint is from a newer release. Upgrade lightning-prom.")
-    matches = {key.split(".")[1] for key in checkpoint["state_dict"] if key.startswith("matches.")}
-    return Stored(checkpoint[KEY]["version"], len(matches))
+    migrate(checkpoint)
+    record = Record(**{field.name: checkpoint[KEY][field.name] for field in fields(Record)})
+    return record, [*checkpoint["state_dict"]]
 
 
-def origins(start: Start, photos: Folders | Batches) -> dict[str, Any]:
-    return {"teacher": start.teacher_sizes, "photos": photos.inventory}
+def migrate(checkpoint: dict[str, Any]) -> None:
+    """Bring it to today's version, in place."""
+    stored, state = checkpoint[KEY], checkpoint["state_dict"]
+    matches = [key for key in state if key.startswith("matches.")]
+    if stored["version"] == 1:
+        # Its student keeps its weights, and the last adapter, which is part of its last layer.
+        last = f"matches.{max((int(key.split('.')[1]) for key in matches), default=0)}."
+        has_adapter = last + "weight" in state
+        for key in matches:
+            tensor = state.pop(key)
+            if has_adapter and key.startswith(last):
+                state[key.replace(last, "matches.0.")] = tensor
+        checkpoint["optimizer_states"] = []
+        checkpoint.get("callbacks", {}).pop("_QuietCallback", None)
+        known = Record(split="position", has_initializer=False)
+        checkpoint[KEY] = vars(known) | stored
+    elif stored["version"] == 2:
+        checkpoint[KEY] = vars(Record(split="name", anneals_solved=bool(matches))) | stored
 
 
-def check(
-    checkpoint: dict[str, Any], module: nn.Module, start: Start, photos: Folders | Batches
-) -> None:
-    checkpoint.get("callbacks", {}).pop("_QuietCallback", None)  # which version 1 had
-    now = origins(start, photos)
-    before = now | checkpoint[KEY]  # version 1 has no origins
-    shapes = [
-        {k: v.shape for k, v in s.items()} for s in (checkpoint["state_dict"], module.state_dict())
-    ]
-    if shapes[0] != shapes[1] or before["teacher"].shape != now["teacher"].shape:
+def check_shapes(checkpoint: dict[str, Any], module: nn.Module) -> None:
+    ours, stored = module.state_dict(), checkpoint["state_dict"]
+    if {k: v.shape for k, v in ours.items()} != {k: v.shape for k, v in stored.items()}:
         raise PROMError(_FOREIGN)
-    if not torch.allclose(before["teacher"].cpu(), now["teacher"], rtol=1e-5):
-        raise PROMError(
-            "The teacher has other weights than when the run began. Resume with the teacher that "
-            "it began with, or start a new run."
-        )
-    for old, new in zip_longest(before["photos"], now["photos"]):
-        if changed := changes(old or {}, new or {}):
-            raise PROMError(
-                f"The photos have changed since the run began ({changed}). Put them back as they "
-                "were, or start a new run."
-            )

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from lightning_prom.conversion.observing import recording
 from lightning_prom.ptq.channels import scale_features
 from lightning_prom.ptq.families import Outline, outline
 from lightning_prom.ptq.warmstart import adopt_statistics
-from lightning_prom.training.distillation.course import Start
+from lightning_prom.training.distillation.start import Start
 
 
 def make_ready_to_train(student: nn.Module, start: Start, batches: Sequence[Tensor]) -> None:
@@ -18,13 +19,12 @@ def make_ready_to_train(student: nn.Module, start: Start, batches: Sequence[Tens
         if 0 < size < 1:
             scale_features(known, 1 / size)
     # Folded norms have kept the statistics of the first weights, which train mode would not use.
-    adopt_statistics(student, batches, nn.Module.__call__, set(student.modules()))
+    adopt_statistics(student, batches)
 
 
 @torch.no_grad()
 def _size_of_features(student: nn.Module, known: Outline, images: Tensor) -> float:
     """The RMS of what the head reads."""
-    seen: list[Tensor] = []
-    with known.head.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0])):
-        student(images.clone())
-    return float(seen[0].square().mean().sqrt())
+    with recording([known.head], lambda _, features, __: features.square().mean().sqrt()) as sizes:
+        student(images)
+    return float(sizes[known.head][0])

@@ -8,7 +8,12 @@ from torch import Tensor, nn
 from lightning_prom.models.architectures import find_head
 from lightning_prom.models.info import describe
 from lightning_prom.training.batches import logits_of
-from lightning_prom.training.distillation.matching import LearnedMatch, Match, maps_of, recording
+from lightning_prom.training.distillation.matching import (
+    LearnedMatch,
+    Match,
+    maps_of,
+    recording_maps,
+)
 
 
 @dataclass(frozen=True)
@@ -70,7 +75,7 @@ def lend_head(
 def _pooling_head(network: nn.Module, name: str, images: Tensor) -> nn.Linear | None:
     """The last layer, if the logits are what it makes of the average of the named map."""
     head = find_head(network)
-    with recording(network, [name]) as maps:
+    with recording_maps(network, [name]) as maps:
         logits = logits_of(network(images[:2].clone()))
     if not isinstance(head, nn.Linear) or head.bias is None:
         return None

@@ -8,8 +8,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_prom.training.distillation.head import Head
-from lightning_prom.training.distillation.lessons import sized_as
 from lightning_prom.training.distillation.matching import Match
+from lightning_prom.training.distillation.replay import sized_as
 
 NO_LABEL = -1
 _LABEL_SHARE = 0.2

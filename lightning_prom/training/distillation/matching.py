@@ -2,17 +2,18 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from functools import partial
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from lightning_prom.conversion.observing import hooked
+from lightning_prom.ptq.channel_map import ChannelMap
 from lightning_prom.ptq.channels import Place, last_place
-from lightning_prom.ptq.families import outline
-from lightning_prom.ptq.repeats import Repeats
+from lightning_prom.ptq.families import module_names, outline, outline_of
+from lightning_prom.ptq.regression import ridge
 
 _STRIDES = 3  # of unrelated networks, only the coarsest maps are compared
 _RIDGE = 0.1
@@ -35,17 +36,21 @@ class Match(nn.Module):
         return features
 
 
-class RepeatedMatch(Match):
-    """The student's channels are scaled repeats of the teacher's."""
+class MappedMatch(Match):
+    """The student's channels are scaled copies of the teacher's."""
 
     source: Tensor
     reading: Tensor
 
-    def __init__(self, student: str, teacher: str, repeats: Repeats, factor: Tensor) -> None:
+    def __init__(
+        self, student: str, teacher: str, channels: ChannelMap, factor: Tensor | None
+    ) -> None:
         super().__init__(student, teacher)
-        self._count = repeats.count
-        self.register_buffer("source", repeats.source)
-        self.register_buffer("reading", repeats.reading() / factor[repeats.source])
+        self._count = channels.count
+        self.register_buffer("source", channels.source)
+        self.register_buffer("reading", channels.reading())
+        if factor is not None:  # by which the teacher's channels were rescaled for the student
+            self.reading /= factor[channels.source]
 
     def forward(self, features: Tensor) -> Tensor:
         features, n = features * self.reading, self._count
@@ -60,17 +65,9 @@ class LearnedMatch(Match):
 
     def __init__(self, student: str, teacher: str, inputs: Tensor, targets: Tensor) -> None:
         super().__init__(student, teacher)
-        self.fit(inputs, targets)
-
-    def fit(self, inputs: Tensor, targets: Tensor) -> None:
         x, y = inputs.flatten(0, -2), targets.flatten(0, -2)
-        centred = x - x.mean(0)
-        covariance = centred.T @ centred / len(x)
-        ridge = (_RIDGE + x.shape[1] / len(x)) * covariance.diagonal().mean() + 1e-12
-        covariance.diagonal().add_(ridge)
-        weight = torch.linalg.solve(covariance, centred.T @ y / len(x)).T
-        self.weight = nn.Parameter(weight.contiguous())
-        self.bias = nn.Parameter(y.mean(0) - weight @ x.mean(0))
+        fit = ridge(x, y, shared=_RIDGE + x.shape[1] / len(x))
+        self.weight, self.bias = nn.Parameter(fit.weight.contiguous()), nn.Parameter(fit.bias)
 
     def forward(self, features: Tensor) -> Tensor:
         return F.linear(features, self.weight, self.bias)
@@ -90,19 +87,17 @@ class LearnedMatch(Match):
 
 
 @contextmanager
-def recording(network: nn.Module, names: Iterable[str]) -> Iterator[dict[str, Tensor]]:
+def recording_maps(network: nn.Module, names: Iterable[str]) -> Iterator[dict[str, Tensor]]:
     """The maps that the named modules return, with channels last, in the order of their return."""
     maps: dict[str, Tensor] = {}
+    named = {network.get_submodule(name): name for name in names}
 
-    def note(name: str, module: nn.Module, inputs: Any, output: Any) -> None:
-        maps.pop(name, None)
+    def note(module: nn.Module, _: Any, output: Any) -> None:
+        maps.pop(named[module], None)
         if isinstance(output, Tensor) and output.ndim == 4:
-            maps[name] = output.permute(0, 2, 3, 1)
+            maps[named[module]] = output.permute(0, 2, 3, 1)
 
-    with ExitStack() as hooks:
-        for name in dict.fromkeys(names):
-            hook = network.get_submodule(name).register_forward_hook(partial(note, name))
-            hooks.enter_context(hook)
+    with hooked(named, after=note):
         yield maps
 
 
@@ -112,9 +107,8 @@ def stage_ends(network: nn.Module, images: Tensor) -> dict[torch.Size, str]:
     inner = {m for b in (known.blocks if known else ()) for m in list(b.module.modules())[1:]}
     names = [name for name, module in network.named_modules() if module not in inner]
     calls: Counter[nn.Module] = Counter()
-    with torch.no_grad(), recording(network, names) as maps, ExitStack() as hooks:
-        for module in network.modules():
-            hooks.enter_context(module.register_forward_hook(lambda m, *_: calls.update([m])))
+    counting = hooked(network.modules(), before=lambda module, _: calls.update([module]))
+    with counting, torch.no_grad(), recording_maps(network, names) as maps:
         network(images[:2].clone())
     once = {n: map_ for n, map_ in maps.items() if calls[network.get_submodule(n)] == 1}
     return {map_.shape[1:3]: name for name, map_ in once.items() if map_.shape[1:3] != (1, 1)}
@@ -123,13 +117,13 @@ def stage_ends(network: nn.Module, images: Tensor) -> dict[torch.Size, str]:
 def block_matches(
     student: nn.Module,
     teacher: nn.Module,
-    repeats: dict[Place, Repeats],
+    maps: dict[Place, ChannelMap],
     factors: dict[Place, Tensor],
-    first_stage: int,
+    first_stage: int = 0,
 ) -> list[Match]:
-    """Each block of an heir with the block that it inherited from, and the tail with the tail."""
+    """Each block with the block that it inherited from, and the tail with the tail."""
     return [
-        RepeatedMatch(ours, theirs, repeats[place], factors[place])
+        MappedMatch(ours, theirs, maps[place], factors.get(place))
         for ours, theirs, place in _block_pairs(student, teacher)
         if place >= (first_stage,)
     ]
@@ -155,9 +149,7 @@ def variance_of(map_: Tensor) -> Tensor:
 
 
 def _block_pairs(student: nn.Module, teacher: nn.Module) -> list[tuple[str, str, Place]]:
-    new, old = outline(student), outline(teacher)
-    assert new is not None and old is not None
-    names = {m: name for network in (student, teacher) for name, m in network.named_modules()}
+    new, old, names = outline_of(student), outline_of(teacher), module_names(student, teacher)
     pairs: list[tuple[str, str, Place]] = []
     for s, (ours, theirs) in enumerate(zip(new.stages, old.stages, strict=True)):
         # Where the depths differ, the stage's last blocks still end in the same place.
@@ -169,15 +161,16 @@ def _block_pairs(student: nn.Module, teacher: nn.Module) -> list[tuple[str, str,
     return pairs
 
 
+def stride_pairs(student: nn.Module, teacher: nn.Module, images: Tensor) -> list[tuple[str, str]]:
+    """The last maps of each size that both have."""
+    ours, theirs = stage_ends(student, images), stage_ends(teacher, images)
+    return [(ours[size], theirs[size]) for size in theirs if size in ours][-_STRIDES:]
+
+
 def stride_matches(
-    student: nn.Module, teacher: nn.Module, batches: Sequence[Tensor], is_copy: bool
+    student: nn.Module, teacher: nn.Module, batches: Sequence[Tensor]
 ) -> list[Match]:
-    """The last maps of each size that both have. Those of a copy need no adapter."""
-    ours, theirs = stage_ends(student, batches[0]), stage_ends(teacher, batches[0])
-    pairs = [(ours[size], theirs[size]) for size in theirs if size in ours][-_STRIDES:]
-    if is_copy:
-        return [Match(*pair) for pair in pairs]
-    return learned_matches(student, teacher, pairs, batches)
+    return learned_matches(student, teacher, stride_pairs(student, teacher, batches[0]), batches)
 
 
 def learned_matches(
@@ -192,7 +185,7 @@ def learned_matches(
 def maps_of(network: nn.Module, names: list[str], batches: Sequence[Tensor]) -> dict[str, Tensor]:
     results = []
     for batch in batches:
-        with recording(network, names) as maps:
+        with recording_maps(network, names) as maps:
             network(batch.clone())
         results.append(maps)
     return {name: torch.cat([maps[name] for maps in results]) for name in names}

@@ -26,7 +26,7 @@ from lightning_prom.training.data.folders import existing_folder
 from lightning_prom.training.data.inventory import inventory
 from lightning_prom.training.data.loading import ImageLoader, Images, worker_options
 from lightning_prom.training.data.samples import Samples
-from lightning_prom.training.distillation import resident
+from lightning_prom.training.distillation import gpu_cache
 from lightning_prom.training.distillation.losses import NO_LABEL
 
 FEWEST = 40
@@ -49,9 +49,9 @@ class Folders:
         folders: Sequence[PathLike],
         preprocessing: Preprocessing,
         classes: Sequence[str] = (),
-        splits_by_position: bool = False,
+        split: str = "name",
     ) -> None:
-        """Runs of the first format set photos aside by their position in a shuffled list."""
+        """`split` names the rule that sets photos aside. A resumed run keeps its own."""
         roots = [existing_folder(folder) for folder in folders]
         found = [list(image_files(root)) for root in roots]
         if empty := [str(root) for root, paths in zip(roots, found, strict=True) if not paths]:
@@ -62,7 +62,7 @@ class Folders:
         paths = list({os.path.realpath(p): p for p in itertools.chain(*found)}.values())
         _check_enough(len(paths))
         random.Random(0).shuffle(paths)
-        aside = paths[: _how_many_aside(len(paths))] if splits_by_position else _set_aside(paths)
+        aside = paths[: _how_many_aside(len(paths))] if split == "position" else _set_aside(paths)
         rest = [*itertools.filterfalse(set(aside).__contains__, paths)]
         numbers = {name: number for number, name in enumerate(classes)}
         self.labels = torch.tensor([numbers.get(Path(p).parent.name, NO_LABEL) for p in rest])
@@ -72,7 +72,7 @@ class Folders:
         self._rest = Samples((path, index) for index, path in enumerate(rest))
         self._preprocessing = preprocessing
         self._reported: set[str] = set()
-        self._resident: resident.ResidentPhotos | None = None
+        self._cache: gpu_cache.GPUCache | None = None
 
     def __len__(self) -> int:
         return len(self._rest)
@@ -90,9 +90,9 @@ class Folders:
     def hold_on(self, device: torch.device, workers: int) -> None:
         """Decode all photos once and keep them on a GPU, if it has room."""
         steps = self._preprocessing
-        if self._resident is None and resident.fit_on(device, len(self), steps.input_size):
+        if self._cache is None and gpu_cache.fit_on(device, len(self), steps.input_size):
             batches = self._loader(steps.framing(), 8 * _BATCH, range(len(self)), workers)
-            self._resident = resident.ResidentPhotos(batches, self.labels, device)
+            self._cache = gpu_cache.GPUCache(batches, self.labels, device)
 
     def crops(
         self, size: Size, batch_size: int, weights: Tensor | None = None, workers: int = 0
@@ -101,8 +101,8 @@ class Folders:
         weights = torch.ones(len(self)) if weights is None else weights
         is_full_size = sides(size) >= sides(self._preprocessing.image_size)
         least = _LEAST_AREA_AT_FULL_SIZE if is_full_size else _LEAST_AREA
-        if self._resident:
-            return self._resident.crops(size, batch_size, weights, least)
+        if self._cache:
+            return self._cache.crops(size, batch_size, weights, least)
         crop = partial(_random_crop, sides(size), least, self._preprocessing.interpolation)
         sampler = WeightedRandomSampler(weights, 4096 * batch_size)  # type: ignore[arg-type]
         loader = self._loader([crop, v2.RandomHorizontalFlip()], batch_size, sampler, workers)

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -22,21 +22,22 @@ from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.models.pretrained import metadata_of
 from lightning_prom.ptq.families import outline
 from lightning_prom.runtime.preprocessing import Size, checked_size, sides
-from lightning_prom.training.distillation import checkpoints
-from lightning_prom.training.distillation.course import Course, Crops
+from lightning_prom.training.distillation import checkpoints, initializers
+from lightning_prom.training.distillation.annealing import Annealing
 from lightning_prom.training.distillation.finish import make_ready_to_train
-from lightning_prom.training.distillation.hardening import Hardening
+from lightning_prom.training.distillation.initializers.own_weights import from_checkpoint
 from lightning_prom.training.distillation.photos import Batches, Folders, first_images, folders_in
-from lightning_prom.training.distillation.rounding import Rounding
 from lightning_prom.training.distillation.schedule import Schedule
-from lightning_prom.training.distillation.start import start
+from lightning_prom.training.distillation.settings import Settings
+from lightning_prom.training.distillation.start import Setup
+from lightning_prom.training.distillation.straight_through import StraightThrough
 from lightning_prom.training.launching import new_trainer
 from lightning_prom.training.metadata import has_made
 from lightning_prom.training.norms import NormClasses
 
 _SMALL_CROP = 128
-_CALIBRATION_IMAGES = 128
-_HARDENING_BATCH, _ROUNDING_BATCH, _GPU_BATCH = 16, 32, 128
+_CALIBRATION_IMAGES, _PREPARING_BATCH = 128, 16
+_ANNEALING_BATCH, _PLAIN_BATCH, _GPU_BATCH = 16, 32, 128
 
 
 def distill(
@@ -96,35 +97,47 @@ def distill(
         check_number("smallest_size", smallest_size, least=1, whole=True)
     if limits := sorted({"max_epochs", "max_steps", "max_time"} & trainer_options.keys()):
         raise PROMError(f"Set the length of the run with minutes or steps, not {limits[0]}.")
-    stored = None if ckpt_path is None else checkpoints.read(ckpt_path)
-    version = stored.version if stored else checkpoints.VERSION
     trainer = _trainer(trainer_options)
-    on_cpu = _is_on_cpu(trainer)
+    on_cpu, is_new = _is_on_cpu(trainer), ckpt_path is None
+    record, keys = checkpoints.Record(anneals_solved=not on_cpu), list[str]()
+    if ckpt_path is not None:
+        record, keys = checkpoints.read(ckpt_path)
 
     facts = with_metadata(metadata_of(teacher), teacher, **preprocessing or {})
-    photos = _photos(images, facts, version)
+    photos = _photos(images, facts, record.split)
+    fingerprint = checkpoints.fingerprint(teacher)
+    record.check(fingerprint, photos.inventory)
+    record = replace(record, teacher=fingerprint, photos=photos.inventory)
     whole = (facts.preprocessing or Preprocessing()).image_size  # of no matter to a DataLoader
     small = _small_crop(teacher, student, whole)
-    usual = small if on_cpu or version == 1 else whole
+    usual = small if on_cpu else whole
     crop = checked_size("image_size", usual if image_size is None else image_size)
-    full, guessing = max(crop, whole, key=sides), min(crop, small, key=sides)
+    full = max(crop, whole, key=sides)
 
-    with torch.random.fork_rng(devices=[]):
+    with torch.random.fork_rng(devices=[]), torch.no_grad():
         torch.manual_seed(0)  # every process, and a resumed run, starts from the same network
-        batches = first_images(photos.crops(crop, 16), _CALIBRATION_IMAGES)
-        frees_solved = stored.matches > 0 if stored else not on_cpu  # which takes many crops
-        begun = start(teacher, student, batches, version == 1, frees_solved)
-        if stored and version == 1:
-            del begun.matches[: -stored.matches]
-        on_a_core = _HARDENING_BATCH if begun.hardens else _ROUNDING_BATCH
-        batch_size = batch_size or (on_a_core if on_cpu else _GPU_BATCH)
-        crops = Crops(crop, full, guessing, batch_size, reuse, smallest_size, balance)
-        only_polishes = bool(begun.plan) and not frees_solved
-        course = Course(photos, crops, schedule, lr_factor, version, bool(stored), only_polishes)
-        if trainer.is_global_zero and not stored:
-            waiting = " Preparing it can take some minutes." if begun.plan or begun.donor else ""
-            print(f"The student starts from {begun.origin}.{waiting}", flush=True)
-        module = Hardening(begun, course, batches) if begun.hardens else Rounding(begun, course)
+        batches = first_images(photos.crops(crop, _PREPARING_BATCH), _CALIBRATION_IMAGES)
+        crops = _preparing_crops(photos, full) if is_new else None
+        setup = Setup(teacher, student, batches, crops, schedule, record.anneals_solved)
+        initializer = initializers.choose(setup)
+        if is_new and trainer.is_global_zero:
+            print(f"The student starts from {initializers.ORIGINS[initializer]}.", flush=True)
+        start = initializer(setup) if record.has_initializer else from_checkpoint(setup, keys)
+    on_a_core = _ANNEALING_BATCH if start.folded else _PLAIN_BATCH
+    settings = Settings(
+        photos=photos,
+        schedule=schedule,
+        record=record,
+        crop_size=crop,
+        full_size=full,
+        look_size=min(crop, small, key=sides),
+        batch_size=batch_size or (on_a_core if on_cpu else _GPU_BATCH),
+        reuse=reuse,
+        smallest_size=smallest_size,
+        balance=balance,
+        lr_factor=lr_factor,
+    )
+    module = (Annealing if start.folded else StraightThrough)(setup, start, settings)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "You're resuming from a checkpoint that ended")
         warnings.filterwarnings("ignore", r"Found \d+ module\(s\) in eval mode")
@@ -135,11 +148,15 @@ def distill(
     result = module.student().cpu()
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
-        make_ready_to_train(
-            result, begun, first_images(photos.crops(full, 16), _CALIBRATION_IMAGES)
-        )
+        last = first_images(photos.crops(full, _PREPARING_BATCH), _CALIBRATION_IMAGES)
+        make_ready_to_train(result, start, last)
     attach(result, _description(result, student, facts, photos, batches[0]))
     return result
+
+
+def _preparing_crops(photos: Folders | Batches, size: Size) -> Iterator[Tensor]:
+    for images, _ in photos.crops(size, _PREPARING_BATCH):
+        yield images.to("cpu", torch.float32, memory_format=torch.channels_last)
 
 
 def _description(
@@ -165,12 +182,12 @@ def _description(
     )
 
 
-def _photos(images: object, teacher: Description, version: int) -> Folders | Batches:
+def _photos(images: object, teacher: Description, split: str) -> Folders | Batches:
     if isinstance(images, DataLoader):
         return Batches(images)
     folders = folders_in(images)
-    if version == 1:  # which took ImageNet's preprocessing where the teacher had none
-        return Folders(folders, teacher.preprocessing or Preprocessing(), splits_by_position=True)
+    if split == "position":  # such runs took ImageNet's preprocessing where the teacher had none
+        return Folders(folders, teacher.preprocessing or Preprocessing(), split=split)
     if teacher.preprocessing is None:
         raise PROMError(
             "The teacher does not record how to prepare a photo for it. Give the values that it "
@@ -178,7 +195,7 @@ def _photos(images: object, teacher: Description, version: int) -> Folders | Bat
             "0.406), 'std': (0.229, 0.224, 0.225)}, or with prom distill's --teacher-size, --mean "
             "and --std."
         )
-    return Folders(folders, teacher.preprocessing, teacher.classes or ())
+    return Folders(folders, teacher.preprocessing, teacher.classes or (), split)
 
 
 def _small_crop(teacher: nn.Module, student: nn.Module | str | None, whole: Size) -> Size:

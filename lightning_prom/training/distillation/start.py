@@ -1,101 +1,136 @@
-"""Choose what a student starts from, by how it is related to its teacher."""
+"""What an initializer is given, and the two kinds of start that it can return."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
-from torch.optim.swa_utils import update_bn
 
 from lightning_prom.conversion import Scheme, convert
-from lightning_prom.conversion.inspection import is_trained, wholly_uncompiled
+from lightning_prom.conversion.inspection import wholly_uncompiled
 from lightning_prom.errors import PROMError
 from lightning_prom.layers import PReLU, is_converted, set_rounding
-from lightning_prom.models.architectures import (
-    build,
-    head_size,
-    identify,
-    replace_head,
-    silence_residual_branches,
-)
+from lightning_prom.models.architectures import build, head_size, identify, replace_head
 from lightning_prom.models.pretrained import metadata_of
-from lightning_prom.ptq.channels import equalize
-from lightning_prom.ptq.families import has_relu6, outline, parts_before
-from lightning_prom.ptq.inheritance import (
-    are_related,
-    with_float_weights,
-)
-from lightning_prom.ptq.transplant import STAGES, by_map_size, can_transplant, straighten
-from lightning_prom.ptq.warmstart import fit_codes, warm_start
+from lightning_prom.ptq import folding
+from lightning_prom.ptq.families import outline
+from lightning_prom.ptq.inheritance import with_float_weights
 from lightning_prom.training.batches import logits_of
-from lightning_prom.training.distillation import folding, matching
-from lightning_prom.training.distillation.course import OWN, TEACHERS, Start
-from lightning_prom.training.distillation.front import first_blocks
-from lightning_prom.training.distillation.head import is_taught, lend_head
-from lightning_prom.training.distillation.heirs import as_an_heir, note_statistics
-from lightning_prom.training.distillation.returning import as_returning, can_return
+from lightning_prom.training.distillation.head import Head, is_taught, lend_head
+from lightning_prom.training.distillation.matching import Match, maps_of, variance_of
+from lightning_prom.training.distillation.schedule import Schedule
+
+_POLISH = 0.25
 
 
-@torch.no_grad()
-def start(
-    teacher: nn.Module,
-    wanted: nn.Module | str | None,
-    batches: Sequence[Tensor],
-    is_version_1: bool = False,
-    frees_solved: bool = False,
-) -> Start:
-    """Neither network is changed. A resumed run of version 1 must start as it did then.
+class Setup:
+    """Copies of both networks, on the CPU, which an initializer may change.
 
-    With `frees_solved`, codes that are solved for go on to learn, as a returning student's do.
+    Attributes:
+        batches: A few crops of the size that the student learns from.
+        crops: Full-size ones without end. A resumed run has none, and skips all that needs them.
+            Such work may therefore change only what a checkpoint holds.
+        frozen: The teacher in a form that is quick to run. This one stays as it is.
+        keeps_head: Whether the student's last layer knows the teacher's classes.
+        anneals_solved: Whether codes that are solved for go on to learn. That takes many crops.
     """
-    source = with_float_weights(teacher)
-    frozen = copy.deepcopy(source)
-    classes = _outputs("teacher", frozen, batches[0])
-    layers = [name for name, part in frozen.named_modules() if isinstance(part, nn.Conv2d)]
-    folding.freeze(frozen, layers, batches[0])
 
-    is_its_name = isinstance(wanted, str) and identify(teacher, wanted) == wanted
-    if wanted is None or wanted is teacher or is_its_name:
-        wanted = source
-    student, is_copy = _own_student(wanted, classes, batches[0]), wanted is source
-    if not is_version_1:  # rounding a ternary teacher's weights a second time would shrink them
-        set_rounding(source.modules(), weight=False)
-    keeps_head = is_taught(student, frozen, metadata_of(teacher).labels, batches[0])
-    if are_related(source, student) and (is_copy or not is_trained(student)):
-        begun = as_an_heir(source, frozen, student, batches, is_version_1)
-    elif is_copy:
-        matches = matching.stride_matches(student, frozen, batches, is_copy=True)
-        begun = Start(frozen, student, matches, TEACHERS)
-    elif not is_version_1 and _can_host(source, student):
-        begun = _as_a_host(source, frozen, student, batches)
-    elif not is_version_1 and can_return(student):
-        begun = as_returning(source, frozen, student, batches, keeps_head)
-    else:
-        begun = _as_a_stranger(source, frozen, student, batches)
+    @torch.no_grad()
+    def __init__(
+        self,
+        teacher: nn.Module,
+        student: nn.Module | str | None,
+        batches: Sequence[Tensor],
+        crops: Iterator[Tensor] | None,
+        schedule: Schedule,
+        anneals_solved: bool = False,
+    ) -> None:
+        self.batches, self.crops, self.schedule = batches, crops, schedule
+        self.teacher, self.anneals_solved = with_float_weights(teacher), anneals_solved
+        self.frozen = copy.deepcopy(self.teacher)
+        self.classes = _outputs("teacher", self.frozen, batches[0])
+        convs = [part for part in self.frozen.modules() if isinstance(part, nn.Conv2d)]
+        folding.freeze(self.frozen, convs, batches[0])
+        self.frozen.requires_grad_(False)
+        if _takes_channels_last(teacher):
+            self.frozen.to(memory_format=torch.channels_last)
 
-    if begun.origin == TEACHERS:
-        _convert(student, keeps_relu6=has_relu6(source) and not is_version_1)
-        begun.hardens = folding.can_fold(student)
-        if not begun.hardens:
-            fit_codes(student, batches, progress=False)
-    if begun.plan and frees_solved:
-        set_rounding(student.modules(), weight=False, input=False)  # it has no codes yet
-        unwidened, keeps_head = with_float_weights(teacher), True
-        begun.matches = matching.stride_matches(student, unwidened, batches, is_copy=False)
-        begun.fixed = first_blocks(student)
+        is_its_name = isinstance(student, str) and identify(teacher, student) == student
+        if student is None or student is teacher or is_its_name:
+            student = self.teacher
+        self.is_copy = student is self.teacher
+        self.student = _own_student(student, self.classes, batches[0])
+        # Rounding a ternary teacher's weights a second time would shrink them.
+        set_rounding(self.teacher.modules(), weight=False)
+        labels = metadata_of(teacher).labels
+        self.keeps_head = is_taught(self.student, self.frozen, labels, batches[0])
 
-    begun.classes = classes
-    begun.teacher_sizes = torch.stack([p.double().norm().cpu() for p in teacher.parameters()])
-    maps = matching.maps_of(frozen, [match.teacher for match in begun.matches], batches[:2])
-    for match in begun.matches:
-        match.variance = matching.variance_of(maps[match.teacher])
-    if begun.matches:
-        begun.head = lend_head(frozen, student, begun.matches[-1], batches, keeps_head)
-    begun.takes_channels_last = _takes_channels_last(student)
-    if _takes_channels_last(teacher):
-        frozen.to(memory_format=torch.channels_last)
-    frozen.requires_grad_(False)
-    return begun
+
+@dataclass
+class Start:
+    """A student before the first step.
+
+    Attributes:
+        student: The PROM network that becomes the result.
+        folded: The form of it that is annealed. Without one, the student itself is trained.
+        is_blockwise: Whether it is compared with the teacher after each block.
+        polish: The share of the run that is a polish.
+    """
+
+    student: nn.Module
+    matches: list[Match]
+    head: Head | None
+    folded: folding.Folded | None = None
+    is_blockwise: bool = False
+    polish: float = _POLISH
+
+    @property
+    def network(self) -> nn.Module:
+        """The one that trains."""
+        return self.folded.network if self.folded else self.student
+
+
+def plain_start(setup: Setup, matches: list[Match], is_blockwise: bool = False) -> Start:
+    """For a student that trains as PROM networks always do."""
+    start = Start(setup.student, matches, _head(setup, matches), is_blockwise=is_blockwise)
+    if _takes_channels_last(setup.student):
+        setup.student.to(memory_format=torch.channels_last)
+    return start
+
+
+def folded_start(
+    setup: Setup,
+    matches: list[Match],
+    finer: float = 1,
+    idle: Iterable[str] = (),
+    has_codes: bool = False,
+) -> Start:
+    """For one that is annealed. Its weights are float ones, unless it `has_codes`."""
+    head = _head(setup, matches)
+    weights = with_float_weights(setup.student) if has_codes else setup.student
+    folded = folding.fold(weights, setup.batches, finer, idle)
+    if _takes_channels_last(setup.student):
+        folded.network.to(memory_format=torch.channels_last)
+    return Start(setup.student, matches, head, folded)
+
+
+def convert_trained(student: nn.Module, keeps_relu6: bool) -> None:
+    """Trained weights can depend on the clipping so much that training never makes up for it."""
+    if not is_converted(student):
+        for part in convert(student, Scheme(prelu=False if keeps_relu6 else None)).modules():
+            if isinstance(part, PReLU):  # even where no norm shows that the network is trained
+                part.weight.zero_()
+
+
+def _head(setup: Setup, matches: list[Match]) -> Head | None:
+    """The matches are completed on the way, with the variances of the teacher's maps."""
+    if not matches:
+        return None
+    maps = maps_of(setup.frozen, [match.teacher for match in matches], setup.batches[:2])
+    for match in matches:
+        match.variance = variance_of(maps[match.teacher])
+    return lend_head(setup.frozen, setup.student, matches[-1], setup.batches, setup.keeps_head)
 
 
 def _takes_channels_last(network: nn.Module) -> bool:
@@ -117,59 +152,6 @@ def _own_student(wanted: nn.Module | str, classes: int, images: Tensor) -> nn.Mo
     if outputs != classes:
         replace_head(student, classes)
     return student
-
-
-def _convert(student: nn.Module, keeps_relu6: bool) -> None:
-    """Trained weights can depend on the clipping so much that training never makes up for it."""
-    if not is_converted(student):
-        for part in convert(student, Scheme(prelu=False if keeps_relu6 else None)).modules():
-            if isinstance(part, PReLU):  # even where no norm shows that the network is trained
-                part.weight.zero_()
-
-
-def _can_host(source: nn.Module, student: nn.Module) -> bool:
-    donor, host = outline(source), outline(student)
-    is_free = not (is_converted(source) or is_converted(student) or is_trained(student))
-    return bool(is_free and donor and host and can_transplant(donor, host))
-
-
-def _as_a_host(
-    source: nn.Module, frozen: nn.Module, student: nn.Module, batches: Sequence[Tensor]
-) -> Start:
-    """It only gets its final form here. `hosting.fill` gives it weights, unless the run resumes."""
-    _convert(student, keeps_relu6=False)
-    donor, host = outline(source), outline(student.eval())
-    assert donor and donor.tail_end and host
-    note_statistics(source, batches)
-    equalize(donor)
-    straighten(host)
-    names = {m: name for network in (student, source) for name, m in network.named_modules()}
-    ours, theirs = host.stages[-STAGES], by_map_size(donor)[-STAGES]
-    ends = (ours[-1].module, theirs[-1].module), (host.blocks[-1].module, donor.tail_end)
-    pairs = [(names[a], names[b]) for a, b in ends]
-    matches = matching.learned_matches(student, frozen, pairs, batches[:1])
-    origin, fixed = "the teacher's later blocks", parts_before(student, ours[0])
-    return Start(frozen, student, matches, origin, hardens=True, fixed=fixed, donor=source)
-
-
-def _as_a_stranger(
-    source: nn.Module, frozen: nn.Module, student: nn.Module, batches: Sequence[Tensor]
-) -> Start:
-    is_fresh = not is_trained(student)
-    if is_fresh:
-        silence_residual_branches(student)
-        convert(student)
-    elif not is_converted(student):
-        warm_start(student, batches, progress=False)
-    # The adapters must fit the maps of training, where norms go by these photos.
-    update_bn([batch.clone() for batch in batches], student)
-    origin = "random weights" if is_fresh else OWN
-    if are_related(source, student.eval()) and (
-        matches := matching.earlier_matches(student, source, batches[0])
-    ):
-        return Start(frozen, student, matches, origin, is_blockwise=True)
-    matches = matching.stride_matches(student, source, batches, is_copy=False)
-    return Start(frozen, student, matches, origin)
 
 
 def _outputs(role: str, network: nn.Module, images: Tensor) -> int:

@@ -1,3 +1,5 @@
+from itertools import cycle
+
 import torch
 from lightning.pytorch import Callback
 from torch.utils.data import DataLoader
@@ -5,6 +7,9 @@ from torch.utils.data import DataLoader
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import attach
 from lightning_prom.models.preprocessing import Preprocessing
+from lightning_prom.training.distillation import initializers
+from lightning_prom.training.distillation.schedule import Schedule
+from lightning_prom.training.distillation.start import Setup
 from tests.relatives import pictures
 
 QUIET = {"accelerator": "cpu", "enable_progress_bar": False}
@@ -13,6 +18,21 @@ PREPROCESSING = Preprocessing(16, 20, (0.5,) * 3, (0.25,) * 3, "bicubic")
 
 def loader(count=200):
     return DataLoader(pictures(count, size=16), 16)
+
+
+def _setup(teacher, student, batches, steps=None):
+    """Without steps, the slow preparations are skipped."""
+    return Setup(teacher, student, batches, steps and cycle(batches), Schedule(steps=steps))
+
+
+def initializer(teacher, student):
+    return initializers.choose(_setup(teacher, student, [pictures(32)])).__name__
+
+
+@torch.no_grad()
+def start(*arguments, **options):
+    given = _setup(*arguments, **options)
+    return initializers.choose(given)(given)
 
 
 def miss(student, teacher):

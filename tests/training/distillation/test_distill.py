@@ -14,12 +14,11 @@ from torchvision.transforms import ToTensor
 from lightning_prom import PROMError, Scheme, convert, distill, inherit
 from lightning_prom.layers import QuantLayer
 from lightning_prom.ptq.families import outline
+from lightning_prom.ptq.folding import fold
 from lightning_prom.runtime.images import read_image
-from lightning_prom.training.distillation.folding import fold
-from lightning_prom.training.distillation.start import start
 from tests.relatives import as_if_trained, error, mobilenet, pictures, regnet, resnet, taught
 from tests.support import TinyNet, rules, same_state, write_photos
-from tests.training.distillation.support import PREPROCESSING, QUIET, described, loader, miss
+from tests.training.distillation.support import PREPROCESSING, QUIET, described, loader, miss, start
 
 
 @pytest.mark.parametrize(
@@ -111,7 +110,7 @@ def test_a_later_run_recovers_the_last_adapter_from_the_students_head():
         assert difference.std(0).max() < 0.05 * first(images).std(0).mean()
 
 
-def test_an_heir_starts_from_the_function_of_a_teacher_whose_relu6_clips():
+def test_a_wider_student_starts_from_the_function_of_a_teacher_whose_relu6_clips():
     teacher = as_if_trained(mobilenet())
     for block in outline(teacher).blocks:
         for _, norm in block.branch[:-1]:

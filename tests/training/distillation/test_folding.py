@@ -6,14 +6,11 @@ from torch import nn
 
 from lightning_prom import convert
 from lightning_prom.layers import quantized_layers
-from lightning_prom.training.distillation import schedule
-from lightning_prom.training.distillation.codes import harden
-from lightning_prom.training.distillation.folding import fold, unfold
-from lightning_prom.training.distillation.front import fix
-from lightning_prom.training.distillation.start import start
+from lightning_prom.ptq.folding import fold, unfold
+from lightning_prom.training.distillation.annealing import anneal
 from tests.relatives import as_if_trained, error, mobilenet, pictures, regnet, taught
 from tests.support import TinyNet
-from tests.training.distillation.support import miss
+from tests.training.distillation.support import miss, start
 
 
 @pytest.mark.parametrize("make", [mobilenet, regnet, lambda: TinyNet(5)])
@@ -28,30 +25,27 @@ def test_the_folded_form_unfolds_to_the_same_function(make):
         parameter.data += 0.1 * torch.randn_like(parameter)
     for _, layer in quantized_layers(folded):
         if layer.rule.is_ternary:
-            harden(layer.weight, progress=1)
+            anneal(layer.weight, progress=1)
     unfold(folded, norms, student)
     assert error(student, folded) < 0.2  # only the student rounds to int8
 
 
 @given(st.integers(0, 99), st.floats(0.1, 3))
-def test_hardening_alone_leads_gradually_to_plain_rounding(seed, size):
+def test_annealing_alone_leads_gradually_to_plain_rounding(seed, size):
     weight = size * torch.randn(500, generator=torch.Generator().manual_seed(seed))
     codes = weight.round().clamp(-1, 1)
     for progress in torch.linspace(0, 1, 101).tolist():
-        harden(weight, progress)
+        anneal(weight, progress)
         if progress > 0.3:
             assert (weight - codes).abs().mean() < 0.3 * (1 - progress) + 0.05
     assert torch.equal(weight, codes)
 
 
-def test_the_first_blocks_harden_early_and_do_better_than_rounding():
+def test_the_first_blocks_are_annealed_early_and_do_better_than_rounding():
     teacher, batches = taught(mobilenet()), pictures(64, size=16).split(16)
     errors = []
     for steps in (1, 100):
-        begun = start(teacher, None, batches)
-        folded, _ = fold(begun.student, batches)
-        begun.front.fit(folded, begun.teacher, batches, schedule.Schedule(steps=steps))
-        fix(folded, begun.fixed)
+        folded = start(teacher, None, batches, steps=steps).network
         codes = [layer.weight for _, layer in quantized_layers(folded) if layer.rule.is_ternary]
         assert [not w.requires_grad for w in codes] == [torch.equal(w, w.round()) for w in codes]
         assert not codes[0].requires_grad

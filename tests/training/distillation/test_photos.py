@@ -9,10 +9,10 @@ from torch.utils.data import DataLoader, IterableDataset
 
 from lightning_prom import PROMError, PROMWarning, distill
 from lightning_prom.layers import quantized_layers
-from lightning_prom.training.distillation.balance import Guesses
-from lightning_prom.training.distillation.lessons import Replay
+from lightning_prom.training.distillation.balance import Predictions
+from lightning_prom.training.distillation.gpu_cache import GPUCache
 from lightning_prom.training.distillation.photos import Folders
-from lightning_prom.training.distillation.resident import ResidentPhotos
+from lightning_prom.training.distillation.replay import ReplayBuffer
 from tests.relatives import as_if_trained, mobilenet, pictures, regnet, taught
 from tests.support import TinyNet, write_photos
 from tests.training.distillation.support import PREPROCESSING, QUIET, Seen, described, loader, miss
@@ -44,7 +44,9 @@ def test_a_failed_run_leaves_no_patch_on_dataloaders():
 
 def test_the_teacher_looks_only_at_photos_without_a_label_and_only_for_balance(monkeypatch):
     looked = []
-    monkeypatch.setattr(Guesses, "look", lambda _, batches, *__: looked.append([*batches.sampler]))
+    monkeypatch.setattr(
+        Predictions, "look", lambda _, batches, *__: looked.append([*batches.sampler])
+    )
     teacher, photos = described(as_if_trained(regnet())), write_photos(Path("photos"), 20, "abx")
     distill(teacher, photos, steps=2, balance=False, **QUIET)
     assert not looked
@@ -71,7 +73,7 @@ def test_crops_on_the_device_cover_the_photo_and_keep_its_label():
     ramp = torch.linspace(0, 1, 32)
     photo = torch.stack([ramp.expand(32, 32), ramp[:, None].expand(32, 32), torch.zeros(32, 32)])
     photos = photo + torch.arange(3.0).view(3, 1, 1, 1) * torch.eye(3)[2].view(3, 1, 1)
-    held = ResidentPhotos([(photos, torch.arange(3))], torch.tensor([7, 8, 9, 10]), photo.device)
+    held = GPUCache([(photos, torch.arange(3))], torch.tensor([7, 8, 9, 10]), photo.device)
     crops, labels = next(held.crops(16, 400, torch.tensor([1.0, 3, 0, 9]), least_area=0.25))
     assert torch.equal(crops[:, 2].mean((1, 2)).round() + 7, labels.float())
     assert set(labels.tolist()) == {7, 8}
@@ -100,7 +102,7 @@ def test_a_student_learns_from_reused_and_shrunken_crops():
 
 
 def test_replayed_crops_keep_their_own_targets_and_old_ones_go():
-    replay, drawn = Replay(3, most_bytes=20 * 4), []
+    replay, drawn = ReplayBuffer(3, most_bytes=20 * 4), []
     for crops in torch.arange(100.0).view(-1, 2, 1):
         mixed, targets = replay.mixed_with([crops, -crops])
         assert torch.equal(mixed, -targets)
@@ -124,9 +126,9 @@ def test_a_fifth_of_the_images_is_never_trained_on(images):
 def test_rare_classes_are_drawn_as_often_as_common_ones():
     classes = torch.tensor([0] * 600 + [1] * 300 + [2] * 100)
     batches = [(classes[indices], indices) for indices in torch.arange(1000).split(100)]
-    guesses = Guesses.empty(1001, 3)
-    guesses.look(batches, lambda c: 20.0 * torch.eye(3)[c], lambda: False)
-    weights = guesses.weights()
+    predictions = Predictions.empty(1001, 3)
+    predictions.look(batches, lambda c: 20.0 * torch.eye(3)[c], lambda: False)
+    weights = predictions.weights()
     shares = classes.bincount(weights[:1000]) / weights.sum()
     assert shares.min() > 0.28
     assert weights[1000] == 0

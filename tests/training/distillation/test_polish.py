@@ -1,3 +1,4 @@
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -9,7 +10,7 @@ from lightning_prom.layers import quantized_layers
 from lightning_prom.ptq.channels import scale_features
 from lightning_prom.ptq.families import outline
 from lightning_prom.runtime.images import read_image
-from lightning_prom.training.distillation import course, finish
+from lightning_prom.training.distillation import finish, start
 from tests.relatives import as_if_trained, mobilenet, regnet
 from tests.support import write_photos
 from tests.training.distillation.support import PREPROCESSING, QUIET, described, loader
@@ -38,7 +39,7 @@ def test_the_last_quarter_has_full_size_crops_and_fixed_codes_and_statistics(is_
 
 
 def test_folders_named_after_the_teachers_classes_are_labels(monkeypatch):
-    monkeypatch.setattr(course, "_POLISH", 0.9)
+    monkeypatch.setattr(start, "Start", partial(start.Start, polish=0.9))
     teacher = described(as_if_trained(regnet()))
     with torch.no_grad():  # so that it has no opinion
         teacher.fc.weight *= 0.1

@@ -79,6 +79,18 @@ def test_a_run_of_version_1_ends_as_it_would_have(capsys):
     assert "of 8 photos that are set aside" in capsys.readouterr().out
 
 
+def test_a_run_of_version_2_ends_as_it_would_have(capsys):
+    """The fixture is from step 5 of 8, and holds the teacher and the finished student's logits."""
+    stored = torch.load(path := ROOT / "tests/fixtures/5b97921/distillation.ckpt")
+    teacher = regnet((8, 16), (1, 1)).eval()
+    teacher.load_state_dict(stored["teacher"])
+    photos = write_photos(Path("photos"), 14)
+    student = distill(described(teacher), photos, steps=8, ckpt_path=path, **QUIET)
+    given, wanted = student(pictures(8, size=16)), stored["logits"]
+    assert (given - wanted).norm() < 0.1 * (wanted - wanted.mean(0)).norm()
+    assert "of 6 photos that are set aside" in capsys.readouterr().out
+
+
 def test_one_device_is_used_unless_more_are_asked_for(monkeypatch):
     monkeypatch.setattr(CPUAccelerator, "auto_device_count", staticmethod(lambda: 4))
     sizes = []

@@ -12,14 +12,13 @@ from lightning_prom import convert, distill, inherit
 from lightning_prom.layers import quantized_layers
 from lightning_prom.ptq.channels import channels_of
 from lightning_prom.ptq.families import outline
-from lightning_prom.ptq.frames import widen
 from lightning_prom.ptq.inheritance import set_nearest_codes
-from lightning_prom.ptq.repeats import nearest_scale
-from lightning_prom.training.distillation import run, solving
-from lightning_prom.training.distillation.nearest import nearest_codes
-from lightning_prom.training.distillation.start import start
+from lightning_prom.ptq.solvers import admm, lloyd_scale
+from lightning_prom.ptq.widening import widen
+from lightning_prom.training.distillation import run
+from lightning_prom.training.distillation.initializers import same_family
 from tests.relatives import as_if_trained, error, mobilenet, pictures, regnet
-from tests.training.distillation.support import QUIET, loader
+from tests.training.distillation.support import QUIET, initializer, loader
 
 
 def errors_at_the_best_scale(codes, weight, inputs):
@@ -38,14 +37,14 @@ def test_codes_are_nearer_to_the_best_of_all_than_to_plain_rounding(seed, rank):
     weight = torch.randn(24, 6, generator=random)
     every = torch.tensor([c for c in itertools.product((-1.0, 0.0, 1.0), repeat=6) if any(c)])
     least = errors_at_the_best_scale(every[:, None], weight, inputs).amin(0)
-    codes = nearest_codes(weight, inputs.T @ inputs)
+    codes = admm(weight, inputs.T @ inputs)
     assert set(codes.unique().tolist()) <= {-1, 0, 1}
-    plain = (weight / nearest_scale(weight)).round().clamp(-1, 1)
+    plain = (weight / lloyd_scale(weight)).round().clamp(-1, 1)
     ours, rounding = (errors_at_the_best_scale(c, weight, inputs).mean() for c in (codes, plain))
     assert ours - least.mean() < 0.5 * (rounding - least.mean())
 
 
-def test_frames_keep_the_function():
+def test_widening_keeps_the_function():
     relative, heir = as_if_trained(mobilenet()), outline(mobilenet(1.5))
     widened = inherit(relative, mobilenet())
     widen(outline(widened), heir)
@@ -84,7 +83,8 @@ def test_a_much_wider_student_is_nearer_its_teacher_than_rounding_leaves_it(teac
     ids=["a little wider", "much wider", "narrower in one stage"],
 )
 def test_only_a_student_with_room_is_solved_for(student, is_solved):
-    assert bool(start(as_if_trained(regnet()), regnet(student), [pictures(32)]).plan) == is_solved
+    chosen = initializer(as_if_trained(regnet()), regnet(student))
+    assert (chosen == "from_widened_teacher") == is_solved
 
 
 @pytest.fixture(params=[False, True], ids=["CPU", "as on a GPU"])
@@ -112,7 +112,7 @@ def test_a_resumed_run_keeps_its_solution_on_another_device(as_on_a_gpu, monkeyp
     saver = ModelCheckpoint("run", "last", every_n_train_steps=2, enable_version_counter=False)
     options = {"steps": 3, "callbacks": saver, **QUIET}
     whole = distill(teacher, loader(), student, **options)
-    monkeypatch.delattr(solving, "solve")
+    monkeypatch.delattr(same_family, "solve_codes")
     monkeypatch.setattr(run, "_is_on_cpu", lambda _: as_on_a_gpu)
     resumed = distill(teacher, loader(), student, ckpt_path="run/last.ckpt", **options)
     for name, layer in quantized_layers(whole):

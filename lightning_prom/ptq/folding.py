@@ -5,14 +5,16 @@ parameter is measured in a unit of its own size, so that one learning rate suits
 """
 
 import copy
-from collections import OrderedDict, defaultdict
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections import OrderedDict
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import fuse_conv_bn_weights
 
+from lightning_prom.conversion.dataflow import trace_dataflow
+from lightning_prom.conversion.observing import recording
 from lightning_prom.layers import (
     PReLU,
     QuantConv2d,
@@ -24,8 +26,8 @@ from lightning_prom.layers import (
 )
 from lightning_prom.models.architectures import load_tensors
 from lightning_prom.models.latent import latent_weights, spread
-from lightning_prom.ptq.repeats import nearest_scale
-from lightning_prom.ptq.warmstart.wiring import wiring
+from lightning_prom.ptq.families import module_names
+from lightning_prom.ptq.solvers import lloyd_scale, nearest_codes
 from lightning_prom.quantizers import Rule, int8, rounded
 
 _LINEAR_UNIT = 0.3  # which slows a last layer down, as its noise goes straight into the logits
@@ -57,7 +59,7 @@ class FoldedLayer(QuantLayer):
     def quantized_weight(self) -> tuple[Tensor, Tensor]:
         scale = self.unit * self.gain.detach().exp().view_as(self.unit)
         if self.rule.is_ternary:
-            return self.weight.detach().round().clamp_(-1, 1), scale
+            return nearest_codes(self.weight.detach()), scale
         return self.rule.quantize(self.weight.detach() * scale)
 
     def response_to_mean(self, weight: Tensor) -> Tensor:
@@ -83,11 +85,16 @@ _FOLDED: dict[type, type] = {
 }
 
 
+class Folded(NamedTuple):
+    network: nn.Module
+    norms: dict[str, str]  # the name of the norm that each layer took in
+
+
 @torch.no_grad()
 def fold(
     student: nn.Module, batches: Sequence[Tensor], finer: float = 1, idle: Iterable[str] = ()
-) -> tuple[nn.Module, dict[str, str]]:
-    """The quick form of a converted network that holds float weights, and each layer's norm.
+) -> Folded:
+    """The quick form of a converted network that holds float weights.
 
     A ternary layer's unit is `finer` times smaller than the best one for plain rounding. The
     `idle` blocks are left out, so they must pass their input on unchanged.
@@ -95,15 +102,15 @@ def fold(
     network = copy.deepcopy(student).eval()
     for name in idle:
         network.set_submodule(name, nn.Identity())
-    layers = dict(quantized_layers(network))
+    layers = [layer for _, layer in quantized_layers(network)]
     norms = freeze(network, layers, batches[0])
-    moments = _moments(network, layers.values(), batches)
-    for layer in layers.values():
+    moments = _moments(network, layers, batches)
+    for layer in layers:
         if layer in moments:
             _fold_layer(layer, *moments[layer], finer)
         else:  # it does not run, as an auxiliary head
             set_rounding([layer.requires_grad_(False)], weight=True, input=True)
-    return network, norms
+    return Folded(network, norms)
 
 
 @torch.no_grad()
@@ -148,16 +155,17 @@ def can_fold(student: nn.Module) -> bool:
 
 
 @torch.no_grad()
-def freeze(network: nn.Module, layers: Iterable[str], images: Tensor) -> dict[str, str]:
-    """Fold norms into the named layers, fix the slopes and stop rounding. Returns those norms."""
+def freeze(network: nn.Module, layers: Collection[nn.Module], images: Tensor) -> dict[str, str]:
+    """Fold norms into these layers, fix the slopes and stop rounding. Returns both their names."""
     set_rounding(network.modules(), weight=False, input=False)
-    norms = wiring(network, layers, lambda: network(images[:2].clone()))[1]
-    for name in list(norms):
-        conv, norm = network.get_submodule(name), network.get_submodule(norms[name])
+    flow = trace_dataflow(network, layers, lambda: network(images[:2].clone()))
+    names, norms = module_names(network), {}
+    for conv in layers:
+        norm: Any = flow.norm_after(conv)
         is_known = type(norm) is nn.BatchNorm2d or type(norm).__name__ == _TIMM_NORM
         if not (isinstance(conv, nn.Conv2d) and is_known and norm.affine):
-            del norms[name]
             continue
+        norms[names[conv]] = names[norm]
         state = (norm.running_mean, norm.running_var, norm.eps, norm.weight, norm.bias)
         conv.weight, conv.bias = fuse_conv_bn_weights(conv.weight, conv.bias, *state)  # type: ignore[arg-type]
         _replace(network, norm, nn.Sequential(OrderedDict(norm.named_children())))
@@ -176,18 +184,15 @@ def _moments(
     network: nn.Module, layers: Iterable[QuantLayer], batches: Sequence[Tensor]
 ) -> dict[nn.Module, tuple[Tensor, Tensor]]:
     """For each layer that runs, its input's mean and its output's standard deviation."""
-    seen: dict[nn.Module, list[tuple[Tensor, Tensor]]] = defaultdict(list)
 
-    def note(layer: nn.Module, inputs: tuple[Tensor], output: Tensor) -> None:
+    def moments(layer: nn.Module, input: Tensor, output: Tensor) -> tuple[Tensor, Tensor]:
         axis = -3 if isinstance(layer, nn.Conv2d) else -1
-        x, y = (t.movedim(axis, -1).reshape(-1, t.shape[axis]) for t in (inputs[0], output))
-        seen[layer].append((x.mean(0), y.var(0, correction=0)))
+        x, y = (t.movedim(axis, -1).reshape(-1, t.shape[axis]) for t in (input, output))
+        return x.mean(0), y.var(0, correction=0)
 
-    hooks = [layer.register_forward_hook(note) for layer in layers]
-    for batch in batches:
-        network(batch.clone())
-    for hook in hooks:
-        hook.remove()
+    with recording(layers, moments) as seen:
+        for batch in batches:
+            network(batch.clone())
     stacks = {layer: [*map(torch.stack, zip(*rows, strict=True))] for layer, rows in seen.items()}
     return {layer: (x.mean(0), y.mean(0).sqrt()) for layer, (x, y) in stacks.items()}
 
@@ -195,7 +200,7 @@ def _moments(
 def _fold_layer(layer: Any, input_mean: Tensor, deviation: Tensor, finer: float) -> None:
     weight, bias = layer.weight.detach(), layer.bias
     if layer.rule.is_ternary:
-        unit = nearest_scale(weight) / finer
+        unit = lloyd_scale(weight) / finer
     else:
         unit = weight.square().mean(tuple(range(1, weight.ndim)), keepdim=True).sqrt() + 1e-12
         unit *= _LINEAR_UNIT if isinstance(layer, nn.Linear) else 1

@@ -14,7 +14,8 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from lightning_prom.layers import QuantConv2d, QuantLayer
 from lightning_prom.models.latent import latent_weights
-from lightning_prom.ptq.warmstart.rounding import ternarize
+from lightning_prom.ptq.regression import ridge
+from lightning_prom.ptq.solvers import gptq
 from lightning_prom.quantizers import Rule, int8, rounded
 
 _SAMPLES = 16384  # pixels for each call of a layer, drawn from all the images
@@ -40,7 +41,7 @@ class Offset(NamedTuple):
         return None
 
 
-class Regression:
+class LayerFit:
     """The samples seen by one weight tensor, and the fit to them."""
 
     def __init__(self, layer: QuantLayer, twin: Any, offset: Offset | None) -> None:
@@ -83,28 +84,25 @@ class Regression:
         """Write the weights, and the offset, that suit the samples so far."""
         if not self._samples:
             return
-        # Samples are [groups, pixels, channels], and weights [groups, inputs, outputs].
+        # Samples are [groups, pixels, channels], and weights [groups, outputs, inputs].
         x, y = (
             torch.cat(side).unflatten(1, (self._groups, -1)).transpose(0, 1).contiguous()
             for side in zip(*self._samples, strict=True)
         )
-        x_mean, y_mean = x.mean(1, keepdim=True), y.mean(1, keepdim=True)
-        if self._offset is not None:
-            x, y = x.sub_(x_mean), y.sub_(y_mean)
-
         rule, shape = self._layer.rule, self._float_weight.shape
-        weight = self._float_weight.to(self._dtype).flatten(1).unflatten(0, (self._groups, -1)).mT
-        prior = weight if rule.is_ternary else _identity(x)
+        weight = self._float_weight.to(self._dtype).flatten(1).unflatten(0, (self._groups, -1))
+        prior = weight if rule.is_ternary else torch.eye(x.shape[-1]).to(x)
         solver = "cpu" if x.is_mps else x.device  # Apple's GPUs lack the Cholesky solves
-        fitted = _regress(x.to(solver), y.to(solver), prior.to(solver), rule).to(x.device)
+        problem = (tensor.to(solver) for tensor in (x, y, prior))
+        fitted = _regress(*problem, rule=rule, has_bias=self._offset is not None).to(x.device)
         if rule.is_ternary:
-            weight = fitted.mT.reshape(shape)
+            weight = fitted.reshape(shape)
             scale = weight.abs().amax(tuple(range(rule is Rule.TERNARY, weight.ndim)), keepdim=True)
             self._layer.weight.copy_(latent_weights(weight.sign(), scale, rule))
         else:
-            self._layer.weight.copy_((weight @ fitted).mT.reshape(shape))
+            self._layer.weight.copy_((fitted @ weight).reshape(shape))
         if self._offset is not None:
-            excess = (x_mean @ fitted - y_mean).flatten()
+            excess = (x.mean(1, keepdim=True) @ fitted.mT - y.mean(1, keepdim=True)).flatten()
             self._offset.tensor.copy_(self._offset.original + self._offset.sign * excess)
 
     def _regressors(self, layer: QuantLayer, input: Tensor) -> Tensor:
@@ -115,25 +113,20 @@ class Regression:
         return _patches(layer, input) if isinstance(layer, QuantConv2d) else input
 
 
-def _regress(x: Tensor, y: Tensor, prior: Tensor, rule: Rule) -> Tensor:
-    """A matrix m with x @ m ≈ y, near `prior` where x says little, and ternary if the rule is."""
-    samples, unknowns = x.shape[1:]
-    covariance = x.mT @ x / samples
-    variance = covariance.diagonal(dim1=1, dim2=2)[..., None]
-    typical = variance.mean(1, keepdim=True)
-    if not rule.is_ternary:  # outputs that a batch norm has yet to scale differ by any factor
-        typical = variance + 1e-3 * typical
-    # As if there were further samples of white noise, for which the prior is exact.
-    damping = (_DAMPING + _DAMPING_IF_SCARCE * unknowns / samples) * typical + 1e-10
-    covariance = covariance + damping * _identity(x)
-    correlation = x.mT @ y / samples + damping * prior
-    fitted = torch.cholesky_solve(correlation, torch.linalg.cholesky(covariance))
+def _regress(x: Tensor, y: Tensor, prior: Tensor, *, rule: Rule, has_bias: bool) -> Tensor:
+    """A matrix m with x @ mᵀ ≈ y, near `prior` where x says little, and ternary if the rule is."""
+    damping = _DAMPING + _DAMPING_IF_SCARCE * x.shape[2] / x.shape[1]
     if rule.is_ternary:
-        fitted = torch.mul(*ternarize(fitted, covariance, per_channel=rule is Rule.TERNARY))
+        fit = ridge(x, y, shared=damping, prior=prior, has_bias=has_bias)
+        fitted = torch.mul(*gptq(fit.weight, fit.covariance, per_channel=rule is Rule.TERNARY))
+    else:  # outputs that a batch norm has yet to scale differ by any factor
+        fit = ridge(x, y, own=damping, shared=1e-3 * damping, prior=prior, has_bias=has_bias)
+        fitted = fit.weight
 
     # Least squares shrinks what it cannot predict. Over many layers, the signal would fade.
-    wanted = y.square().mean(1, keepdim=True) + (damping * prior.square()).sum(1, keepdim=True)
-    got = (fitted * (covariance @ fitted)).sum(1, keepdim=True)
+    power = y.var(1, correction=0) if has_bias else y.square().mean(1)
+    wanted = power[..., None] + prior.square() @ fit.damping[..., None]
+    got = (fitted @ fit.covariance * fitted).sum(2, keepdim=True)
     if rule is Rule.TERNARY_PER_TENSOR:
         wanted, got = wanted.sum(), got.sum()
     return fitted * (wanted / got).sqrt().nan_to_num(1).clamp(0.5, 2)
@@ -151,7 +144,3 @@ def _patches(conv: QuantConv2d, input: Tensor) -> Tensor:
 
 def _channels_last(layer: QuantLayer, output: Tensor) -> Tensor:
     return output.movedim(1, -1) if isinstance(layer, nn.Conv2d) else output
-
-
-def _identity(x: Tensor) -> Tensor:
-    return torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)

@@ -4,8 +4,8 @@ import torch
 from torch import nn
 
 from lightning_prom.layers import quantized_layers
+from lightning_prom.ptq.solvers import gptq
 from lightning_prom.ptq.warmstart import warm_start
-from lightning_prom.ptq.warmstart.rounding import ternarize
 from lightning_prom.quantizers import ternary
 
 
@@ -35,7 +35,7 @@ def test_rounding_comes_near_the_best_of_all_codes():
     every = torch.tensor([c for c in itertools.product([-1, 0, 1], repeat=6) if any(c)]).double().T
     explained = (every.T @ covariance @ weight).square() / output_error(every, covariance)[:, None]
     best = (output_error(weight, covariance) - explained.amax(0)).sum()
-    ours = torch.mul(*ternarize(weight[None], covariance[None], per_channel=True))[0]
+    ours = torch.mul(*gptq(weight.T[None], covariance[None], per_channel=True))[0].T
     plain = torch.mul(*ternary(weight.T)).T
     ours, plain = (output_error(weight - w, covariance).sum() for w in (ours, plain))
     assert best <= ours < best + (plain - best) / 4
@@ -43,7 +43,7 @@ def test_rounding_comes_near_the_best_of_all_codes():
 
 def test_rounding_passes_errors_on_across_a_wide_layer():
     weight, covariance = correlated_problem(inputs=200, outputs=20)
-    ours = torch.mul(*ternarize(weight[None], covariance[None], per_channel=True))[0]
+    ours = torch.mul(*gptq(weight.T[None], covariance[None], per_channel=True))[0].T
     plain = torch.mul(*ternary(weight.T)).T
     ours, plain = (output_error(weight - w, covariance).sum() for w in (ours, plain))
     assert ours < plain / 4

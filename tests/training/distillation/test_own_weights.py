@@ -8,9 +8,8 @@ from torch.utils.data import DataLoader
 import zoo
 from lightning_prom import distill, inherit
 from lightning_prom.ptq.families import outline
-from lightning_prom.training.distillation.start import start
 from tests.relatives import mobilenet, pictures, regnet, taught
-from tests.training.distillation.support import QUIET, loader, miss
+from tests.training.distillation.support import QUIET, loader, miss, start
 
 
 @pytest.fixture(scope="module")
@@ -45,17 +44,17 @@ def test_a_student_with_other_classes_takes_the_teachers_last_layer(pair):
 
 
 @pytest.mark.filterwarnings("ignore:Checkpoint directory")
-def test_a_larger_heir_uses_its_added_blocks_and_resumes(pair):
+def test_a_larger_student_uses_its_added_blocks_and_resumes(pair):
     teacher, student = pair
-    heir = inherit(student, regnet((32, 64), (1, 3)))
+    larger = inherit(student, regnet((32, 64), (1, 3)))
     saver = ModelCheckpoint("run", "last", every_n_train_steps=29, enable_version_counter=False)
     options = {"steps": 30, "callbacks": saver, **QUIET}
-    whole = distill(teacher, loader(), heir, **options)
+    whole = distill(teacher, loader(), larger, **options)
     assert miss(whole, teacher) < 1.1 * miss(student, teacher)
-    before, after = (outline(network).blocks[-1].branch[-1] for network in (heir, whole))
+    before, after = (outline(network).blocks[-1].branch[-1] for network in (larger, whole))
     assert not before.norm.weight.any()
     assert after.norm.weight.abs().median() > 1e-3
-    resumed = distill(teacher, loader(), heir, ckpt_path="run/last.ckpt", **options)
+    resumed = distill(teacher, loader(), larger, ckpt_path="run/last.ckpt", **options)
     assert miss(resumed, whole) < 0.05
 
 

@@ -18,7 +18,7 @@ def fit_on(device: torch.device, photos: int, shape: tuple[int, int, int]) -> bo
     return device.type == "cuda" and needed < _FREE_SHARE * torch.cuda.mem_get_info(device)[0]
 
 
-class ResidentPhotos:
+class GPUCache:
     """Normalized photos of one size, with their labels."""
 
     def __init__(

@@ -16,7 +16,7 @@ from torch.nn.utils import fuse_conv_bn_weights
 
 from lightning_prom.layers import PReLU
 from lightning_prom.ptq.families import MOBILENET, REGNET, Block, Outline, Unit
-from lightning_prom.ptq.refit import sampled_rows
+from lightning_prom.ptq.regression import ridge, sample_rows
 
 STAGES = 2
 _ROWS_PER_IMAGE = 49
@@ -26,17 +26,17 @@ _FAINT = 0.25  # the size of a stage's first maps, whose shortcuts add them to a
 Affine = tuple[Tensor, Tensor]  # a weight and a bias
 
 
-def can_transplant(donor: Outline, host: Outline) -> bool:
-    """Both must shrink their maps alike, and the host needs blocks for those that must move."""
-    if (donor.family, host.family) != (MOBILENET, REGNET):
+def can_move_blocks(teacher: Outline, student: Outline) -> bool:
+    """Both must shrink their maps alike, and the student needs blocks for those that must move."""
+    if (teacher.family, student.family) != (MOBILENET, REGNET):
         return False
-    sources = by_map_size(donor)
+    sources = by_map_size(teacher)
     ours, theirs = (
         [_geometry(network.stem), *(_geometry(stage[0].branch[-2]) for stage in stages)]
-        for network, stages in ((host, host.stages), (donor, sources))
+        for network, stages in ((student, student.stages), (teacher, sources))
     )
-    is_alike = ours == theirs and len(sources) > STAGES and not donor.blocks[-1].is_residual
-    return is_alike and all(map(_can_fill, host.stages[-STAGES:], sources[-STAGES:]))
+    is_alike = ours == theirs and len(sources) > STAGES and not teacher.blocks[-1].is_residual
+    return is_alike and all(map(_can_fill, student.stages[-STAGES:], sources[-STAGES:]))
 
 
 def by_map_size(network: Outline) -> list[list[Block]]:
@@ -51,38 +51,42 @@ def by_map_size(network: Outline) -> list[list[Block]]:
 
 
 @torch.no_grad()
-def straighten(host: Outline) -> None:
-    """A MobileNetV2 does not rectify its sums, so a converted host's PReLUs get a slope of 1.
+def straighten(student: Outline) -> None:
+    """A MobileNetV2 does not rectify its sums, so a converted student's PReLUs get a slope of 1.
 
     The very last one stands for the activation of the MobileNetV2's tail.
     """
-    for block in [block for stage in host.stages[-STAGES:] for block in stage][:-1]:
+    for block in [block for stage in student.stages[-STAGES:] for block in stage][:-1]:
         [*_, last] = (part for part in block.module.modules() if isinstance(part, PReLU))
         last.weight.fill_(1)
 
 
 @torch.no_grad()
-def transplant(donor: Outline, host: Outline, ours: list[Tensor], theirs: list[Tensor]) -> None:
-    """Fill those stages of a straightened host that rounds nothing. Its head is left as it is.
+def move_blocks(
+    teacher: Outline, student: Outline, ours: list[Tensor], theirs: list[Tensor]
+) -> None:
+    """Fill those stages of a straightened student that rounds nothing. Its head is left as it is.
 
-    `ours` and `theirs` are the maps that enter these stages in the host and the donor, in batches.
-    Each layer is fitted to what the host really computes, so it also makes up for earlier errors.
+    `ours` and `theirs` are batches of the maps that enter these stages in the two networks.
+    Each layer is fitted to its actual inputs, so it also makes up for earlier errors.
     """
-    for stage, sources in zip(host.stages[-STAGES:], by_map_size(donor)[-STAGES:], strict=True):
+    for stage, sources in zip(
+        student.stages[-STAGES:], by_map_size(teacher)[-STAGES:], strict=True
+    ):
         width = stage[0].branch[-1].conv.out_channels
         directions = cycle(torch.linalg.qr(torch.randn(width, width)).Q)
         blocks = iter(stage)
         for source, share in zip(sources, _shares(sources, len(stage)), strict=True):
             inputs, theirs = theirs, [source.module(batch) for batch in theirs]
             wanted = _rows(theirs)
-            if source is donor.blocks[-1]:
-                wanted = _features(donor, wanted, width)
-                frame = torch.eye(width) / _size(wanted)
+            if source is teacher.blocks[-1]:
+                wanted = _features(teacher, wanted, width)
+                mixing = torch.eye(width) / _size(wanted)
             elif not source.is_residual:  # its outputs get directions that are still free
-                frame = torch.stack([*islice(directions, wanted.shape[1])], dim=1)
-                frame *= (_FAINT if source is sources[0] else 1) / _size(wanted @ frame.T)
+                mixing = torch.stack([*islice(directions, wanted.shape[1])], dim=1)
+                mixing *= (_FAINT if source is sources[0] else 1) / _size(wanted @ mixing.T)
             for block in islice(blocks, share):
-                _fit(block, source, ours, _rows(inputs), wanted, frame)
+                _fit(block, source, ours, _rows(inputs), wanted, mixing)
                 ours = [block.module(batch) for batch in ours]
 
 
@@ -104,26 +108,26 @@ def _can_fill(stage: list[Block], sources: list[Block]) -> bool:
 
 
 def _shares(sources: Sequence[Block], count: int) -> list[int]:
-    """How many of the host's blocks each one gets. Only a residual one can be left out or split."""
+    """How many new blocks each one gets. Only a residual one can be left out or split."""
     residual = [index for index, block in enumerate(sources) if block.is_residual]
     spare = count - (len(sources) - len(residual))
     shares = Counter(islice(cycle(reversed(residual)), spare))
     return [shares[index] if index in residual else 1 for index in range(len(sources))]
 
 
-def _features(donor: Outline, inputs: Tensor, count: int) -> Tensor:
-    """The channels of the donor's tail that explain most of its logits, before their activation."""
-    assert donor.tail is not None
-    weight, bias = fused(donor.tail)
+def _features(teacher: Outline, inputs: Tensor, count: int) -> Tensor:
+    """The tail's channels that explain most of its logits, before their activation."""
+    assert teacher.tail is not None
+    weight, bias = fused(teacher.tail)
     outputs = F.linear(inputs, weight.flatten(1), bias)
-    features = outputs.clamp(0, donor.ceiling)
-    return outputs[:, _most_telling(features, donor.head(features), count)]
+    features = outputs.clamp(0, teacher.ceiling)
+    return outputs[:, _most_telling(features, teacher.head(features), count)]
 
 
 def _fit(
-    block: Block, source: Block, maps: list[Tensor], inputs: Tensor, wanted: Tensor, frame: Tensor
+    block: Block, source: Block, maps: list[Tensor], inputs: Tensor, wanted: Tensor, mixing: Tensor
 ) -> None:
-    """The block's output should be `frame` applied to `wanted`. The source had these `inputs`."""
+    """The block's output should be `mixing` applied to `wanted`. The source had these `inputs`."""
     first, middle, last = block.branch
     (expansion, bias), (kernels, kernel_bias) = map(fused, source.branch[:2])
     reading, offset = _regression(_rows(maps), inputs)
@@ -136,7 +140,7 @@ def _fit(
 
     hidden = _rows(map(inside, maps))
     beside = _rows(batch[..., :: stride[0], :: stride[1]] for batch in maps)
-    missing = wanted if block.shortcut else wanted - beside @ torch.linalg.pinv(frame).T
+    missing = wanted if block.shortcut else wanted - beside @ torch.linalg.pinv(mixing).T
     kept = _most_telling(hidden, missing, middle.conv.out_channels)
     projection, shift = _regression(hidden[:, kept], missing)
 
@@ -144,10 +148,10 @@ def _fit(
     diagonal = torch.eye(per_group).repeat(middle.conv.groups, 1)[..., None, None]
     _set(first, expansion[kept], bias[kept])
     _set(middle, kernels[kept] * diagonal, kernel_bias[kept])
-    _set(last, frame @ projection, frame @ shift)
+    _set(last, mixing @ projection, mixing @ shift)
     if block.shortcut:
         rest, shift = _regression(beside, missing - F.linear(hidden[:, kept], projection, shift))
-        _set(block.shortcut, frame @ rest, frame @ shift)
+        _set(block.shortcut, mixing @ rest, mixing @ shift)
 
 
 def _most_telling(inputs: Tensor, targets: Tensor, count: int) -> list[int]:
@@ -173,12 +177,7 @@ def _most_telling(inputs: Tensor, targets: Tensor, count: int) -> list[int]:
 
 
 def _regression(inputs: Tensor, targets: Tensor) -> Affine:
-    centred = inputs - inputs.mean(0)
-    covariance = centred.T @ centred
-    variances = covariance.diagonal()
-    variances += (_RIDGE + len(covariance) / len(inputs) / 4) * variances.mean() + 1e-12
-    weight = torch.linalg.solve(covariance, centred.T @ targets).T
-    return weight, targets.mean(0) - weight @ inputs.mean(0)
+    return ridge(inputs, targets, shared=_RIDGE + inputs.shape[1] / len(inputs) / 4)[:2]
 
 
 def _set(unit: Unit, weight: Tensor, bias: Tensor) -> None:
@@ -189,7 +188,7 @@ def _set(unit: Unit, weight: Tensor, bias: Tensor) -> None:
 
 
 def _rows(maps: Iterable[Tensor]) -> Tensor:
-    return torch.cat([sampled_rows(batch, _ROWS_PER_IMAGE * len(batch)) for batch in maps])
+    return sample_rows(maps, _ROWS_PER_IMAGE)
 
 
 def _size(rows: Tensor) -> Tensor:

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from lightning_prom.training.distillation.course import Course, Start
 from lightning_prom.training.distillation.module import Distiller
 from lightning_prom.training.distillation.shampoo import Shampoo
 
@@ -15,12 +14,7 @@ _BLOCKWISE_RATES = 5e-3, 2e-2  # for kernels and for norms, where each block has
 _SHAMPOO_LIMIT = 12e6  # parameters; in larger networks its step costs more than the batch
 
 
-class Rounding(Distiller):
-    def __init__(self, start: Start, course: Course) -> None:
-        if start.takes_channels_last:
-            start.student.to(memory_format=torch.channels_last)
-        super().__init__(start.student, start, course)
-
+class StraightThrough(Distiller):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         is_small = sum(p.numel() for p in self.network.parameters()) < _SHAMPOO_LIMIT
         large = _BLOCKWISE_RATES if self.start.is_blockwise else (_ADAMW_RATE, _ADAMW_RATE)

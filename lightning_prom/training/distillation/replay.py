@@ -1,4 +1,4 @@
-"""What the teacher made of some crops, and ways to learn more from it than one step's worth.
+"""A replay buffer of the teacher's outputs, and progressive resizing of the student's crops.
 
 A small student is quicker than its teacher. It gets further in a given time if it sees each crop
 several times, and if it begins with smaller copies of them.
@@ -12,19 +12,19 @@ _KEPT_BYTES = 2e9
 _SIZE_STEP = 32
 _SIZE_JITTER = 0.3  # of the run; the sizes overlap, so that the student keeps up with them all
 
-Lesson = list[Tensor]
+Batch = list[Tensor]
 """The crops, the teacher's logits, and then its maps."""
 
 
-class Replay:
-    """Keeps the latest lessons, in bfloat16 and on their device."""
+class ReplayBuffer:
+    """Keeps the latest batches, in bfloat16 and on their device."""
 
     def __init__(self, reuse: int, most_bytes: float = _KEPT_BYTES) -> None:
         self._reuse, self._most_bytes = reuse, most_bytes
-        self._kept: list[Lesson] = []  # of one crop each
+        self._kept: list[Batch] = []  # of one crop each
 
-    def mixed_with(self, fresh: Lesson) -> Lesson:
-        """The lesson with `reuse` − 1 earlier crops for each of its own, if there are enough."""
+    def mixed_with(self, fresh: Batch) -> Batch:
+        """The batch with `reuse` − 1 earlier crops for each of its own, if there are enough."""
         if self._reuse == 1:
             return fresh
         rows = [[t.to(torch.bfloat16, copy=True) for t in row] for row in zip(*fresh, strict=True)]
