@@ -66,16 +66,25 @@ def test_a_resume_refuses_another_teacher_and_other_photos():
         distill(teacher, "moved", **options)
 
 
-def test_a_run_of_version_1_ends_as_it_would_have(capsys):
-    """The fixture is from step 3 of 4, and holds the teacher and the finished student's logits."""
+@pytest.mark.filterwarnings("ignore:Checkpoint directory")
+def test_a_run_of_version_1_goes_on_from_its_weights(capsys):
+    """The fixture is from step 3 of 4, and holds the teacher and the finished student's logits.
+
+    Its optimizer starts anew, so a low rate keeps the last step from hiding where it began.
+    """
     stored = torch.load(path := ROOT / "tests/fixtures/v1-distillation.ckpt")
     teacher = TinyNet(5).eval()
     teacher.load_state_dict(stored["teacher"])
     photos = write_photos(Path("photos"), 14)
-    student = distill(described(teacher), photos, steps=4, ckpt_path=path, **QUIET)
+    saver = ModelCheckpoint("run", "last", every_n_train_steps=4, enable_version_counter=False)
+    options = {"lr_factor": 0.1, "callbacks": saver, **QUIET}
+    student = distill(described(teacher), photos, steps=4, ckpt_path=path, **options)
     given, wanted = student(pictures(8, size=16)), stored["logits"]
     assert (given - wanted).norm() < 0.1 * (wanted - wanted.mean(0)).norm()
     assert sum(isinstance(part, torch.nn.PReLU) for part in student.modules()) == 3
+    assert "of 8 photos that are set aside" in capsys.readouterr().out
+    again = distill(teacher, photos, steps=5, ckpt_path="run/last.ckpt", **options)
+    assert miss(again, student) < 0.05
     assert "of 8 photos that are set aside" in capsys.readouterr().out
 
 
