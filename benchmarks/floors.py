@@ -23,7 +23,7 @@ from lightning_prom.runtime import container
 from lightning_prom.runtime.backend import Backend
 from lightning_prom.runtime.model import Runner, read_network
 from lightning_prom.runtime.native import Storage
-from lightning_prom.runtime.operations import Convolution
+from lightning_prom.runtime.op_types import Layer
 
 SHAPE = (3, 224, 224)
 
@@ -63,9 +63,9 @@ def seconds_to_move(size: int) -> float:
 
 
 def kind_of(operation: object, pixels: int) -> str:
-    if not isinstance(operation, Convolution) or pixels == 1:
+    if not isinstance(operation, Layer) or pixels == 1:
         return "Pooling and the last layer"
-    if operation.rows.size == 1:
+    if operation.size[0] == 1:
         return "1×1, maps above 14 px" if pixels > 14 * 14 else "1×1, smaller maps"
     if operation.groups == 1:
         return "Stem"
@@ -80,12 +80,13 @@ def cells(path: Path, peak: float) -> dict[str, str]:
     sizes = {
         value: math.prod(plan.shapes[value])
         * (1 if plan.in_c.values[n].storage == Storage.CODES else 4)
-        for value, n in program.wiring.numbers.items()
+        for value, n in program.numbers.items()
     }
     totals: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(2))
-    for operation, work, taken in zip(program.operations, plan.multiply_adds, times, strict=True):
-        floor = max(work / peak, seconds_to_move(sizes[operation.source] + sizes[operation.result]))
-        totals[kind_of(operation, math.prod(plan.shapes[operation.result][1:]))] += (taken, floor)
+    for value, work, taken in zip(program.ops, plan.multiply_adds, times, strict=True):
+        operation = program.ops[value]
+        floor = max(work / peak, seconds_to_move(sizes[operation.input] + sizes[value]))
+        totals[kind_of(operation, math.prod(plan.shapes[value][1:]))] += (taken, floor)
     totals["All"] = sum(totals.values())
     return {
         kind: f"{1000 * taken:.2f} ({floor / taken:.0%})" for kind, (taken, floor) in totals.items()

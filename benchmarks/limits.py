@@ -28,7 +28,7 @@ from torch import nn
 
 from lightning_prom import PROMError, convert, export_onnx, load_packed, save_packed
 from lightning_prom.export.c_folder import c_sources
-from lightning_prom.export.packing.sealing import seal
+from lightning_prom.export.packing.checksums import with_checksums
 from lightning_prom.runtime import Model, container
 
 Job = Callable[[], object]
@@ -79,7 +79,7 @@ def opening_altered(change: Callable[[dict], object]) -> Job:
     file = container.read(saving()())
     metadata = {key: value for key, value in file.metadata.items() if "sha256" not in key}
     change(metadata)
-    PATH.write_bytes(seal(safetensors.torch.load(file.content), metadata))
+    PATH.write_bytes(with_checksums(safetensors.torch.load(file.content), metadata))
     return partial(Model, PATH)
 
 

@@ -14,7 +14,7 @@ from PIL import Image
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from lightning_prom.export.packing.sealing import seal
+from lightning_prom.export.packing.checksums import with_checksums
 from lightning_prom.layers import quantized_layers
 from lightning_prom.runtime import container
 
@@ -127,7 +127,7 @@ def resealed(change):
         tensors, metadata = safetensors.torch.load(content), container.parse(content).metadata
         del metadata["sha256"], metadata["metadata_sha256"]
         change(tensors, metadata)
-        return seal(tensors, metadata)
+        return with_checksums(tensors, metadata)
 
     return alter
 

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from lightning_prom.cost.report import CostReport, LayerCost, kind_of
 from lightning_prom.runtime.container import PackedFile
-from lightning_prom.runtime.operations import Convolution, Shape, shapes_of
-from lightning_prom.runtime.steps import IMAGE, Steps, tensor_name
+from lightning_prom.runtime.op_types import Layer, Shape, tensor_name
+from lightning_prom.runtime.ops import ConvTranspose, Identity
+from lightning_prom.runtime.steps import Steps
 from lightning_prom.runtime.trits import Trits
 
 _STATISTICS = ("running_mean", "running_var", "num_batches_tracked")
@@ -19,15 +20,15 @@ _STATISTICS = ("running_mean", "running_var", "num_batches_tracked")
 
 def estimate_program(file: PackedFile, steps: Steps, input_size: Shape) -> CostReport:
     """What `estimate_cost` gives for the network that the file was made from."""
-    shapes = shapes_of(steps.operations, {IMAGE: input_size})
-    counted: dict[str, Convolution] = {}
+    shapes = steps.shapes(input_size)
+    counted: dict[str, Layer] = {}
     outputs: Counter[str] = Counter()
     pixels: Counter[str] = Counter()  # of the inputs
-    for operation in steps.operations:
-        if isinstance(operation, Convolution) and operation.origin != "identity":
-            counted[operation.name] = operation
-            outputs[operation.name] += math.prod(shapes[operation.result])
-            pixels[operation.name] += math.prod(shapes[operation.source][1:])
+    for value, op in steps.operations.items():
+        if isinstance(op, Layer) and not isinstance(op, Identity):
+            counted[op.name] = op
+            outputs[op.name] += math.prod(shapes[value])
+            pixels[op.name] += math.prod(shapes[op.input][1:])
     layers = tuple(_layer_cost(layer, outputs[n], pixels[n]) for n, layer in counted.items())
 
     parameters = _parameters(file)
@@ -43,9 +44,9 @@ def estimate_program(file: PackedFile, steps: Steps, input_size: Shape) -> CostR
     )
 
 
-def _layer_cost(layer: Convolution, outputs: int, pixels: int) -> LayerCost:
+def _layer_cost(layer: Layer, outputs: int, pixels: int) -> LayerCost:
     shape, is_ternary = layer.weights.shape, isinstance(layer.weights, Trits)
-    if layer.origin == "transposed":  # each weight meets each input pixel once
+    if isinstance(layer, ConvTranspose):  # each weight meets each input pixel once
         fan_in = pixels * math.prod(shape) / outputs
         return LayerCost(layer.name, "transposed", "float16", math.prod(shape), outputs, fan_in)
     return LayerCost(
@@ -59,7 +60,7 @@ def _layer_cost(layer: Convolution, outputs: int, pixels: int) -> LayerCost:
     )
 
 
-def _codes(layer: Convolution) -> Tensor:
+def _codes(layer: Layer) -> Tensor:
     return torch.tensor(np.asarray(layer.weights))
 
 

@@ -16,8 +16,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from lightning_prom.conversion.inspection import float_layers, merged_layers
+from lightning_prom.conversion.observing import hooked
 from lightning_prom.errors import PROMError, listing
-from lightning_prom.export.metadata import input_shape_of
 from lightning_prom.export.snapshot import snapshot
 from lightning_prom.models.description import Description
 from lightning_prom.runtime.preprocessing import Preprocessing
@@ -118,18 +118,19 @@ class Trial:
             if not all(tensor.isfinite().all() for tensor in named(output).values()):
                 failed.append(f"The layer '{names[module]}'")
 
-        for module in names:
-            module.register_forward_hook(watch)
-        outputs_of(self._network, self.images)
+        with hooked(names, after=watch):
+            outputs_of(self._network, self.images)
         return next(iter(failed), "The network")
 
 
-def trial_of(model: nn.Module, facts: Description, channels: int | None = None) -> Trial | None:
+def trial_of(
+    model: nn.Module, description: Description, channels: int | None = None
+) -> Trial | None:
     """At a small size that the network takes, or else at its own.
 
     None if it cannot be copied, or takes no plain batch of images.
     """
-    recorded = input_shape_of(facts)
+    recorded = description.input_size
     first = (module.in_channels for module in model.modules() if isinstance(module, nn.Conv2d))
     channels = channels or (recorded[0] if recorded else next(first, 3))
     guesses = [
@@ -140,7 +141,7 @@ def trial_of(model: nn.Module, facts: Description, channels: int | None = None) 
         network = snapshot(model)
         for shape in filter(None, [*guesses, recorded]):
             with contextlib.suppress(Exception):
-                return Trial(network, shape, facts.preprocessing)
+                return Trial(network, shape, description.preprocessing)
     return None
 
 

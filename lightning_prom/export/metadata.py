@@ -9,13 +9,8 @@ from lightning_prom.cost import estimate_cost
 from lightning_prom.errors import PROMError, check_choice
 from lightning_prom.models.description import Description
 from lightning_prom.models.preprocessing import Preprocessing
-from lightning_prom.runtime.operations import Shape
+from lightning_prom.runtime.op_types import Shape
 from lightning_prom.runtime.preprocessing import checked_size, sides
-
-
-def input_shape_of(description: Description) -> Shape | None:
-    steps = description.preprocessing
-    return steps.input_size if steps else description.input_shape
 
 
 def with_metadata(
@@ -25,7 +20,7 @@ def with_metadata(
     activation: str | None = None,
     **preprocessing: Any,
 ) -> Description:
-    """The record with these facts and fields of Preprocessing. What is None stays as it is."""
+    """The record with these values and fields of Preprocessing. What is None stays as it is."""
     for key in preprocessing:
         check_choice("option", key, Preprocessing.__dataclass_fields__)
     if labels is not None:
@@ -36,7 +31,7 @@ def with_metadata(
     if not given:
         return description
     description = _with_preprocessing(description, given)
-    if model is not None and (shape := input_shape_of(description)):
+    if model is not None and (shape := description.input_size):
         _check_input(model, shape)
     return description
 
@@ -67,7 +62,7 @@ def check_labels(description: Description, outputs: int | None) -> None:
 
 
 def _with_preprocessing(description: Description, given: dict[str, Any]) -> Description:
-    recorded, shape = description.preprocessing, input_shape_of(description)
+    recorded, shape = description.preprocessing, description.input_size
     values = (asdict(recorded) if recorded else {"image_size": shape and shape[1:]}) | given
     if values["image_size"] is not None:
         size = sides(checked_size("image_size", values["image_size"]))

@@ -28,10 +28,6 @@ class NewerFormat(PROMError):
     """A later release wrote the file."""
 
 
-class MissingTensor(PROMError):
-    """The program names a tensor that the file lacks."""
-
-
 class Stored(NamedTuple):
     """A tensor as the file has it."""
 
@@ -48,7 +44,7 @@ class PackedFile(NamedTuple):
     def array(self, name: str) -> np.ndarray:
         """A tensor of codes or floats, not to be written to. bfloat16 becomes float32."""
         if name not in self.tensors:
-            raise MissingTensor(f"it lacks the tensor {name}")
+            raise PROMError(f"it lacks the tensor {name}")
         dtype, shape, data = self.tensors[name]
         if dtype not in _DTYPES:
             raise PROMError(f"{name} has the type {dtype}, which is neither codes nor floats")

@@ -31,14 +31,13 @@ class Runner:
     """From a batch to what the network returns."""
 
     def __init__(self, steps: Steps, backend: Backend) -> None:
-        self.outputs = steps.outputs
-        self.program = Program(
-            steps.operations, [IMAGE], steps.outputs.sources, backend, steps.peaks
-        )
+        # Not the operators of the kernels, whose weights would keep the whole file in memory.
+        self._steps = Steps({**steps.layouts}, steps.output)
+        self.program = Program(steps.operations, [IMAGE], steps.sources, backend, steps.peaks)
 
     def __call__(self, images: np.ndarray) -> Tree:
         arrays = self.program(images)
-        return self.outputs.arranged(arrays, self.program.plan(images.shape[1:]).shapes)
+        return self._steps.arranged(arrays, self.program.plan(images.shape[1:]).shapes)
 
 
 class Model:

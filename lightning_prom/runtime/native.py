@@ -18,12 +18,6 @@ SAME = -1  # as a window's padding
 ALIGNMENT = 64
 LONGEST_SIDE = 65535  # of a frame
 
-Kind = IntEnum(
-    "Kind",
-    "CONVOLVE MAX_POOL AVERAGE GATE HARDSIGMOID HARDSWISH SIGMOID SILU ADD CONCATENATE "
-    "NEAREST NEAREST_EXACT BILINEAR BILINEAR_ALIGNED",
-    start=0,
-)
 Storage = IntEnum("Storage", "FLOATS CODES IMAGE", start=0)
 Weights = IntEnum("Weights", "INT8 TERNARY FLOAT", start=0)
 

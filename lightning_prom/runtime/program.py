@@ -1,4 +1,4 @@
-"""Hands operations to the C library, and runs them on the images of a batch."""
+"""Hands operators to the C library, and runs them on the images of a batch."""
 
 import functools
 import itertools
@@ -14,8 +14,10 @@ import numpy as np
 from lightning_prom.errors import PROMError
 from lightning_prom.runtime import native
 from lightning_prom.runtime.backend import Backend, memory
-from lightning_prom.runtime.operations import Convolution, Operation, Shape, shapes_of
-from lightning_prom.runtime.wiring import Wiring, arrays_of
+from lightning_prom.runtime.memory_planner import MemoryPlanner
+from lightning_prom.runtime.native import Weights
+from lightning_prom.runtime.op_types import LONGEST_AXIS, Kernel, Layer, Shape, shapes_of
+from lightning_prom.runtime.trits import Trits, pack_trits
 
 SHARED_WORK = 5_000_000  # multiply-adds of one image; with fewer, waking a thread costs more
 
@@ -30,36 +32,35 @@ class Plan(NamedTuple):
 
 
 class Program:
-    """Operations that run back to back in C. Takes the values `inputs`, and returns `outputs`.
+    """Operators, by the value that each makes, that run back to back in C.
 
-    `peaks` has the values whose scale is fixed.
+    It takes the values `inputs`, and returns `outputs`. `peaks` has those whose scale is fixed.
     """
 
     def __init__(
         self,
-        operations: Sequence[Operation],
+        ops: Mapping[Any, Kernel],
         inputs: Sequence[Hashable],
         outputs: Sequence[Hashable],
         backend: Backend,
         peaks: Mapping[Hashable, float] | None = None,
     ) -> None:
         self.backend = backend
-        self.operations = [_without_weights(operation) for operation in operations]
-        self.wiring = Wiring(self.operations, inputs, outputs, peaks or {})
-        flat = {operation.result for operation in operations if operation.flat}
-        self._outputs = [(value, value in flat) for value in outputs]
+        self.ops = {value: _without_weights(op) for value, op in ops.items()}
+        self._outputs = outputs
+        planner = MemoryPlanner(self.ops, inputs, outputs, peaks or {})
+        self.numbers = planner.numbers
 
-        arrays = [arrays_of(operation) for operation in operations]
-        code = _array(native.Operation, [*map(self.wiring.in_c, operations, arrays)])
+        code, _arrays = in_c(ops, self.numbers)  # which must live until C has its own copy
         self._weights, layers = _unpacked(code, backend.kernels)
-        in_c = backend.kernels, len(inputs), len(code), code, layers
-        self.plan = functools.lru_cache(8)(functools.partial(_plan, self.wiring, in_c, backend))
+        fields = backend.kernels, len(inputs), len(code), code, layers
+        self.plan = functools.lru_cache(8)(functools.partial(_plan, planner, fields, backend))
 
     def __call__(self, *inputs: np.ndarray) -> list[np.ndarray]:
         batches = [self._as_images(batch) for batch in inputs]
         plan = self.plan(*(batch.shape[1:] for batch in batches))
         count = len(batches[0])
-        outputs = [np.empty((count, *plan.shapes[value]), np.float32) for value, _ in self._outputs]
+        outputs = [np.empty((count, *plan.shapes[value]), np.float32) for value in self._outputs]
         library, threads = native.library(), self.backend.threads
 
         def run(index: int, threads: int = 1) -> None:
@@ -67,8 +68,8 @@ class Program:
             with self.backend.workspace(plan.workspace_bytes, threads) as (workspace, team):
                 address = workspace.ctypes.data
                 library.prom_run(plan.in_c, images, address, team)
-                for (value, _), output in zip(self._outputs, outputs, strict=True):
-                    number = self.wiring.numbers[value]
+                for value, output in zip(self._outputs, outputs, strict=True):
+                    number = self.numbers[value]
                     library.prom_read(plan.in_c, address, number, output[index].ctypes.data)
 
         if 2 * count > threads:
@@ -76,8 +77,7 @@ class Program:
         else:  # too few to give each thread its own
             for index in range(count):
                 run(index, threads if sum(plan.multiply_adds) >= SHARED_WORK else 1)
-        flat = (is_flat for _, is_flat in self._outputs)
-        return [o.reshape(count, -1) if f else o for o, f in zip(outputs, flat, strict=True)]
+        return outputs
 
     def memory_bytes(self, *shapes: Shape) -> int:
         """What the C library takes to run on one image of these shapes."""
@@ -88,8 +88,8 @@ class Program:
         plan, images = self.plan(image.shape), self._as_images(image[None])
         with self.backend.workspace(plan.workspace_bytes) as (workspace, _):
             native.library().prom_run(plan.in_c, _addresses([images]), workspace.ctypes.data, None)
-            found = workspace[: 4 * len(self.wiring.numbers)].view(np.float32).tolist()
-        return dict(zip(self.wiring.numbers, found, strict=True))
+            found = workspace[: 4 * len(self.numbers)].view(np.float32).tolist()
+        return dict(zip(self.numbers, found, strict=True))
 
     def seconds_per_operation(self, image: np.ndarray) -> list[float]:
         """In one run on one thread, of a program with one input."""
@@ -97,7 +97,7 @@ class Program:
         with self.backend.workspace(plan.workspace_bytes) as (workspace, _):
             arguments = plan.in_c, _addresses([images]), workspace.ctypes.data, None
             times = [time.perf_counter()]
-            for index in range(len(self.operations)):
+            for index in range(len(self.ops)):
                 native.library().prom_run_one(*arguments, index)
                 times.append(time.perf_counter())
         return np.diff(times).tolist()
@@ -105,11 +105,10 @@ class Program:
     def _as_images(self, batch: np.ndarray) -> np.ndarray:
         if batch.ndim not in (2, 4) or len(batch) == 0:
             raise PROMError(
-                f"Layer '{self.operations[0].name}' got the shape {batch.shape}. "
+                f"Layer '{next(iter(self.ops.values())).name}' got the shape {batch.shape}. "
                 "The kernels need (N, C, H, W) there, with at least one image."
             )
-        batch = np.require(batch, np.float32, ["C_CONTIGUOUS", "ALIGNED"])
-        return batch if batch.ndim == 4 else batch[:, :, None, None]
+        return np.require(batch, np.float32, ["C_CONTIGUOUS", "ALIGNED"])
 
 
 def check_batch(taker: str, shape: tuple[int, ...], dtype: object, is_float: bool) -> None:
@@ -126,18 +125,64 @@ def check_batch(taker: str, shape: tuple[int, ...], dtype: object, is_float: boo
         raise PROMError(f"The batch {shape} is empty. Pass at least one image.")
 
 
-def _plan(wiring: Wiring, fields: tuple[Any, ...], backend: Backend, *inputs: Shape) -> Plan:
+def in_c(
+    ops: Mapping[Any, Kernel], numbers: Mapping[Hashable, int]
+) -> tuple[Any, dict[int, np.ndarray]]:
+    """An array of PromOperation, and the arrays that it points into, by their addresses."""
+    code, arrays, unsigned = [], dict[int, np.ndarray](), never_negative(ops)
+    for op in ops.values():
+        if max(map(max, op.windows)) > LONGEST_AXIS:
+            raise PROMError(
+                f"The window or padding of layer '{op.name}' is too large for the kernels. "
+                "Run this network in PyTorch."
+            )
+        operands = numbers[op.input], numbers.get(op.other, native.NONE)
+        code.append(native.Operation(op.kernel, *operands, *op.windows))
+        if isinstance(op, Layer):
+            kind, weights = _weights_in_c(op)
+            own = {array.ctypes.data: array for array in (weights, op.per_channel)}
+            code[-1].convolution = native.Convolution(
+                op.inputs, op.outputs, op.groups, kind, *own, op.ceiling, op.input in unsigned
+            )
+            arrays |= own
+    return _array(native.Operation, code), arrays
+
+
+def never_negative(ops: Mapping[Any, Kernel]) -> set[Hashable]:
+    values: set[Hashable] = set()
+    for value, op in ops.items():
+        is_rectified = isinstance(op, Layer) and op.slopes.max() <= 0
+        if is_rectified or (op.keeps_sign and op.input in values):
+            values.add(value)
+    return values
+
+
+def _weights_in_c(layer: Layer) -> tuple[Weights, np.ndarray]:
+    if isinstance(layer.weights, Trits):
+        return Weights.TERNARY, layer.weights.packed
+    if layer.is_float:
+        return Weights.FLOAT, np.ascontiguousarray(layer.weights, np.float32)
+    codes = np.ascontiguousarray(layer.weights, np.int8)
+    is_ternary = codes.min() >= -1 and codes.max() <= 1
+    return (Weights.TERNARY, pack_trits(codes)) if is_ternary else (Weights.INT8, codes)
+
+
+def _plan(
+    planner: MemoryPlanner, fields: tuple[Any, ...], backend: Backend, *inputs: Shape
+) -> Plan:
     """Raises PROMError for inputs that the kernels must not be given."""
-    shapes = shapes_of(wiring.operations, dict(zip(wiring.inputs, inputs, strict=True)))
-    values, value_bytes = wiring.placed(shapes)
-    in_c = native.Program(*fields, _array(native.Value, values), value_bytes)
-    work = [op.fan_in * math.prod(shapes[op.result]) for op in wiring.operations]
-    return Plan(shapes, in_c, native.library().prom_workspace_bytes(in_c, backend.threads), work)
+    shapes = shapes_of(planner.ops, dict(zip(planner.inputs, inputs, strict=True)))
+    values, value_bytes = planner.placed(shapes)
+    placed = native.Program(*fields, _array(native.Value, values), value_bytes)
+    work = [op.fan_in * math.prod(shapes[value]) for value, op in planner.ops.items()]
+    return Plan(
+        shapes, placed, native.library().prom_workspace_bytes(placed, backend.threads), work
+    )
 
 
 def _unpacked(code: Any, kernels: int) -> tuple[np.ndarray, Any]:
     """The memory of all layers, and the address of each operation's."""
-    library, is_layer = native.library(), [step.kind == native.Kind.CONVOLVE for step in code]
+    library, is_layer = native.library(), [step.kind == Layer.kernel for step in code]
     sizes = [
         n and library.prom_layer_bytes(kernels, s) for n, s in zip(is_layer, code, strict=True)
     ]
@@ -158,8 +203,8 @@ def _addresses(images: Sequence[np.ndarray]) -> Any:
     return _array(c_void_p, [image.ctypes.data for image in images])
 
 
-def _without_weights(operation: Operation) -> Operation:
+def _without_weights(op: Kernel) -> Kernel:
     """C has a copy of its own. Checking an image's size takes only their shape."""
-    if not isinstance(operation, Convolution):
-        return operation
-    return replace(operation, weights=np.broadcast_to(np.int8(0), operation.weights.shape))
+    if not isinstance(op, Layer):
+        return op
+    return replace(op, weights=np.broadcast_to(np.int8(0), op.weights.shape))

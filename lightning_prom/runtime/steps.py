@@ -1,129 +1,205 @@
-"""From the program in a packed file to operations. docs/file-format.md defines the steps.
+"""Reads and writes the program in a packed file. docs/file-format.md defines its steps.
 
 Anyone can write a file with correct checksums, so every index, size and type is checked here.
-What depends on the size of the image is checked by `shapes_of`, before each run.
+What depends on the image's shape is checked by `shapes_of`, before each run.
 """
 
+import json
 import math
-from collections.abc import Hashable
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from lightning_prom.errors import PROMError, check_number, listing
+from lightning_prom.runtime import ops
 from lightning_prom.runtime.container import NewerFormat, PackedFile
-from lightning_prom.runtime.native import SAME
-from lightning_prom.runtime.operations import (
-    CURVES,
-    LARGEST_FAN_IN,
-    RESIZINGS,
-    Add,
-    Average,
-    Concatenate,
-    Convolution,
-    Curve,
-    Gate,
-    Growth,
-    MaxPool,
-    Operation,
-    Resize,
-    Window,
-    identity_weights,
-    transposed_weights,
-)
-from lightning_prom.runtime.outputs import Move, Outputs, Tree
+from lightning_prom.runtime.fields import IMAGE as IMAGE
+from lightning_prom.runtime.fields import REQUIRED, checked_real, checked_whole, stored_fields
+from lightning_prom.runtime.op_types import OPS, Kernel, Layer, Layout, Op, Shape, shapes_of
+from lightning_prom.runtime.ops import MAX_BARE_CHANNELS, MAX_POOL_STRIDES, MAX_STEPS, MAX_WEIGHTS
+from lightning_prom.runtime.outputs import Tree, leaves, mapped
 from lightning_prom.runtime.trits import Trits
 
-IMAGE = 0  # the value that a program starts from; step n makes the value n
-MAX_STEPS = 10_000
-MAX_WEIGHTS = 10**9  # over all steps, since many may name the same layer
-MAX_WINDOW = 4096  # for a stride, a dilation, a padding or a pool's size
-MAX_POOL_STRIDES = 64  # in a pool's size, since it reads each pixel that often along an axis
-MAX_SIDE = 8192  # that a map is resized to
-MAX_AXES = 8  # of a value that is moved
 MAX_DEPTH = 8  # of lists and dicts in the output
 PEAK_RANGE = 1e-5, 1e30  # of a fixed scale; the first is the floor under every image's own
-MAX_BARE_CHANNELS = 10**6  # over all identity steps, which no tensor in the file vouches for
-
-_ENDING_KEYS = {"norm", "epsilon", "add", "branch_peak", "slope", "ceiling"}
-_LAYER_KEYS = {"layer", "float", *_ENDING_KEYS}
-_KEYS = {
-    "conv": {*_LAYER_KEYS, "groups", "stride", "dilation", "padding"},
-    "conv_transpose": {"layer", *_ENDING_KEYS, "groups", "gaps", "dilation", "padding"},
-    "linear": _LAYER_KEYS,
-    "identity": {"channels", *_ENDING_KEYS},
-    "max_pool": {"size", "stride", "padding"},
-    "average": {"flatten"},
-    "gate": {"by"},
-    "add": {"with"},
-    "concatenate": {"with"},
-    **{function: {"flatten"} for function in CURVES},
-    **{mode: {"like", "factor", "extra"} for mode in RESIZINGS},
-}
-_ORIGINS = {"conv_transpose": "transposed", "identity": "identity"}
-_MOVES = {  # the fewest and the most axes that each names
-    "reshape": (1, MAX_AXES),
-    "permute": (1, MAX_AXES),
-    "flatten": (2, 2),
-    "swap": (2, 2),
-    "join": (1, 1),
-}
 
 Step = dict[str, Any]
 
 
-class Steps(NamedTuple):
-    operations: list[Operation]
-    outputs: Outputs
-    peaks: dict[Hashable, float]  # of the values whose scale is fixed
-    branch_peaks: dict[Hashable, float]  # of layers before their residual or activation
+@dataclass(frozen=True)
+class Steps:
+    ops: dict[int, Op]  # by the value that each makes
+    output: Tree  # with a value at each leaf
+    peaks: dict[Any, float] = field(default_factory=dict)  # of values with a fixed scale
+    branch_peaks: dict[Any, float] = field(default_factory=dict)  # before a layer's residual
 
+    @cached_property
+    def operations(self) -> dict[int, Kernel]:
+        """Those that run in C."""
+        return {value: op for value, op in self.ops.items() if isinstance(op, Kernel)}
 
-def read_steps(file: PackedFile, program: dict[str, Any]) -> Steps:
-    """Errors give the cause alone, for `container.reported` to complete."""
-    _refuse_unknown(program, {"steps", "output", "peak"})
-    check_number("the number of its steps", len(program["steps"]), 1, MAX_STEPS)
-    operations: list[Operation] = []
-    moves: list[Move] = []
-    flat: dict[Hashable, bool] = {IMAGE: False}  # of the values that the kernels have
-    copies: dict[int, int] = {}  # how many of those a moved value holds
-    peaks, branch_peaks = _peak(program, "peak", IMAGE), dict[Hashable, float]()
-    weights = bare = moved = 0
-    for number, step in enumerate(program["steps"], 1):
-        try:
-            if step["op"] in _MOVES:
-                moves.append(_move(step, number))
-                copies[number] = sum(copies.get(source, 1) for source in moves[-1].sources)
-                moved += copies[number]
-                check_number("the number of maps that have been moved", moved, 1, MAX_STEPS)
-                continue
-            operation = _operation(file, step, number)
-            _check_operands(operation, flat)
-            peaks |= _peak(step, "peak", number)
-            branch_peaks |= _peak(step, "branch_peak", number)
-        except PROMError as error:
-            raise type(error)(f"in step {number} of its program, {error}") from error
-        if isinstance(operation, Convolution):
-            weights += math.prod(operation.weights.shape)
-            check_number("the number of its weights", weights, 1, MAX_WEIGHTS)
-            bare += operation.outputs * (operation.origin == "identity")
-            check_number("the number of its identities' channels", bare, 0, MAX_BARE_CHANNELS)
-        flat[number] = operation.flat
-        operations.append(operation)
-    _check_output(program["output"], len(program["steps"]))
-    flats = {value for value, is_flat in flat.items() if is_flat}
-    return Steps(operations, Outputs(program["output"], moves, flats), peaks, branch_peaks)
+    @cached_property
+    def layouts(self) -> dict[int, Layout]:
+        return {value: op for value, op in self.ops.items() if isinstance(op, Layout)}
+
+    @cached_property
+    def sources(self) -> list[int]:
+        """The values that the kernels must hand over."""
+        rearranged = (value for op in self.layouts.values() for value in op.inputs)
+        return sorted({*leaves(self.output), *rearranged} - self.layouts.keys())
+
+    @property
+    def input_channels(self) -> int:
+        """Only a layer fixes the number of channels. Without one, any will do."""
+        return next((op.inputs for op in self.ops.values() if isinstance(op, Layer)), 1)
+
+    def unfixed(self) -> "Steps":
+        """With each image's own scales."""
+        return Steps(self.ops, self.output)
+
+    def shapes(self, image: Shape) -> dict[Hashable, Shape]:
+        return shapes_of(self.operations, {IMAGE: image})
+
+    def arranged(self, arrays: Sequence[np.ndarray], shapes: Mapping[Any, Shape]) -> Tree:
+        """What the network returns, from a batch for each of `sources`."""
+        values = self.rearranged(arrays, shapes)
+        dense = {value: np.ascontiguousarray(values[value]) for value in {*leaves(self.output)}}
+        return mapped(self.output, dense.__getitem__)
+
+    def rearranged(
+        self, arrays: Sequence[np.ndarray], shapes: Mapping[Any, Shape]
+    ) -> dict[int, np.ndarray]:
+        """Those batches, and the result of each layout operator."""
+        values = dict(zip(self.sources, arrays, strict=True))
+
+        def shape_of(value: int) -> Shape:
+            return values[value].shape if value in values else (len(arrays[0]), *shapes[value])
+
+        for value, op in self.layouts.items():
+            try:
+                values[value] = op.apply([values[source] for source in op.inputs], shape_of)
+            except (ValueError, IndexError, OverflowError) as error:
+                raise PROMError(
+                    f"Step {value} cannot {op.op} its input: {error}. Use images of the size that "
+                    "the network was made for."
+                ) from error
+        return values
 
 
 def has_fixed_scales(metadata: dict[str, Any]) -> bool:
     return isinstance(program := metadata.get("program"), dict) and "peak" in program
 
 
-def _peak(entry: Step, key: str, value: int) -> dict[Hashable, float]:
-    if key not in entry:
-        return {}
-    check_number(key, entry[key], *PEAK_RANGE)
-    return {value: float(entry[key])}
+def write_steps(steps: Steps) -> dict[str, Any]:
+    """The program as a file's metadata holds it. Whatever has its default is left out."""
+
+    def peaks_of(value: int) -> Step:
+        peaks = {"peak": steps.peaks.get(value), "branch_peak": steps.branch_peaks.get(value)}
+        return {key: peak for key, peak in peaks.items() if peak}
+
+    written = []
+    for value, op in steps.ops.items():
+        fields = stored_fields(op)
+        defaults = {key: field.default for key, field in fields.items()} | {"input": value - 1}
+        given = {key: getattr(op, field.name) for key, field in fields.items()}
+        step = {key: given[key] for key in fields if given[key] != defaults[key]}
+        written.append({"op": op.op, **step, **peaks_of(value)})
+    return json.loads(json.dumps({"steps": written, "output": steps.output, **peaks_of(IMAGE)}))
+
+
+def read_steps(file: PackedFile, program: dict[str, Any]) -> Steps:
+    """Errors give the cause alone, for `container.reported` to complete."""
+    _refuse_unknown(program, {"steps", "output", "peak"})
+    check_number("the number of its steps", len(program["steps"]), 1, MAX_STEPS)
+    _check_output(program["output"], len(program["steps"]))
+    steps, limits = Steps({}, program["output"], _peak(program, "peak", IMAGE)), _Limits()
+    for value, step in enumerate(program["steps"], 1):
+        try:
+            steps.ops[value] = op = _read_op(step, value)
+            op.bind(partial(_tensor, file))
+            limits.count(op, value)
+            steps.peaks.update(_peak(step, "peak", value))
+            steps.branch_peaks.update(_peak(step, "branch_peak", value))
+        except PROMError as error:
+            raise type(error)(f"in step {value} of its program, {error}") from error
+    return steps
+
+
+def _read_op(step: Step, value: int) -> Op:
+    if (kind := OPS.get(step["op"])) is None:
+        raise NewerFormat(
+            f"there is the operation {step['op']!r}, which this release does not know"
+        )
+    fields = stored_fields(kind)
+    peaks = ["peak"] * issubclass(kind, Kernel) + ["branch_peak"] * issubclass(kind, Layer)
+    _refuse_unknown(step, {"op", *fields, *peaks})
+    step = {"input": value - 1} | step
+    given = {
+        field.name: field.metadata["read"](key, step[key], value)
+        for key, field in fields.items()
+        if key in step or field.default is REQUIRED
+    }
+    return kind(name=given.get("layer", kind.op), **given)
+
+
+def _peak(entry: Step, key: str, value: int) -> dict[Any, float]:
+    return {value: checked_real(key, entry[key], *PEAK_RANGE)} if key in entry else {}
+
+
+def _tensor(file: PackedFile, name: str) -> np.ndarray | Trits | None:
+    """A layer's codes are checked against its entry in the metadata."""
+    layer, _, part = name.rpartition(".")
+    if part != "codes":
+        return file.array(name) if name in file.tensors else None
+    if (layout := file.metadata["layers"].get(layer)) is None:
+        raise PROMError(f"{layer!r} is not one of its layers")
+    shape = tuple(checked_whole("a layer's size", n, 1, MAX_WEIGHTS) for n in layout["shape"])
+    codes = file.array(name)
+    if layout["rule"] != "int8":
+        return Trits(codes, shape)
+    if codes.dtype != np.int8 or codes.shape != shape or codes.min() < -127:
+        raise PROMError(f"the codes of '{layer}' are not {list(shape)} numbers from −127 to 127")
+    return codes
+
+
+class _Limits:
+    """Holds a program to what a file may ask for, so that a small one cannot take all memory."""
+
+    def __init__(self) -> None:
+        self._weights = self._bare_channels = self._rearranged = 0
+        self._copies: dict[Hashable, int] = {}  # how many maps each rearranged value holds
+
+    def count(self, op: Op, value: int) -> None:
+        if isinstance(op, Layout):
+            check_number("an input", min(op.inputs), 1)
+            self._copies[value] = sum(self._copies.get(source, 1) for source in op.inputs)
+            self._rearranged += self._copies[value]
+            check_number(
+                "the number of maps that have been rearranged", self._rearranged, 1, MAX_STEPS
+            )
+        if isinstance(op, Kernel) and not self._copies.keys().isdisjoint(op.operands):
+            raise PROMError("it computes with a value that has been rearranged")
+        if isinstance(op, ops.MaxPool) and any(
+            window.size > MAX_POOL_STRIDES * window.stride for window in op.windows
+        ):
+            raise PROMError(f"a pool's size must be at most {MAX_POOL_STRIDES} times its stride")
+        if isinstance(op, Layer):
+            self._count_layer(op)
+
+    def _count_layer(self, op: Layer) -> None:
+        self._weights += math.prod(op.weights.shape)
+        check_number("the number of its weights", self._weights, 1, MAX_WEIGHTS)
+        self._bare_channels += op.outputs * isinstance(op, ops.Identity)
+        check_number("its identities' channels", self._bare_channels, 0, MAX_BARE_CHANNELS)
+        if not np.isfinite(op.per_channel).all() or (
+            op.is_float and not np.isfinite(op.weights).all()
+        ):
+            raise PROMError(
+                f"'{op.name}' or its norm gives a NaN or an infinity, so training diverged"
+            )
 
 
 def _check_output(tree: Tree, steps: int) -> None:
@@ -135,206 +211,13 @@ def _check_output(tree: Tree, steps: int) -> None:
             if branch and isinstance(branch, dict | list):
                 level += branch.values() if isinstance(branch, dict) else branch
             else:
-                _whole("its output", branch, 1, steps)
+                checked_whole("its output", branch, 1, steps)
                 results += 1
     if level:
         raise PROMError(f"its output has lists or dicts more than {MAX_DEPTH} deep")
 
 
-def _check_operands(operation: Operation, flat: dict[Hashable, bool]) -> None:
-    if not all(operand in flat for operand in operation.operands):
-        raise PROMError("it computes with a value that has been moved")
-    if isinstance(operation, Curve | Add | Concatenate):
-        operation.flat |= flat[operation.source]
-    elif flat[operation.source] != (isinstance(operation, Convolution) and operation.flat):
-        raise PROMError("a linear step needs a flat input, which others do not take")
-    if operation.residual is not None and flat[operation.residual] != operation.flat:
-        raise PROMError("it adds a flat value and one that is not")
-
-
-def _move(step: Step, number: int) -> Move:
-    def axis(value: Any) -> int:
-        return _whole("an axis", value, -MAX_AXES, MAX_AXES - 1)
-
-    def factor(value: Any) -> int | tuple[int, int]:
-        if isinstance(value, list):
-            return _whole("a size's value", value[0], IMAGE, number - 1), axis(value[1])
-        return _whole("a size", value, -1, MAX_WEIGHTS)
-
-    kind = step["op"]
-    key = "sizes" if kind == "reshape" else "axes"
-    _refuse_unknown(step, {"op", "inputs", key})
-    sources = [_whole("an input", value, 1, number - 1) for value in step["inputs"]]
-    check_number("the number of its inputs", len(sources), 1, MAX_STEPS if kind == "join" else 1)
-    check_number(f"the number of its {key}", len(step[key]), *_MOVES[kind])
-    if kind != "reshape":
-        return Move(kind, sources, number, axes=[*map(axis, step["axes"])])
-    check_number("the number of a size's factors", max(map(len, step["sizes"])), 1, MAX_AXES)
-    return Move(kind, sources, number, sizes=[[*map(factor, size)] for size in step["sizes"]])
-
-
-def _operation(file: PackedFile, step: Step, number: int) -> Operation:
-    kind = step["op"]
-    if kind not in _KEYS:
-        raise NewerFormat(f"there is the operation {kind!r}, which this release does not know")
-    _refuse_unknown(step, {"op", "input", "peak", *_KEYS[kind]})
-    source = _whole("input", step.get("input", number - 1), IMAGE, number - 1)
-    flat = bool(step.get("flatten"))
-    if kind == "average":
-        return Average(name=kind, source=source, result=number, flat=flat)
-    if kind in CURVES:
-        return Curve(name=kind, source=source, result=number, flat=flat, function=kind)
-    if kind == "gate":
-        by = _whole("by", step["by"], IMAGE, number - 1)
-        return Gate(name=kind, source=source, result=number, residual=by)
-    if kind in ("add", "concatenate"):
-        other = _whole("with", step["with"], IMAGE, number - 1)
-        pair = Add if kind == "add" else Concatenate
-        return pair(name=kind, source=source, result=number, residual=other)
-    if kind in RESIZINGS:
-        like = _whole("like", step["like"], IMAGE, number - 1) if "like" in step else None
-        resize = Resize(name=kind, source=source, result=number, residual=like, mode=kind)
-        factors = _numbers(step, "factor", [1, 1], least=0)
-        extras = _numbers(step, "extra", [0, 0], most=MAX_SIDE)
-        resize.height, resize.width = map(Growth, factors, extras)
-        return resize
-    if kind == "max_pool":
-        rows, columns = _windows(step, _numbers(step, "size", [1, 1]))
-        if any(not 0 <= 2 * end <= w.size for w in (rows, columns) for end in (w.before, w.after)):
-            raise PROMError("a pool's padding must be at most half of its size")
-        if any(w.size > MAX_POOL_STRIDES * w.stride for w in (rows, columns)):
-            raise PROMError(f"a pool's size must be at most {MAX_POOL_STRIDES} times its stride")
-        return MaxPool(name=kind, source=source, result=number, rows=rows, columns=columns)
-    return _convolution(file, step, source, number)
-
-
-def _convolution(file: PackedFile, step: Step, source: int, number: int) -> Convolution:
-    kind = step["op"]
-    name, is_linear = kind if kind == "identity" else step["layer"], kind == "linear"
-    is_float = bool(step.get("float")) or kind in _ORIGINS
-    weights, groups = _weights(file, step, name, is_float)
-    if math.prod(weights.shape[1:]) > LARGEST_FAN_IN:
-        raise PROMError(f"'{name}' has more than {LARGEST_FAN_IN:,} weights for each output")
-    outputs = weights.shape[0]
-
-    def floats(tensor: str) -> np.ndarray:
-        values = file.array(tensor)
-        if values.dtype.kind != "f" or values.shape not in ((1,), (outputs,)):
-            raise PROMError(f"{tensor} is not one float for each of {outputs} outputs")
-        with np.errstate(invalid="ignore"):
-            return values.astype(np.float64)
-
-    def optional(tensor: str) -> np.ndarray | None:
-        return floats(tensor) if tensor in file.tensors else None
-
-    rows, columns = _windows(step, weights.shape[2:] or (1, 1))
-    bias = None if kind == "identity" else optional(tensor_name(name, "bias"))
-    slope = step.get("slope", 1)
-    operation = Convolution(
-        name=name,
-        source=source,
-        result=number,
-        residual=_whole("add", step["add"], IMAGE, number - 1) if "add" in step else None,
-        rows=rows,
-        columns=columns,
-        flat=is_linear,
-        weights=weights,
-        groups=groups,
-        is_float=is_float,
-        origin=_ORIGINS.get(kind, "layer"),
-        scale=np.ones(outputs) if is_float else floats(tensor_name(name, "scale")),
-        bias=np.zeros(outputs) if bias is None else bias,
-        slope=floats(slope) if isinstance(slope, str) else _real("slope", slope, -math.inf),
-        ceiling=_real("ceiling", step.get("ceiling", math.inf), 0),
-    )
-    if "norm" in step:
-        operation.fold(
-            floats(tensor_name(step["norm"], "running_mean")),
-            floats(tensor_name(step["norm"], "running_var")),
-            _real("epsilon", step["epsilon"], 0),
-            optional(tensor_name(step["norm"], "weight")),
-            optional(tensor_name(step["norm"], "bias")),
-        )
-    numbers = (operation.per_channel(), *([weights] if is_float else []))
-    if not all(np.isfinite(values).all() for values in numbers):
-        raise PROMError(f"'{name}' or its norm gives a NaN or an infinity, so training diverged")
-    return operation
-
-
-def tensor_name(module: str, part: str) -> str:
-    """A network that is a single layer has tensors without a prefix."""
-    return f"{module}.{part}" if module else part
-
-
-def _weights(file: PackedFile, step: Step, name: str, is_float: bool) -> tuple[Any, int]:
-    """As the kernels take them, and the number of their groups."""
-    if step["op"] == "identity":
-        channels = _whole("channels", step["channels"], 1, MAX_BARE_CHANNELS)
-        return identity_weights(channels), channels
-    weights: Any = _float_weights(file, name) if is_float else _codes(file, name)
-    if len(weights.shape) != (rank := 2 if step["op"] == "linear" else 4):
-        raise PROMError(f"'{name}' needs {rank} axes")
-    groups = _whole("groups", step.get("groups", 1), 1, weights.shape[0])
-    if weights.shape[0] % groups:
-        raise PROMError(f"{weights.shape[0]} outputs cannot form {groups} groups")
-    if step["op"] == "conv_transpose":
-        weights = transposed_weights(weights, groups)
-    return weights, groups
-
-
-def _float_weights(file: PackedFile, name: str) -> np.ndarray:
-    weights = file.array(tensor_name(name, "weight"))
-    if weights.dtype.kind != "f" or weights.size == 0:
-        raise PROMError(f"'{name}' has no float weights")
-    return weights
-
-
-def _codes(file: PackedFile, name: str) -> np.ndarray | Trits:
-    layout = file.metadata["layers"].get(name)
-    if layout is None:
-        raise PROMError(f"{name!r} is not one of its layers")
-    shape = tuple(_whole("a layer's size", size, 1, MAX_WEIGHTS) for size in layout["shape"])
-    codes = file.array(tensor_name(name, "codes"))
-    if layout["rule"] != "int8":
-        return Trits(codes, shape)
-    if codes.dtype != np.int8 or codes.shape != shape or codes.min() < -127:
-        raise PROMError(f"the codes of '{name}' are not {list(shape)} numbers from −127 to 127")
-    return codes
-
-
-def _windows(step: Step, sizes: Any) -> tuple[Window, Window]:
-    strides, dilations = _numbers(step, "stride", [1, 1]), _numbers(step, "dilation", [1, 1])
-    ends = [SAME] * 4 if step.get("padding") == "same" else _numbers(step, "padding", [0] * 4)
-    if SAME in ends and step["op"] == "conv_transpose":
-        raise PROMError("a transposed convolution's padding must be 4 numbers")
-    gaps = _numbers(step, "gaps", [0, 0])
-    return (
-        Window(sizes[0], strides[0], dilations[0], ends[0], ends[1], gaps[0]),
-        Window(sizes[1], strides[1], dilations[1], ends[2], ends[3], gaps[1]),
-    )
-
-
-def _numbers(
-    step: Step, key: str, default: list[int], least: int | None = None, most: int = MAX_WINDOW
-) -> list[int]:
-    """As many as the default has, and none below it unless `least` allows that."""
-    values = step.get(key, default)
-    if not isinstance(values, list) or len(values) != len(default):
-        raise PROMError(f"{key} must be {len(default)} numbers, not {values!r}")
-    return [_whole(key, value, default[0] if least is None else least, most) for value in values]
-
-
-def _whole(name: str, value: Any, least: int, most: int) -> int:
-    check_number(name, value, least, most, whole=True)
-    return value
-
-
-def _real(name: str, value: Any, least: float) -> float:
-    check_number(name, value, least)
-    return float(value)
-
-
-def _refuse_unknown(entry: dict[str, Any], known: set[str]) -> None:
+def _refuse_unknown(entry: Step, known: Iterable[str]) -> None:
     """Passing over a key of a later release would give wrong results without a word."""
     if unknown := sorted(entry.keys() - known):
         raise NewerFormat(f"there is {listing(unknown)}, which this release does not know")

@@ -12,17 +12,16 @@ import torch
 
 from lightning_prom import PROMError
 from lightning_prom.export.packing import pack
-from lightning_prom.export.packing.sealing import seal
+from lightning_prom.export.packing.checksums import with_checksums
 from lightning_prom.models.description import Description
 from lightning_prom.runtime import Model, container
-from lightning_prom.runtime.native import available_kernels
-from lightning_prom.runtime.operations import RESIZINGS
 from lightning_prom.runtime.outputs import leaves
-from tests.export.engine.support import ready, small_network
+from tests.export.engine.support import KERNELS, ready, small_network
 from tests.export.tasks import Detector, UNet
 from tests.support import resealed
 
 ROUNDS = int(os.environ.get("PROM_FUZZ_ROUNDS", 150))
+RESIZINGS = ("nearest", "nearest_exact", "bilinear", "bilinear_aligned")
 ODDITIES = [None, True, -1, 0, 1, 2, 3, 7, 0.5, 2**31, 2**64, 10**400, "", "same", [], {}, [1, 1]]
 
 
@@ -82,7 +81,7 @@ FAULTS = {
     "not one of its layers": step(1, layer="absent"),
     "needs 4 axes": step(1, layer="10"),
     "lacks the tensor absent": step(1, slope="absent"),
-    "'gelu'.*Upgrade": step(1, op="gelu"),
+    "'unheard'.*Upgrade": step(1, op="unheard"),
     "gate.*Upgrade": step(1, gate=1),
     "one factor for each": appended(op="gate", input=1, by=4),
     "its output must be": lambda _, metadata: metadata["program"].update(output=0),
@@ -99,8 +98,8 @@ FAULTS = {
     "'nearest' got .* too large": appended(op="nearest", input=1, factor=[4096, 4096]),
     "gaps.*Upgrade": step(1, gaps=[1, 1]),
     "identities' channels": extended(*[{"op": "identity", "input": 1, "channels": 10**5}] * 9000),
-    "has been moved": extended({"op": "swap", "inputs": [1], "axes": [2, 3]}, {"op": "silu"}),
-    "maps that have been moved": extended(
+    "has been rearranged": extended({"op": "swap", "inputs": [1], "axes": [2, 3]}, {"op": "silu"}),
+    "maps that have been rearranged": extended(
         *({"op": "join", "inputs": [n, n], "axes": [1]} for n in range(6, 99))
     ),
     "an axis must be": extended({"op": "permute", "inputs": [1], "axes": [0, 99]}),
@@ -228,10 +227,10 @@ def random_file(rng):
     program = {"steps": steps, "output": rng.randint(1, len(steps))}
     metadata = {"layers": layers, "program": program, "labels": None, "preprocessing": None}
     shape = channels[0], rng.randint(1, 20), rng.randint(1, 20)
-    return seal(tensors, metadata), shape, channels[program["output"]]
+    return with_checksums(tensors, metadata), shape, channels[program["output"]]
 
 
-@pytest.mark.parametrize("kernels", available_kernels())
+@pytest.mark.parametrize("kernels", KERNELS)
 def test_random_programs_run_or_are_refused(kernels):
     rng, ran = random.Random(0), 0
     for _ in range(ROUNDS):

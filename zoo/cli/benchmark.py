@@ -12,7 +12,7 @@ from lightning_prom.errors import PROMError, check_number
 from lightning_prom.runtime import container
 from lightning_prom.runtime.backend import Backend
 from lightning_prom.runtime.model import Runner, read_network
-from lightning_prom.runtime.operations import input_channels
+from lightning_prom.runtime.op_types import as_map
 from lightning_prom.runtime.program import Program
 from zoo.cli.common import Parser, positive, print_table
 from zoo.cli.terminal import say
@@ -43,7 +43,7 @@ def run(arguments: Sequence[str]) -> None:
     recorded: Any = tuple(file.metadata.get("input_size") or ())
     shape = preprocessing.input_size if preprocessing else recorded
     if side := options.image_size:
-        shape = input_channels(steps.operations), side, side
+        shape = steps.input_channels, side, side
     if not shape:
         raise PROMError(f"{path} does not record the size of its input. Add --image-size.")
     backend = Backend(options.kernels, options.threads)
@@ -82,12 +82,10 @@ def _repeated(call: Callable[[], Result], seconds: float) -> list[Result]:
 def _by_layer(program: Program, image: np.ndarray, seconds: float) -> list[dict[str, Any]]:
     times = np.median(_repeated(lambda: program.seconds_per_operation(image), seconds), axis=0)
     plan, rows = program.plan(image.shape), []
-    for operation, work, taken in zip(program.operations, plan.multiply_adds, times, strict=True):
-        row = {
-            "name": operation.name,
-            "output": plan.shapes[operation.result],
-            "multiply_adds": work,
-        }
+    for (value, op), work, taken in zip(
+        program.ops.items(), plan.multiply_adds, times, strict=True
+    ):
+        row = {"name": op.name, "output": as_map(plan.shapes[value]), "multiply_adds": work}
         rows.append(row | {"milliseconds": 1000 * taken})
     return rows
 

@@ -38,11 +38,13 @@ def run(arguments: Sequence[str]) -> None:
     options.model = name or options.model  # with its tag, so that the choice is announced once
     is_fixed = options.calibrate is not None or (source and is_calibrated(source))
     if format == "onnx" and not is_fixed:
-        model, facts = _model_and_facts(options)
+        model, description = _described_model(options)
         if options.data:
-            file = _finished(container.parse(pack(model, facts)), facts, format, options)
-            facts = Description.from_dict(file.metadata)
-        content = dynamic_onnx(model, facts)
+            file = _finished(
+                container.parse(pack(model, description)), description, format, options
+            )
+            description = Description.from_dict(file.metadata)
+        content = dynamic_onnx(model, description)
     else:
         file = _finished(*_packed_file(source, options), format, options)
         if format == "c":
@@ -67,10 +69,10 @@ def _finished(
         file, agreement = calibrated(file, options.calibrate, session)
         _say_agreement(agreement)
     if options.data:
-        facts = replace(own, architecture=file.metadata["architecture"])
-        facts = with_measured_accuracy(file.content, facts, options.data)
-        say(f"The packed model's top-1 is {facts.accuracy:.2%}.")
-        file = container.parse(redescribed(file, facts))
+        description = replace(own, architecture=file.metadata["architecture"])
+        description = with_measured_accuracy(file.content, description, options.data)
+        say(f"The packed model's top-1 is {description.accuracy:.2%}.")
+        file = container.parse(redescribed(file, description))
     return file
 
 
@@ -132,15 +134,17 @@ def _format(path: Path, options: Namespace) -> str:
     return ending
 
 
-def _with_options(facts: Description, model: nn.Module | None, options: Namespace) -> Description:
+def _with_options(
+    description: Description, model: nn.Module | None, options: Namespace
+) -> Description:
     labels = read_lines(options.labels_file) if options.labels_file else options.labels
     given = {key: getattr(options, key) for key in _PREPROCESSING}
     given |= {key: given[key][0] for key in _SIZES if len(given[key] or ()) == 1}
-    facts = facts.renamed(options.dataset, options.license)
-    return for_export(facts, model, labels, options.activation, **given)
+    description = description.renamed(options.dataset, options.license)
+    return for_export(description, model, labels, options.activation, **given)
 
 
-def _model_and_facts(options: Namespace) -> tuple[nn.Module, Description]:
+def _described_model(options: Namespace) -> tuple[nn.Module, Description]:
     model = load(options.model)
     return model, _with_options(describe(model), model, options)
 
@@ -156,12 +160,12 @@ def _packed_file(
         if is_own or is_fixed or (options.format == "c" and file.metadata.get("program")):
             with container.reported(source):
                 recorded = Description.from_dict(file.metadata)
-            facts = _with_options(recorded, None, options)
+            description = _with_options(recorded, None, options)
             if is_fixed and options.calibrate is None:
-                refuse_other_inputs(recorded, facts)
-            return container.parse(redescribed(file, facts)), facts
-    model, facts = _model_and_facts(options)
-    return container.parse(pack(model, facts)), facts
+                refuse_other_inputs(recorded, description)
+            return container.parse(redescribed(file, description)), description
+    model, description = _described_model(options)
+    return container.parse(pack(model, description)), description
 
 
 def _write_c_folder(file: container.PackedFile, folder: Path, options: Namespace) -> None:

@@ -4,12 +4,14 @@ The input's size is fixed, so the layout operators are applied once, here, to th
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from lightning_prom.runtime.outputs import Outputs, Shapes, with_paths
+from lightning_prom.runtime.op_types import Shape
+from lightning_prom.runtime.outputs import with_paths
+from lightning_prom.runtime.steps import Steps
 
 _VALUE = 2**32  # an index is the value's number times this, plus the place in that value
 
@@ -23,13 +25,13 @@ class Slice(NamedTuple):
     length: int
 
 
-def indices_of(outputs: Outputs, shapes: Shapes) -> list[tuple[str, np.ndarray]]:
+def indices_of(steps: Steps, shapes: Mapping[Hashable, Shape]) -> list[tuple[str, np.ndarray]]:
     """Each output's name and indices, in order."""
     arrays = []
-    for value in outputs.sources:
+    for value in steps.sources:
         indices = value * _VALUE + np.arange(math.prod(shapes[value]), dtype=np.int64)
-        arrays.append(indices.reshape(outputs.batch_shape(value, 1, shapes)))
-    return [*with_paths(outputs.arranged(arrays, shapes))]
+        arrays.append(indices.reshape(1, *shapes[value]))
+    return [*with_paths(steps.arranged(arrays, shapes))]
 
 
 def slices_of(indices: np.ndarray) -> Iterator[Slice]:

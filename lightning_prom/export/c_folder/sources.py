@@ -17,7 +17,7 @@ from lightning_prom.runtime import container, native
 from lightning_prom.runtime.backend import Backend
 from lightning_prom.runtime.model import Runner, read_network
 from lightning_prom.runtime.preprocessing import NO_PREPROCESSING
-from lightning_prom.runtime.wiring import arrays_of
+from lightning_prom.runtime.program import in_c
 
 _TEMPLATES = Path(__file__).with_name("templates")
 _ENGINE = Path(native.__file__).with_name("csrc")
@@ -36,8 +36,8 @@ def c_sources(file: container.PackedFile, name: str = DEFAULT_NAME) -> dict[str,
     if preprocessing is None:
         raise PROMError(f"The model {NO_PREPROCESSING}")
     shape, program = preprocessing.input_size, Runner(steps, Backend(None, 1)).program
-    plan, numbers = program.plan(shape), program.wiring.numbers
-    parts = indices_of(steps.outputs, plan.shapes)
+    plan, numbers = program.plan(shape), program.numbers
+    parts = indices_of(steps, plan.shapes)
     slices = [(numbers[v], *rest) for _, indices in parts for v, *rest in slices_of(indices)]
     starts = [0, *itertools.accumulate(indices.size for _, indices in parts)]
     sizes = {
@@ -69,8 +69,7 @@ def c_sources(file: container.PackedFile, name: str = DEFAULT_NAME) -> dict[str,
     sources["index.html"] = sources["index.html"].replace("CHECKSUM", names.checksum)
 
     # The user's text goes in afterwards, so that nothing in it is taken for a name.
-    arrays = [*map(arrays_of, steps.operations)]
-    data = {a.ctypes.data: a for each in arrays if each for a in (each.weights, each.channels)}
+    code, data = in_c(steps.operations, numbers)
     texts = [label.encode(errors="replace") for label in labels or ()]
     constants = {
         "PromPreprocessing prom_preprocessing": preprocessing.in_c(),
@@ -78,7 +77,7 @@ def c_sources(file: container.PackedFile, name: str = DEFAULT_NAME) -> dict[str,
         "char prom_architecture[]": (file.metadata["architecture"] or "").encode(errors="replace"),
         "char prom_checksum[]": names.checksum.encode(),
         "char *const prom_labels[]": [*texts, None],
-        "PromOperation prom_operations[]": [*map(program.wiring.in_c, steps.operations, arrays)],
+        "PromOperation prom_operations[]": code,
         "PromValue prom_values[]": plan.in_c.values[: len(numbers)],
         "ModelSlice prom_slices[]": slices,
     }
@@ -89,7 +88,7 @@ def c_sources(file: container.PackedFile, name: str = DEFAULT_NAME) -> dict[str,
 
     flash = sum(array.nbytes for array in data.values()) + 16 * len(slices)
     flash += sum(len(text) + 9 for text in texts)  # with its end and its address
-    flash += len(arrays) * (ctypes.sizeof(native.Operation) + ctypes.sizeof(native.Value))
+    flash += len(code) * (ctypes.sizeof(native.Operation) + ctypes.sizeof(native.Value))
     sources["README.txt"] = Template(sources["README.txt"]).substitute(
         {key.lower(): size for key, size in sizes.items()},
         architecture=architecture,

@@ -34,7 +34,7 @@ class Agreement(NamedTuple):
     worst_class: float | None  # that share among the clear inputs of the class where it is least
 
 
-def judge(own: Run, fixed: Run, inputs: Sequence[Input], facts: Description) -> Agreement:
+def judge(own: Run, fixed: Run, inputs: Sequence[Input], description: Description) -> Agreement:
     """Raises PROMError if `fixed` is much worse than `own`."""
     errors, distances, logits = _Errors(), [], []
     for input in inputs:
@@ -43,11 +43,11 @@ def judge(own: Run, fixed: Run, inputs: Sequence[Input], facts: Description) -> 
         ours, theirs = (np.concatenate([*leaves(outputs)], None) for outputs in (wanted, found))
         distances.append(np.linalg.norm(theirs - ours) / (np.linalg.norm(ours) + 1e-12))
         if ours.size > 1 and [output.shape for output in leaves(wanted)] == [(1, ours.size)]:
-            logits.append(_Decision.of(ours, theirs, facts.activation))
-    if not (logits and facts.activation in ("softmax", "sigmoid")):
+            logits.append(_Decision.of(ours, theirs, description.activation))
+    if not (logits and description.activation in ("softmax", "sigmoid")):
         _refuse_lost_outputs(errors, own, inputs)
     same = float(np.mean([decision.is_same for decision in logits])) if logits else None
-    worst = _worst_class(logits, facts.labels) if logits else None
+    worst = _worst_class(logits, description.labels) if logits else None
     return Agreement(len(inputs), float(np.median(distances)), same, worst)
 
 

@@ -40,15 +40,17 @@ class Input(NamedTuple):
     read: Callable[[], np.ndarray]  # photos stay on the disk, since thousands may be drawn
 
 
-def draw(source: Inputs, facts: Description, count: Callable[[Any], int]) -> list[Input]:
+def draw(source: Inputs, description: Description, count: Callable[[Any], int]) -> list[Input]:
     """`count` says how many to draw, for inputs of a shape. More kinds than that get one each."""
     if isinstance(source, str | os.PathLike):
-        if facts.preprocessing is None:
+        if description.preprocessing is None:
             raise PROMError(f"The model {NO_PREPROCESSING}")
-        drawn = _from_folder(given_path(source), facts.preprocessing, count(facts.input_size))
+        drawn = _from_folder(
+            given_path(source), description.preprocessing, count(description.input_size)
+        )
     else:
-        drawn = _from_batches(source, facts, count)
-    _refuse_degenerate(drawn, facts.preprocessing)
+        drawn = _from_batches(source, description, count)
+    _refuse_degenerate(drawn, description.preprocessing)
     return drawn
 
 
@@ -89,14 +91,16 @@ def _is_readable(photo: Input) -> bool:
     return True
 
 
-def _from_batches(source: Any, facts: Description, count: Callable[[Any], int]) -> list[Input]:
+def _from_batches(
+    source: Any, description: Description, count: Callable[[Any], int]
+) -> list[Input]:
     def thinned(inputs: list[Input]) -> list[Input]:
         inputs, most = _in_turns(inputs, count(shape))
         return inputs[:most]
 
     kept: list[Input] = []
-    shape, room = facts.input_size, 0
-    for image, label in _labelled(source, facts.preprocessing):
+    shape, room = description.input_size, 0
+    for image, label in _labelled(source, description.preprocessing):
         if image.shape != (shape := shape or image.shape):
             raise PROMError(
                 f"The inputs to calibrate on must all have the model's shape {shape}, and one has "

@@ -23,7 +23,7 @@ from lightning_prom.export.checking import (
     refuse_divergence,
     refuse_untrained,
 )
-from lightning_prom.export.metadata import check_labels, for_export, input_shape_of
+from lightning_prom.export.metadata import check_labels, for_export
 from lightning_prom.export.onnx.files import INPUT, finished, session_for
 from lightning_prom.export.onnx.operators import OPSET, prepare, translations
 from lightning_prom.export.onnx.static import static_onnx, static_session
@@ -54,7 +54,7 @@ def export_onnx(
     input_size: Sequence[int] | None = None,
     *,
     calibrate: Inputs | None = None,
-    **facts: Any,
+    **metadata: Any,
 ) -> Path:
     """Write what `model.eval()` computes, with int8 weights.
 
@@ -69,9 +69,9 @@ def export_onnx(
         input_size: (C, H, W). None takes the size that the model records.
         calibrate: Fixes the scales, as for `save_packed`. Runtimes then compute in integers, which
             is several times faster. So they do for a model that was loaded with fixed scales.
-        facts: `labels`, `activation`, `image_size`, `mean`, `std` and so on, as for `save_packed`.
+        metadata: `labels`, `image_size`, `mean`, `std` and so on, as for `save_packed`.
     """
-    description = _described(snapshot(model), describe(model), input_size, facts)
+    description = _described(snapshot(model), describe(model), input_size, metadata)
     if calibrate is not None:
         file = container.parse(pack(model, description, keep_scales=False))
         return write_atomically(path, static_onnx(calibrated(file, calibrate, static_session)[0]))
@@ -108,27 +108,27 @@ def dynamic_onnx(model: nn.Module, description: Description) -> bytes:
 
 
 def _described(
-    network: nn.Module, description: Description, size: Sequence[int] | None, facts: dict[str, Any]
+    network: nn.Module, description: Description, size: Sequence[int] | None, given: dict[str, Any]
 ) -> Description:
     """The record of a file for inputs of this size."""
     if size is None:
-        return for_export(description, network, **facts)
+        return for_export(description, network, **given)
     is_triple = isinstance(size, Sequence) and len(size) == 3
     if not is_triple or not all(type(length) is int and length > 0 for length in size):
         raise PROMError(f"input_size must be (C, H, W), such as (3, 224, 224), not {size!r}.")
-    if facts.get("image_size") is not None:
+    if given.get("image_size") is not None:
         raise PROMError("Give input_size or image_size, not both.")
     channels, height, width = size
     if description.preprocessing and len(description.preprocessing.mean) == channels:
-        facts = facts | {"image_size": (height, width)}
+        given = given | {"image_size": (height, width)}
     else:
         shape = channels, height, width
         description = replace(description, preprocessing=None, input_shape=shape)
-    return for_export(description, network, **facts)
+    return for_export(description, network, **given)
 
 
 def _trial(network: nn.Module, description: Description) -> Trial:
-    if (shape := input_shape_of(description)) is None:
+    if (shape := description.input_size) is None:
         raise PROMError(
             f"{type(network).__name__} does not record the size of its input. Pass the one that it "
             "was trained at, as in input_size=(3, 64, 64), or to prom export as --image-size 64."

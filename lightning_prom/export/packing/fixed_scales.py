@@ -41,14 +41,6 @@ def refuse_other_inputs(fixed_for: Description, wanted: Description) -> None:
         )
 
 
-def without_peaks(program: dict[str, Any]) -> dict[str, Any]:
-    steps = [
-        {key: value for key, value in step.items() if key not in ("peak", "branch_peak")}
-        for step in program["steps"]
-    ]
-    return {"steps": steps, "output": program["output"]}
-
-
 def _digest(model: nn.Module) -> str:
     """As float32 on the CPU, so that moving the model changes nothing."""
     total = hashlib.sha256()

@@ -1,6 +1,6 @@
 """From a network to a packed file."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -21,11 +21,10 @@ from lightning_prom.export.checking import refuse_divergence, refuse_untrained
 from lightning_prom.export.metadata import (
     check_labels,
     for_export,
-    input_shape_of,
 )
-from lightning_prom.export.packing.fixed_scales import remembered_scales, without_peaks
-from lightning_prom.export.packing.sealing import seal
-from lightning_prom.export.packing.steps import program_of
+from lightning_prom.export.packing.checksums import with_checksums
+from lightning_prom.export.packing.fixed_scales import remembered_scales
+from lightning_prom.export.packing.program import program_of
 from lightning_prom.export.packing.tensors import layers_of, layout_of, plain_tensors, tensors_of
 from lightning_prom.export.packing.verifying import verify
 from lightning_prom.files import PathLike, write_atomically
@@ -35,10 +34,10 @@ from lightning_prom.models.info import describe
 from lightning_prom.runtime import container
 from lightning_prom.runtime.backend import Backend
 from lightning_prom.runtime.model import Runner, read_network
-from lightning_prom.runtime.operations import Concatenate, input_channels, shapes_of
-from lightning_prom.runtime.outputs import leaves
+from lightning_prom.runtime.op_types import MissingTensor
+from lightning_prom.runtime.ops import MAX_STEPS
 from lightning_prom.runtime.preprocessing import Size
-from lightning_prom.runtime.steps import IMAGE, MAX_STEPS, Step, Steps, read_steps
+from lightning_prom.runtime.steps import Step, Steps, read_steps, write_steps
 from lightning_prom.runtime.trits import pack_trits
 
 _COSTS = ("input_size", "size_mb", "energy_uj_45nm", "energy_uj_7nm")
@@ -75,9 +74,11 @@ def save_packed(
         preprocessing: `resize`, `squash`, `interpolation` or `value_range`. A first `mean` and
             `std` need `squash` or `resize` with them.
     """
-    _refuse_oversized(model)  # at once, since checking the facts takes a pass through the network
-    facts = {"image_size": image_size, "mean": mean, "std": std, **preprocessing}
-    description = for_export(describe(model), model, labels, activation, **facts)
+    _refuse_oversized(
+        model
+    )  # at once, since checking the metadata takes a pass through the network
+    given = {"image_size": image_size, "mean": mean, "std": std, **preprocessing}
+    description = for_export(describe(model), model, labels, activation, **given)
     content = pack(model, description, keep_scales=calibrate is None)
     if calibrate is not None:
         content = calibrated(container.parse(content), calibrate)[0].content
@@ -97,13 +98,13 @@ def pack(model: nn.Module, description: Description, keep_scales: bool = True) -
     tensors = _tensors(model)
     refuse_divergence(tensors)
     refuse_untrained(model)
-    refuse_bypass(model, input_shape_of(description) or (3, 224, 224))
+    refuse_bypass(model, description.input_size or (3, 224, 224))
 
     description = replace(description, architecture=identify(model, description.architecture))
     layers = {name[:-1]: layout_of(layer) for name, layer in layers_of(model).items()}
-    program = program_of(model)
+    program, channels = program_of(model)
     steps = _read_back(program, tensors, layers) if program else None
-    outputs = head_size(model) if description.architecture or not steps else _classes(steps)
+    outputs = head_size(model) if description.architecture or not steps else channels
     check_labels(description, outputs)
     metadata = {
         **_record(description),
@@ -113,10 +114,10 @@ def pack(model: nn.Module, description: Description, keep_scales: bool = True) -
         "layers": layers,
         "program": program if steps else None,
     }
-    file = container.parse(seal(tensors, metadata))
+    file = container.parse(with_checksums(tensors, metadata))
     verify(file, steps, model, description)
-    if fixed and without_peaks(fixed) == metadata["program"]:
-        return seal(tensors, metadata | {"program": fixed})
+    if fixed and steps and write_steps(read_steps(file, fixed).unfixed()) == program:
+        return with_checksums(tensors, metadata | {"program": fixed})
     return file.content
 
 
@@ -131,28 +132,28 @@ def calibrated(
             "Only a network that runs wholly in C can have fixed scales, and "
             "Engine(model).in_pytorch names the parts that do not. Export it without calibrating."
         )
-    steps = read_network(file, "the model").steps._replace(peaks={})
-    facts = Description.from_dict(file.metadata).without_accuracy()
-    inputs = draw(source, facts, partial(affordable, steps))
-    facts = replace(facts, input_shape=inputs[0].read().shape)
-    metadata = file.metadata | {"program": with_peaks(file.metadata["program"], steps, inputs)}
-    file = container.parse(redescribed(file._replace(metadata=metadata), facts))
+    steps = read_network(file, "the model").steps.unfixed()
+    description = Description.from_dict(file.metadata).without_accuracy()
+    inputs = draw(source, description, partial(affordable, steps))
+    description = replace(description, input_shape=inputs[0].read().shape)
+    metadata = file.metadata | {"program": write_steps(with_peaks(steps, inputs))}
+    file = container.parse(redescribed(file._replace(metadata=metadata), description))
     backend = Backend(None, 1)
     run = runner_for(file) if runner_for else Runner(read_network(file, "the model").steps, backend)
-    return file, judge(Runner(steps, backend), run, inputs, facts)
+    return file, judge(Runner(steps, backend), run, inputs, description)
 
 
 def redescribed(file: container.PackedFile, description: Description) -> bytes:
     """The file with another record. This needs no network, which only its author can build."""
     check_labels(description, file.metadata["num_classes"])
-    shape, program = input_shape_of(description), file.metadata["program"]
+    shape, program = description.input_size, file.metadata["program"]
     if shape and program:
-        shapes_of(read_steps(file, program).operations, {IMAGE: shape})
+        read_steps(file, program).shapes(shape)
     kept = ["num_classes", "scheme", "layers", "program"]
     if shape and list(shape) == file.metadata["input_size"]:
         kept += _COSTS
     metadata = _record(description) | dict.fromkeys(_COSTS) | {k: file.metadata[k] for k in kept}
-    return seal(tensors_of(file), metadata)
+    return with_checksums(tensors_of(file), metadata)
 
 
 def _record(description: Description) -> dict[str, Any]:
@@ -187,10 +188,10 @@ def _tensors(model: nn.Module) -> dict[str, Tensor]:
 
 def _read_back(program: Step, tensors: dict[str, Tensor], layers: dict[str, Any]) -> Steps | None:
     """None if it names a tensor that the state dict omits. Any other fault is refused."""
-    file = container.parse(seal(tensors, {"layers": layers}))
+    file = container.parse(with_checksums(tensors, {"layers": layers}))
     try:
         return read_steps(file, program)
-    except container.MissingTensor:
+    except MissingTensor:
         return None
     except PROMError as error:
         raise PROMError(
@@ -199,21 +200,10 @@ def _read_back(program: Step, tensors: dict[str, Tensor], layers: dict[str, Any]
         ) from error
 
 
-def _classes(steps: Steps) -> int | None:
-    """The channels of the only output. In a detector's outputs, no one axis counts the classes."""
-    channels: dict[Hashable, int] = {IMAGE: input_channels(steps.operations)}
-    for operation in steps.operations:
-        operands = [channels[operand] for operand in operation.operands]
-        kept = sum(operands) if isinstance(operation, Concatenate) else operands[0]
-        channels[operation.result] = getattr(operation, "outputs", kept)
-    first, *others = leaves(steps.outputs.tree)
-    return None if others else channels.get(first)
-
-
 def _cost(model: nn.Module, description: Description) -> dict[str, Any]:
     """For readers of the file; `model.info` works these out afresh."""
     try:
-        report = estimate_cost(model, shape) if (shape := input_shape_of(description)) else None
+        report = estimate_cost(model, shape) if (shape := description.input_size) else None
     except PROMError:  # the network takes more than images
         report = None
     return {name: getattr(report, name, None) for name in _COSTS}

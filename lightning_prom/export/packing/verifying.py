@@ -12,7 +12,6 @@ from lightning_prom.models.description import Description
 from lightning_prom.runtime import container, native
 from lightning_prom.runtime.backend import Backend
 from lightning_prom.runtime.model import Runner
-from lightning_prom.runtime.operations import input_channels
 from lightning_prom.runtime.outputs import mapped
 from lightning_prom.runtime.steps import Steps
 
@@ -31,7 +30,7 @@ def verify(
 ) -> None:
     """`steps` are the file's program, as the runtime reads it."""
     if steps and native.available_kernels():
-        if trial := trial_of(model, description, input_channels(steps.operations)):
+        if trial := trial_of(model, description, steps.input_channels):
             runner = Runner(steps, Backend(None, 1))
             trial.check(partial(_in_c, runner), "The packed file", _NOT_TRACED)
     elif trial := trial_of(model, description):

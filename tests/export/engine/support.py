@@ -9,6 +9,10 @@ from torch import Tensor, nn
 from lightning_prom import Scheme
 from lightning_prom.conversion import apply_scheme
 from lightning_prom.models.architectures import build
+from lightning_prom.runtime.native import available_kernels
+
+KERNELS = [*available_kernels()]
+assert KERNELS, "Build the C kernels first, or a test of each set would pass without running."
 
 CONVOLUTION_OPTIONS = [
     {"kernel_size": 3, "padding": "same"},

@@ -14,10 +14,10 @@ from torch import nn
 from lightning_prom import PROMError, PROMWarning
 from lightning_prom.export.engine import Engine
 from lightning_prom.runtime import native
-from tests.export.engine.support import assert_agrees, images, ready, small_network
+from tests.export.engine.support import KERNELS, assert_agrees, images, ready, small_network
 
 BATCH = images(5, 3, 17, 22)
-every_kernel = pytest.mark.parametrize("kernels", native.available_kernels())
+every_kernel = pytest.mark.parametrize("kernels", KERNELS)
 
 
 def test_the_library_is_built_and_the_fastest_kernels_are_the_default():
@@ -186,7 +186,7 @@ def test_without_the_library_pytorch_runs_after_one_warning(monkeypatch):
         lambda name, *rest: None if name.endswith("._native") else find_spec(name, *rest),
     )
     native.library.cache_clear()
-    with pytest.warns(PROMWarning, match="Install GCC or Clang") as caught:
+    with pytest.warns(PROMWarning, match="Install GCC 9 or later, or Clang") as caught:
         engine = Engine(model)
         assert torch.equal(engine(BATCH), model(BATCH))
     assert len(caught) == 1

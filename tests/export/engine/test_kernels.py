@@ -11,11 +11,12 @@ from hypothesis import strategies as st
 
 from lightning_prom.quantizers import int8
 from lightning_prom.runtime.backend import Backend
-from lightning_prom.runtime.native import available_kernels
-from lightning_prom.runtime.operations import CURVES, Convolution, Curve, Window
+from lightning_prom.runtime.op_types import OPS, Activation, Window
+from lightning_prom.runtime.ops import Conv
 from lightning_prom.runtime.program import Program
+from tests.export.engine.support import KERNELS
 
-pytestmark = pytest.mark.parametrize("kernels", available_kernels())
+pytestmark = pytest.mark.parametrize("kernels", KERNELS)
 quick = settings(max_examples=100, derandomize=True, database=None, deadline=None)
 
 
@@ -28,25 +29,21 @@ def plain_sums(image, weights, groups, rows, columns):
     return np.concatenate([np.einsum("chwij,ocij->ohw", *part) for part in parts])
 
 
-def layer(weights, groups, source, result, **options):
-    return Convolution(
-        name=result,
-        source=source,
-        result=result,
-        weights=weights,
-        groups=groups,
-        scale=np.ones(len(weights)),
-        bias=np.zeros(len(weights)),
-        **options,
-    )
+def layer(weights, groups, input, rows=Window(), columns=Window(), **fields):  # noqa: B008
+    stride, dilation = (rows.stride, columns.stride), (rows.dilation, columns.dilation)
+    padding = rows.before, rows.after, columns.before, columns.after
+    fields |= {"stride": stride, "dilation": dilation, "padding": padding}
+    op = Conv(layer="", input=input, groups=groups, **fields)
+    op.bind({"codes": weights, "weight": weights, "scale": np.ones(1)}.get)
+    return op
 
 
-def identity(channels, source, result, **options):
-    return layer(np.ones((channels, 1, 1, 1)), channels, source, result, **options)
+def identity(channels, input, **fields):
+    return layer(np.ones((channels, 1, 1, 1)), channels, input, **fields)
 
 
-def run(kernels, operations, image, **peaks):
-    program = Program(operations, ["image"], [operations[-1].result], Backend(kernels, 1), peaks)
+def run(kernels, ops, image, **peaks):
+    program = Program(ops, ["image"], [*ops][-1:], Backend(kernels, 1), peaks)
     return torch.from_numpy(program(np.asarray(image)[None])[0][0])
 
 
@@ -81,22 +78,22 @@ def check_sums(kernels, draw, groups, inputs, outputs, sizes):
     expected = plain_sums(image, weights, groups, rows, columns)
 
     # The caller's image and another layer's output are laid out differently.
-    for before in ([], [identity(len(image), "image", "copy")]):
+    for before in ({}, {"copy": identity(len(image), "image")}):
         source = "copy" if before else "image"
-        operation = layer(weights, groups, source, "sums", rows=rows, columns=columns)
-        np.testing.assert_array_equal(run(kernels, [*before, operation], image), expected)
-        operation.is_float, operation.weights = True, weights / 4
-        np.testing.assert_array_equal(run(kernels, [*before, operation], image), expected / 4)
+        op = layer(weights, groups, source, rows, columns)
+        np.testing.assert_array_equal(run(kernels, before | {"sums": op}, image), expected)
+        op = layer(weights / 4, groups, source, rows, columns, is_float=True)
+        np.testing.assert_array_equal(run(kernels, before | {"sums": op}, image), expected / 4)
 
     # With fixed scales, layers hand on codes. A step that is a power of two keeps them exact.
     slope, step = draw(st.sampled_from([0, 1])), 2.0 ** draw(st.integers(0, 10))
     expected = plain_sums(np.maximum(image, slope * image), weights, groups, rows, columns)
-    operations = [
-        identity(len(image), "image", "copy", slope=slope),
-        layer(weights, groups, "copy", "sums", rows=rows, columns=columns),
-        identity(len(expected), "sums", "result"),
-    ]
-    found = run(kernels, operations, image, copy=127, sums=127 * step)
+    ops = {
+        "copy": identity(len(image), "image", slope=slope),
+        "sums": layer(weights, groups, "copy", rows, columns),
+        "result": identity(len(expected), "sums"),
+    }
+    found = run(kernels, ops, image, copy=127, sums=127 * step)
     np.testing.assert_array_equal(found, (expected / step).round().clip(-127, 127) * step)
 
 
@@ -123,7 +120,7 @@ def test_grouped_and_dense_sums_are_exact(kernels, data, groups, inputs, outputs
 def test_the_largest_sums_do_not_overflow(kernels, inputs, largest):
     weights = np.full((2, inputs, 1, 1), largest) * np.reshape([1, -1], (2, 1, 1, 1))
     for value in (127, -127):
-        sums = run(kernels, [layer(weights, 1, "image", "sums")], np.full((inputs, 1, 8), value))
+        sums = run(kernels, {"sums": layer(weights, 1, "image")}, np.full((inputs, 1, 8), value))
         total = float(np.float32(inputs * largest * value))
         assert sums.flatten().tolist() == [total] * 8 + [-total] * 8
 
@@ -134,22 +131,24 @@ def test_codes_and_scales_are_those_of_the_quantizer(kernels, seed, channels, wi
     generator = torch.Generator().manual_seed(seed)
     image = torch.randn(channels, 3, width, generator=generator) * 10.0**exponent
     codes, scale = int8(image[None])
-    dense = layer(np.eye(channels)[:, :, None, None], 1, "image", "copy")
-    for operation in (dense, identity(channels, "image", "copy")):
-        assert torch.equal(run(kernels, [operation], image), (codes * scale)[0])
+    dense = layer(np.eye(channels)[:, :, None, None], 1, "image")
+    for operation in (dense, identity(channels, "image")):
+        assert torch.equal(run(kernels, {"copy": operation}, image), (codes * scale)[0])
 
 
 def test_ties_round_to_even(kernels):
     image = [[[127, 0.5, 1.5, 2.5, -0.5, -1.5, -2.5, 126.5]]]
-    result = run(kernels, [identity(1, "image", "copy")], image)
+    result = run(kernels, {"copy": identity(1, "image")}, image)
     assert result.flatten().tolist() == [127, 0, 2, 2, 0, -2, -2, 126]
 
 
-@pytest.mark.parametrize("function", CURVES)
-def test_curves_are_pytorchs_within_float_rounding(kernels, function):
+@pytest.mark.parametrize(
+    "function", [name for name, op in OPS.items() if issubclass(op, Activation)]
+)
+def test_activations_are_pytorchs_within_float_rounding(kernels, function):
     values = torch.cat([torch.linspace(-30, 30, 3001), torch.tensor([-1e4, 0, 200, torch.nan])])
     image = values.view(5, 1, -1)
-    curve = Curve(name="curve", source="image", result="result", function=function)
+    ops = {"result": OPS[function](input="image")}
     expected = getattr(torch.nn.functional, function)(image.double()).float()
     close = {"rtol": 1e-6, "atol": 2e-7 if "hard" in function else 1e-30, "equal_nan": True}
-    torch.testing.assert_close(run(kernels, [curve], image), expected, **close)
+    torch.testing.assert_close(run(kernels, ops, image), expected, **close)

@@ -13,9 +13,11 @@ from torch.nn.utils import prune
 from lightning_prom import Scheme
 from lightning_prom.conversion import apply_scheme
 from lightning_prom.export.engine import Engine
-from lightning_prom.runtime.native import available_kernels
+from lightning_prom.export.lowering.fusion import Fuser
+from lightning_prom.export.lowering.tracing import trace
 from tests.export.engine.support import (
     CONVOLUTION_OPTIONS,
+    KERNELS,
     assert_agrees,
     drift,
     images,
@@ -26,7 +28,7 @@ from tests.export.engine.support import (
 
 def check(model, in_pytorch=(), size=(6, 9, 11)):
     batch = images(5, *size)
-    for kernels in available_kernels():
+    for kernels in KERNELS:
         engine = Engine(model, kernels=kernels)
         assert engine.in_pytorch == in_pytorch
         assert_agrees(engine(batch), model(batch))
@@ -80,9 +82,17 @@ def test_other_batch_norms_are_fused(norm):
     for tensor in model[1].state_dict().values():
         tensor.copy_(torch.rand(tensor.shape) + 0.5)
     check(model)
+    assert [op.norm for op in Fuser(trace(model)).ops.values()] == ["1"]
 
 
-@pytest.mark.parametrize("kernels", available_kernels())
+def test_a_layer_takes_in_its_norm_its_residual_and_its_activation():
+    block = torchvision.models.resnet.BasicBlock(6, 6)
+    model = ready(nn.Sequential(nn.Conv2d(6, 6, 1), block), Scheme(prelu=False))
+    found = [(op.norm, op.other, op.slope) for op in Fuser(trace(model)).ops.values()]
+    assert found == [(None, None, 1), ("1.bn1", None, 0), ("1.bn2", 1, 0)]
+
+
+@pytest.mark.parametrize("kernels", KERNELS)
 @pytest.mark.parametrize("groups", [1, 6])
 @pytest.mark.parametrize(
     ("size", "stride", "dilation"), [(3, 2, 1), (5, 2, 1), (1, 2, 1), (2, 3, 1), ((4, 3), 1, 2)]
@@ -107,7 +117,7 @@ def per_channel_prelu():
 
 
 @pytest.mark.parametrize(
-    ("follower", "is_fused"),
+    ("follower", "is_in_c"),
     [
         (nn.ReLU6(), True),
         (nn.LeakyReLU(-0.3), True),
@@ -127,9 +137,9 @@ def per_channel_prelu():
     ],
     ids=str,
 )
-def test_a_module_after_a_convolution_is_fused_or_named(follower, is_fused):
+def test_a_module_after_a_convolution_runs_in_c_or_is_named(follower, is_in_c):
     model = ready(nn.Sequential(nn.Conv2d(6, 12, 1), follower), Scheme(prelu=False))
-    check(model, () if is_fused else ("1",))
+    check(model, () if is_in_c else ("1",))
 
 
 WIRINGS = {
@@ -144,6 +154,10 @@ WIRINGS = {
         ("sin",),
     ),
     "broadcast": (lambda m, x: m.c(F.adaptive_avg_pool2d(x, 1)) + x, ()),
+    "broadcast of a value from PyTorch": (
+        lambda m, x: m.c(x.amax((2, 3), keepdim=True)) + x,
+        ("amax",),
+    ),
     "scaled sum": (lambda m, x: torch.add(x, m.b(x), alpha=3), ("add",)),
     "constant": (lambda m, x: m.b(x) + 1, ("add",)),
     "doubling": (lambda m, x: x + x, ()),

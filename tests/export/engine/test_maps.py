@@ -1,5 +1,7 @@
 """The kernels that resize, join and add maps, in every set that this CPU has, against PyTorch."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 import torch.nn.functional as F
@@ -7,30 +9,37 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from torch import nn
 
-from lightning_prom.export.engine import operations
-from lightning_prom.export.engine.program import TensorProgram
+from lightning_prom.export.lowering.fusion import Fuser
+from lightning_prom.export.lowering.rewriting import TensorProgram
+from lightning_prom.export.lowering.tracing import trace
 from lightning_prom.quantizers import int8
 from lightning_prom.runtime.backend import Backend
-from lightning_prom.runtime.native import available_kernels
-from lightning_prom.runtime.operations import Add, Concatenate
+from lightning_prom.runtime.ops import (
+    Add,
+    Bilinear,
+    BilinearAligned,
+    Concatenate,
+    Nearest,
+    NearestExact,
+)
+from tests.export.engine.support import KERNELS
 from tests.export.engine.test_kernels import identity
 
 quick = settings(max_examples=60)
 channels, sides = st.integers(1, 35), st.tuples(st.integers(1, 20), st.integers(1, 20))
-modes = st.sampled_from(
-    [
-        {"mode": "nearest"},
-        {"mode": "nearest-exact"},
-        {"mode": "bilinear"},
-        {"mode": "bilinear", "align_corners": True},
-    ]
-)
+MODES = {
+    Nearest: {"mode": "nearest"},
+    NearestExact: {"mode": "nearest-exact"},
+    Bilinear: {"mode": "bilinear"},
+    BilinearAligned: {"mode": "bilinear", "align_corners": True},
+}
+modes = st.sampled_from([*MODES])
 
 
 def check(operation, expected, *maps):
     """A layer that rounds the result shows whether its peak is right too."""
-    steps = [operation, identity(expected.shape[1], "result", "rounded")]
-    for kernels in available_kernels():
+    steps = {"result": operation, "rounded": identity(expected.shape[1], "result")}
+    for kernels in KERNELS:
         for threads in (1, 3):
             backend = Backend(kernels, threads)
             program = TensorProgram(steps, "ab"[: len(maps)], ["result", "rounded"], backend)
@@ -43,25 +52,24 @@ def check(operation, expected, *maps):
 @given(channels, sides, st.tuples(st.integers(1, 70), st.integers(1, 70)), modes, st.booleans())
 def test_resizing_to_a_size(channels, sides, size, mode, is_borrowed):
     image = torch.randn(1, channels, *sides)
-    options = {"scale_factor": 1} if is_borrowed else {"size": size}
-    resize = operations.resize("resize", "a", "result", mode | options)
-    resize.residual = "b" if is_borrowed else None
-    check(resize, F.interpolate(image, size, **mode), image, torch.zeros(1, 2, *size))
+    fields = {"other": "b"} if is_borrowed else {"factor": (0, 0), "extra": size}
+    expected = F.interpolate(image, size, **MODES[mode])
+    check(mode(input="a", **fields), expected, image, torch.zeros(1, 2, *size))
 
 
 @quick
 @given(channels, sides, st.tuples(st.integers(1, 7), st.integers(1, 7)), modes)
 def test_resizing_by_factors(channels, sides, factors, mode):
-    image, options = torch.randn(1, channels, *sides), mode | {"scale_factor": factors}
-    resize = operations.resize("resize", "a", "result", options)
-    check(resize, F.interpolate(image, **options), image)
+    image = torch.randn(1, channels, *sides)
+    expected = F.interpolate(image, scale_factor=factors, **MODES[mode])
+    check(mode(input="a", factor=factors), expected, image)
 
 
 @quick
 @given(channels | st.sampled_from([4, 8, 16, 32]), channels, sides)
 def test_concatenation(first, second, sides):
     a, b = torch.randn(1, first, *sides), torch.randn(1, second, *sides)
-    operation = Concatenate(name="cat", source="a", residual="b", result="result")
+    operation = Concatenate(input="a", other="b")
     check(operation, torch.cat([a, b], 1), a, b)
 
 
@@ -70,7 +78,7 @@ def test_concatenation(first, second, sides):
 def test_addition_broadcasts(channels, sides, data):
     shape = st.tuples(*(st.sampled_from([side, 1]) for side in sides))
     a, b = (torch.randn(1, channels, *data.draw(shape)) for _ in "ab")
-    check(Add(name="add", source="a", residual="b", result="result"), a + b, a, b)
+    check(Add(input="a", other="b"), a + b, a, b)
 
 
 @quick
@@ -86,7 +94,8 @@ def test_transposed_convolutions(groups, inputs, outputs, sides, data):
         groups * inputs, groups * outputs, size, stride, padding, extra, groups, True, dilation
     ).requires_grad_(False)
     image = torch.randn(1, groups * inputs, *sides)
-    check(operations.transposed("up", layer, "a", "result"), layer(image), image)
+    [op] = Fuser(trace(layer)).ops.values()
+    check(replace(op, input="a"), layer(image), image)
 
 
 @pytest.mark.parametrize("kind", [Add, Concatenate])
@@ -94,6 +103,6 @@ def test_transposed_convolutions(groups, inputs, outputs, sides, data):
 def test_a_nan_in_either_map_reaches_the_next_layer(kind, broken):
     maps = [torch.ones(1, 3, 2, 2), torch.ones(1, 3, 2, 2)]
     maps[broken][0, 2, 1, 1] = torch.nan
-    operation = kind(name="both", source="a", residual="b", result="result")
-    steps = [operation, identity(3 if kind is Add else 6, "result", "rounded")]
+    operation = kind(input="a", other="b")
+    steps = {"result": operation, "rounded": identity(3 if kind is Add else 6, "result")}
     assert TensorProgram(steps, "ab", ["rounded"], Backend(None, 1))(*maps)[0].isnan().all()

@@ -1,4 +1,4 @@
-"""The engine's public face: checks what it is given, and runs the lowered network."""
+"""Integer inference on the CPU, of any network: the kernels run what they can, PyTorch the rest."""
 
 from functools import partial
 
@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from lightning_prom.errors import PROMError, warn
 from lightning_prom.export.checking import outputs_of, trial_of
-from lightning_prom.export.engine.lowering import lower
+from lightning_prom.export.lowering.rewriting import lower
 from lightning_prom.export.snapshot import snapshot
 from lightning_prom.models.info import describe
 from lightning_prom.runtime import native
@@ -50,7 +50,7 @@ class Engine:
             # torch.fx misses some of what a forward can do, such as += on a tensor with two names.
             trial = trial_of(model, description)
             if trial and trial.faults(partial(outputs_of, network)):
-                network, self.in_pytorch = lower(snapshot(model), backend, trace=False)
+                network, self.in_pytorch = lower(snapshot(model), backend, whole=True)
         self._network = network
 
     def __call__(self, images: Tensor) -> Tensor:

@@ -18,19 +18,19 @@ from lightning_prom.runtime.container import (
 )
 
 
-def seal(tensors: dict[str, Tensor], metadata: dict[str, Any]) -> bytes:
+def with_checksums(tensors: dict[str, Tensor], metadata: dict[str, Any]) -> bytes:
     """A safetensors file with the version and both checksums."""
     tensors = {
         name: tensor.detach().to("cpu", memory_format=torch.contiguous_format, copy=True)
         for name, tensor in tensors.items()
     }
     data = {name: t.flatten().view(torch.uint8).numpy().data for name, t in tensors.items()}
-    seals = {
+    checksums = {
         "format_version": FORMAT_VERSION,
         "sha256": digest(data),
         "metadata_sha256": BLANK_SHA256,
     }
-    text = json.dumps(seals | metadata, separators=(",", ":"), allow_nan=False)
+    text = json.dumps(checksums | metadata, separators=(",", ":"), allow_nan=False)
     text = text.replace(BLANK_SHA256, hashlib.sha256(text.encode()).hexdigest(), 1)
     content = safetensors.torch.save(tensors, {METADATA_KEY: text})
     if int.from_bytes(content[:8], "little") > MAX_HEADER_BYTES:

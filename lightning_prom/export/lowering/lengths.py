@@ -13,7 +13,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, fx
 
-from lightning_prom.export.engine.nodes import argument, calls
+from lightning_prom.export.lowering.nodes import argument, calls
 
 Factors = list[Any]
 """A length, as the product of numbers and of (node, axis) for the length of a value's axis."""

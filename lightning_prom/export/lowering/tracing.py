@@ -1,0 +1,109 @@
+"""Traces a network with torch.fx, into a graph without the calls that change nothing."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from torch import Tensor, fx, nn
+from torchvision.ops import FrozenBatchNorm2d, StochasticDepth
+
+from lightning_prom.conversion.inspection import pads_as_tensorflow
+from lightning_prom.export.lowering.lengths import absorb_lengths
+from lightning_prom.export.lowering.nodes import calls
+from lightning_prom.layers import PReLU, QuantLayer
+
+_NO_EFFECT_IN_EVAL = (nn.Identity, nn.Dropout, nn.Dropout2d, StochasticDepth)
+_TIMM_NORMS = ("BatchNormAct2d", "SyncBatchNormAct", "FrozenBatchNormAct2d")
+
+
+class Traced(NamedTuple):
+    root: nn.Module
+    graph: fx.Graph
+    called: dict[fx.Node, nn.Module]
+    plain: dict[fx.Node, nn.Module]  # those of them that compute what their class does
+    names: dict[nn.Module, str]  # for people
+    paths: dict[Any, str]  # where the state dict has each module's tensors
+
+    def name_of(self, node: fx.Node) -> str:
+        return self.names[self.called[node]] if node in self.called else node.name
+
+
+def trace(network: nn.Module, skips: Sequence[str] = (), whole: bool = False) -> Traced:
+    """This reuses and changes the modules of `network`, which must be in eval mode.
+
+    The methods in `skips` count as changing nothing. A network that is left `whole`, or cannot be
+    traced, is one call.
+    """
+    paths = {module: path for path, module in network.named_modules()}
+    for module in list(paths):
+        _make_norm_plain(module)
+        if isinstance(module, _NormThenActivation):
+            paths[module.norm] = paths[module]
+    # Inside a container, the network is called as users call it: with its hooks and its defaults.
+    root = nn.Sequential(network)
+    names = {module: name or type(network).__name__ for name, module in network.named_modules()}
+    graph = _one_call() if whole else _trace(root)
+    called = {n: root.get_submodule(str(n.target)) for n in graph.find_nodes(op="call_module")}
+    plain = {node: module for node, module in called.items() if not _is_customized(module)}
+    for node in graph.nodes:
+        is_idle = type(plain.get(node)) in _NO_EFFECT_IN_EVAL and not plain[node].training
+        if is_idle or calls(node, *skips):
+            node.replace_all_uses_with(node.all_input_nodes[0])
+            graph.erase_node(node)
+    absorb_lengths(graph)
+    return Traced(root, graph, called, plain, names, paths)
+
+
+def _is_customized(module: nn.Module) -> bool:
+    return bool(module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module))
+
+
+def _make_norm_plain(module: Any) -> None:
+    """Bring other libraries' batch norms into a form that is traced whole, and so can be fused."""
+    kind = type(module)
+    if kind is FrozenBatchNorm2d:
+        module.__class__ = nn.BatchNorm2d
+        vars(module).update(momentum=None, track_running_stats=True, num_batches_tracked=None)
+    elif kind.__module__ == "timm.layers.norm_act" and kind.__name__ in _TIMM_NORMS:
+        module.__class__, module.norm = _NormThenActivation, _plain_norm(module)
+
+
+def _plain_norm(module: Any) -> nn.BatchNorm2d:
+    affine, tracks = module.weight is not None, module.running_var is not None
+    channels = getattr(module, "num_features", None) or len(module.running_var)
+    norm = nn.BatchNorm2d(channels, module.eps, None, affine, tracks)
+    norm.load_state_dict(module.state_dict(), strict=False)  # without an activation's state
+    return norm.train(module.training).requires_grad_(False)
+
+
+class _NormThenActivation(nn.Module):
+    """timm joins these in one module, whose trace hides the batch norm from fusion."""
+
+    norm: nn.Module
+    drop: nn.Module
+    act: nn.Module
+
+    def forward(self, input: Tensor) -> Tensor:
+        return self.act(self.drop(self.norm(input)))
+
+
+class _Tracer(fx.Tracer):
+    def is_leaf_module(self, module: nn.Module, name: str) -> bool:
+        return (
+            isinstance(module, QuantLayer | PReLU | StochasticDepth)
+            or pads_as_tensorflow(module)
+            or _is_customized(module)
+            or super().is_leaf_module(module, name)
+        )
+
+
+def _trace(root: nn.Sequential) -> fx.Graph:
+    try:
+        return _Tracer().trace(root)
+    except Exception:  # a forward that inspects its tensors can fail in any way
+        return _one_call()
+
+
+def _one_call() -> fx.Graph:
+    graph = fx.Graph()
+    graph.output(graph.call_module("0", (graph.placeholder("images"),)))
+    return graph
