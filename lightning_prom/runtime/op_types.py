@@ -76,7 +76,7 @@ class Kernel(Op):
     These fields are what C is told. An operator declares again those that a file can set.
     """
 
-    kernel: ClassVar[int]  # its PromKind, from csrc/engine.h
+    kernel: ClassVar[int]  # its number in csrc/engine.h, or in csrc/activations.h
     takes_flat: ClassVar[tuple[bool, ...]] = (False,)
     keeps_sign: ClassVar[bool] = False  # its result is never negative if its input is not
 

@@ -127,7 +127,7 @@ class Gate(Kernel):
 class Add(Kernel):
     """Either map is repeated along an axis on which it has one pixel."""
 
-    op, kernel, takes_flat = "add", 8, (False, True)
+    op, kernel, takes_flat = "add", 4, (False, True)
     other: int = stored(earlier, key="with")
 
     def shape(self, input: Shape, other: Shape) -> Shape:
@@ -145,7 +145,7 @@ class Add(Kernel):
 class Concatenate(Kernel):
     """The channels of `input`, and then those of `other`."""
 
-    op, kernel, takes_flat = "concatenate", 9, (False, True)
+    op, kernel, takes_flat = "concatenate", 5, (False, True)
     other: int = stored(earlier, key="with")
 
     def shape(self, input: Shape, other: Shape) -> Shape:
@@ -169,35 +169,35 @@ class Resize(Kernel):
 
 
 class Nearest(Resize):
-    op, kernel = "nearest", 10
+    op, kernel = "nearest", 6
 
 
 class NearestExact(Resize):
-    op, kernel = "nearest_exact", 11
+    op, kernel = "nearest_exact", 7
 
 
 class Bilinear(Resize):
-    op, kernel = "bilinear", 12
+    op, kernel = "bilinear", 8
 
 
 class BilinearAligned(Resize):
-    op, kernel = "bilinear_aligned", 13
+    op, kernel = "bilinear_aligned", 9
 
 
 class Hardsigmoid(Activation):
-    op, kernel = "hardsigmoid", 4
+    op, kernel = "hardsigmoid", 32
 
 
 class Hardswish(Activation):
-    op, kernel = "hardswish", 5
+    op, kernel = "hardswish", 33
 
 
 class Sigmoid(Activation):
-    op, kernel = "sigmoid", 6
+    op, kernel = "sigmoid", 34
 
 
 class SiLU(Activation):
-    op, kernel = "silu", 7
+    op, kernel = "silu", 35
 
 
 def _axis(key: str, axis: Any, step: int) -> int:

@@ -1,5 +1,8 @@
 /* The smooth activations of MobileNetV3, EfficientNet and RegNetY, in float32. */
 
+/* Each activation in ops.py has one of these numbers as its `kernel`. */
+enum { HARDSIGMOID = PROM_ACTIVATION, HARDSWISH, SIGMOID, SILU };
+
 /* Unlike `maximum`, this keeps a NaN on every CPU. */
 INLINE floats clamp(floats x, float low, float high) {
     return choose(x < low, splat(low), choose(x > high, splat(high), x));
@@ -18,18 +21,19 @@ INLINE floats exponential(floats x) {
     return sum * (floats)(exponent << 23);
 }
 
-INLINE floats curved(floats x, PromKind kind) {
+INLINE floats activated(floats x, int32_t kind) {
     switch (kind) {
-    case PROM_HARDSIGMOID: return clamp(x + 3, 0, 6) / 6;
-    case PROM_HARDSWISH: return x * clamp(x + 3, 0, 6) / 6;
-    case PROM_SIGMOID: return 1 / (1 + exponential(-x));
-    default: return x / (1 + exponential(-x));
+    case HARDSIGMOID: return clamp(x + 3, 0, 6) / 6;
+    case HARDSWISH: return x * clamp(x + 3, 0, 6) / 6;
+    case SIGMOID: return 1 / (1 + exponential(-x));
+    case SILU: return x / (1 + exponential(-x));
+    default: return splat(__builtin_nanf(""));
     }
 }
 
-KERNEL float curve(const Job *job, Part part) {
+KERNEL float activate(const Job *job, Part part) {
     const PromShape shape = job->source.shape;
-    const PromKind kind = job->kind;
+    const int32_t kind = job->kind;
     const Span planes = share(part, divide_up(shape.channels, LANES));
     const floats *from = job->source.data;
     floats *to = (floats *)job->target.data;
@@ -38,7 +42,7 @@ KERNEL float curve(const Job *job, Part part) {
         ints is_channel; /* the other lanes must stay zero, and leave the peak alone */
         EACH(lane, LANES) is_channel[lane] = -(plane * LANES + lane < (size_t)shape.channels);
         for (size_t i = plane * area(shape), end = i + area(shape); i < end; i++) {
-            to[i] = choose(is_channel, curved(from[i], kind), (floats){0});
+            to[i] = choose(is_channel, activated(from[i], kind), (floats){0});
             peak = raise_peak(peak, to[i]);
         }
     }

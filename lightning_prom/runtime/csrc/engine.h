@@ -16,22 +16,21 @@ typedef struct PromKernels PromKernels;
 typedef struct PromLayer PromLayer;
 typedef struct PromTeam PromTeam;
 
+/* Each operator in ops.py has one of these numbers as its `kernel`. */
 typedef enum {
     PROM_CONVOLVE,
     PROM_MAX_POOL,
     PROM_AVERAGE,
     PROM_GATE, /* multiplies each channel by the residual's one value for it */
-    PROM_HARDSIGMOID,
-    PROM_HARDSWISH,
-    PROM_SIGMOID,
-    PROM_SILU,
     PROM_ADD,         /* the residual, either of them repeated along an axis of one pixel */
     PROM_CONCATENATE, /* the source's channels, and then the residual's */
     /* Resizing to the result's size, as PyTorch's modes do */
     PROM_NEAREST,
     PROM_NEAREST_EXACT,
     PROM_BILINEAR,
-    PROM_BILINEAR_ALIGNED
+    PROM_BILINEAR_ALIGNED,
+    /* Those from here on are listed in activations.h. */
+    PROM_ACTIVATION = 32
 } PromKind;
 
 typedef enum {

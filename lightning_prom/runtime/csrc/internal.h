@@ -79,7 +79,7 @@ typedef struct {
 
 /* All that a kernel may need. */
 typedef struct {
-    PromKind kind;
+    int32_t kind;
     PromWindow rows, columns;
     Tensor source, other, target; /* `other` has no data if there is no residual */
 
@@ -117,7 +117,7 @@ struct PromKernels {
     float (*peak)(const float *values, size_t count);
     void (*prepare)(const PromPreprocessing *, const PromFrame *, float *input);
     Kernel *encode, *copy_padded, *convolve, *depthwise;
-    Kernel *max_pool, *average, *curve, *combine, *concatenate, *resize;
+    Kernel *by_kind[PROM_ACTIVATION + 1]; /* all but the convolution */
 };
 
 extern const PromKernels prom_avx512_vnni, prom_avx512, prom_avx_vnni, prom_avx2, prom_neon_dot,

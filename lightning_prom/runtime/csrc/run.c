@@ -89,15 +89,8 @@ static void take_input(const PromProgram *program, const float *image, void *wor
     }
 }
 
-static Kernel *kernel_for(const PromKernels *kernels, PromKind kind) {
-    switch (kind) {
-    case PROM_MAX_POOL: return kernels->max_pool;
-    case PROM_AVERAGE: return kernels->average;
-    case PROM_GATE:
-    case PROM_ADD: return kernels->combine;
-    case PROM_CONCATENATE: return kernels->concatenate;
-    default: return kind >= PROM_NEAREST ? kernels->resize : kernels->curve;
-    }
+static Kernel *kernel_for(const PromKernels *kernels, int32_t kind) {
+    return kernels->by_kind[kind < PROM_ACTIVATION ? kind : PROM_ACTIVATION];
 }
 
 void prom_run_one(const PromProgram *program, const float *const *inputs, void *workspace,
