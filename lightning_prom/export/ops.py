@@ -218,6 +218,29 @@ def _times_input(form: Form) -> Form:
 _SIGMOID, _HARD_SIGMOID = _node("Sigmoid"), _node("HardSigmoid", alpha=1 / 6)
 
 
+def _gelu(approximate: str) -> Matcher:
+    def match(call: Call) -> Matches:
+        is_gelu = call.is_unary(nn.GELU, F.gelu)
+        if is_gelu and call.options().get("approximate", "none") == approximate:
+            yield {}
+
+    return match
+
+
+def _gelu_form(graph: "Graph", op: Op, x: str) -> str:
+    """ONNX has a Gelu only from opset 20."""
+    erf = graph.node("Erf", graph.node("Div", x, np.float32(2**0.5)))
+    twice = graph.node("Mul", x, graph.node("Add", erf, np.float32(1)))
+    return graph.node("Mul", twice, np.float32(0.5))
+
+
+def _gelu_tanh_form(graph: "Graph", op: Op, x: str) -> str:
+    cube = graph.node("Mul", x, graph.node("Mul", x, x))
+    inner = graph.node("Add", x, graph.node("Mul", cube, np.float32(0.044715)))
+    gate = graph.node("Sigmoid", graph.node("Mul", inner, np.float32((8 / np.pi) ** 0.5)))
+    return graph.node("Mul", x, gate)
+
+
 def _reshape(call: Call) -> Matches:
     if call.is_to(reshape_by):
         sizes: Any = call.node.args[1]
@@ -281,6 +304,8 @@ TABLE: dict[type[Op], Entry] = {  # the first that matches a call stands for it
     ops.Hardswish: Entry(_activation(nn.Hardswish, F.hardswish), _times_input(_HARD_SIGMOID)),
     ops.Sigmoid: Entry(_activation(nn.Sigmoid, torch.sigmoid, "sigmoid"), _SIGMOID),
     ops.SiLU: Entry(_activation(nn.SiLU, F.silu), _times_input(_SIGMOID)),
+    ops.GELU: Entry(_gelu("none"), _gelu_form),
+    ops.GELUTanh: Entry(_gelu("tanh"), _gelu_tanh_form),
     ops.Identity: Entry(_identity, _layer),
     ops.Reshape: Entry(_reshape, _reshaped),
     ops.Flatten: Entry(flatten, _reshaped),

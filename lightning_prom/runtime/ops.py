@@ -200,6 +200,14 @@ class SiLU(Activation):
     op, kernel = "silu", 35
 
 
+class GELU(Activation):
+    op, kernel = "gelu", 36
+
+
+class GELUTanh(Activation):
+    op, kernel = "gelu_tanh", 37
+
+
 def _axis(key: str, axis: Any, step: int) -> int:
     return checked_whole("an axis", axis, -MAX_AXES, MAX_AXES - 1)
 

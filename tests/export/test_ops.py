@@ -39,6 +39,8 @@ EXAMPLES = {
     "hardswish": [nn.Hardswish(), F.hardswish],
     "sigmoid": [nn.Sigmoid(), torch.sigmoid, lambda x: x + x.sigmoid()],
     "silu": [nn.SiLU(inplace=True), F.silu],
+    "gelu": [nn.GELU(), F.gelu],
+    "gelu_tanh": [nn.GELU("tanh"), lambda x: F.gelu(x, approximate="tanh")],
     "reshape": [lambda x: x.view(x.size(0), 2, -1, x.shape[3])],
     "flatten": [nn.Flatten(), lambda x: x.flatten(2)],
     "permute": [lambda x: x.permute(0, 2, -1, 1), lambda x: torch.permute(x, (0, 3, 1, 2))],

@@ -1,7 +1,7 @@
-/* The smooth activations of MobileNetV3, EfficientNet and RegNetY, in float32. */
+/* The smooth activations of MobileNetV3, EfficientNet, RegNetY and ConvNeXt, in float32. */
 
 /* Each activation in ops.py has one of these numbers as its `kernel`. */
-enum { HARDSIGMOID = PROM_ACTIVATION, HARDSWISH, SIGMOID, SILU };
+enum { HARDSIGMOID = PROM_ACTIVATION, HARDSWISH, SIGMOID, SILU, GELU, GELU_TANH };
 
 /* Unlike `maximum`, this keeps a NaN on every CPU. */
 INLINE floats clamp(floats x, float low, float high) {
@@ -21,12 +21,29 @@ INLINE floats exponential(floats x) {
     return sum * (floats)(exponent << 23);
 }
 
+/* x × Φ(x). The normal distribution's tail is Abramowitz and Stegun's 26.2.17, within 7.5e-8. */
+INLINE floats gelu(floats x) {
+    static const float terms[] = {-1.821255978f, 1.781477937f, -0.356563782f, 0.319381530f};
+    const floats t = 1 / (1 + 0.2316419f * choose(x < 0, -x, x));
+    floats sum = splat(1.330274429f);
+    EACH(i, 4) sum = multiply_add(sum, t, splat(terms[i]));
+    const floats tail = sum * t * 0.398942280f * exponential(x * x * -0.5f);
+    return x * choose(x < 0, tail, 1 - tail);
+}
+
+/* (1 + tanh(y)) / 2 is the sigmoid of 2y, and 1.5957… is 2√(2/π). */
+INLINE floats gelu_tanh(floats x) {
+    return x / (1 + exponential(-1.595769122f * (x + 0.044715f * x * x * x)));
+}
+
 INLINE floats activated(floats x, int32_t kind) {
     switch (kind) {
     case HARDSIGMOID: return clamp(x + 3, 0, 6) / 6;
     case HARDSWISH: return x * clamp(x + 3, 0, 6) / 6;
     case SIGMOID: return 1 / (1 + exponential(-x));
     case SILU: return x / (1 + exponential(-x));
+    case GELU: return gelu(x);
+    case GELU_TANH: return gelu_tanh(x);
     default: return splat(__builtin_nanf(""));
     }
 }

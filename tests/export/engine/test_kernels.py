@@ -149,6 +149,9 @@ def test_activations_are_pytorchs_within_float_rounding(kernels, function):
     values = torch.cat([torch.linspace(-30, 30, 3001), torch.tensor([-1e4, 0, 200, torch.nan])])
     image = values.view(5, 1, -1)
     ops = {"result": OPS[function](input="image")}
-    expected = getattr(torch.nn.functional, function)(image.double()).float()
-    close = {"rtol": 1e-6, "atol": 2e-7 if "hard" in function else 1e-30, "equal_nan": True}
+    name, _, form = function.partition("_")
+    options = {"approximate": form} if form else {}
+    expected = getattr(torch.nn.functional, name)(image.double(), **options).float()
+    floor = {"hardsigmoid": 2e-7, "hardswish": 2e-7, "gelu": 3e-7}.get(name, 1e-30)
+    close = {"rtol": 1e-6, "atol": floor, "equal_nan": True}
     torch.testing.assert_close(run(kernels, ops, image), expected, **close)
