@@ -94,7 +94,8 @@ def _split_column(sheet: Sheet, free: list[int], given: str | None) -> int | Non
     if given is not None:
         is_off = given.lower() == "none" and given not in sheet.header
         return None if is_off else _index_of(sheet, given)
-    sure, doubtful = [], []
+    sure: list[int] = []
+    doubtful: list[int] = []
     for n in free:
         key, values = key_of(sheet.header[n]), {cell.lower() for cell in sheet.column(n)}
         has_splits = len({SPLITS.get(value) for value in values} - {None}) > 1

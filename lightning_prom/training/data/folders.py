@@ -28,7 +28,7 @@ class FolderLayout:
     multilabel = False
 
     def __init__(self, root: Path) -> None:
-        self.root, self.folder, self.name = root, root, root.resolve().name
+        self.folder, self.name = root, root.resolve().name
         self.val = find_split(root, VAL_NAMES)
         self.train = find_split(root, TRAIN_NAMES) or self.val or root
         self.has_splits = self.train != root

@@ -2,10 +2,8 @@
 
 import functools
 import math
-import os
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, Literal
 
 import torch
@@ -19,7 +17,6 @@ from lightning_prom.errors import PROMError, check_number
 from lightning_prom.files import PathLike, given_path
 from lightning_prom.models.description import BY_POSITION, Description
 from lightning_prom.models.preprocessing import Preprocessing
-from lightning_prom.training.data import folders
 from lightning_prom.training.data.class_order import class_order, description_in
 from lightning_prom.training.data.columns import Columns
 from lightning_prom.training.data.framing import Augmentation, Framing, with_channels
@@ -33,7 +30,6 @@ from lightning_prom.training.data.loading import (
 from lightning_prom.training.data.picture_stats import PictureStats
 from lightning_prom.training.data.sidecars import readable_labels
 from lightning_prom.training.data.splits import Split, Splits
-from lightning_prom.training.data.table import TableLayout
 from lightning_prom.training.data.transforms import OwnTransform, Transform
 
 TEST_AS_VALIDATION = "the test images, which also served for validation"
@@ -60,15 +56,6 @@ def _raising_late(hook: Callable[[Any], Any]) -> Callable[[Any], Any]:
             return _Refusal(error)  # Lightning opens it straight away
 
     return guarded
-
-
-def _layout_of(root: Path, columns: Columns) -> folders.FolderLayout | TableLayout:
-    if os.path.isfile(root):  # noqa: PTH113, as Path raises for a name that is too long
-        return TableLayout(root, columns)
-    folder = folders.existing_folder(root)
-    if given := [name for name, column in columns._asdict().items() if column is not None]:
-        raise PROMError(f"{given[0]} is for a table, and {root} is a folder. Leave it out.")
-    return folders.FolderLayout(folder)
 
 
 class ImageFolderDataModule(LightningDataModule):
@@ -151,11 +138,11 @@ class ImageFolderDataModule(LightningDataModule):
             if transform is not None and not callable(transform):
                 raise PROMError(f"{name} must be callable. Put a list of steps into a Compose.")
         self.root = given_path(root)
-        layout = _layout_of(self.root, Columns(path_column, label_column, split_column))
+        columns = Columns(path_column, label_column, split_column)
         self.batch_size = batch_size
         self.num_workers = num_workers
         self.channels = channels
-        self.splits = Splits(layout, val_fraction, seed)
+        self.splits = Splits(self.root, columns, val_fraction, seed)
         self._own_labels = readable_labels(self.splits.layout.folder, self.splits.classes)
         self._assigned: Preprocessing | None = None
         self._prefers_grey = False
@@ -298,20 +285,14 @@ class ImageFolderDataModule(LightningDataModule):
             return
         description = self._recorded(self.trainer)
         if stage == "fit":  # from a checkpoint without our state, as version 0.1.0 wrote them
-            self.follow(
-                replace(description, split=description.split or BY_POSITION),
-                bool(description.classes),
-            )
+            split = description.split or BY_POSITION
+            self.follow(replace(description, split=split), binding=bool(description.classes))
         else:
-            self.follow(description if description.classes or not self._trained else self._trained)
+            self.follow(description if description.classes else self._trained or description)
 
     def _recorded(self, trainer: Trainer) -> Description:
-        description = description_in(trainer.lightning_module)
-        return (
-            replace(description, split=description.split or self._trained.split)
-            if self._trained
-            else description
-        )
+        found = description_in(trainer.lightning_module)
+        return replace(found, split=found.split or self._trained.split) if self._trained else found
 
     @property
     def _ranks(self) -> int:

@@ -1,12 +1,14 @@
 """Which files of a folder or a table are for training, for validation and for testing."""
 
+import os
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, get_args
 
 from lightning_prom.errors import PROMError, check_choice
 from lightning_prom.models.description import Description
-from lightning_prom.training.data.folders import TEST_NAMES, FolderLayout
+from lightning_prom.training.data.columns import Columns
+from lightning_prom.training.data.folders import TEST_NAMES, FolderLayout, existing_folder
 from lightning_prom.training.data.holdout import (
     ListedSplit,
     Overlap,
@@ -36,13 +38,12 @@ class Splits:
     """Files are listed on first use. Without a test folder, "test" means "val"."""
 
     def __init__(
-        self, layout: FolderLayout | TableLayout, val_fraction: float | None, seed: int | None
+        self, root: Path, columns: Columns, val_fraction: float | None, seed: int | None
     ) -> None:
-        self.layout, self._val_fraction, self._seed = layout, val_fraction, seed
-        self.classes = layout.classes
-        self._root, self._train, self._val = layout.root, layout.train, layout.val
+        self._root, self._val_fraction, self._seed = root, val_fraction, seed
+        self.layout = layout = _layout_of(root, columns)
+        self.classes, self._train, self._val = layout.classes, layout.train, layout.val
         self._listed: dict[Part, Samples] = {}
-        self._indices: dict[str, int] = {}
 
     def follow(
         self, classes: list[str], indices: dict[str, int], model: Description, binding: bool
@@ -200,3 +201,11 @@ class Splits:
         if "cuts" in record or ("sizes" in record and may_be_these):
             return OldSplit(record, classes, self.layout)
         return StoredSplit({})
+
+
+def _layout_of(root: Path, columns: Columns) -> FolderLayout | TableLayout:
+    if os.path.isfile(root):  # noqa: PTH113, as Path raises for a name that is too long
+        return TableLayout(root, columns)
+    if given := [name for name, column in columns._asdict().items() if column is not None]:
+        raise PROMError(f"{given[0]} is for a table, and {root} is not a file. Leave it out.")
+    return FolderLayout(existing_folder(root))

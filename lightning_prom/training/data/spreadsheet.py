@@ -132,7 +132,8 @@ def _start(
     text: str, mark: str, path_column: str | None, is_photo: Callable[[str], bool]
 ) -> tuple[int, bool] | None:
     """The table's first line with this separator, and whether it is a header."""
-    named = above = None
+    named: Row | None = None
+    above: Row | None = None
     for row in itertools.islice(_rows(text, mark), FIRST_ROWS):
         if sum(map(bool, row.cells)) < 2:
             continue
