@@ -7,19 +7,19 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from zoo.cli.answers import Validation
 from zoo.cli.terminal import printable
+from zoo.cli.validation import Validation
 
 _MOST_CLASSES = 25  # more cannot be read
 _LONGEST_LABEL = 24
 
 
 def confusion_figure(result: Validation) -> Figure:
-    """A row for each true class and a column for each guess, coloured by the share of the row."""
+    """True classes in rows and predicted ones in columns, coloured by the share of the row."""
     pairs = result.confusions()
     shown, total = _classes_to_show(pairs)
     rows = [n for n in shown if any(truth == n for truth, _ in pairs)]
-    sizes = Counter(answer.truth for answer in result.answers)
+    sizes = Counter(prediction.truth for prediction in result.predictions)
     counts = np.array([[pairs[row, column] for column in shown] for row in rows])
     totals = np.array([[sizes[row]] for row in rows])
     columns = [_short(result.labels[n]) for n in shown]
@@ -39,7 +39,7 @@ def confusion_figure(result: Validation) -> Figure:
     slanted: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
     axes.set_xticks(range(len(columns)), columns, parse_math=False, **slanted)
     axes.set_yticks(range(len(rows)), [_short(result.labels[n]) for n in rows], parse_math=False)
-    axes.set(title=title, xlabel="The model's answer", ylabel="True class")
+    axes.set(title=title, xlabel="Predicted class", ylabel="True class")
     figure.colorbar(cells, format=PercentFormatter(1), label="Share of the true class")
     return figure
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 from lightning_prom.errors import PROMError
 from zoo.cli.common import MODEL_HELP, Parser, is_formula, positive, write_csv
-from zoo.cli.predictor import Prediction, Predictor
+from zoo.cli.predictor import Predictor, TopLabels
 from zoo.cli.terminal import say
 
 
@@ -24,7 +24,8 @@ def run(arguments: Sequence[str]) -> None:
     predictor = Predictor(options.model, not options.no_engine)
     predictions = predictor.predict(options.images, options.top, options.batch_size)
     first = next(predictions)  # so that an error comes before any output
-    quantity = "probability" if predictor.facts.activation in ("softmax", "sigmoid") else "output"
+    has_probabilities = predictor.description.activation in ("softmax", "sigmoid")
+    quantity = "probability" if has_probabilities else "output"
     _PRINTERS[options.format](itertools.chain([first], predictions), quantity)
     if predictor.unreadable:
         raise PROMError(
@@ -33,13 +34,13 @@ def run(arguments: Sequence[str]) -> None:
         )
 
 
-def _print_text(predictions: Iterable[Prediction], quantity: str) -> None:
+def _print_text(predictions: Iterable[TopLabels], quantity: str) -> None:
     style = ".1%" if quantity == "probability" else ".4g"
     for path, best in predictions:
         say(f"{path}: " + ", ".join(f"{label} {p:{style}}" for label, p in best))
 
 
-def _print_csv(predictions: Iterable[Prediction], quantity: str) -> None:
+def _print_csv(predictions: Iterable[TopLabels], quantity: str) -> None:
     write_csv([("path", "rank", "label", quantity)])
     write_csv(
         (_never_a_formula(path), rank, label, round(p, 6))
@@ -53,7 +54,7 @@ def _never_a_formula(path: str) -> str:
     return f"{os.curdir}{os.sep}{path}" if is_formula(path) else path
 
 
-def _print_json(predictions: Iterable[Prediction], quantity: str) -> None:
+def _print_json(predictions: Iterable[TopLabels], quantity: str) -> None:
     """One array, written as it grows."""
     for index, (path, best) in enumerate(predictions):
         entries = [{"label": label, quantity: round(p, 6)} for label, p in best]

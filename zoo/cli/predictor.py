@@ -23,7 +23,7 @@ from lightning_prom.runtime.top_k import logits_in, top_k
 from zoo.model_files import is_checkpoint, locate
 
 
-class Prediction(NamedTuple):
+class TopLabels(NamedTuple):
     path: str
     best: list[tuple[str, float]]  # labels with probabilities or raw outputs, in order
 
@@ -45,19 +45,19 @@ class Predictor:
             opened = _open(path, use_engine)
         else:
             opened = _in_pytorch(source, use_engine=False, architecture=architecture)
-        self.run, self.facts, outputs = opened
-        self.preprocessing = self.facts.preprocessing or _unrecorded(Path(path or source))
-        self.labels = list(self.facts.labels or map(str, range(outputs)))
+        self.run, self.description, outputs = opened
+        self.preprocessing = self.description.preprocessing or _unrecorded(Path(path or source))
+        self.labels = list(self.description.labels or map(str, range(outputs)))
         self.read = self.unreadable = 0  # the numbers of images that `predict` has met
 
-    def predict(self, paths: Iterable[PathLike], top: int, batch_size: int) -> Iterator[Prediction]:
+    def predict(self, paths: Iterable[PathLike], top: int, batch_size: int) -> Iterator[TopLabels]:
         """One batch at a time, however many files there are."""
         readable = self._readable(_files_in(paths))
         while batch := list(itertools.islice(readable, batch_size)):
             self.read += len(batch)
             names, images = zip(*batch, strict=True)
             for name, logits in zip(names, self.run(np.stack(images)), strict=True):
-                yield Prediction(name, top_k(logits, self.labels, top, self.facts.activation))
+                yield TopLabels(name, top_k(logits, self.labels, top, self.description.activation))
         if not self.read:
             raise PROMError("There is no readable image among those paths.")
 

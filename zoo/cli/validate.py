@@ -10,11 +10,11 @@ from lightning_prom.files import write_atomically
 from lightning_prom.models.description import Description
 from lightning_prom.training.data.columns import Columns
 from zoo.cli.accuracy import Measurement, chose_checkpoint, validate
-from zoo.cli.answers import Validation
 from zoo.cli.common import MODEL_HELP, Parser, free_picture, positive, print_table
 from zoo.cli.confusion import confusion_figure
 from zoo.cli.predictor import Predictor
 from zoo.cli.terminal import say
+from zoo.cli.validation import Validation
 
 
 def run(arguments: Sequence[str]) -> None:
@@ -26,7 +26,7 @@ def run(arguments: Sequence[str]) -> None:
     result = validate(predictor, options.data, options.split, **data_options)
     if picture:
         write_atomically(picture, as_png(confusion_figure(result)), replace=options.force)
-    chose = chose_checkpoint(result, predictor.facts)
+    chose = chose_checkpoint(result, predictor.description)
     if options.format == "json":
         print(json.dumps(_as_dict(result, options) | {"chose_checkpoint": chose}))
         return
@@ -34,20 +34,20 @@ def run(arguments: Sequence[str]) -> None:
     say(f"Balanced accuracy {result.balanced_accuracy:.2%}, macro-F1 {result.f1:.2%}")
     top5 = "" if result.top5 is None else f", top-5 {result.top5:.2%}"
     say(f"Top-1 {result.top1:.2%}{top5} on {result.images:,} images from {result.source}")
-    if options.split != "train" and (caveat := _caveat(result, predictor.facts)):
+    if options.split != "train" and (caveat := _caveat(result, predictor.description)):
         say(caveat)
     if picture:
         say(f"The confusion matrix is in {picture}.")
 
 
-def _caveat(result: Measurement, facts: Description) -> str | None:
+def _caveat(result: Measurement, description: Description) -> str | None:
     trained, validated = result.overlap
     if trained:
         return "The model was trained on some of these images, so expect less on new ones."
-    if validated and facts.validation_chose:
+    if validated and description.validation_chose:
         which = "These" if validated == 1 else "Some of these"
         return f"{which} images also chose the checkpoint, so expect a little less on new ones."
-    if trained is None and (result.is_held_out or facts.split):
+    if trained is None and (result.is_held_out or description.split):
         return "The model does not list the images that it was trained on. Some may be among these."
     return None
 
@@ -63,7 +63,7 @@ def _parser() -> Parser:
     add("--label-column", nargs="+", metavar="NAME", help=purpose)
     add("--split-column", metavar="NAME", help="its column of train, val and test, or none")
     add("--per-class", action="store_true", help="show each class's precision and recall")
-    purpose = "list the wrong answers that the model was surest of (default 10)"
+    purpose = "list the mistakes that the model was surest of (default 10)"
     add("--mistakes", type=positive, nargs="?", const=10, metavar="N", help=purpose)
     purpose = "draw the confusion matrix (default confusion.png)"
     add("--confusion", nargs="?", const="confusion.png", metavar="FILE", help=purpose)
@@ -88,7 +88,7 @@ def _as_dict(result: Validation, options: argparse.Namespace) -> dict[str, Any]:
             {
                 "path": mistake.path,
                 "label": result.name_of(mistake.truth),
-                "guess": result.name_of(mistake.guess),
+                "guess": result.name_of(mistake.predicted),
                 "probability": round(mistake.probability, 6),
             }
             for mistake in result.worst_mistakes(options.mistakes)
@@ -104,10 +104,9 @@ def _print_tables(result: Validation, options: argparse.Namespace) -> None:
         ]
         print_table(("Class", "Images", "Precision", "Recall"), rows)
     # Lines and not a table, which would fold a long path so that it cannot be copied.
-    for path, truth, guess, probability in result.worst_mistakes(options.mistakes or 0):
-        say(
-            f"{path}: {result.name_of(truth)} taken for {result.name_of(guess)} ({probability:.1%})"
-        )
+    for path, truth, predicted, probability in result.worst_mistakes(options.mistakes or 0):
+        mistake = f"{result.name_of(truth)} taken for {result.name_of(predicted)}"
+        say(f"{path}: {mistake} ({probability:.1%})")
 
 
 def _percent(share: float | None) -> str:

@@ -12,8 +12,8 @@ from lightning_prom.models.description import BY_POSITION, Description
 from lightning_prom.models.preprocessing import Preprocessing
 from tests.support import CLASSES, QUICK_FIT, SMALLEST, write_photos
 from zoo.cli.accuracy import data_for
-from zoo.cli.answers import Answer, Validation
 from zoo.cli.confusion import confusion_figure
+from zoo.cli.validation import Prediction, Validation
 
 PERFECT = "Balanced accuracy 100.00%, macro-F1 100.00%\n"
 
@@ -158,8 +158,8 @@ def test_outputs_without_names_are_never_matched_by_sorted_order(validate):
 
 
 def drawn(labels, pairs):
-    answers = [Answer("", truth, guess, 1) for truth, guess in pairs]
-    axes = confusion_figure(Validation(0.5, None, 1, "", labels, answers)).axes[0]
+    predictions = [Prediction("", truth, predicted, 1) for truth, predicted in pairs]
+    axes = confusion_figure(Validation(0.5, None, 1, "", labels, predictions)).axes[0]
     rows, columns = ([t.get_text() for t in a.get_ticklabels()] for a in (axes.yaxis, axes.xaxis))
     cells = ((*text.get_position(), text.get_text()) for text in axes.texts)
     return {(rows[y], columns[x]): int(count) for x, y, count in cells}
