@@ -40,7 +40,7 @@ class Record:
 
     teacher: Tensor | None = None
     photos: Sequence[dict[str, int]] | None = None
-    split: str = "name"
+    split: str = "content"
     anneals_solved: bool = False
     has_initializer: bool = True
 

@@ -28,6 +28,7 @@ from lightning_prom.training.distillation.start import Setup, Start
 _POLISH_FACTOR = 0.25  # of the peak learning rates
 _ROUNDED_FROM, _GROWN_AT = 0.95, 0.9  # shares of the run; only its end pays for rounded inputs
 _REPORTS = 4
+_FINISH_PASSES = 4  # the last report and the selection take about so many of the teacher's
 _GPU_STEPS_BETWEEN_CHECKS = 50  # since the host must wait for the GPU to read a loss
 
 
@@ -54,7 +55,7 @@ class Distiller(LightningModule):
         self._ternary = [layer.weight for layer in self._learning if layer.rule.is_ternary]
         self._photo_weights: Tensor | None = None
         self._set_aside: list[tuple[Tensor, Tensor]] = []
-        self._progress, self._reports, self._report_seconds = 0.0, 0, 0.0
+        self._progress, self._reports, self._finish_seconds = 0.0, 0, 0.0
         self._unchecked_losses: list[Tensor] = []
 
     @torch.no_grad()
@@ -93,8 +94,9 @@ class Distiller(LightningModule):
 
     def on_train_start(self) -> None:
         began = time.monotonic()
-        self._set_aside = [(x, self._teach(x).argmax(1)) for x in self._settings.photos.set_aside()]
-        self._report_seconds = 2 * (time.monotonic() - began)
+        set_aside = self._settings.photos.set_aside()
+        self._set_aside = [(x, self._teach(x).argmax(1)) for x, _ in set_aside]
+        self._finish_seconds = _FINISH_PASSES * (time.monotonic() - began)
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         for group in self.trainer.optimizers[0].param_groups:
@@ -125,7 +127,7 @@ class Distiller(LightningModule):
             weight.grad = None
 
     def on_train_batch_end(self, *_: Any) -> None:
-        progress = min(self._settings.schedule.progress(self.global_step, self._report_seconds), 1)
+        progress = min(self._settings.schedule.progress(self.global_step, self._finish_seconds), 1)
         self._advance(self.trainer.strategy.broadcast(progress))  # the ranks' clocks differ
         self.log("train/progress", self._progress, prog_bar=True, batch_size=1)
         if self._progress * _REPORTS >= self._reports + 1:

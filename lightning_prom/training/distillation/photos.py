@@ -23,6 +23,7 @@ from lightning_prom.runtime.folders import image_files
 from lightning_prom.runtime.preprocessing import Size, sides
 from lightning_prom.training.batches import parts_of
 from lightning_prom.training.data.folders import existing_folder
+from lightning_prom.training.data.identity import UNREADABLE, content_id
 from lightning_prom.training.data.inventory import inventory
 from lightning_prom.training.data.loading import ImageLoader, Images, worker_options
 from lightning_prom.training.data.samples import Samples
@@ -49,7 +50,7 @@ class Folders:
         folders: Sequence[PathLike],
         preprocessing: Preprocessing,
         classes: Sequence[str] = (),
-        split: str = "name",
+        split: str = "content",
     ) -> None:
         """`split` names the rule that sets photos aside. A resumed run keeps its own."""
         roots = [existing_folder(folder) for folder in folders]
@@ -62,13 +63,15 @@ class Folders:
         paths = list({os.path.realpath(p): p for p in itertools.chain(*found)}.values())
         _check_enough(len(paths))
         random.Random(0).shuffle(paths)
-        aside = paths[: _how_many_aside(len(paths))] if split == "position" else _set_aside(paths)
-        rest = [*itertools.filterfalse(set(aside).__contains__, paths)]
+        aside, rest = _SPLITS[split](paths)
         numbers = {name: number for number, name in enumerate(classes)}
-        self.labels = torch.tensor([numbers.get(Path(p).parent.name, NO_LABEL) for p in rest])
+        self.labels, self._aside_labels = (
+            torch.tensor([numbers.get(Path(path).parent.name, NO_LABEL) for path in side])
+            for side in (rest, aside)
+        )
         self.name: str | None = listing(root.resolve().name for root in roots)
         self.inventory = [*map(inventory, found, roots)]
-        self._aside = Samples((path, 0) for path in aside)
+        self._aside = Samples((path, index) for index, path in enumerate(aside))
         self._rest = Samples((path, index) for index, path in enumerate(rest))
         self._preprocessing = preprocessing
         self._reported: set[str] = set()
@@ -77,11 +80,16 @@ class Folders:
     def __len__(self) -> int:
         return len(self._rest)
 
-    def set_aside(self) -> list[Tensor]:
-        """Framed as the teacher expects them."""
+    def set_aside(self) -> list[tuple[Tensor, Tensor]]:
+        """Framed as the teacher expects them, with their labels."""
         images = self._images(self._aside, self._preprocessing.framing(), training=False)
         loader = ImageLoader(images, _BATCH, collate_fn=images.collate)
-        return [batch for batch, _ in loader if len(batch)]
+        return [(batch, self._aside_labels[indices]) for batch, indices in loader if len(batch)]
+
+    def unlabelled(self, size: Size) -> Iterator[Tensor]:
+        """One pass over the photos to learn from that have no label."""
+        indices = (self.labels == NO_LABEL).nonzero().flatten().tolist()
+        return (images for images, _ in self.whole(size, indices, workers=0) if len(images))
 
     def whole(self, size: Size, indices: Sequence[int], workers: int) -> ImageLoader:
         """Batches of (views of whole photos, their indices)."""
@@ -124,6 +132,7 @@ class Batches:
     """The images of a user's DataLoader, which has preprocessed them."""
 
     name = None
+    labels = torch.empty(0, dtype=torch.long)  # nothing says that the loader's are the teacher's
     inventory: Sequence[dict[str, int]] = ()
 
     def __init__(self, loader: DataLoader[Any]) -> None:
@@ -147,13 +156,14 @@ class Batches:
         rest = Subset(data, order[aside:])
         self._rest = DataLoader(rest, shuffle=True, drop_last=whole, **options)
 
-    def set_aside(self) -> list[Tensor]:
-        return self._aside
+    def set_aside(self) -> list[tuple[Tensor, Tensor]]:
+        return [*map(_without_labels, self._aside)]
+
+    def unlabelled(self, size: Size) -> Iterator[Tensor]:
+        return (images_in(batch).float().cpu() for batch in self._rest)
 
     def crops(self, *_: Any, **__: Any) -> Iterator[tuple[Tensor, Tensor]]:
-        """Without labels, since nothing says that the loader's are the teacher's classes."""
-        for images in map(images_in, _endless(self._rest, self._skipped)):
-            yield images, torch.full((len(images),), NO_LABEL)
+        return map(_without_labels, map(images_in, _endless(self._rest, self._skipped)))
 
 
 _KEPT_OPTIONS = ("batch_size", "collate_fn", "num_workers", "pin_memory", "worker_init_fn")
@@ -172,6 +182,10 @@ def first_images(batches: Iterable[Any], count: int) -> list[Tensor]:
 
 def images_in(batch: Any) -> Tensor:
     return next(parts_of(batch))[0]
+
+
+def _without_labels(images: Tensor) -> tuple[Tensor, Tensor]:
+    return images, torch.full((len(images),), NO_LABEL)
 
 
 def _endless(loader: Iterable[Any], skipped: int = 0) -> Iterator[Any]:
@@ -201,11 +215,32 @@ def _until(count: int, batches: Iterable[Any]) -> Iterator[Tensor]:
             return
 
 
-def _set_aside(paths: list[str]) -> list[str]:
-    """By a hash of its name, so that adding photos never sets aside one that was trained on."""
-    hashed = sorted((hashlib.sha256(_short_name(path)).digest(), path) for path in paths)
-    fifth = [path for digest, path in hashed[:_MOST_SET_ASIDE] if digest[0] < 256 / 5]
-    return fifth[: len(paths) // 2] or [hashed[0][1]]
+def _by_content(paths: list[str]) -> tuple[list[str], list[str]]:
+    """Adding, renaming or copying photos never sets aside one that was trained on."""
+    ids = {path: content_id(path) for path in paths}
+    distinct = {key: path for path, key in ids.items() if key != UNREADABLE}
+    _check_enough(len(distinct) + [*ids.values()].count(UNREADABLE))  # the loader names those
+    lowest = sorted(distinct)[: min(_MOST_SET_ASIDE, len(distinct) // 2)]
+    aside = {key for key in lowest if key < 2**64 // 5} or set(lowest[:1])
+    return [distinct[key] for key in sorted(aside)], [
+        path for path in paths if ids[path] not in aside
+    ]
+
+
+def _by_name(paths: list[str]) -> tuple[list[str], list[str]]:
+    ranked = sorted((hashlib.sha256(_short_name(path)).digest(), path) for path in paths)
+    fifth = [path for digest, path in ranked[:_MOST_SET_ASIDE] if digest[0] < 256 / 5]
+    aside = fifth[: len(paths) // 2] or [ranked[0][1]]
+    return aside, [*itertools.filterfalse(set(aside).__contains__, paths)]
+
+
+def _by_position(paths: list[str]) -> tuple[list[str], list[str]]:
+    count = _how_many_aside(len(paths))
+    return paths[:count], paths[count:]
+
+
+# Each gives the photos to set aside and those to learn from. Stored runs have the last two.
+_SPLITS = {"content": _by_content, "name": _by_name, "position": _by_position}
 
 
 def _short_name(path: str) -> bytes:
@@ -222,6 +257,6 @@ def _how_many_aside(count: int) -> int:
 def _check_enough(count: int) -> None:
     if count < FEWEST:
         raise PROMError(
-            f"There are only {count} photos. Distillation needs at least {FEWEST}, and does far "
-            "better with many thousands. They need no labels."
+            f"There are only {count} different photos. Distillation needs at least {FEWEST}, and "
+            "does far better with many thousands. They need no labels."
         )

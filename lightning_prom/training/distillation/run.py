@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from lightning.pytorch.callbacks import Checkpoint
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from lightning_prom.errors import PROMError, check_number
+from lightning_prom.errors import PROMError, check_number, listing
 from lightning_prom.export.metadata import with_metadata
 from lightning_prom.files import PathLike
 from lightning_prom.models.architectures import identify
@@ -24,10 +25,12 @@ from lightning_prom.ptq.families import outline
 from lightning_prom.runtime.preprocessing import Size, checked_size, sides
 from lightning_prom.training.distillation import checkpoints, initializers
 from lightning_prom.training.distillation.annealing import Annealing
+from lightning_prom.training.distillation.coverage import check_coverage
 from lightning_prom.training.distillation.finish import make_ready_to_train
 from lightning_prom.training.distillation.initializers.own_weights import from_checkpoint
 from lightning_prom.training.distillation.photos import Batches, Folders, first_images, folders_in
 from lightning_prom.training.distillation.schedule import Schedule
+from lightning_prom.training.distillation.selection import Judge, better_than_trained
 from lightning_prom.training.distillation.settings import Settings
 from lightning_prom.training.distillation.start import Setup
 from lightning_prom.training.distillation.straight_through import StraightThrough
@@ -52,6 +55,7 @@ def distill(
     reuse: int = 1,
     smallest_size: int | None = None,
     balance: bool = True,
+    only_covered_classes: bool = False,
     lr_factor: float = 1,
     preprocessing: Mapping[str, Any] | None = None,
     ckpt_path: PathLike | None = None,
@@ -60,7 +64,8 @@ def distill(
     """A PROM network that has learned to give the teacher's outputs. It needs no labels.
 
     The result is in eval mode, on the CPU, and has the teacher's labels, preprocessing and
-    licence in its `.info`. The networks that are passed in stay unchanged.
+    licence in its `.info`. The networks that are passed in stay unchanged. If training does not
+    improve on the student's start or on a warm start, the better of those is returned.
 
     Args:
         teacher: A trained classifier, float or PROM.
@@ -78,6 +83,8 @@ def distill(
         smallest_size: The student begins with crops shrunk to this size, which then grow.
         balance: Draw photos so that the teacher's rare classes come up as often as its common ones.
             Turn it off for folders that cover them evenly. That saves the teacher a look at them.
+        only_covered_classes: Run although the photos lack some of the teacher's classes, which the
+            student then forgets. Without it, such photos are refused.
         lr_factor: Scales all learning rates.
         preprocessing: How to prepare photos for a teacher that does not record it: `image_size`,
             `mean`, `std` and the other such arguments of `save_packed`.
@@ -112,16 +119,21 @@ def distill(
     small = _small_crop(teacher, student, whole)
     usual = small if on_cpu else whole
     crop = checked_size("image_size", usual if image_size is None else image_size)
-    full = max(crop, whole, key=sides)
+    full, look = max(crop, whole, key=sides), min(crop, small, key=sides)
+    say = partial(print, flush=True) if trainer.is_global_zero else lambda _: None
 
     with torch.random.fork_rng(devices=[]), torch.no_grad():
         torch.manual_seed(0)  # every process, and a resumed run, starts from the same network
         batches = first_images(photos.crops(crop, _PREPARING_BATCH), _CALIBRATION_IMAGES)
         crops = _preparing_crops(photos, full) if is_new else None
         setup = Setup(teacher, student, batches, crops, schedule, record.anneals_solved)
+        if is_new and not only_covered_classes:
+            names = facts.labels or [*map(str, range(setup.classes))]
+            if missing := check_coverage(photos, setup.frozen, names, look):
+                say(f"Few photos or none show {listing(missing)}, which the student may forget.")
         initializer = initializers.choose(setup)
-        if is_new and trainer.is_global_zero:
-            print(f"The student starts from {initializers.ORIGINS[initializer]}.", flush=True)
+        if is_new:
+            say(f"The student starts from {initializers.ORIGINS[initializer]}.")
         start = initializer(setup) if record.has_initializer else from_checkpoint(setup, keys)
     on_a_core = _ANNEALING_BATCH if start.folded else _PLAIN_BATCH
     settings = Settings(
@@ -130,7 +142,7 @@ def distill(
         record=record,
         crop_size=crop,
         full_size=full,
-        look_size=min(crop, small, key=sides),
+        look_size=look,
         batch_size=batch_size or (on_a_core if on_cpu else _GPU_BATCH),
         reuse=reuse,
         smallest_size=smallest_size,
@@ -138,6 +150,7 @@ def distill(
         lr_factor=lr_factor,
     )
     module = (Annealing if start.folded else StraightThrough)(setup, start, settings)
+    untrained = module.student()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "You're resuming from a checkpoint that ended")
         warnings.filterwarnings("ignore", r"Found \d+ module\(s\) in eval mode")
@@ -146,8 +159,16 @@ def distill(
         norms.restore(module)
 
     result = module.student().cpu()
-    with torch.random.fork_rng(devices=[]):
+    with torch.random.fork_rng(devices=[]), torch.no_grad():
         torch.manual_seed(0)
+        judge, crops = Judge(setup.frozen.cpu(), photos.set_aside()), _preparing_crops(photos, full)
+        if better := better_than_trained(result, untrained, setup, judge, crops):
+            name, result = better
+            say(
+                f"After {schedule.seconds_used / 60:.1f} minutes and {trainer.global_step:,} "
+                f"steps, training has not improved on {name}, so that is the student. Its "
+                f"agreement is {judge.agreement(result):.1%}. A longer run may do better."
+            )
         last = first_images(photos.crops(full, _PREPARING_BATCH), _CALIBRATION_IMAGES)
         make_ready_to_train(result, start, last)
     attach(result, _description(result, student, facts, photos, batches[0]))

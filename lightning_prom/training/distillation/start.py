@@ -8,13 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from lightning_prom.conversion import Scheme, convert
-from lightning_prom.conversion.inspection import wholly_uncompiled
+from lightning_prom.conversion.inspection import float_layers, is_trained, wholly_uncompiled
 from lightning_prom.errors import PROMError
 from lightning_prom.layers import PReLU, is_converted, set_rounding
 from lightning_prom.models.architectures import build, head_size, identify, replace_head
 from lightning_prom.models.pretrained import metadata_of
 from lightning_prom.ptq import folding
-from lightning_prom.ptq.families import outline
+from lightning_prom.ptq.families import has_relu6, outline
 from lightning_prom.ptq.inheritance import with_float_weights
 from lightning_prom.training.batches import logits_of
 from lightning_prom.training.distillation.head import Head, is_taught, lend_head
@@ -34,6 +34,8 @@ class Setup:
         frozen: The teacher in a form that is quick to run. This one stays as it is.
         keeps_head: Whether the student's last layer knows the teacher's classes.
         anneals_solved: Whether codes that are solved for go on to learn. That takes many crops.
+        float_weights: A converted network that a warm start could make the student, if any.
+        ternary_weights: The student as it was given, if it has trained as a ternary network.
     """
 
     @torch.no_grad()
@@ -65,6 +67,20 @@ class Setup:
         set_rounding(self.teacher.modules(), weight=False)
         labels = metadata_of(teacher).labels
         self.keeps_head = is_taught(self.student, self.frozen, labels, batches[0])
+        self.float_weights: nn.Module | None = None
+        self.ternary_weights: nn.Module | None = None
+        if not self.is_copy and is_trained(self.student):
+            given = copy.deepcopy(self.student)
+            if is_converted(given) and not float_layers(given):
+                self.ternary_weights = given
+            else:
+                self.float_weights = given if is_converted(given) else convert(given)
+
+    def convert_inherited(self) -> None:
+        """For a student that has just taken its teacher's weights."""
+        convert_trained(self.student, keeps_relu6=has_relu6(self.teacher))
+        if not is_converted(self.teacher):
+            self.float_weights = copy.deepcopy(self.student)
 
 
 @dataclass

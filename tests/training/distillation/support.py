@@ -12,7 +12,7 @@ from lightning_prom.training.distillation.schedule import Schedule
 from lightning_prom.training.distillation.start import Setup
 from tests.relatives import pictures
 
-QUIET = {"accelerator": "cpu", "enable_progress_bar": False}
+QUIET = {"accelerator": "cpu", "enable_progress_bar": False, "only_covered_classes": True}
 PREPROCESSING = Preprocessing(16, 20, (0.5,) * 3, (0.25,) * 3, "bicubic")
 
 

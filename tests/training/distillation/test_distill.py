@@ -154,7 +154,7 @@ def test_a_timm_teacher_lends_its_labels_and_preprocessing():
     [
         ({"images": "."}, "no photos in"),
         ({"images": "missing"}, "no folder missing"),
-        ({"images": loader(39)}, "only 39 photos"),
+        ({"images": loader(39)}, "only 39 different photos"),
         ({"images": [torch.zeros(1)]}, "a folder, a list of folders or a DataLoader"),
         ({"minutes": 1}, "minutes or steps"),
         ({"teacher": TinyNet(), "images": "."}, "does not record how to prepare a photo"),

@@ -58,7 +58,9 @@ def test_the_teacher_looks_only_at_photos_without_a_label_and_only_for_balance(m
 
 def test_added_photos_never_set_aside_one_that_was_trained_on():
     def set_aside():
-        return {float(x.sum()) for x in torch.cat(Folders(["photos"], PREPROCESSING).set_aside())}
+        return {
+            float(x.sum()) for xs, _ in Folders(["photos"], PREPROCESSING).set_aside() for x in xs
+        }
 
     write_photos(Path("photos/old"), 30)
     before = set_aside()

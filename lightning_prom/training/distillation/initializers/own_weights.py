@@ -11,7 +11,7 @@ from lightning_prom.conversion.inspection import float_layers, is_trained
 from lightning_prom.conversion.observing import hooked
 from lightning_prom.layers import is_converted
 from lightning_prom.models.architectures import silence_residual_branches
-from lightning_prom.ptq.families import has_relu6, outline, outline_of
+from lightning_prom.ptq.families import outline, outline_of
 from lightning_prom.ptq.folding import can_fold
 from lightning_prom.ptq.inheritance import are_related, copy_weights
 from lightning_prom.ptq.warmstart import fit_codes, warm_start
@@ -32,7 +32,7 @@ def from_copy(setup: Setup) -> Start:
     """The student is the teacher's copy, and of no known family."""
     pairs = matching.stride_pairs(setup.student, setup.frozen, setup.batches[0])
     matches = [matching.Match(*pair) for pair in pairs]
-    convert_trained(setup.student, has_relu6(setup.teacher))
+    setup.convert_inherited()
     if can_fold(setup.student):
         return folded_start(setup, matches, 1 if is_converted(setup.teacher) else FINER)
     fit_codes(setup.student, setup.batches, progress=False)

@@ -10,7 +10,7 @@ from torch.optim.swa_utils import update_bn
 
 from lightning_prom.layers import is_converted, set_rounding
 from lightning_prom.ptq.channels import equalize, is_pointwise, last_place
-from lightning_prom.ptq.families import has_relu6, module_names, outline_of
+from lightning_prom.ptq.families import module_names, outline_of
 from lightning_prom.ptq.folding import can_fold
 from lightning_prom.ptq.inheritance import copy_weights, set_nearest_codes
 from lightning_prom.ptq.layerwise import refit, solve_codes
@@ -21,7 +21,6 @@ from lightning_prom.training.distillation.schedule import Schedule
 from lightning_prom.training.distillation.start import (
     Setup,
     Start,
-    convert_trained,
     folded_start,
     plain_start,
 )
@@ -61,7 +60,7 @@ def from_teacher(setup: Setup) -> Start:
         refit(student, teacher, taken, batches)
     stage = pretraining.first_compared_stage(known)
     matches = matching.block_matches(student, teacher, taken.channel_maps, factors, stage)
-    convert_trained(student, has_relu6(teacher))
+    setup.convert_inherited()
     if not can_fold(student):
         fit_codes(student, batches, progress=False)
         return plain_start(setup, matches)
@@ -85,7 +84,7 @@ def from_widened_teacher(setup: Setup) -> Start:
     equalize(known)
     inherited = copy_weights(teacher, student).units
     idle = [names[block.module] for block in ours.blocks if block.branch[0] not in inherited]
-    convert_trained(student, has_relu6(teacher))
+    setup.convert_inherited()
     if setup.anneals_solved:
         set_rounding(student.modules(), weight=False, input=False)  # it has no codes yet
         setup.keeps_head = True
