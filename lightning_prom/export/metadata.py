@@ -46,7 +46,8 @@ def for_export(
     """As `with_metadata`, for weights that have already learned one way of framing a photo."""
     stated = with_metadata(description, model, labels, activation, **preprocessing)
     # In torchvision, Resize(n) keeps a photo's proportions, and Resize((h, w)) does not.
-    is_framed = preprocessing.get("squash") is not None or type(preprocessing.get("resize")) is int
+    is_framed = any(preprocessing.get(key) is not None for key in ("squash", "pad"))
+    is_framed |= type(preprocessing.get("resize")) is int
     if stated.preprocessing and not description.preprocessing and not is_framed:
         raise PROMError(
             "The model does not record how a photo was brought to its size in training. For "

@@ -310,3 +310,17 @@ def test_scales_outlive_loading_until_the_weights_or_the_input_change(prom, pict
     assert program(save_packed(loaded, "other", mean=[0] * 3, calibrate="pictures"))["peak"] == 4
     loaded[1].running_mean += 1
     assert "peak" not in program(save_packed(loaded, "changed"))
+
+
+@pytest.mark.parametrize("is_harmless", [True, False])
+def test_a_rare_peak_is_clipped_only_if_no_input_is_the_worse_for_it(is_harmless):
+    """The second channel has the rare peak, and the classifier may have a use for it."""
+    layers = nn.Conv2d(2, 2, 1, bias=False), nn.Conv2d(2, 2, 1, bias=False)
+    network = ready(nn.Sequential(*layers, nn.AdaptiveAvgPool2d(1), nn.Flatten()))
+    network[0].weight.copy_(2 * torch.eye(2)[..., None, None])  # whose mean magnitude is 1
+    network[1].weight.copy_(torch.tensor([[1, 0], [0, not is_harmless]])[..., None, None])
+    images = torch.rand(40, 2, 4, 4) * torch.tensor([1, 0.1])[:, None, None]
+    images[:2, 1] = 1.5
+    path = save_packed(network, "m", calibrate=images, activation="softmax")
+    peak = container.read(path).metadata["program"]["steps"][0]["peak"]
+    assert peak == pytest.approx(1 if is_harmless else 1.5, rel=0.02)

@@ -1,7 +1,8 @@
-"""Each value's fixed scale is set by the largest magnitude that any of the inputs gives it.
+"""Measures the largest magnitude that each input gives each value, and fixes the scales from those.
 
-Clipping at a percentile would make the steps a little finer, but a signal that few inputs show may
-be all that tells their class apart.
+The whole range is always safe. Clipping the tenth of the inputs with the largest peaks makes the
+steps finer, but a signal that few inputs show may be all that tells their class apart. So clipped
+scales are only a candidate, which has to prove harmless.
 """
 
 import math
@@ -19,6 +20,7 @@ from lightning_prom.runtime.steps import IMAGE, PEAK_RANGE, Steps
 
 _WORK = 3 * 10**11  # multiply-adds over all inputs, which take a few seconds
 _USUAL_INPUTS = 400  # even for a network that takes longer
+_QUANTILE = 0.9  # of the inputs' peaks; the median clips too much
 
 
 def affordable(steps: Steps, shape: Shape) -> int:
@@ -28,19 +30,26 @@ def affordable(steps: Steps, shape: Shape) -> int:
     return min(max(_WORK // (work + 1), _USUAL_INPUTS), MOST_INPUTS)
 
 
-def with_peaks(steps: Steps, inputs: Sequence[Input]) -> Steps:
+def candidates(steps: Steps, inputs: Sequence[Input]) -> tuple[Steps, Steps]:
+    """The steps with clipped scales, and with scales for each value's whole range."""
     observer = Program(dict(_with_branches(steps)), [IMAGE], [], Backend(None, 1))
     found = [observer.peaks(input.read()) for input in inputs]
 
-    def fixed(*values: Hashable) -> float:
-        peak = np.max([each[value] for each in found for value in values])
-        if not np.isfinite(peak):
+    def fixed(value: Hashable, quantile: float = 1) -> float:
+        peaks = [each[value] for each in found]
+        if not np.isfinite(peaks).all():
             raise PROMError("The network gives a NaN or an infinity, so its training diverged.")
+        peak = max(np.quantile(peaks, quantile), max(peaks) / 2)
         return float(f"{np.clip(peak, *PEAK_RANGE):.5g}")
 
-    peaks = {value: fixed(value) for value in (IMAGE, *steps.operations)}
-    branches = {v: fixed(("branch", v), ("sum", v)) for v in peaks if ("branch", v) in found[0]}
-    return replace(steps, peaks=peaks, branch_peaks=branches)
+    whole = {value: fixed(value) for value in (IMAGE, *steps.operations)}
+    branched = (value for value in whole if ("branch", value) in found[0])
+    branches = {value: max(fixed(("branch", value)), fixed(("sum", value))) for value in branched}
+    # Only the inputs of layers were trained to be rounded.
+    trained = {op.input for op in steps.operations.values() if op.rounds} - {IMAGE}
+    clipped = whole | {value: fixed(value, _QUANTILE) for value in trained}
+    steps = replace(steps, branch_peaks=branches)
+    return replace(steps, peaks=clipped), replace(steps, peaks=whole)
 
 
 def _with_branches(steps: Steps) -> Iterator[tuple[Hashable, Kernel]]:

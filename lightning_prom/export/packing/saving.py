@@ -1,5 +1,6 @@
 """From a network to a packed file."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from functools import partial
@@ -16,7 +17,7 @@ from lightning_prom.cost import estimate_cost
 from lightning_prom.errors import PROMError
 from lightning_prom.export.calibration.agreement import Agreement, Run, judge
 from lightning_prom.export.calibration.inputs import Inputs, draw
-from lightning_prom.export.calibration.scales import affordable, with_peaks
+from lightning_prom.export.calibration.scales import affordable, candidates
 from lightning_prom.export.checking import refuse_divergence, refuse_untrained
 from lightning_prom.export.metadata import (
     check_labels,
@@ -71,8 +72,8 @@ def save_packed(
         image_size: The side of the network's input, or (height, width).
         mean: Of each channel, for values from 0 to 1. `ToTensor()` alone is (0, 0, 0).
         std: Likewise. `ToTensor()` alone is (1, 1, 1).
-        preprocessing: `resize`, `squash`, `interpolation` or `value_range`. A first `mean` and
-            `std` need `squash` or `resize` with them.
+        preprocessing: `resize`, `squash`, `pad`, `interpolation` or `value_range`. A first
+            `mean` and `std` need one of the first three with them.
     """
     _refuse_oversized(
         model
@@ -136,11 +137,20 @@ def calibrated(
     description = Description.from_dict(file.metadata).without_accuracy()
     inputs = draw(source, description, partial(affordable, steps))
     description = replace(description, input_shape=inputs[0].read().shape)
-    metadata = file.metadata | {"program": write_steps(with_peaks(steps, inputs))}
-    file = container.parse(redescribed(file._replace(metadata=metadata), description))
     backend = Backend(None, 1)
-    run = runner_for(file) if runner_for else Runner(read_network(file, "the model").steps, backend)
-    return file, judge(Runner(steps, backend), run, inputs, description)
+
+    def judged(fixed: Steps) -> tuple[container.PackedFile, Agreement]:
+        metadata = file.metadata | {"program": write_steps(fixed)}
+        made = container.parse(redescribed(file._replace(metadata=metadata), description))
+        stored = read_network(made, "the model").steps
+        run = runner_for(made) if runner_for else Runner(stored, backend)
+        return made, judge(Runner(steps, backend), run, inputs, description)
+
+    clipped, whole = candidates(steps, inputs)
+    with contextlib.suppress(PROMError):  # the whole range may pass, or else gives the refusal
+        if description.activation == "softmax" and (found := judged(clipped))[1].harms_no_input:
+            return found
+    return judged(whole)
 
 
 def redescribed(file: container.PackedFile, description: Description) -> bytes:
