@@ -66,9 +66,9 @@ def main() -> None:
         preprocessing = teacher.info.preprocessing
         print(f"float: {top1(teacher, preprocessing, options.test):.1f}", flush=True)
     if "warm" in options.rows:
-        heir = options.model and as_architecture(teacher, options.model, options.teacher)
+        resized = options.model and as_architecture(teacher, options.model, options.teacher)
         with tempfile.TemporaryDirectory() as folder:
-            path = warm_started(heir or teacher, options.data, Path(folder, "warm.safetensors"))
+            path = warm_started(resized or teacher, options.data, Path(folder, "warm.safetensors"))
             print(f"warm start: {top1_of_file(path, options.test):.1f}", flush=True)
     if "distilled" in options.rows:
         command = [sys.executable, "-m", "zoo", "distill", "--teacher", options.teacher]

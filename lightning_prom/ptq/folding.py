@@ -167,7 +167,7 @@ def freeze(network: nn.Module, layers: Collection[nn.Module], images: Tensor) ->
             continue
         norms[names[conv]] = names[norm]
         state = (norm.running_mean, norm.running_var, norm.eps, norm.weight, norm.bias)
-        conv.weight, conv.bias = fuse_conv_bn_weights(conv.weight, conv.bias, *state)  # type: ignore[arg-type]
+        conv.weight, conv.bias = fuse_conv_bn_weights(conv.weight, conv.bias, *state)
         _replace(network, norm, nn.Sequential(OrderedDict(norm.named_children())))
     for part in [part for part in network.modules() if isinstance(part, PReLU)]:
         slope = part.weight.item()

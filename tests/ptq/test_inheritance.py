@@ -37,13 +37,13 @@ GROWTH = {
 
 @pytest.mark.parametrize("case", GROWTH)
 def test_a_larger_network_computes_what_its_relative_does(case):
-    relative, heir = as_if_trained(GROWTH[case][0]()), GROWTH[case][1]()
-    before = copy.deepcopy((relative, heir))
-    result = inherit(relative, heir)
+    relative, target = as_if_trained(GROWTH[case][0]()), GROWTH[case][1]()
+    before = copy.deepcopy((relative, target))
+    result = inherit(relative, target)
     assert error(result, relative) < 1e-3
-    assert repr(result) == repr(heir)
+    assert repr(result) == repr(target)
     assert same_state(relative, before[0])
-    assert same_state(heir, before[1])
+    assert same_state(target, before[1])
 
 
 @pytest.mark.parametrize("case", GROWTH)
@@ -60,21 +60,26 @@ def test_a_larger_network_of_a_ternary_network_keeps_its_codes(case):
 
 def test_a_variant_inherits_exactly_but_for_the_values_that_relu6_clips():
     relative = as_if_trained(build("prom-mobilenetv2-0.75", 5))
-    heir = inherit(relative, "prom-mobilenetv2-2.0")
-    assert heir.info.architecture == "prom-mobilenetv2-2.0"
-    assert error(heir, relative, pictures(64)) < 0.1
-    for module in (*relative.modules(), *heir.modules()):
+    target = inherit(relative, "prom-mobilenetv2-2.0")
+    assert target.info.architecture == "prom-mobilenetv2-2.0"
+    assert error(target, relative, pictures(64)) < 0.1
+    for module in (*relative.modules(), *target.modules()):
         if isinstance(module, nn.ReLU6):
             module.max_val = 1e9
-    assert error(heir, relative, pictures(64)) < 1e-3
+    assert error(target, relative, pictures(64)) < 1e-3
 
 
 def test_the_zoos_weights_move_to_another_width_with_their_labels_and_terms():
     relative = zoo.load("prom-mobilenetv2-1.5:tinyimagenet")
-    heir = load_packed(save_packed(inherit(relative, "prom-mobilenetv2-2.0"), "heir.safetensors"))
-    assert error(heir, relative, pictures(8, size=64)) < 0.3
-    assert (heir.info.labels, heir.info.license) == (relative.info.labels, relative.info.license)
-    assert heir.info.accuracy is None
+    target = load_packed(
+        save_packed(inherit(relative, "prom-mobilenetv2-2.0"), "target.safetensors")
+    )
+    assert error(target, relative, pictures(8, size=64)) < 0.3
+    assert (target.info.labels, target.info.license) == (
+        relative.info.labels,
+        relative.info.license,
+    )
+    assert target.info.accuracy is None
 
 
 def test_a_narrower_network_drops_the_channels_that_matter_least():
@@ -85,20 +90,20 @@ def test_a_narrower_network_drops_the_channels_that_matter_least():
 
 
 def test_refitting_makes_up_for_most_of_what_a_narrower_network_lost():
-    relative, heir = as_if_trained(mobilenet()), mobilenet(0.75).eval()
-    taken = copy_weights(relative, heir)
-    before = error(heir, relative)
-    refit(heir, relative, taken, pictures(128, seed=3).split(16))
-    assert error(heir, relative) < 0.5 * before
+    relative, target = as_if_trained(mobilenet()), mobilenet(0.75).eval()
+    taken = copy_weights(relative, target)
+    before = error(target, relative)
+    refit(target, relative, taken, pictures(128, seed=3).split(16))
+    assert error(target, relative) < 0.5 * before
 
 
 def test_a_resnext_takes_all_of_a_resnet_but_its_branches():
     relative = as_if_trained(timm.create_model("resnet14t", stem_type="", num_classes=5))
-    heir = inherit(relative, timm.create_model("resnet14t", stem_type="", cardinality=4))
+    target = inherit(relative, timm.create_model("resnet14t", stem_type="", cardinality=4))
     for block in outline(relative).blocks:
         block.module.bn3.weight.data.zero_()
         block.module.bn3.bias.data.zero_()
-    assert error(heir, relative) < 1e-3
+    assert error(target, relative) < 1e-3
 
 
 @pytest.mark.parametrize(

@@ -15,10 +15,10 @@ from tests.relatives import as_if_trained, error, mobilenet, pictures, regnet, t
 from tests.training.distillation.support import QUIET, initializer, loader
 
 
-def a_mobilenet():
+def a_mobilenet(train=as_if_trained):
     """Like the real one, it has a block that is not residual in the middle of a map size."""
     stages = [[2, 8, 1, 2], [2, 8, 2, 2], [2, 16, 2, 1], [2, 16, 2, 2], [2, 24, 1, 1]]
-    return as_if_trained(MobileNetV2(5, 1.0, stages))
+    return train(MobileNetV2(5, 1.0, stages))
 
 
 def a_regnet(depths=(1, 4, 3), widths=(16, 32, 48)):
@@ -34,7 +34,7 @@ def unexplained(ours, theirs):
 
 @pytest.mark.parametrize("depths", [(1, 4, 3), (1, 7, 4)], ids=["as deep", "deeper"])
 @torch.no_grad()
-def test_a_regnet_with_room_computes_what_the_mobilenet_does(depths):
+def test_a_regnet_with_room_computes_the_mobilenets_maps_up_to_its_last_block(depths):
     teacher, student = a_mobilenet(), convert(a_regnet(depths)).eval()
     set_rounding(student.modules(), weight=False, input=False)
     for part in student.modules():
@@ -48,8 +48,11 @@ def test_a_regnet_with_room_computes_what_the_mobilenet_does(depths):
 
     middle = student.trunk_output[1](nn.functional.conv2d(unseen, mixing))
     assert unexplained(middle, teacher.features[2:6](unseen)) < 0.005
+    late = nn.Sequential(*[*student.trunk_output[2]][:-1])(middle)
+    assert unexplained(late, teacher.features[2:8](unseen)) < 0.02
+    # The last block also stands for the tail, which its sum with its input can only approximate.
     logits = teacher.classifier(teacher.features[2:](unseen).movedim(1, -1)).movedim(-1, 1)
-    assert unexplained(student.trunk_output[2](middle), logits) < 0.2
+    assert unexplained(student.trunk_output[2](middle), logits) < 0.15
 
 
 def test_the_zoos_regnets_and_timms_can_take_its_teachers_blocks():
@@ -77,12 +80,12 @@ def test_only_a_fresh_student_that_fits_takes_the_blocks(teacher, student, takes
 
 @pytest.mark.filterwarnings("ignore:Checkpoint directory")
 def test_a_regnet_learns_its_teacher_and_resumes_without_the_preparation(monkeypatch):
-    teacher, student = taught(a_mobilenet()), a_regnet()
+    teacher, student = taught(a_mobilenet(taught)), a_regnet()
     saver = ModelCheckpoint("run", "last", every_n_train_steps=199, enable_version_counter=False)
     options = {"steps": 200, "callbacks": saver, **QUIET}
     whole = distill(teacher, loader(), student, **options)
     unseen = pictures(200, seed=9, size=16)
-    assert error(whole, teacher, unseen) < 0.95  # the best guess that ignores the picture has 1
+    assert error(whole, teacher, unseen) < 0.65  # the best guess that ignores the picture has 1
     monkeypatch.delattr(cross_architecture, "_pretrain")
     resumed = distill(teacher, loader(), student, ckpt_path="run/last.ckpt", **options)
     assert error(resumed, whole, unseen) < 0.1

@@ -45,10 +45,10 @@ def test_codes_are_nearer_to_the_best_of_all_than_to_plain_rounding(seed, rank):
 
 
 def test_widening_keeps_the_function():
-    relative, heir = as_if_trained(mobilenet()), outline(mobilenet(1.5))
+    relative, target = as_if_trained(mobilenet()), outline(mobilenet(1.5))
     widened = inherit(relative, mobilenet())
-    widen(outline(widened), heir)
-    assert len(channels_of(outline(widened))[(2,)]) == len(channels_of(heir)[(2,)]) == 48
+    widen(outline(widened), target)
+    assert len(channels_of(outline(widened))[(2,)]) == len(channels_of(target)[(2,)]) == 48
     assert error(widened, relative) < 1e-3
 
 
