@@ -84,6 +84,8 @@ def read_options(arguments: Sequence[str]) -> argparse.Namespace:
     add("--reuse", type=positive, metavar="N", help="show each crop N times; for small students")
     add("--smallest-size", type=positive, metavar="N", help="begin with crops shrunk to N px")
     add("--no-balance", action="store_true", default=None, help="draw all photos equally often")
+    purpose = "run although the photos lack some classes, which the student forgets"
+    add("--only-covered-classes", action=argparse.BooleanOptionalAction, help=purpose)
     add("--lr-factor", type=float, metavar="X", help="scale the learning rates (default 1)")
     add("--dataset", metavar="NAME", help="the photos' name, in place of their folder's")
     add("--license", help="terms to add to those of the teacher and the starting weights")
@@ -177,6 +179,7 @@ def _distill(options: argparse.Namespace, folder: Path) -> None:
             reuse=options.reuse or 1,
             smallest_size=options.smallest_size,
             balance=not options.no_balance,
+            only_covered_classes=bool(options.only_covered_classes),
             lr_factor=1 if options.lr_factor is None else options.lr_factor,
             preprocessing=given,
             ckpt_path=checkpoint if checkpoint.exists() else None,

@@ -22,7 +22,7 @@ from zoo.cli.first_weights import starting_point
 from zoo.cli.runs import AtomicCheckpointIO
 
 TEACHER = "prom-mobilenetv2-1.5:tinyimagenet"
-QUICK = ("--image-size", "32", "--batch-size", "4")
+QUICK = ("--only-covered-classes", "--image-size", "32", "--batch-size", "4")
 
 
 @pytest.fixture(scope="module")
@@ -86,6 +86,15 @@ def test_the_student_needs_no_room_for_a_last_checkpoint(prom, unlabelled, monke
     options = ["--teacher", TEACHER, "--data", unlabelled, *QUICK, "--steps", 1, "--out", "run"]
     assert prom("distill", *options)[0] == 0
     assert zoo.load("run").info.teacher == TEACHER
+
+
+def test_photos_of_few_classes_need_the_option_and_a_refused_run_binds_no_later_one(
+    prom, unlabelled
+):
+    command = ["distill", "--teacher", TEACHER, "--data", unlabelled, "--out", "run", "--resume"]
+    status, _, errors = prom(*command, "--image-size", 32, "--minutes", 1)
+    assert (status, "--only-covered-classes" in errors) == (2, True)
+    assert prom(*command, *QUICK, "--steps", 1)[0] == 0
 
 
 def test_the_disk_needs_room_for_the_students_checkpoints_not_the_teachers(

@@ -19,7 +19,7 @@ from zoo.cli.build_zoo.recipe import SHIPPED, read_recipe
 from zoo.registry import BUNDLED, IMAGENET_TERMS, VARIANTS, read_sets
 
 TEACHER, WIDER = "prom-mobilenetv2-1.5:tinyimagenet", "prom-mobilenetv2-1.0"
-QUICK = ("--image-size", "32", "--batch-size", "4")
+QUICK = ("--only-covered-classes", "--image-size", "32", "--batch-size", "4")
 AUTO = ("build-zoo", "--teachers", "auto")
 
 
@@ -33,7 +33,7 @@ def test_a_file_names_the_gpu_of_its_run_though_another_machine_packs_it(
         assert prom(*build)[0] == 0
     (file := Path("runs/zoo", SMALLEST, "model.safetensors")).unlink()
     assert prom(*build)[0] == 0
-    assert zoo.load(file).info.training.endswith("--batch-size 4 on a GPU (Model 7).")
+    assert zoo.load(file).info.training.endswith("--only-covered-classes on a GPU (Model 7).")
     assert len(trainings) == 1
 
 
@@ -105,6 +105,7 @@ def test_the_zoos_own_recipe_takes_its_teacher_from_the_hub(prom, trainings, hub
     files = {"model.safetensors": safetensors.torch.save(teacher.state_dict())}
     hub.put("timm/mobilenetv2_100.ra_in1k", files, private=False)
     options = ["--data", write_photos(Path("mine"), 14), "--only", WIDER, "--steps", 1, *QUICK]
+    options += ["--teacher-size", 64]  # at which the student is finished and measured
     assert prom(*AUTO, *options, "--dataset", "snaps", "--publish", "someone")[0] == 0
     student = zoo.load(WIDER, namespace="someone")
     info = student.info
