@@ -23,6 +23,7 @@ FOUND = "cuda" if torch.cuda.is_available() else "mps" if torch.mps.is_available
 DEVICE = os.environ.get("PROM_TEST_DEVICE", FOUND)
 PRECISIONS = ["32", "bf16-mixed"]
 ON_DEVICE = {"accelerator": DEVICE, "devices": 1, "enable_progress_bar": False}
+DISTILLING = {"only_covered_classes": True, **ON_DEVICE}
 
 pytestmark = [
     pytest.mark.skipif(DEVICE is None, reason="PyTorch finds no GPU"),
@@ -73,21 +74,25 @@ def test_prom_fit_learns(prom, photos):
 
 
 @pytest.mark.parametrize("precision", PRECISIONS)
-@pytest.mark.parametrize("student", [mobilenet, regnet], ids=["heir", "stranger"])
-def test_a_student_learns(student, precision):
-    teacher, options = taught(mobilenet()), {"precision": precision, **ON_DEVICE}
+@pytest.mark.parametrize("student", [mobilenet, regnet], ids=["relative", "unrelated"])
+def test_a_student_learns(student, precision, monkeypatch):
+    # A run of one step would give the warm start.
+    monkeypatch.setattr(
+        "lightning_prom.training.distillation.run.better_than_trained", lambda *_: None
+    )
+    teacher, options = taught(mobilenet()), {"precision": precision, **DISTILLING}
     early, late = (
         distill(teacher, support.loader(), student(), steps=steps, **options) for steps in (1, 120)
     )
     assert support.miss(late, teacher) < 0.8 * support.miss(early, teacher)
 
 
-@pytest.mark.parametrize("width", [1.0, 2.0], ids=["hardened", "solved"])
+@pytest.mark.parametrize("width", [1.0, 2.0], ids=["annealed", "solved"])
 def test_a_teacher_and_its_images_may_be_on_the_device_already(width):
     teacher = taught(mobilenet())
     there = copy.deepcopy(teacher).to(DEVICE), DataLoader(pictures(200, size=16).to(DEVICE), 16)
     brief = {"steps": 4, "lr_factor": 0.01}
-    given = distill(*there, mobilenet(width), **brief, **ON_DEVICE)
+    given = distill(*there, mobilenet(width), **brief, **DISTILLING)
     wanted = distill(teacher, support.loader(), mobilenet(width), **brief, **support.QUIET)
     assert support.miss(given, teacher) < 1.5 * support.miss(wanted, teacher)
 
@@ -98,5 +103,5 @@ def test_crops_of_folders_have_the_teachers_size_and_come_in_large_batches():
         on_train_batch_start=lambda _, __, batch, ___: shapes.append(batch[0].shape)
     )
     teacher, photos = support.described(taught(regnet())), write_photos(Path("photos"), 20)
-    distill(teacher, photos, steps=8, callbacks=seen, **ON_DEVICE)
+    distill(teacher, photos, steps=8, callbacks=seen, **DISTILLING)
     assert shapes == [(16 if DEVICE == "cpu" else 128, 3, 16, 16)] * 8

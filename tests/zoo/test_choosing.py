@@ -56,7 +56,7 @@ def test_the_peers_costs_are_those_of_mobilenet_v2():
 
 def test_the_plots_name_the_photos_that_were_measured():
     model = price(SMALLEST)
-    own = model._replace(facts=replace(model.facts, data="flowers", measured_on=None))
+    own = model._replace(description=replace(model.description, data="flowers", measured_on=None))
     captions = {}
     for point in accuracy_points([model, own]):
         captions.setdefault(point.caption, []).append((point.series, point.from_paper))

@@ -16,8 +16,7 @@ from lightning_prom.models.description import Description
 from lightning_prom.models.info import describe
 from lightning_prom.runtime import container
 from lightning_prom.runtime.model import read_network
-from lightning_prom.runtime.operations import Shape, input_channels, shapes_of
-from lightning_prom.runtime.steps import IMAGE
+from lightning_prom.runtime.op_types import Shape
 from zoo import peers
 from zoo.loading import load
 from zoo.model_files import locate
@@ -31,7 +30,7 @@ _PAPERS_CAPTION = "The paper's figures for its own weights, on all of ImageNet's
 class Priced(NamedTuple):
     name: str
     report: CostReport
-    facts: Description
+    description: Description
     trained: bool
     file_mb: float | None = None  # of a packed file
     relative_time: float | None = None
@@ -41,23 +40,25 @@ def price(source: str, image_size: int | None = None, architecture: str | None =
     """The network that `zoo.load` gives; for a variant without weights, one with random ones."""
     trained = source not in VARIANTS or bool(VARIANTS[source].weights)
     path = locate(source)[0] if trained else None
-    facts, report = facts_and_cost(path or source, architecture, image_size, trained)
-    if report.input_size != (facts.input_size or PAPERS_INPUT):  # a figure holds at its own size
-        facts = replace(facts, accuracy=None, accuracy_top5=None)
-    priced = Priced(source, report, facts, trained)
+    description, report = description_and_cost(path or source, architecture, image_size, trained)
+    if report.input_size != (
+        description.input_size or PAPERS_INPUT
+    ):  # a figure holds at its own size
+        description = replace(description, accuracy=None, accuracy_top5=None)
+    priced = Priced(source, report, description, trained)
     if path is None or not container.is_packed(path):
         return priced
     time = peers.relative_time(sha256_of(path))
     return priced._replace(file_mb=path.stat().st_size / 1e6, relative_time=time)
 
 
-def facts_and_cost(
+def description_and_cost(
     source: PathLike, architecture: str | None, side: int | None = None, trained: bool = True
 ) -> tuple[Description, CostReport]:
     """Only its author can build a network without a name, but its file's program can be priced."""
 
-    def size(facts: Description, channels: int = PAPERS_INPUT[0]) -> Shape:
-        own = facts.input_size or (channels, *PAPERS_INPUT[1:])
+    def size(description: Description, channels: int = PAPERS_INPUT[0]) -> Shape:
+        own = description.input_size or (channels, *PAPERS_INPUT[1:])
         return (own[0], side, side) if side else own
 
     is_packed = isinstance(source, Path) and container.is_packed(source)
@@ -66,13 +67,13 @@ def facts_and_cost(
         file = container.read(source)
         steps = read_network(file, source).steps
         with container.reported(source):
-            facts = with_the_zoos_terms(Description.from_dict(metadata))
-        shape = size(facts, input_channels(steps.operations))
-        shapes_of(steps.operations, {IMAGE: shape})  # a wrong size is no fault of the file's
+            description = with_the_zoos_terms(Description.from_dict(metadata))
+        shape = size(description, steps.input_channels)
+        steps.shapes(shape)  # a wrong size is no fault of the file's
         with container.reported(source):
-            return facts, estimate_program(file, steps, shape)
-    facts = describe(model := load(source, pretrained=trained, architecture=architecture))
-    return facts, estimate_cost(model, size(facts))
+            return description, estimate_program(file, steps, shape)
+    description = describe(model := load(source, pretrained=trained, architecture=architecture))
+    return description, estimate_cost(model, size(description))
 
 
 def comparable_sets() -> dict[str, Weights]:
@@ -90,20 +91,26 @@ def zoo_points() -> list[Point]:
 
 def accuracy_points(models: Sequence[Priced]) -> list[Point]:
     """Every accuracy that was measured, with the peers' on the same photos, and the paper's."""
-    measured = [model for model in models if model.facts.accuracy is not None]
-    places = Counter((model.facts.architecture, measured_images(model.facts)) for model in measured)
+    measured = [model for model in models if model.description.accuracy is not None]
+    places = Counter(
+        (model.description.architecture, measured_images(model.description)) for model in measured
+    )
     points = []
     for model in measured:
-        facts, cost, photos = model.facts, model.report, measured_images(model.facts)
-        family, member = _family_and_member(facts.architecture or "")
-        label = member if member and places[facts.architecture, photos] == 1 else model.name
+        description, cost, photos = (
+            model.description,
+            model.report,
+            measured_images(model.description),
+        )
+        family, member = _family_and_member(description.architecture or "")
+        label = member if member and places[description.architecture, photos] == 1 else model.name
         costs = (model.file_mb or cost.size_mb, cost.energy_uj_7nm, model.relative_time)
-        figures = peers.Figures(model.name, cost.input_size[-1], facts.accuracy, *costs)
+        figures = peers.Figures(model.name, cost.input_size[-1], description.accuracy, *costs)
         series = "PROM" if cost.is_quantized else "float32"
         points.append(_point(series, family, label, figures, photos))
-    if any(model.facts.measured_on == peers.PHOTOS for model in measured):
+    if any(model.description.measured_on == peers.PHOTOS for model in measured):
         points += _peers_points()
-    architectures = {model.facts.architecture for model in models}
+    architectures = {model.description.architecture for model in models}
     return points + _papers_points(name for name in VARIANTS if name in architectures)
 
 

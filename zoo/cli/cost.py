@@ -92,7 +92,7 @@ def _draw(models: Sequence[Priced], path: Path) -> None:
 def _title(model: Priced) -> str:
     height, width = model.report.input_size[-2:]
     side = height if height == width else f"{height} × {width}"
-    remark = "" if model.facts.input_size else " (it records no size)"
+    remark = "" if model.description.input_size else " (it records no size)"
     return f"{model.name} at {side} px{remark}" + " (1000 classes, untrained)" * (not model.trained)
 
 

@@ -67,9 +67,9 @@ def _as_recorded(path: Path) -> tuple[Description, _Cost] | None:
 
 
 def _worked_out(source: PathLike, architecture: str | None) -> tuple[Description, _Cost]:
-    from zoo.cli.comparing import facts_and_cost
+    from zoo.cli.comparing import description_and_cost
 
-    description, cost = facts_and_cost(source, architecture)
+    description, cost = description_and_cost(source, architecture)
     return description, _Cost(
         cost.is_quantized, cost.size_mb, cost.energy_uj_45nm, cost.energy_uj_7nm
     )

@@ -138,7 +138,7 @@ def _build_all(last_runs: list[Run], data: Dataset, options: argparse.Namespace)
             _build(last, data, file)
             models.append(model := price(str(file)))
             figures = [
-                "" if model.facts.accuracy is None else f"{model.facts.accuracy:.2%}",
+                "" if model.description.accuracy is None else f"{model.description.accuracy:.2%}",
                 f"{file.stat().st_size / 1e6:.2f}",
                 f"{model.report.energy_uj_7nm:.2f}",
             ]
