@@ -25,7 +25,7 @@ _FEWEST_LOOKS, _MOST_LOOKS_PER_CLASS = 1000, 10
 def check_coverage(
     photos: Folders | Batches, teacher: nn.Module, names: Sequence[str], size: Size
 ) -> list[str]:
-    """Returns the few that are missing. A photo shows its label, or the teacher's answer."""
+    """Returns the few that are known to be missing. A photo shows its label or top class."""
     classes = len(names)
     labelled = photos.labels[photos.labels != NO_LABEL].bincount(minlength=classes)
     answered = torch.zeros_like(labelled)
@@ -37,10 +37,12 @@ def check_coverage(
     def is_covered() -> bool:
         return len(missing()) < _TOLERATED * classes
 
-    for images in () if is_covered() else photos.unlabelled(size):
+    for images in photos.unlabelled(size) if missing() else ():
         answered += logits_of(teacher(images.clone())).argmax(1).bincount(minlength=classes)
         looks = int(answered.sum())
-        if looks >= _FEWEST_LOOKS and (is_covered() or looks >= _MOST_LOOKS_PER_CLASS * classes):
+        if looks >= _FEWEST_LOOKS and is_covered():
+            return []  # the other photos may well show the rest
+        if looks >= max(_FEWEST_LOOKS, _MOST_LOOKS_PER_CLASS * classes):
             break
     if not is_covered():
         raise PROMError(

@@ -44,7 +44,7 @@ class Schedule:
         return min((self.seconds_used - self._first_step) / span, 1) if span > 0 else 1
 
     def part(self, share: float, most_minutes: float, most_steps: int) -> Iterator[float]:
-        """The progress at each step of a pretraining before the run, whose steps are much cheaper."""
+        """The progress at each step of a pretraining, whose steps are much cheaper."""
         if self.minutes is None:
             own = Schedule(steps=min(2 * (self.steps or 1), most_steps))
         else:

@@ -76,11 +76,15 @@ class Setup:
             else:
                 self.float_weights = given if is_converted(given) else convert(given)
 
-    def convert_inherited(self) -> None:
-        """For a student that has just taken its teacher's weights."""
-        convert_trained(self.student, keeps_relu6=has_relu6(self.teacher))
+    def keep_inherited_weights(self) -> None:
+        """For a student that has just taken its teacher's."""
         if not is_converted(self.teacher):
             self.float_weights = copy.deepcopy(self.student)
+            convert_trained(self.float_weights, keeps_relu6=has_relu6(self.teacher))
+
+    def convert_inherited(self) -> None:
+        convert_trained(self.student, keeps_relu6=has_relu6(self.teacher))
+        self.keep_inherited_weights()
 
 
 @dataclass

@@ -77,11 +77,20 @@ def test_folders_need_photos_of_every_class_unless_only_theirs_matter(folders):
     assert distill(teacher, photos, steps=1, **DEFAULTS).info.labels == list("abcde")
 
 
+@pytest.mark.filterwarnings("ignore:Nothing became ternary")
+def test_a_few_missing_classes_of_many_are_named(capsys):
+    teacher, images = nn.Sequential(nn.Flatten(), nn.Linear(30, 30)), torch.eye(30)[1:]
+    teacher[1].load_state_dict({"weight": 9 * torch.eye(30), "bias": torch.zeros(30)})
+    images = DataLoader(images.repeat(10, 1).view(-1, 3, 2, 5), 16)
+    distill(teacher, images, steps=1, **DEFAULTS)
+    assert "Few photos or none show 0, which" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize("options", [{"steps": 2}, {"steps": 8, "lr_factor": 100}])
-@pytest.mark.parametrize("kind", ["copy", "float", "converted", "ternary"])
+@pytest.mark.parametrize("kind", ["copy", "deeper", "float", "converted", "ternary"])
 def test_a_poor_run_ends_no_worse_than_the_warm_start(teacher, warm, kind, options, capsys):
     own = copy.deepcopy(teacher)
-    student = {"copy": None, "float": own, "ternary": warm}.get(kind, own)
+    student = {"copy": None, "deeper": regnet(depths=(1, 3)), "ternary": warm}.get(kind, own)
     student = convert(own) if kind == "converted" else student
     result = distill(teacher, loader(), student, **options, **DEFAULTS)
     assert miss(result, teacher) < 1.15 * miss(warm, teacher)

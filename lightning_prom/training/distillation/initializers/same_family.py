@@ -104,6 +104,7 @@ def from_part_of_teacher(setup: Setup) -> Start:
     teacher, student, batches = setup.teacher, setup.student, setup.batches
     adopt_statistics(teacher, batches)
     maps = copy_weights(teacher, student).channel_maps
+    setup.keep_inherited_weights()
     set_nearest_codes(student)
     update_bn(batches, student)
     if not is_converted(student):
