@@ -149,8 +149,10 @@ def test_no_local_name_is_published(stored):
 def test_no_bundled_file_records_anything_that_publishing_would_remove():
     for path in (ROOT / "zoo/weights").glob("*.safetensors"):
         with safe_open(path, "numpy") as file:
-            facts = Description.from_dict(json.loads(file.metadata()["lightning_prom"]))
-        assert public_part(facts) == facts, path.name
+            stored = json.loads(file.metadata()["lightning_prom"])
+        # The oldest file has no split, and reading it fills in that of its release.
+        description = replace(Description.from_dict(stored), split=stored.get("split"))
+        assert public_part(description) == description, path.name
 
 
 def test_a_name_that_the_user_gave_is_published_until_the_data_changes():
