@@ -31,8 +31,9 @@ def ridge(
     its variance, and by `shared` times the mean variance of them all.
 
     >>> x = torch.tensor([[0.0], [2.0]])
-    >>> ridge(x, 3 * x, shared=0.5)[:2]
-    (tensor([[2.]]), tensor([1.]))
+    >>> fit = ridge(x, 3 * x, shared=0.5)
+    >>> round(fit.weight.item(), 3), round(fit.bias.item(), 3)
+    (2.0, 1.0)
     """
     mean, target_mean = (side.mean(-2, keepdim=True) * has_bias for side in (inputs, targets))
     centred, samples = inputs - mean, inputs.shape[-2]
