@@ -15,7 +15,7 @@ from typing import IO
 import numpy as np
 from PIL import Image, ImageCms, JpegImagePlugin
 
-from lightning_prom.errors import PROMError, warn
+from lightning_prom.errors import PROMError
 from lightning_prom.files import PathLike
 
 EXTENSIONS = (
@@ -99,8 +99,11 @@ def as_rgb(
             "black. Scale it to the full range, or give the model a value_range such as (0, 4095), "
             "in save_packed or with prom export --value-range"
         )
-    if is_black:  # not refused, since stored models may have been trained on such pictures
-        warn(f"{name} looks black. {DEEP_COLOUR}")
+    if is_black:
+        raise UnreadableImage(
+            f"{name} would look black. {DEEP_COLOUR} If it is meant to be dark, give the model the "
+            "value_range (0, 65535), in save_packed or with prom export --value-range"
+        )
     with _reported(name):
         return _as_rgb(image, value_range)
 

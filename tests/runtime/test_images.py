@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 from PIL import Image, ImageCms, ImageFile, ImageOps, PngImagePlugin
 
-from lightning_prom import PROMWarning
 from lightning_prom.runtime import images
 from lightning_prom.runtime.folders import Claimed, image_files
 from lightning_prom.runtime.images import UnreadableImage, read_image
@@ -100,10 +99,11 @@ def test_each_orientation_is_pillows(orientation):
 
 @pytest.mark.parametrize("name", ["a.png", "a.ppm"])
 @pytest.mark.parametrize("value_range", [None, (0, 4095)])
-def test_12_bits_of_colour_in_a_16_bit_file_get_a_warning(name, value_range):
+def test_12_bits_of_colour_in_a_16_bit_file_are_refused(name, value_range):
     write_deep_colour(name, np.full((4, 4, 3), 4095))
-    with pytest.warns(PROMWarning, match="Scale the values to the full range"):
-        assert max(read_image(name, value_range=value_range).getpixel((0, 0))) <= 16
+    with pytest.raises(UnreadableImage, match="Scale the values to the full range"):
+        read_image(name, value_range=value_range)
+    assert max(read_image(name, value_range=(0, 65535)).getpixel((0, 0))) in (15, 16)
     write_deep_colour(name, np.full((4, 4, 3), 200 * 257))
     assert read_image(name, value_range=value_range).getpixel((0, 0)) == (200, 200, 200)
 
