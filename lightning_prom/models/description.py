@@ -146,7 +146,10 @@ class Description:
         vars(self).update(_migrated(state))
 
     def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
+        stored = asdict(self)
+        if self.preprocessing and not self.preprocessing.pad:
+            del stored["preprocessing"]["pad"]  # a key that a runtime of version 0.2.0 refuses
+        return stored
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Description":
