@@ -62,6 +62,7 @@ def _parser() -> Parser:
     purpose = "its column of labels, or a column of 0 and 1 for each class"
     add("--label-column", nargs="+", metavar="NAME", help=purpose)
     add("--split-column", metavar="NAME", help="its column of train, val and test, or none")
+    add("--label-separator", metavar="TEXT", help="what joins several labels in a cell, or none")
     add("--per-class", action="store_true", help="show each class's precision and recall")
     purpose = "list the mistakes that the model was surest of (default 10)"
     add("--mistakes", type=positive, nargs="?", const=10, metavar="N", help=purpose)

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from lightning_prom.errors import PROMError, listing, suggest
-from lightning_prom.training.data.folders import TEST_NAMES, TRAIN_NAMES, VAL_NAMES
+from lightning_prom.training.data.folders import SPLITS, splits_named_in
 from lightning_prom.training.data.label_cells import class_columns, label_lists, truth_of
 from lightning_prom.training.data.photo_finder import PhotoFinder
 from lightning_prom.training.data.spreadsheet import (
@@ -19,17 +19,15 @@ from lightning_prom.training.data.spreadsheet import (
     tidied,
 )
 
-SPLITS = dict.fromkeys([*VAL_NAMES, "dev"], "val") | dict.fromkeys(TEST_NAMES, "test")
-SPLITS |= dict.fromkeys(TRAIN_NAMES, "train")
-
 _LABEL = re.compile(
     r"(label|class|category|target|tag)(name)?|labels|classes|categories|tags|targets"
 )
 _SPLIT = ("split", "set", "subset", "partition")
 _SPLIT_FLAG = re.compile(rf"(?:is|in|for)?({'|'.join(SPLITS)})(?:set|split|image|img|data)?")
-_FOLD = re.compile(r"(k|cv)?fold|holdout|heldout")
+_FOLD = re.compile(r"(k|cv)?fold")
 _ROW_NUMBER = re.compile(r"|id|index|unnamed\d+|(image|img|photo|picture|file)id")
 _NOTES = re.compile(r"(note|comment|remark|description)s?")
+_FEW = 5  # distinct values in a column
 
 
 class Columns(NamedTuple):
@@ -38,6 +36,7 @@ class Columns(NamedTuple):
     path_column: str | None = None
     label_column: str | Sequence[str] | None = None
     split_column: str | None = None
+    label_separator: str | None = None
 
 
 class Entry(NamedTuple):
@@ -58,7 +57,10 @@ def read_entries(sheet: Sheet, given: Columns, finder: PhotoFinder) -> list[Entr
     free = [n for n in free if n != path and n not in same_photos]
     split = _split_column(sheet, free, given.split_column)
     labels = labels or _label_columns(sheet, [n for n in free if n != split])
-    lists = class_columns(sheet, labels) if len(labels) > 1 else label_lists(sheet, labels[0])
+    if len(labels) > 1:
+        lists = class_columns(sheet, labels)
+    else:
+        lists = label_lists(sheet, labels[0], given.label_separator)
     splits = [None] * len(lists) if split is None else _splits(sheet, split)
     lines = (row.line for row in sheet.rows)
     return list(map(Entry, lines, sheet.column(path), lists, splits))
@@ -70,6 +72,7 @@ def _path_columns(sheet: Sheet, free: list[int], finder: PhotoFinder) -> list[in
     named = [n for n in free if is_path_name(sheet.header[n]) and not _is_yes_or_no(sheet, n)]
     files = [n for n in free if _most(map(has_extension, cells[n]))]
     whole = [n for n in named if _most(map(finder.exact, cells[n]))]
+    whole = whole or [n for n in named if n in files and _most(map(finder.candidates, cells[n]))]
     if whole:
         found = whole
     elif named or files:
@@ -98,25 +101,44 @@ def _split_column(sheet: Sheet, free: list[int], given: str | None) -> int | Non
     doubtful: list[int] = []
     for n in free:
         key, values = key_of(sheet.header[n]), {cell.lower() for cell in sheet.column(n)}
-        has_splits = len({SPLITS.get(value) for value in values} - {None}) > 1
-        is_flag = (_SPLIT_FLAG.fullmatch(key) or _FOLD.fullmatch(key)) and _is_yes_or_no(sheet, n)
-        if key in _SPLIT or (is_flag and key.startswith("is")):
+        is_flag = _is_yes_or_no(sheet, n)
+        if key in _SPLIT or (is_flag and key.startswith("is") and _SPLIT_FLAG.fullmatch(key)):
             sure.append(n)
-        elif has_splits and len(free) > 1 and not _LABEL.fullmatch(key):
-            (sure if values <= {*SPLITS, ""} else doubtful).append(n)
         elif is_flag:  # a column called train may be about the vehicle
-            doubtful.append(n)
+            is_suspect = _splits_flagged_by(sheet.header[n]) or _FOLD.fullmatch(key)
+            doubtful += [n] if is_suspect and not _is_a_class(sheet, n, free) else []
+        elif len(free) > 1 and not _LABEL.fullmatch(key):
+            names = {*sheet.column(n)} if len(values) <= _FEW else ()
+            splits = {SPLITS[value] for value in values & SPLITS.keys()}
+            if len(splits.union(*map(splits_named_in, names))) > 1:
+                (sure if values <= {*SPLITS, ""} else doubtful).append(n)
     if len(sure) > 1 or (doubtful and not sure):
         remedy = ", or set that to none if there is no split"
         raise _ambiguous(sheet, "split", sure or doubtful, "split_column", remedy)
     return sure[0] if sure else None
 
 
+def _splits_flagged_by(name: str) -> set[str]:
+    flag = _SPLIT_FLAG.fullmatch(key_of(name))
+    return {SPLITS[flag[1]]} if flag else splits_named_in(name)
+
+
+def _is_a_class(sheet: Sheet, column: int, free: list[int]) -> bool:
+    """Whether it has a yes in just the rows where no column for another class has one."""
+    others = [
+        n for n in free if _is_yes_or_no(sheet, n) and not _splits_flagged_by(sheet.header[n])
+    ]
+    return len(others) > 1 and all(
+        truth_of(cells[column]) != any(truth_of(cells[n]) for n in others)
+        for _, cells in sheet.rows
+    )
+
+
 def _splits(sheet: Sheet, column: int) -> list[str | None]:
     """From their names, or from a yes or no under a name such as is_valid."""
     name, cells = sheet.header[column], sheet.column(column)
-    if (flag := _SPLIT_FLAG.fullmatch(key_of(name))) and _is_yes_or_no(sheet, column):
-        yes = SPLITS[flag[1]]
+    if len(flagged := _splits_flagged_by(name)) == 1 and _is_yes_or_no(sheet, column):
+        [yes] = flagged
         return [yes if truth_of(cell) else "val" if yes == "train" else "train" for cell in cells]
     for row, cell in zip(sheet.rows, cells, strict=True):
         if cell.lower() not in SPLITS:
@@ -133,21 +155,26 @@ def _label_columns(sheet: Sheet, free: list[int]) -> list[int]:
     """One column of labels, or one for each class."""
     keys = {n: key_of(sheet.header[n]) for n in free}
     flags = {n for n in free if _is_yes_or_no(sheet, n)}
-    aside = {n for n in free if _ROW_NUMBER.fullmatch(keys[n]) or _NOTES.fullmatch(keys[n])}
-    aside -= {n for n in flags if keys[n] and len(sheet.rows) > 2}  # a class may be called index
-    rest = [n for n in free if n not in aside]
+    unique = {n for n in free if len({*sheet.column(n)}) == len(sheet.rows)}
+    row_numbers = {n for n in unique if _ROW_NUMBER.fullmatch(keys[n])}
+    rest = [n for n in free if sheet.header[n] and n not in row_numbers]
     named = [n for n in rest if _LABEL.fullmatch(keys[n])]
-    are_all_flags = sheet.has_header and len(rest) > 1 and {*rest} <= flags
-    if are_all_flags and not named:
+    classes = [n for n in rest if n in flags or not _NOTES.fullmatch(keys[n])]
+    if sheet.has_header and len(classes) > 1 and {*classes} <= flags:
+        if not named:
+            return classes
+    elif len(named) == 1:
+        return named
+    elif len(rest) == 1 and not (rest[0] in unique and len(sheet.rows) > _FEW):  # as dates are
         return rest
-    if len(named or rest) == 1 and not are_all_flags:
-        return named or rest
     if not rest:
         raise PROMError(f"{sheet.file} has no labels. Add a column called label.")
     remedy = ". For a column of 0 and 1 for each class, list those columns"
-    cells = ((line, row[n], sheet.header[n]) for line, row in sheet.rows for n in rest)
-    if flags and not named and (odd := next((c for c in cells if truth_of(c[1]) is None), None)):
-        remedy += ". Line {} has '{}' under '{}'".format(*odd)
+    cells = ((line, row[n], sheet.header[n]) for line, row in sheet.rows for n in classes)
+    may_be_flags = flags or len({cell for n in classes for cell in sheet.column(n)}) <= _FEW
+    odd = next((cell for cell in cells if truth_of(cell[1]) is None), None)
+    if odd and may_be_flags and not named:
+        remedy += ". Line {} has '{}' under '{}', which is neither".format(*odd)
     raise _ambiguous(sheet, "labels", named if len(named) > 1 else rest, "label_column", remedy)
 
 

@@ -1,6 +1,7 @@
 """Find the splits, classes and image files of an ImageNet-style folder."""
 
 import os
+import re
 import unicodedata
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
@@ -13,6 +14,13 @@ from lightning_prom.training.data.sidecars import annotated_files
 TRAIN_NAMES = ("train", "training")
 VAL_NAMES = ("val", "valid", "validation", "test")
 TEST_NAMES = ("test", "testing")
+SPLITS = (
+    dict.fromkeys([*VAL_NAMES, "dev", "eval", "evaluation", "holdout", "heldout"], "val")
+    | dict.fromkeys(TEST_NAMES, "test")
+    | dict.fromkeys(TRAIN_NAMES, "train")
+)
+
+_MOST_SPLITS = 4  # train, val, test, and photos without labels
 
 
 class FolderLayout:
@@ -40,6 +48,8 @@ class FolderLayout:
                 f"{root} has no class folders with images. Lay it out as train/CLASS/photo.jpg, or "
                 "as CLASS/photo.jpg, or give a CSV file of paths and labels."
             )
+        if not self.has_splits:
+            _refuse_splits_as_classes(root, self.classes)
 
     def test(self, known: Collection[str]) -> Path | None:
         """The test folder, if there is one."""
@@ -64,6 +74,15 @@ class FolderLayout:
         listed = {name: image_files(folder, others=claimed) for name, folder in folders.items()}
         for name, paths in (annotated or listed).items():
             yield from ((path, indices[name]) for path in paths)
+
+
+def splits_named_in(name: str) -> set[str]:
+    """
+    >>> splits_named_in("seg_train"), splits_named_in("PublicTest"), splits_named_in("contest")
+    ({'train'}, {'test'}, set())
+    """
+    words = (word.lower() for word in re.findall("[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name))
+    return {SPLITS[word] for word in words if word in SPLITS}
 
 
 def check_known(place: object, classes: Iterable[str], known: Collection[str]) -> None:
@@ -122,6 +141,20 @@ def class_folders(split: Path, splits: Collection[Path] = ()) -> dict[str, Path]
                 "encoded differently. Merge them, or rename one."
             )
     return dict(sorted(found.items()))
+
+
+def _refuse_splits_as_classes(root: Path, classes: list[str]) -> None:
+    """Such as training_set/ and test_set/. Among other classes, train/ may be the vehicle."""
+    splits = {name: splits_named_in(name) for name in classes if splits_named_in(name)}
+    training = [name for name in splits if "train" in splits[name]]
+    if not 0 < len(training) < len(splits) or len(classes) > _MOST_SPLITS:
+        return
+    if len(splits) == len(classes) or _subfolders(root / training[0]):
+        raise PROMError(
+            f"In {root}, {listing(splits)} look like splits, but would be read as classes. Lay "
+            "them out as train/CLASS/photo.jpg and val/CLASS/photo.jpg, or give a CSV file of "
+            "paths and labels."
+        )
 
 
 def _has_images(folder: Path, others: Iterable[Path] = ()) -> bool:

@@ -9,8 +9,9 @@ from lightning_prom.training.data.spreadsheet import Sheet, fault, key_of, tidie
 
 Labels = tuple[str, ...]
 
+_AS_WRITTEN = "set label_separator (--label-separator) to none"
 _PLURALS = ("labels", "classes", "categories", "tags", "targets")
-_TRUTHS = dict.fromkeys(("true", "t", "yes", "y"), True)
+_TRUTHS = dict.fromkeys(("true", "t", "yes", "y", "x"), True)
 _TRUTHS |= dict.fromkeys(("false", "f", "no", "n", ""), False)
 _NUMBER = re.compile(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d+)?")
 _NO_VALUE = re.compile(r"#[A-Z/0]+[!?]|#?N/A|n/a|NA|<NA>|NaN|nan|NaT|None|NULL|null|\\N|[-?]")
@@ -39,27 +40,34 @@ def class_columns(sheet: Sheet, columns: list[int]) -> list[Labels]:
     return [tuple(names[n] for n in columns if truth_of(cells[n])) for _, cells in sheet.rows]
 
 
-def label_lists(sheet: Sheet, column: int) -> list[Labels]:
+def label_lists(sheet: Sheet, column: int, separator: str | None) -> list[Labels]:
     """Each row's labels, from one column. All of its cells are read in the same way."""
+    if separator and separator.lower() == "none":
+        return [(tidied(cell),) if cell else () for cell in sheet.column(column)]
     lines = {row.cells[column]: row.line for row in reversed(sheet.rows)}  # where each first occurs
     is_plural = key_of(sheet.header[column]) in _PLURALS
-    parted = _parted({cell: tidied(cell) for cell in lines}, is_plural)
+    parted = _parted({cell: tidied(cell) for cell in lines}, is_plural, separator)
     whole = {label for labels in parted.values() for label in labels}
     sizes = {len(labels) for labels in parted.values()} - {0}
     are_vectors = len(sizes) == 1 and sizes != {1} and all(map(_is_share, whole))
-    unclear = _perhaps_several(whole, is_plural) if sizes == {1} else set()
+    unclear = _perhaps_several(whole, is_plural) if sizes == {1} and not separator else set()
+    if not separator and len(lines) < len(sheet.rows) and _perhaps_ranges(parted):
+        unclear = whole
     for cell in sorted(lines, key=lines.__getitem__):
         labels = parted[cell]
         repeats = len({*labels}) < len(labels) and all(map(_NUMBER.fullmatch, labels))
         if repeats or (are_vectors and labels):
             problem = "is a row of numbers, not of classes. Give each class a column of 0 and 1"
         elif any(map(_NO_VALUE.fullmatch, labels)):
-            problem = "marks a missing value. Fill it in, remove the row, or rename such a class"
+            problem = (
+                f"marks a missing value. Fill it in or remove the row. For a class, {_AS_WRITTEN}"
+            )
         elif any(map(_CODE.search, labels)):
             problem = "is neither a name nor a list of names. Write names, and join several with |"
         elif not unclear.isdisjoint(labels) and not _QUOTED.search(cell):
             problem = (
-                "could be one label or several. Join several with |, and the words of one with _"
+                f"could be one label or several. If each cell is one label, {_AS_WRITTEN}. "
+                'Otherwise set it to what joins them, such as " "'
             )
         else:
             continue
@@ -69,11 +77,14 @@ def label_lists(sheet: Sheet, column: int) -> list[Labels]:
     return [unique[cell] for cell in sheet.column(column)]
 
 
-def _parted(texts: dict[str, str], is_plural: bool) -> dict[str, Labels]:
+def _parted(texts: dict[str, str], is_plural: bool, given: str | None) -> dict[str, Labels]:
     filled = [text for text in texts.values() if text]
     are_lists = all(map(_is_bracketed, filled))
     are_numbers = all(re.fullmatch(r"[\d. ]+", text) for text in filled)
-    if any(re.search("[;|]", text) for text in filled) and not are_lists:
+    are_numbers &= not any(re.search(r" 0\d\d\b", text) for text in filled)  # as in 10 000
+    if given:
+        separator = re.escape(given)
+    elif any(re.search("[;|]", text) for text in filled) and not are_lists:
         separator = "[;|]"
     else:
         separator = " " if are_numbers else "," if is_plural else r"\n"
@@ -105,6 +116,13 @@ def _perhaps_several(labels: set[str], is_plural: bool) -> set[str]:
         uses = Counter(part for each in parts.values() for part in each)
         found |= {n for n in labels if mark in n and any(uses[part] > 1 for part in parts[n])}
     return found
+
+
+def _perhaps_ranges(parted: dict[str, Labels]) -> bool:
+    """Whether the cells are pairs whose numbers never mix, such as (0, 2) and (4, 6)."""
+    numbers = {n for labels in parted.values() for n in labels if _NUMBER.fullmatch(n)}
+    are_pairs = all(len(parted[cell]) == 2 and _is_bracketed(cell) for cell in parted)
+    return are_pairs and len(numbers) == 2 * len(parted)
 
 
 def _whole_numbers(labels: set[str]) -> dict[str, str]:

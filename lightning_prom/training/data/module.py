@@ -97,6 +97,8 @@ class ImageFolderDataModule(LightningDataModule):
         label_column: Its column of labels, or a list with a column of 0 and 1 for each class.
         split_column: Its column of train, val and test, or one of 0 and 1 with a name such as
             is_valid. "none" says that it has no split.
+        label_separator: What joins several labels in a cell, such as " ". "none" takes each cell
+            for one label, just as it is written. None refuses a cell that has two meanings.
     """
 
     def __init__(
@@ -121,6 +123,7 @@ class ImageFolderDataModule(LightningDataModule):
         path_column: str | None = None,
         label_column: str | list[str] | None = None,
         split_column: str | None = None,
+        label_separator: str | None = None,
     ) -> None:
         super().__init__()
         check_number("batch_size", batch_size, least=1, whole=True)
@@ -138,7 +141,7 @@ class ImageFolderDataModule(LightningDataModule):
             if transform is not None and not callable(transform):
                 raise PROMError(f"{name} must be callable. Put a list of steps into a Compose.")
         self.root = given_path(root)
-        columns = Columns(path_column, label_column, split_column)
+        columns = Columns(path_column, label_column, split_column, label_separator)
         self.batch_size = batch_size
         self.num_workers = num_workers
         self.channels = channels
@@ -263,8 +266,9 @@ class ImageFolderDataModule(LightningDataModule):
     @_raising_late
     def test_dataloader(self) -> ImageLoader:
         self._catch_up()
-        if self.splits.source("test") == self.splits.source("val"):
-            rank_zero_info(f"Testing on the validation images: {self.splits.source('val')}.")
+        self.splits.check_testable()
+        if self.splits.layout.val and self.splits.is_for_testing("val"):
+            rank_zero_info(f"Testing on {TEST_AS_VALIDATION}: {self.splits.source('val')}.")
         return self.evaluation_loader("test")
 
     predict_dataloader = val_dataloader

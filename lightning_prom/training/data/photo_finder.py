@@ -10,7 +10,7 @@ from lightning_prom.training.data.spreadsheet import folded, has_extension
 
 
 class PhotoFinder:
-    """A path is absolute, or starts at the table's folder.
+    """A path is absolute, or starts at the table's folder or at one above it.
 
     It may leave out its first folders or its extension. Letter case, the kind of spaces and the
     encoding of accents count only where they tell two files apart.
@@ -18,10 +18,14 @@ class PhotoFinder:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
+        names = folder.absolute().resolve().parts
+        self._prefixes = ["/".join(names[start:]) + "/" for start in range(1, len(names))]
         self._elsewhere: dict[Path, dict[str, list[str]]] = {}
 
     def exact(self, cell: str) -> str | None:
-        paths = (os.fspath(self._folder / name) for name in (cell, cell.replace("\\", "/")))
+        plain = cell.replace("\\", "/").removeprefix("./")
+        inside = (plain.removeprefix(each) for each in self._prefixes if plain.startswith(each))
+        paths = (os.fspath(self._folder / name) for name in (cell, plain, *inside))
         return next(filter(os.path.isfile, paths), None)  # which is false for a name too long
 
     def candidates(self, cell: str) -> list[str]:

@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import os
+import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -14,6 +15,7 @@ from lightning_prom.training.data.spreadsheet import folded, tidied
 
 _MOST_BYTES, _LONGEST_LINE = 64_000_000, 2000
 _QUOTES = ('""', "''", "“”")
+_QUOTED_CELL = re.compile(r'(?<![^\s;:=,])"([^"]*(?:""[^"]*)*)("(?![^\s;:=,]))?')
 
 
 def readable_labels(root: Path, classes: Sequence[str]) -> list[str]:
@@ -22,7 +24,9 @@ def readable_labels(root: Path, classes: Sequence[str]) -> list[str]:
     if path is None:
         return list(classes)
     found: dict[str, str] = {}
-    for name, label in _named_lines(_lines(path), classes):
+    lines = _lines(path)
+    _check_quotes(path, "".join(lines), classes)
+    for name, label in _named_lines(lines, classes):
         if found.setdefault(name, label) != label:
             raise PROMError(
                 f"{path} calls {name} both '{found[name]}' and '{label}'. Keep one line."
@@ -79,6 +83,19 @@ def _lines(path: Path) -> list[str]:
     if max(map(len, text.splitlines()), default=0) > _LONGEST_LINE:
         raise PROMError(f"{path} has a line of over {_LONGEST_LINE:,} characters. Shorten it.")
     return [f"{line.strip()}\n" for line in text.splitlines() if line.strip()]
+
+
+def _check_quotes(path: Path, text: str, classes: Sequence[str]) -> None:
+    """A quote that stays open would become part of a label, or swallow the lines below it."""
+    names = set(map(folded, classes))
+    for cell in _QUOTED_CELL.finditer(text):
+        first, *below = cell[1].split("\n")
+        starts = {re.split(f"[{marks}]", line)[0] for line in below for marks in ("\t;:=,", " ")}
+        if below and not (cell[2] and names.isdisjoint(map(folded, starts))):
+            raise PROMError(
+                f"In {path}, the quote before '{first}' is not closed in its line. Close or "
+                "remove it."
+            )
 
 
 def _named_lines(lines: list[str], classes: Sequence[str]) -> Iterator[tuple[str, str]]:

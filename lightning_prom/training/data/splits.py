@@ -109,9 +109,22 @@ class Splits:
         if self._val == self._train:
             raise PROMError(f"{self._root} has {self._train.name}/ but no train/. Add it.")
         if len(self.classes) < 2:
-            raise PROMError(f"{self._root} has one class, '{self.classes[0]}'. Training needs two.")
+            raise PROMError(
+                f"{self._train} has one class, '{self.classes[0]}'. Training needs two. If the "
+                "classes lie one folder further down, move them up or give that folder."
+            )
         if self._val_fraction == 1 and not self._val:
             raise PROMError("val_fraction=1 leaves no images to train on. Lower it.")
+
+    def check_testable(self) -> None:
+        """A validation score must not pass for a test score."""
+        takes_all = self._val_fraction == 1 and not self._val
+        if not (self.is_for_testing("test") or takes_all):
+            lacking = "rows whose split is test" if self._root.is_file() else "test/CLASS/ folders"
+            raise PROMError(
+                f"{self._root} has no {lacking}. Add them, or call trainer.validate to score the "
+                "validation images. If all of its images are for testing, set val_fraction to 1."
+            )
 
     def check_scorable(self, split: Split) -> None:
         if self.samples(split):

@@ -150,7 +150,9 @@ def _start(
 def _rows(text: str, mark: str, file: Path | None = None, first: int = 1) -> Iterator[Row]:
     """Without empty rows, ruled lines and empty cells at the end. A `file` is read strictly."""
     lines = itertools.islice(io.StringIO(text, newline=None), first - 1, None)
-    reader = csv.reader(lines, delimiter=mark, skipinitialspace=True, strict=bool(file))
+    padding = re.compile(rf'" +(?={re.escape(mark)}|$)')  # which a strict reader refuses
+    unpadded = (padding.sub('"', line) for line in lines)
+    reader = csv.reader(unpadded, delimiter=mark, skipinitialspace=True, strict=bool(file))
     line = first
     try:
         for row in reader:
@@ -179,7 +181,9 @@ def _check_title(file: Path, text: str, mark: str, rows: list[Row]) -> None:
     known = {(n, cell) for row in rows for n, cell in enumerate(row.cells) if cell}
     for row in itertools.takewhile(lambda row: row.line < rows[0].line, _rows(text, mark)):
         is_as_wide = len(row.cells) == len(rows[0].cells) and not _is_note(row)
-        is_header = any(map(is_path_name, row.cells))
+        names = [cell for cell in row.cells if cell]
+        is_numbered = names == [*map(str, range(len(names)))]  # as pandas names columns
+        is_header = is_numbered or any(map(is_path_name, names))
         if is_as_wide and not is_header and not known.isdisjoint(enumerate(row.cells)):
             problem = "looks like the rows below it, but names no photo that is there"
             raise fault(file, row.line, f"{problem}. Mend the path, or add the header path,label")

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
@@ -10,8 +11,8 @@ from pathlib import Path, PurePath
 from lightning.pytorch.utilities import rank_zero_info
 
 from lightning_prom.errors import PROMError, listing
-from lightning_prom.training.data.columns import SPLITS, Columns, Entry, read_entries
-from lightning_prom.training.data.folders import check_known
+from lightning_prom.training.data.columns import Columns, Entry, read_entries
+from lightning_prom.training.data.folders import SPLITS, check_known
 from lightning_prom.training.data.photo_finder import PhotoFinder
 from lightning_prom.training.data.samples import Label
 from lightning_prom.training.data.spreadsheet import (
@@ -137,24 +138,20 @@ class TableLayout:
     def _check_same_place(self, entries: list[Entry], paths: list[str]) -> None:
         """All rows leave out the same folders, or a missing photo would give way to a namesake.
 
-        Only a folder that bears the row's own label or split may differ.
+        They may differ from class to class, from split to split, and in a number, as in part_2.
         """
-
-        def place(entry: Entry, path: str) -> tuple[str | None, ...]:
-            own = {key_of(label) for label in entry.labels}
-            # Validation rows are often taken from a folder called train.
-            own |= {
-                name
-                for name, split in SPLITS.items()
-                if entry.split and split in ("train", entry.split)
-            }
-            folders = self._finder.left_out(entry.path, path)
-            return tuple(None if key_of(folder) in own else folder for folder in folders)
-
-        places = list(map(place, entries, paths))
-        [(usual, _)] = Counter(places).most_common(1)
-        for entry, path, found in zip(entries, paths, places, strict=True):
-            if found != usual:
+        left_out = [self._finder.left_out(e.path, p) for e, p in zip(entries, paths, strict=True)]
+        groups = [(entry.labels, entry.split) for entry in entries]
+        pairs = {*zip(groups, left_out, strict=True)}
+        if len({*left_out}) == 1 or len(pairs) == len({*groups}) == len({*left_out}):
+            return
+        places = list(map(_place, entries, left_out))
+        counts = Counter(zip((entry.split for entry in entries), places, strict=True))
+        usual = dict(key for key, _ in reversed(counts.most_common()))  # for each split
+        [((split, place), _)] = counts.most_common(1)
+        common = _without_split(place, split)
+        for entry, path, place in zip(entries, paths, places, strict=True):
+            if place != usual[entry.split] or _without_split(place, entry.split) != common:
                 raise fault(
                     self.root,
                     entry.line,
@@ -180,6 +177,17 @@ class TableLayout:
 def table_name(file: Path) -> str:
     """What a model records as its data."""
     return f"{file.absolute().parent.resolve().name}/{file.name}"
+
+
+def _place(entry: Entry, folders: tuple[str, ...]) -> tuple[str, ...]:
+    """The folders, with a mark in the place of the row's own label and of any number."""
+    own = {key_of(label) for label in entry.labels}
+    return tuple("*" if key_of(name) in own else re.sub(r"\d+", "#", name) for name in folders)
+
+
+def _without_split(place: tuple[str, ...], split: str | None) -> tuple[str, ...]:
+    """Validation rows are often taken from a folder called train."""
+    return tuple("" if SPLITS.get(key_of(name), "") in ("train", split) else name for name in place)
 
 
 def _split_by_folder(entries: list[Entry]) -> list[Entry]:

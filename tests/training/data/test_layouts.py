@@ -26,6 +26,27 @@ def test_testing_scores_the_test_folder(tmp_path, name):
     assert labels(data.evaluation_loader("train")) == [0, 0, 1, 1, 2, 2]
 
 
+@pytest.mark.parametrize("part", ["", "train"])
+def test_validation_images_do_not_pass_for_test_images(photos, part):
+    with pytest.raises(PROMError, match=r"no test/CLASS/ folders.*trainer\.validate"):
+        trainer().test(ImageClassifier(TinyNet()), ImageFolderDataModule(photos / part, 8))
+    whole = ImageFolderDataModule(photos / "val", 8, val_fraction=1)
+    assert len(labels(whole.test_dataloader())) == 9
+
+
+@pytest.mark.parametrize(
+    "folders",
+    [
+        ["training_set/cat", "training_set/dog", "test_set/cat", "test_set/dog"],
+        ["seg_train/seg_train/sea", "seg_test/seg_test/sea", "seg_pred/seg_pred"],
+        ["train", "test"],
+    ],
+)
+def test_splits_are_not_taken_for_classes(tmp_path, folders):
+    with pytest.raises(PROMError, match="look like splits"):
+        ImageFolderDataModule(write_photos(tmp_path, 1, folders))
+
+
 @pytest.mark.parametrize("unlabelled", ["test", "test/images"])
 def test_a_test_folder_without_labels_is_refused(tmp_path, unlabelled):
     write_photos(tmp_path / "train", 2)
@@ -130,11 +151,14 @@ def test_a_class_without_a_label_is_named(tmp_path):
     ("table", "text", "message"),
     [
         ("words.txt", "a\tant\nb\tbee\nb\tbat", "both 'bee' and 'bat'"),
+        ("words.txt", 'a\t"ant\nb\tbee', "quote before 'ant' is not closed"),
+        ("words.txt", 'a;"ant\nb;bee"', "quote before 'ant' is not closed"),
+        ("words.txt", '"a","ant\n"b","bee"', "quote before 'ant' is not closed"),
         ("words.txt", "a " * 1001, "over 2,000 characters"),
         ("val/val_annotations.txt", "0.png\ta\n0.png\tb", "0.png in both a and b"),
         ("val/val_annotations.txt", "a\t0.png", "no class for 0.png"),
     ],
-    ids=["twice", "long", "annotated twice", "reversed"],
+    ids=["twice", "a stray quote", "two", "among others", "long", "annotated twice", "reversed"],
 )
 def test_a_table_that_cannot_be_followed_is_refused(tmp_path, table, text, message):
     write_photos(tmp_path / "train", 1, ["a", "b"])

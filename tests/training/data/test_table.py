@@ -66,6 +66,12 @@ def table_of(folder, file, extra=lambda path: ""):
         "file;cat;big dog\na.png;1,0;0,0\nb.png;0,0;1,0\nc.png;1,0;0,0\n",
         " file | cat | big dog\n---+---+---\n a.png | t | f\n b.png | f | t\n c.png | t | f\n",
         "path,label\na.png,['cat']\nb.png,['big dog']\nc.png,['cat']\n",
+        'path,label\n"a.png" ,"cat" \n"b.png" ,"big dog"\nc.png,cat\n',
+        "Image,Id\na.png,cat\nb.png,big dog\nc.png,cat\n",
+        "file,description\na.png,cat\nb.png,big dog\nc.png,cat\n",
+        "file;cat;big dog\na.png;x;\nb.png;;x\nc.png;X;\n",
+        "id,file,label\nc,a.png,cat\na,b.png,big dog\nb,c.png,cat\n",
+        "file,url,label\na.png,x/1.jpg,cat\nb.png,x/2.jpg,big dog\nc.png,x/3.jpg,cat\n",
         "path,label\na.png,cat\n# d.png,cat\nb.png,big dog\nc.png,cat\n",
     ],
 )
@@ -127,6 +133,14 @@ def test_a_comma_that_joins_no_known_labels_is_part_of_one():
             "Line 2 .* starts with a quote",
         ),
         ("file,name,date\na.png,cat,2026-01-02\n", "any of 'name', 'date'. .* label_column"),
+        ("file,description,date\na.png,cat,2026-01-02\n", "any of 'description', 'date'"),
+        ("Image,Id,year\na.png,cat,2025\nb.png,cat,2026\n", "any of 'Id', 'year'"),
+        ("file,size\n" + "".join(f"{n}.png,{n}.5\n" for n in range(9)), "labels could be 'size'"),
+        ("file;cat;dog\na.png;WAHR;FALSCH\n", "Line 2 has 'WAHR' under 'cat'"),
+        ("file;age\na.png;(0, 2)\nb.png;(4, 6)\nc.png;(0, 2)\n", "one label or several"),
+        ("file,label,Usage\na.png,cat,Training\nb.png,cat,PublicTest\n", "split could be"),
+        ("file,label,train_test\na.png,cat,0\nb.png,cat,1\n", "split could be"),
+        ("file,label,valid_col\na.png,cat,0\nb.png,cat,1\n", "split could be"),
         ("file,cat,tag\na.png,1,0\nb.png,0,1\n", "any of 'cat', 'tag'. .* list those columns"),
         ("file,cat,dog,by\na.png,1,0,me\nb.png,0,1,you\n", "Line 2 has 'me' under 'by'"),
         (
@@ -171,6 +185,7 @@ def test_a_name_that_fits_two_files_is_refused():
         (["16 0", "7", "0"], [["0", "16"], ["7"], ["0"]]),
         (["[16  0]", "[7]", "[0]"], [["0", "16"], ["7"], ["0"]]),
         (["1.0", "2.000e+00", "1"], [["1"], ["2"], ["1"]]),
+        (["10 000", "500", "500"], [["10 000"], ["500"], ["500"]]),
         (["1.5", "007", "1.0"], [["1.5"], ["007"], ["1.0"]]),
         (["(other)", "none", "hot dog"], [["(other)"], ["none"], ["hot dog"]]),
     ],
@@ -180,7 +195,7 @@ def test_numbers_and_odd_names_are_the_labels_that_are_meant(cells, labels):
     assert list(dict(sorted(read("\n".join(["Id,Target", *rows])).items())).values()) == labels
 
 
-@pytest.mark.parametrize("name", ["photo", "image", "name", "index", "notes"])
+@pytest.mark.parametrize("name", ["photo", "image", "name", "index", "notes", "+"])
 def test_a_class_may_be_called_like_another_column(name):
     found = read(f"file,cat,{name}\na.png,1,0\nb.png,0,1\nc.png,1,0\n")
     assert found == SINGLE | {"b.png": [name]}
@@ -220,6 +235,58 @@ def test_a_missing_photo_never_gives_way_to_a_namesake(namesake, folder):
         read(CLEAN.replace("images/", folder))
 
 
+@pytest.mark.parametrize("folders", ["part_1 part_2 part_2", "felines canines felines"])
+def test_bare_names_are_found_in_numbered_folders_and_in_one_for_each_class(folders):
+    for name, folder in zip(SINGLE, folders.split(), strict=True):
+        os.renames(f"images/{name}", f"{folder}/{name}")
+    assert read(CLEAN.replace("images/", "")) == SINGLE
+
+
+def test_a_missing_validation_photo_does_not_give_way_to_a_training_photo():
+    shutil.copy("images/a.png", "images/d.png")
+    for name, folder in zip("abcd", ["train", "val", "val", "train"], strict=True):
+        os.renames(f"images/{name}.png", f"{folder}/{name}.png")
+    with pytest.raises(PROMError, match=r"Line 5 .* names the photo 'd'"):
+        read("id,label,split\na,cat,train\nb,cat,val\nc,cat,val\nd,cat,val\n")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "file,label\na.png,car\nb.png,train\nc.png,bus",
+        "file,car,train,bus\na.png,1,0,0\nb.png,0,1,0\nc.png,0,0,1",
+    ],
+)
+def test_a_class_may_be_the_vehicle_called_train(text):
+    Path("images").rename("train")
+    assert read(text) == {"a.png": ["car"], "b.png": ["train"], "c.png": ["bus"]}
+
+
+def test_paths_may_start_above_the_tables_folder():
+    Path("images/labels.csv").write_text(CLEAN)
+    found = ImageFolderDataModule("images/labels.csv", val_fraction=0).splits.samples("train")
+    assert [Path(path) for path, _ in found] == [Path(f"images/{name}.png") for name in "bac"]
+
+
+def test_the_numbers_that_pandas_gives_columns_are_a_header():
+    assert read(",0,1\n0,a.png,1\n1,b.png,0\n") == {"a.png": ["1"], "b.png": ["0"]}
+
+
+@pytest.mark.parametrize(
+    ("cells", "separator", "labels"),
+    [
+        (["cat dog", "dog", "cat"], " ", [["cat", "dog"], ["dog"], ["cat"]]),
+        (["sea lion", "sea", "lion"], "none", [["sea lion"], ["sea"], ["lion"]]),
+        (["None", "NA", "-"], "none", [["None"], ["NA"], ["-"]]),
+    ],
+)
+def test_naming_the_separator_settles_cells_with_two_meanings(cells, separator, labels):
+    text = "file,labels\na.png,{}\nb.png,{}\nc.png,{}\n".format(*cells)
+    with pytest.raises(PROMError, match="label_separator"):
+        read(text)
+    assert read(text, label_separator=separator) == dict(zip(SINGLE, labels, strict=True))
+
+
 def test_bare_names_are_found_in_the_folders_of_their_classes():
     for name, [label] in SINGLE.items():
         Path("images", label).mkdir(exist_ok=True)
@@ -248,6 +315,8 @@ def test_a_root_whose_name_is_too_long_is_missing_like_any_other():
     [
         ("Split", ["Train", "validation", "TEST"], "a b c"),
         ("Usage", ["train", "dev", "test"], "a b c"),
+        ("phase", ["train", "eval", "test"], "a b c"),
+        ("is_holdout", ["no", "yes", "no"], "ac b b"),
         ("is_valid", ["0", "1", "0"], "ac b b"),
         ("is_train", ["True", "False", "True"], "ac b b"),
     ],
@@ -276,14 +345,13 @@ def test_the_commands_take_the_columns_and_say_which_split_they_use(photos, prom
     root = shutil.copytree(photos, Path("photos"))
     table = table_of(root, root / "labels.csv", lambda path: f",today,{'val' in path.parts}")
     table.write_text(table.read_text().replace("path,label", "file,name,date,valid"))
-    columns = ("--data.label_column", "name", "--data.split_column", "valid")
+    columns = ("--label-column", "name", "--split-column", "valid", "--label-separator", "none")
     options = ("--model", SMALLEST, "--data", table, "--out", "run", *QUICK_FIT)
     assert prom("fit", *options, *columns)[0] == 0
     assert f"validating on 9 from the val rows of {table}" in caplog.text
     assert "on 9 images" in prom("validate", "run", "--data", table)[1]
     other = shutil.copy(table, root / "other.csv")
     assert "--split-column" in prom("validate", "run", "--data", other)[2]
-    columns = ("--label-column", "name", "--split-column", "valid")
     assert "on 9 images" in prom("validate", "run", "--data", other, *columns)[1]
 
 

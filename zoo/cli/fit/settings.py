@@ -14,6 +14,7 @@ from lightning.pytorch.cli import LightningArgumentParser
 from lightning_prom import ImageClassifier, ImageFolderDataModule, PROMCallback, Scheme
 from lightning_prom.errors import PROMError
 from lightning_prom.files import PathLike
+from lightning_prom.training.data.columns import Columns
 from zoo.cli import recipes
 from zoo.cli.common import device_settings
 from zoo.cli.config import line_of, read_config, read_value
@@ -30,7 +31,7 @@ _SHORTHANDS = {
     "batch_size": "data.batch_size",
     "image_size": "data.image_size",
     "lr": "model.lr",
-    **{name: f"data.{name}" for name in ("path_column", "label_column", "split_column")},
+    **{name: f"data.{name}" for name in Columns._fields},
 }
 _CHOICES = ("model.optimizer", "model.schedule", "data.augmentation", "data.interpolation")
 _GLOBS = ("scheme.exclude", "scheme.ternary_linear", "scheme.int8_pointwise")
