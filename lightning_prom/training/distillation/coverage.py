@@ -18,7 +18,8 @@ from lightning_prom.training.distillation.photos import Batches, Folders
 # Of an even share. Less can come from the teacher's mistakes, and balancing lifts no class further.
 _LEAST_SHARE = 0.1
 _ENOUGH_LABELS = 10
-_TOLERATED = 0.05  # of the classes, since a large teacher has some that it hardly ever answers
+# A teacher of so many classes has a few that it hardly ever answers, whatever the photos show.
+_MANY_CLASSES, _TOLERATED = 200, 0.05
 _FEWEST_LOOKS, _MOST_LOOKS_PER_CLASS = 1000, 10
 
 
@@ -35,7 +36,8 @@ def check_coverage(
         return [name for name, shown in zip(names, is_shown.tolist(), strict=True) if not shown]
 
     def is_covered() -> bool:
-        return len(missing()) < _TOLERATED * classes
+        goes_by_answers = classes >= _MANY_CLASSES and bool(answered.any())
+        return len(missing()) <= (_TOLERATED * classes if goes_by_answers else 0)
 
     for images in photos.unlabelled(size) if missing() else ():
         answered += logits_of(teacher(images.clone())).argmax(1).bincount(minlength=classes)

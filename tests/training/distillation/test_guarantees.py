@@ -77,12 +77,22 @@ def test_folders_need_photos_of_every_class_unless_only_theirs_matter(folders):
     assert distill(teacher, photos, steps=1, **DEFAULTS).info.labels == list("abcde")
 
 
+def lacking_the_first_of(classes):
+    teacher, images = nn.Sequential(nn.Flatten(), nn.Linear(classes, classes)), torch.eye(classes)
+    teacher[1].load_state_dict({"weight": 9 * images, "bias": torch.zeros(classes)})
+    return teacher, DataLoader(
+        images[1:].repeat(1200 // classes, 1).view(-1, 3, 2, classes // 6), 16
+    )
+
+
+def test_one_missing_class_of_thirty_is_refused():
+    with pytest.raises(PROMError, match=r"1 of the teacher's 30 classes \(0\)"):
+        distill(*lacking_the_first_of(30), steps=1, **DEFAULTS)
+
+
 @pytest.mark.filterwarnings("ignore:Nothing became ternary")
-def test_a_few_missing_classes_of_many_are_named(capsys):
-    teacher, images = nn.Sequential(nn.Flatten(), nn.Linear(30, 30)), torch.eye(30)[1:]
-    teacher[1].load_state_dict({"weight": 9 * torch.eye(30), "bias": torch.zeros(30)})
-    images = DataLoader(images.repeat(10, 1).view(-1, 3, 2, 5), 16)
-    distill(teacher, images, steps=1, **DEFAULTS)
+def test_a_few_classes_that_a_large_teacher_never_answers_are_named(capsys):
+    distill(*lacking_the_first_of(210), steps=1, **DEFAULTS)
     assert "Few photos or none show 0, which" in capsys.readouterr().out
 
 
