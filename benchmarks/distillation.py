@@ -44,9 +44,9 @@ def top1_of_file(path: Path, listing: Path) -> float:
 
 
 def warm_started(network: nn.Module, photos: str, path: Path) -> Path:
-    facts = describe(network)
-    batches = Folders([photos], facts.preprocessing).set_aside()
-    attach(warm_start(network, batches, progress=False), facts.after_training(same_head=True))
+    description = describe(network)
+    batches = Folders([photos], description.preprocessing).set_aside()
+    attach(warm_start(network, batches, progress=False), description.after_training(same_head=True))
     return save_packed(network, path)
 
 

@@ -75,8 +75,8 @@ def inherit(relative: nn.Module, heir: nn.Module | str) -> nn.Module:
         replace_head(heir, classes)
     copy_weights(with_float_weights(relative), heir)
     set_nearest_codes(heir)
-    facts = metadata_of(relative).after_training(same_head=True)
-    attach(heir, replace(facts, architecture=identify(heir)))
+    description = metadata_of(relative).after_training(same_head=True)
+    attach(heir, replace(description, architecture=identify(heir)))
     return heir.eval()
 
 

@@ -30,8 +30,8 @@ def starting_point(
     except NoHead:
         model = load(weights, len(classes), architecture=name)
     origin = f"the weights of {describe(model).name or weights}"
-    if name is not None and (heir := as_architecture(model, name, weights)) is not model:
-        model, origin = heir, f"{origin}, inherited by {name}"
+    if name is not None and (network := as_architecture(model, name, weights)) is not model:
+        model, origin = network, f"{origin}, inherited by {name}"
     if describe(model).classes == tuple(classes):
         return model, origin
     replace_head(model, len(classes))
@@ -39,20 +39,20 @@ def starting_point(
 
 
 def as_architecture(model: nn.Module, name: str, source: str) -> nn.Module:
-    """The network itself if it has that architecture, or else an heir that has it."""
+    """The network itself if it has that architecture, or else one that inherits its weights."""
     description = describe(model)
     if name == description.architecture:
         return model
     if identify(model, name) == name:  # one architecture under two names
         attach(model, replace(description, architecture=name))
         return model
-    heir = build(name)
-    if not are_related(model, heir):
+    network = build(name)
+    if not are_related(model, network):
         raise PROMError(
             f"{source} is a {description.architecture}, from which a {name} cannot inherit. "
             f"Leave out --model, or use prom distill --teacher {source} --model {name}."
         )
-    return inherit(model, heir)
+    return inherit(model, network)
 
 
 def _from_scratch(name: str | None, num_classes: int, silent: bool) -> tuple[nn.Module, str]:

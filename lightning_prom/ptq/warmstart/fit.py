@@ -70,7 +70,7 @@ def warm_start(
                 "are not those of a trained float network. Load such weights first."
             )
         return model
-    facts, reference = metadata_of(model), None if is_converted(model) else _copy(model)
+    description, reference = metadata_of(model), None if is_converted(model) else _copy(model)
     with _unconverted_on_failure(model):
         for note in apply_scheme(model, scheme):
             warn(note)
@@ -80,8 +80,8 @@ def warm_start(
         fit_codes(
             model, batches, forward=forward, progress=progress, reference=reference, only=only
         )
-    if has_info(model) or facts.name:  # it still takes the same images, for the same classes
-        attach(model, facts.after_training(same_head=True))
+    if has_info(model) or description.name:  # it still takes the same images, for the same classes
+        attach(model, description.after_training(same_head=True))
     return model
 
 

@@ -110,12 +110,14 @@ def distill(
     if ckpt_path is not None:
         record, keys = checkpoints.read(ckpt_path)
 
-    facts = with_metadata(metadata_of(teacher), teacher, **preprocessing or {})
-    photos = _photos(images, facts, record.split)
+    description = with_metadata(metadata_of(teacher), teacher, **preprocessing or {})
+    photos = _photos(images, description, record.split)
     fingerprint = checkpoints.fingerprint(teacher)
     record.check(fingerprint, photos.inventory)
     record = replace(record, teacher=fingerprint, photos=photos.inventory)
-    whole = (facts.preprocessing or Preprocessing()).image_size  # of no matter to a DataLoader
+    whole = (
+        description.preprocessing or Preprocessing()
+    ).image_size  # of no matter to a DataLoader
     small = _small_crop(teacher, student, whole)
     usual = small if on_cpu else whole
     crop = checked_size("image_size", usual if image_size is None else image_size)
@@ -128,7 +130,7 @@ def distill(
         crops = _preparing_crops(photos, full) if is_new else None
         setup = Setup(teacher, student, batches, crops, schedule, record.anneals_solved)
         if is_new and not only_covered_classes:
-            names = facts.labels or [*map(str, range(setup.classes))]
+            names = description.labels or [*map(str, range(setup.classes))]
             if missing := check_coverage(photos, setup.frozen, names, look):
                 say(f"Few photos or none show {listing(missing)}, which the student may forget.")
         initializer = initializers.choose(setup)
@@ -171,7 +173,7 @@ def distill(
             )
         last = first_images(photos.crops(full, _PREPARING_BATCH), _CALIBRATION_IMAGES)
         make_ready_to_train(result, start, last)
-    attach(result, _description(result, student, facts, photos, batches[0]))
+    attach(result, _description(result, student, description, photos, batches[0]))
     return result
 
 
