@@ -27,6 +27,7 @@ from zoo.cli.validation import Prediction, Validation
 class Measurement(Validation):
     overlap: Overlap = Overlap()  # noqa: RUF009, as it is a tuple
     is_held_out: bool = False  # whether the images are a share of a folder without splits
+    unreadable: int = 0  # the images that are left out of the figures
 
 
 def validate(model: Predictor, root: PathLike, split: Split = "val", **options: Any) -> Measurement:
@@ -53,6 +54,7 @@ def validate(model: Predictor, root: PathLike, split: Split = "val", **options: 
         f1=means["f1"],
         overlap=data.splits.overlap(split),
         is_held_out=is_held_out,
+        unreadable=len(data.splits.samples(split)) - len(predictions),
     )
 
 
@@ -68,7 +70,9 @@ def _sets_of(paths: list[str], truths: Tensor, logits: Tensor) -> Iterator[Predi
         yield Prediction(path, next(sets), next(sets), float(surest))
 
 
-def with_measured_accuracy(packed: bytes, description: Description, root: PathLike) -> Description:
+def with_measured_accuracy(
+    packed: bytes, description: Description, root: PathLike, **options: Any
+) -> Description:
     """The description with the accuracy that `prom validate` finds for a packed file."""
     with tempfile.TemporaryDirectory() as folder:
         model = Predictor(write_atomically(Path(folder, "model.safetensors"), packed))
@@ -76,7 +80,7 @@ def with_measured_accuracy(packed: bytes, description: Description, root: PathLi
         model.description = replace(
             model.description, data=description.data, split=description.split
         )
-        measured = validate(model, root)
+        measured = validate(model, root, **options)
     return replace(
         description.without_accuracy(),
         accuracy=measured.top1,
@@ -90,6 +94,9 @@ def with_measured_accuracy(packed: bytes, description: Description, root: PathLi
 def _measured_on(measured: Measurement, description: Description) -> str | None:
     """None stands for the validation images. The text is shipped, so it names no folder."""
     trained, validated = measured.overlap
+    if measured.unreadable:
+        source = _measured_on(replace(measured, unreadable=0), description)
+        return f"{source or 'the validation images'}, without {measured.unreadable:,} unreadable"
     if trained:
         return "local images, some of which the model was trained on"
     if validated == 1:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from lightning_prom.cost.plots import as_png
+from lightning_prom.errors import PROMError
 from lightning_prom.files import write_atomically
 from lightning_prom.models.description import Description
 from lightning_prom.training.data.columns import Columns
@@ -29,15 +30,25 @@ def run(arguments: Sequence[str]) -> None:
     chose = chose_checkpoint(result, predictor.description)
     if options.format == "json":
         print(json.dumps(_as_dict(result, options) | {"chose_checkpoint": chose}))
-        return
+    else:
+        _print_text(result, predictor.description, options)
+        if picture:
+            say(f"The confusion matrix is in {picture}.")
+    if result.unreadable:
+        raise PROMError(
+            f"{result.unreadable:,} of {result.unreadable + result.images:,} images could not be "
+            "read, and the figures leave them out. Mend or remove those that are named above."
+        )
+
+
+def _print_text(result: Measurement, description: Description, options: argparse.Namespace) -> None:
     _print_tables(result, options)
     say(f"Balanced accuracy {result.balanced_accuracy:.2%}, macro-F1 {result.f1:.2%}")
     top5 = "" if result.top5 is None else f", top-5 {result.top5:.2%}"
-    say(f"Top-1 {result.top1:.2%}{top5} on {result.images:,} images from {result.source}")
-    if options.split != "train" and (caveat := _caveat(result, predictor.description)):
+    rest = f", without {result.unreadable:,} unreadable" if result.unreadable else ""
+    say(f"Top-1 {result.top1:.2%}{top5} on {result.images:,} images from {result.source}{rest}")
+    if options.split != "train" and (caveat := _caveat(result, description)):
         say(caveat)
-    if picture:
-        say(f"The confusion matrix is in {picture}.")
 
 
 def _caveat(result: Measurement, description: Description) -> str | None:
@@ -80,7 +91,7 @@ def _parser() -> Parser:
 
 
 def _as_dict(result: Validation, options: argparse.Namespace) -> dict[str, Any]:
-    names = ("top1", "top5", "balanced_accuracy", "f1", "loss", "images", "source")
+    names = ("top1", "top5", "balanced_accuracy", "f1", "loss", "images", "unreadable", "source")
     figures = {name: getattr(result, name) for name in names}
     if options.per_class:
         figures["classes"] = [score._asdict() for score in result.by_class()]

@@ -7,7 +7,7 @@ import pytest
 from PIL import Image
 
 import zoo
-from lightning_prom import ImageFolderDataModule
+from lightning_prom import ImageFolderDataModule, load_packed, save_packed
 from lightning_prom.models.description import BY_POSITION, Description
 from lightning_prom.models.preprocessing import Preprocessing
 from tests.support import CLASSES, QUICK_FIT, SMALLEST, write_photos
@@ -33,10 +33,25 @@ def validate(prom, monkeypatch):
         monkeypatch.setattr("zoo.cli.predictor._open", lambda *_: (logits, description, 3 + extra))
         result = prom("validate", "model", "--data", *options)
         assert result[0] == status, result[2]
-        return result[2] if status else json.loads(result[1]) if "json" in options else result[1]
+        output = json.loads(result[1]) if "json" in options and result[1] else result[1]
+        return output or result[2]
 
     Path("model").touch()
     return run
+
+
+@pytest.mark.filterwarnings("ignore:Skipped an image")
+def test_figures_that_leave_out_a_broken_image_say_so(prom):
+    write_photos(Path("set/val"), 2)
+    Path("set/val/red/broken.png").touch()
+    steps = {"image_size": 8, "mean": [0] * 3, "std": [1] * 3, "squash": True}
+    save_packed(zoo.load(SMALLEST, 3, pretrained=False), "m.safetensors", labels=CLASSES, **steps)
+    status, output, error = prom("validate", "m.safetensors", "--data", "set")
+    assert status == 2
+    assert "on 6 images from set/val, without 1 unreadable" in output
+    assert "1 of 7 images could not be read" in error
+    assert prom("export", "m.safetensors", "new.safetensors", "--data", "set")[0] == 0
+    assert load_packed("new.safetensors").info.measured_on == "local images, without 1 unreadable"
 
 
 def test_the_split_can_be_chosen_and_is_named(validate, photos):
@@ -55,7 +70,7 @@ def test_each_class_and_the_worst_mistakes(validate):
     Image.new("RGB", (9, 9), (255, 0, 0)).save("val/blue/loud.png")
     Image.new("RGB", (9, 9), (60, 0, 0)).save("val/green/faint.png")
     options = ("val", "--per-class", "--mistakes", "--batch-size", 3)
-    result = validate(*options, "--format", "json")
+    result = validate(*options, "--format", "json", status=2)
     assert (result["top1"], result["top5"], result["images"]) == (0.75, None, 8)
     assert [list(score.values()) for score in result["classes"]] == [
         ["blue", 3, 1, 2 / 3],
@@ -64,7 +79,7 @@ def test_each_class_and_the_worst_mistakes(validate):
     ]
     assert [m["path"] for m in result["mistakes"]] == ["val/blue/loud.png", "val/green/faint.png"]
 
-    text = validate(*options, "--confusion")
+    text = validate(*options, "--confusion", status=2)
     assert "val/blue/loud.png: blue taken for red (57.6%)" in text  # e / (e + 2)
     assert ["red", "2", "50.0%", "100.0%"] in [line.split() for line in text.splitlines()]
     with Image.open("confusion.png") as picture:
