@@ -156,7 +156,7 @@ def refreshed(page: str) -> str:
 
 
 def write_docs() -> None:
-    for page in (ROOT / "README.md", ROOT / "docs/zoo.md"):
+    for page in (ROOT / "README.md", ROOT / "docs/benchmarks.md"):
         write_atomically(page, refreshed(page.read_text("utf-8")).encode())
     write_atomically(ROOT / "docs/pareto.png", as_png(pareto_figure(comparing.zoo_points())))
     print(tables()["peers"])

@@ -69,7 +69,7 @@ def test_the_plots_name_the_photos_that_were_measured():
         assert words in caption
 
 
-@pytest.mark.parametrize("name", ["README.md", "docs/zoo.md"])
+@pytest.mark.parametrize("name", ["README.md", "docs/benchmarks.md"])
 def test_the_docs_tables_are_up_to_date(name):
     page = (ROOT / name).read_text("utf-8")
     assert page == refreshed(page), "Run `python -m benchmarks.peers docs`."
