@@ -13,6 +13,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -32,7 +33,7 @@ def top1(run: Callable[[Tensor], Tensor], preprocessing: Preprocessing, listing:
     hits = 0
     for start in range(0, len(rows), 8):
         paths, classes = zip(*rows[start : start + 8], strict=True)
-        images = torch.stack([preprocessing.read(listing.parent / path) for path in paths])
+        images = torch.tensor(np.stack([preprocessing.array(listing.parent / p) for p in paths]))
         hits += int((run(images).argmax(1) == torch.tensor([*map(int, classes)])).sum())
     return 100 * hits / len(rows)
 

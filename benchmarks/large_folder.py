@@ -50,7 +50,7 @@ def prepare(root: Path, title: str) -> None:
     """All that `prom fit` does with a folder before its first step."""
     memory, start = megabytes("VmRSS"), time.process_time()
     data = ImageFolderDataModule(root, 64, num_workers=0)
-    data.train_dataloader(), data.val_dataloader(), data.facts()
+    data.train_dataloader(), data.val_dataloader(), data.metadata()
     as_json(photos_of(data))
     seconds, peak = time.process_time() - start, megabytes("VmHWM") - memory
     print(f"{title}: {seconds:.2f} s, and {peak:.0f} MB at the peak", flush=True)

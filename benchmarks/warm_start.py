@@ -21,8 +21,16 @@ from torch import nn
 
 from lightning_prom import ImageClassifier, ImageFolderDataModule, PROMCallback
 from lightning_prom.models.architectures import build
+from lightning_prom.runtime.preprocessing import IMAGENET_MEAN, IMAGENET_STD
 from lightning_prom.training.hardware import has_fast_bfloat16
 
+# The same for every network, whatever it records.
+FRAMING: dict[str, Any] = {
+    "mean": IMAGENET_MEAN,
+    "std": IMAGENET_STD,
+    "crop_ratio": 1,
+    "interpolation": "bilinear",
+}
 PRETRAINED = "resnet50.a1_in1k"
 NETWORKS = [PRETRAINED, "mobilenet_v2", "regnet_x_400mf"]
 ROWS = {"float": None, "rounded": {"warm_start": False}, "warm": {}}
@@ -133,8 +141,9 @@ def main() -> None:
     ]
     for name in options.networks:
         size, epochs = (128, 2) if name == PRETRAINED else (64, 1)
-        data = ImageFolderDataModule(options.data, size, 32, augmentation="light", num_workers=0)
-        data.preprocessing = data.preprocessing  # the same for every network, whatever it records
+        data = ImageFolderDataModule(
+            options.data, size, 32, augmentation="light", num_workers=0, **FRAMING
+        )
         small = None if name == PRETRAINED else float_network(name, data, options.cache)
         for row in options.rows:
             results = []

@@ -1,4 +1,4 @@
-"""The facts that travel with a network in checkpoints and packed files."""
+"""The metadata that travels with a network in checkpoints and packed files."""
 
 import hashlib
 import re
@@ -106,8 +106,8 @@ class Description:
             split=_without_photos(split) if split else None,
         )
 
-    def _split_with(self, **facts: Any) -> dict[str, Any] | None:
-        return self.split | facts if self.split else None
+    def _split_with(self, **entries: Any) -> dict[str, Any] | None:
+        return self.split | entries if self.split else None
 
     def under(self, *licenses: str | None) -> "Description":
         """With these licences' terms too. Terms are only ever added."""

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from lightning_prom.files import PathLike
 from lightning_prom.runtime import preprocessing
 from lightning_prom.runtime.images import as_rgb
 
@@ -19,12 +18,6 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class Preprocessing(preprocessing.Preprocessing):
     """`transform` gives the same values as `array`."""
-
-    def read(self, path: PathLike) -> "Tensor":
-        """From a file to the input tensor, without a batch axis."""
-        import torch
-
-        return torch.from_numpy(self.array(path))
 
     def transform(self) -> Callable[[Any], "Tensor"]:
         """From a PIL image to the input tensor, without a batch axis."""

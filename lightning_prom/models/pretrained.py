@@ -36,15 +36,15 @@ def metadata_of(network: nn.Module) -> Description:
         pad=config.get("crop_mode") == "border",
     )
     name = ".".join(filter(None, [f"timm/{config['architecture']}", config.get("tag")]))
-    facts = Description(
+    metadata = Description(
         architecture=f"timm/{config['architecture']}",
         preprocessing=preprocessing,
         license=config.get("license"),
         name=name,
     )
     if head_size(network) != config.get("num_classes"):  # the head has been replaced
-        return facts
-    return replace(facts, activation="softmax", **_timm_names(config))
+        return metadata
+    return replace(metadata, activation="softmax", **_timm_names(config))
 
 
 def metadata_of_torchvision(name: str, weights: Any) -> Description:

@@ -32,7 +32,7 @@ class MetadataRecorder:
         }
         data = getattr(trainer, "datamodule", None)
         if isinstance(data, ImageFolderDataModule):
-            self.fields |= data.facts()
+            self.fields |= data.metadata()
         else:
             listed = names_in(getattr(trainer.train_dataloader, "dataset", None)) or []
             names = names_in(data) or (listed if len(listed) == head_size(network) else None)

@@ -129,13 +129,6 @@ def data_for(
         whole.follow(description)
         data = data if whole.splits.overlap(split).trained else whole
     data.follow(description)
-    if split == "test" and not data.splits.is_for_testing(split):
-        lacking = (
-            "rows whose split is test"
-            if data.root.is_file()
-            else "test/ with a folder for each class"
-        )
-        raise PROMError(f"{root} has no {lacking}. Use --split val.")
     return data
 
 

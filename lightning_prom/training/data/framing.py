@@ -62,14 +62,11 @@ class Framing:
             return replace(result, squash=True, resize=resize)
         return result
 
-    def augmentation_for(self, preprocessing: Preprocessing) -> Augmentation:
-        keeps_all = (preprocessing.squash or preprocessing.pad) and preprocessing.crop_ratio == 1
-        if keeps_all and self.augmentation == "auto":
-            return "shift"
-        return self._chosen(preprocessing.image_size)
-
     def training_steps(self, preprocessing: Preprocessing) -> list[Callable[[Any], Any]]:
-        augmentation, steps = self.augmentation_for(preprocessing), preprocessing.framing()
+        is_whole = preprocessing.squash or preprocessing.pad
+        keeps_all = is_whole and preprocessing.crop_ratio == 1
+        augmentation = self._chosen(preprocessing.image_size, keeps_all)
+        steps = preprocessing.framing()
         _, height, width = preprocessing.input_size
         if augmentation in _CROPPING:
             crop = v2.RandomResizedCrop(
@@ -77,18 +74,18 @@ class Framing:
                 ratio=(3 / 4 * width / height, 4 / 3 * width / height),
                 interpolation=InterpolationMode(preprocessing.interpolation),
             )
-            steps = [*steps[:1], crop] if preprocessing.squash or preprocessing.pad else [crop]
+            steps = [*steps[:1], crop] if is_whole else [crop]
         elif augmentation != "none":
             shift = (width // 8, height // 8)
             steps.append(v2.RandomCrop((height, width), shift, padding_mode="reflect"))
         return [*steps, v2.RandomHorizontalFlip()] if augmentation in _MIRRORING else steps
 
-    def _chosen(self, size: Size) -> Augmentation:
+    def _chosen(self, size: Size, keeps_all: bool = False) -> Augmentation:
         """Never with mirroring, which turns one class into another in arrows, digits or hands."""
         if self.augmentation != "auto":
             return self.augmentation
         height, width = sides(size)
-        return "shift" if height * width <= _SMALL_IMAGE else "crop"
+        return "shift" if keeps_all or height * width <= _SMALL_IMAGE else "crop"
 
 
 def with_channels(preprocessing: Preprocessing, channels: int | None) -> Preprocessing:

@@ -172,10 +172,6 @@ class ImageFolderDataModule(LightningDataModule):
         self._assigned = preprocessing
 
     @property
-    def augmentation(self) -> Augmentation:
-        return self._framing.augmentation_for(self.preprocessing)
-
-    @property
     def num_classes(self) -> int:
         return len(self.classes)
 
@@ -193,7 +189,7 @@ class ImageFolderDataModule(LightningDataModule):
         """For `measured_on`, where those images are not plainly for validation."""
         return TEST_AS_VALIDATION if self.splits.is_for_testing("val") else None
 
-    def facts(self) -> dict[str, Any]:
+    def metadata(self) -> dict[str, Any]:
         """The fields of the Description of a network that is trained on this."""
         return {
             "classes": self.classes,
@@ -247,7 +243,7 @@ class ImageFolderDataModule(LightningDataModule):
     def train_dataloader(self) -> ImageLoader:
         self._catch_up()
         if self.trainer:
-            self._trained = Description(**self.facts())
+            self._trained = Description(**self.metadata())
             if self.trainer.train_dataloader is None:  # and not again when loaders are reloaded
                 rank_zero_info(self.splits.summary())
         samples = self.splits.samples("train")
@@ -266,7 +262,6 @@ class ImageFolderDataModule(LightningDataModule):
     @_raising_late
     def test_dataloader(self) -> ImageLoader:
         self._catch_up()
-        self.splits.check_testable()
         if self.splits.layout.val and self.splits.is_for_testing("val"):
             rank_zero_info(f"Testing on {TEST_AS_VALIDATION}: {self.splits.source('val')}.")
         return self.evaluation_loader("test")

@@ -1,6 +1,5 @@
 """The text files that come with ImageNet-style folders: readable labels, and annotations."""
 
-import contextlib
 import csv
 import os
 import re
@@ -15,7 +14,7 @@ from lightning_prom.training.data.spreadsheet import folded, tidied
 
 _MOST_BYTES, _LONGEST_LINE = 64_000_000, 2000
 _QUOTES = ('""', "''", "“”")
-_QUOTED_CELL = re.compile(r'(?<![^\s;:=,])"([^"]*(?:""[^"]*)*)("(?![^\s;:=,]))?')
+_QUOTED_CELL = re.compile(r'(?<![^\s;:=,])"([^"]*(?:""[^"]*)*)("?)')
 
 
 def readable_labels(root: Path, classes: Sequence[str]) -> list[str]:
@@ -24,9 +23,9 @@ def readable_labels(root: Path, classes: Sequence[str]) -> list[str]:
     if path is None:
         return list(classes)
     found: dict[str, str] = {}
-    lines = _lines(path)
-    _check_quotes(path, "".join(lines), classes)
-    for name, label in _named_lines(lines, classes):
+    spellings = {folded(name): name for name in classes} | {name: name for name in classes}
+    lines = _joined(path, "\n".join(_lines(path)), spellings).splitlines()
+    for name, label in filter(None, (_entry(line, spellings) for line in lines)):
         if found.setdefault(name, label) != label:
             raise PROMError(
                 f"{path} calls {name} both '{found[name]}' and '{label}'. Keep one line."
@@ -49,8 +48,8 @@ def annotated_files(split: Path) -> dict[str, list[str]]:
     unusable = []
     lines = _lines(table)
     separator = next((mark for mark in "\t;," if any(mark in line for line in lines)), " ")
-    for _, row in _rows(lines, separator):
-        name, label, *_ = (*map(_unquoted, row), "")
+    for line in lines:
+        name, label, *_ = (*map(_unquoted, _cells(line, separator)), "")
         if not label or (name := tidied(name)) not in paths:
             unusable.append(name)
         elif classes.setdefault(name, label) != label:
@@ -82,43 +81,42 @@ def _lines(path: Path) -> list[str]:
     text = unicodedata.normalize("NFC", read_text(path))
     if max(map(len, text.splitlines()), default=0) > _LONGEST_LINE:
         raise PROMError(f"{path} has a line of over {_LONGEST_LINE:,} characters. Shorten it.")
-    return [f"{line.strip()}\n" for line in text.splitlines() if line.strip()]
+    return [line.strip() for line in text.splitlines() if line.strip()]
 
 
-def _check_quotes(path: Path, text: str, classes: Sequence[str]) -> None:
-    """A quote that stays open would become part of a label, or swallow the lines below it."""
-    names = set(map(folded, classes))
-    for cell in _QUOTED_CELL.finditer(text):
+def _joined(path: Path, text: str, spellings: dict[str, str]) -> str:
+    """With each quoted cell on one line. A quote that stays open would swallow the lines below."""
+
+    def on_one_line(cell: re.Match[str]) -> str:
         first, *below = cell[1].split("\n")
         starts = {re.split(f"[{marks}]", line)[0] for line in below for marks in ("\t;:=,", " ")}
-        if below and not (cell[2] and names.isdisjoint(map(folded, starts))):
+        is_closed = cell[2] and not (below and text[cell.end() : cell.end() + 1].isalnum())
+        if not is_closed or any(folded(start) in spellings for start in starts):
             raise PROMError(
                 f"In {path}, the quote before '{first}' is not closed in its line. Close or "
                 "remove it."
             )
+        return cell[0].replace("\n", " ")
+
+    return _QUOTED_CELL.sub(on_one_line, text)
 
 
-def _named_lines(lines: list[str], classes: Sequence[str]) -> Iterator[tuple[str, str]]:
-    """Each line is read with the first separator that ends the name of a class."""
-    spellings = {folded(name): name for name in classes} | {name: name for name in classes}
-    used: set[int] = set()
+def _entry(line: str, spellings: dict[str, str]) -> tuple[str, str] | None:
+    """A class and its label, by the first separator that ends the name of a class."""
     for separator in "\t;:=,":
-        for numbers, row in _rows(lines, separator):
-            for key, synonyms in _readings(row, in_one_cell=separator == ","):
-                name = spellings.get(key := _unquoted(key)) or spellings.get(folded(key))
-                label = tidied(_unquoted(synonyms.strip(" ,")).split(",")[0])
-                if name and label and used.isdisjoint(numbers):
-                    used.update(numbers)
-                    yield name, label
+        for key, synonyms in _readings(_cells(line, separator), in_one_cell=separator == ","):
+            name = spellings.get(key := _unquoted(key)) or spellings.get(folded(key))
+            label = tidied(_unquoted(synonyms.strip(" ,")).split(",")[0])
+            if name and label:
+                return name, label
+    return None
 
 
-def _rows(lines: list[str], separator: str) -> Iterator[tuple[range, list[str]]]:
-    """With the numbers of their lines. One that is not CSV with this separator is passed over."""
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
-    while (first := reader.line_num) < len(lines):
-        with contextlib.suppress(csv.Error):
-            row = next(reader)
-            yield range(first, reader.line_num), row
+def _cells(line: str, separator: str) -> list[str]:
+    try:
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True, strict=True))
+    except csv.Error:  # it has another separator
+        return [""]
 
 
 def _readings(row: list[str], in_one_cell: bool) -> Iterator[tuple[str, str]]:

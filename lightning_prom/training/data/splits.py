@@ -116,17 +116,15 @@ class Splits:
         if self._val_fraction == 1 and not self._val:
             raise PROMError("val_fraction=1 leaves no images to train on. Lower it.")
 
-    def check_testable(self) -> None:
-        """A validation score must not pass for a test score."""
+    def check_scorable(self, split: Split) -> None:
         takes_all = self._val_fraction == 1 and not self._val
-        if not (self.is_for_testing("test") or takes_all):
+        if split == "test" and not (self.is_for_testing(split) or takes_all):
             lacking = "rows whose split is test" if self._root.is_file() else "test/CLASS/ folders"
             raise PROMError(
-                f"{self._root} has no {lacking}. Add them, or call trainer.validate to score the "
-                "validation images. If all of its images are for testing, set val_fraction to 1."
+                f"{self._root} has no {lacking}. To score the validation images, use "
+                "trainer.validate or --split val. If all images are for testing, set val_fraction "
+                "to 1."
             )
-
-    def check_scorable(self, split: Split) -> None:
         if self.samples(split):
             return
         if self._val_fraction is None and self.overlap("train").trained:

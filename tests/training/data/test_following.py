@@ -25,7 +25,7 @@ def names(data, split):
 def trained_on(root, **options):
     """The datamodule, and the record of a model that it trained, as a file would store it."""
     data = ImageFolderDataModule(root, 8, **options)
-    stored = json.dumps(Description(**data.facts()).to_dict())
+    stored = json.dumps(Description(**data.metadata()).to_dict())
     return data, Description.from_dict(json.loads(stored))
 
 
@@ -75,7 +75,7 @@ def test_a_model_of_0_1_0_keeps_the_split_that_it_had():
     stored = {"classes": CLASSES, "labels": CLASSES, "data": "photos"}
     old = following(Description.from_dict(stored), root)
     assert names(old, "val") == chosen
-    resumed = Description(**old.facts())
+    resumed = Description(**old.metadata())
     assert names(following(resumed, root), "val") == chosen
     add_photos(root, 1)
     assert names(following(resumed, root), "val") == chosen

@@ -94,7 +94,7 @@ def test_a_photo_that_any_earlier_run_trained_on_never_validates(root):
     first, facts = trained_on(root)
     trained = contents(first, "train")
     other = following(facts, write_photos(Path("other/train"), 5, seed=1).parent, binding=False)
-    third = following(Description(**other.facts()), root, binding=False)
+    third = following(Description(**other.metadata()), root, binding=False)
     assert contents(third, "val").isdisjoint(trained)
 
 

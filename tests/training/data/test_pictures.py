@@ -47,7 +47,7 @@ def test_deep_pictures_share_one_measured_range(tmp_path, black, white, dtype):
     torch.testing.assert_close(images(data)[:, 0, 1:], expected[:, 1:], atol=0.005, rtol=0)
 
     stored = Preprocessing(**json.loads(json.dumps(asdict(data.preprocessing))))
-    assert torch.equal(stored.read(tmp_path / "dark/0.tif"), images(data)[1])
+    assert torch.equal(torch.from_numpy(stored.array(tmp_path / "dark/0.tif")), images(data)[1])
     with Image.open(tmp_path / "dark/0.tif") as picture:
         assert torch.equal(stored.transform()(picture), images(data)[1])
 
@@ -85,7 +85,9 @@ def test_wide_pictures_are_kept_whole_by_default(tmp_path, size):
     data = ImageFolderDataModule(tmp_path, size, **UNCHANGED)
     assert images(data)[0, 0, :, : size // 5].min() == 1
     assert images(data)[0].mean() == pytest.approx(0.25, abs=0.01)
-    assert torch.equal(data.preprocessing.read(tmp_path / "left/0.tif"), images(data)[0])
+    assert torch.equal(
+        torch.from_numpy(data.preprocessing.array(tmp_path / "left/0.tif")), images(data)[0]
+    )
     assert all(batch.amax((1, 2, 3)).min() == 1 for batch, _ in data.train_dataloader())
     assert images(ImageFolderDataModule(tmp_path, size, squash=False, **UNCHANGED)).max() == 0
 

@@ -28,7 +28,7 @@ def test_a_training_transform_takes_the_place_of_the_augmentation(photos, transf
     torch.testing.assert_close(images, WHITE.view(3, 1, 1).expand(24, 3, 8, 8))
     plain = ImageFolderDataModule(photos, 8)
     assert torch.equal(*(next(iter(each.val_dataloader()))[0] for each in (data, plain)))
-    assert data.facts()["preprocessing"] == plain.preprocessing
+    assert data.metadata()["preprocessing"] == plain.preprocessing
 
 
 @pytest.mark.parametrize("name", ["train_transform", "val_transform"])
