@@ -3,6 +3,7 @@
 from dataclasses import asdict, replace
 from typing import Any
 
+import numpy as np
 from torch import nn
 
 from lightning_prom.cost import estimate_cost
@@ -24,7 +25,8 @@ def with_metadata(
     for key in preprocessing:
         check_choice("option", key, Preprocessing.__dataclass_fields__)
     if labels is not None:
-        description = replace(description, classes=labels, labels=labels)
+        labels = labels.tolist() if isinstance(labels, np.ndarray) else labels
+        description = replace(replace(description, labels=labels), classes=labels)
     if activation is not None:
         description = replace(description, activation=activation)
     given = {key: value for key, value in preprocessing.items() if value is not None}

@@ -249,7 +249,8 @@ def test_degenerate_photos_are_refused(prom, kind):
         (lambda images: images.astype(np.uint8), "floating-point"),
         (lambda images: np.where(images > 1.9, np.nan, images), "NaN"),
         (lambda images: images[0], r"\(N, C, H, W\)"),
-        (lambda images: ["a.jpg"], "without a tensor"),
+        (lambda images: ["a.jpg"], "no photo a.jpg"),
+        (lambda images: [("a.jpg", 1)], "without a tensor"),
         (lambda images: True, "not a bool"),
         (lambda images: "absent", "no folder absent"),
     ],
@@ -312,15 +313,14 @@ def test_scales_outlive_loading_until_the_weights_or_the_input_change(prom, pict
     assert "peak" not in program(save_packed(loaded, "changed"))
 
 
-@pytest.mark.parametrize("is_harmless", [True, False])
-def test_a_rare_peak_is_clipped_only_if_no_input_is_the_worse_for_it(is_harmless):
-    """The second channel has the rare peak, and the classifier may have a use for it."""
+def test_a_rare_peak_is_not_clipped():
+    """The second channel has the rare peak, and the classifier has a use for it."""
     layers = nn.Conv2d(2, 2, 1, bias=False), nn.Conv2d(2, 2, 1, bias=False)
     network = ready(nn.Sequential(*layers, nn.AdaptiveAvgPool2d(1), nn.Flatten()))
     network[0].weight.copy_(2 * torch.eye(2)[..., None, None])  # whose mean magnitude is 1
-    network[1].weight.copy_(torch.tensor([[1, 0], [0, not is_harmless]])[..., None, None])
+    network[1].weight.copy_(torch.eye(2)[..., None, None])
     images = torch.rand(40, 2, 4, 4) * torch.tensor([1, 0.1])[:, None, None]
     images[:2, 1] = 1.5
     path = save_packed(network, "m", calibrate=images, activation="softmax")
     peak = container.read(path).metadata["program"]["steps"][0]["peak"]
-    assert peak == pytest.approx(1 if is_harmless else 1.5, rel=0.02)
+    assert peak == pytest.approx(1.5, rel=0.02)

@@ -81,7 +81,8 @@ def test_an_operator_gives_pytorchs_result_in_c_and_in_onnx(name, way):
     for kernels in KERNELS:
         assert_agrees(torch.from_numpy(Model("model", kernels=kernels)(batch.numpy())), expected)
 
-    session = session_for(export_onnx(network, "model.onnx", calibrate=batch).read_bytes())
+    path = export_onnx(network, "model.onnx", calibrate=batch, activation="none")
+    session = session_for(path.read_bytes())
     rounds = name in ("conv", "linear")
     tolerance = expected.abs().max().item() * (0.02 if rounds else 2e-5)
     np.testing.assert_allclose(session(batch.numpy())["logits"], expected, atol=tolerance)

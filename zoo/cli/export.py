@@ -7,11 +7,12 @@ from pathlib import Path
 
 from torch import nn
 
-from lightning_prom.errors import PROMError
+from lightning_prom.errors import PROMError, listing
 from lightning_prom.export.c_folder import DEFAULT_NAME, c_sources, check_name
 from lightning_prom.export.calibration.agreement import Agreement
+from lightning_prom.export.calibration.inputs import FEWEST_INPUTS, MOST_PHOTOS, photos_in
 from lightning_prom.export.metadata import for_export
-from lightning_prom.export.onnx import dynamic_onnx, static_onnx, static_session
+from lightning_prom.export.onnx import dynamic_onnx, static_onnx, static_session, translated
 from lightning_prom.export.packing import calibrated, pack, redescribed
 from lightning_prom.export.packing.fixed_scales import refuse_other_inputs
 from lightning_prom.files import read_lines, write_atomically, write_folder
@@ -20,7 +21,10 @@ from lightning_prom.models.info import describe
 from lightning_prom.runtime import container
 from lightning_prom.runtime.steps import has_fixed_scales
 from lightning_prom.runtime.top_k import ACTIVATIONS
-from zoo.cli.accuracy import with_measured_accuracy
+from lightning_prom.training.data.columns import Columns
+from lightning_prom.training.data.identity import content_id
+from lightning_prom.training.data.samples import Samples
+from zoo.cli.accuracy import data_for, with_measured_accuracy
 from zoo.cli.common import MODEL_HELP, Parser, free_path, positive
 from zoo.cli.terminal import say
 from zoo.loading import load
@@ -28,12 +32,16 @@ from zoo.model_files import is_calibrated, locate
 
 _SIZES = ("image_size", "resize")
 _PREPROCESSING = (*_SIZES, "mean", "std", "squash", "interpolation", "value_range")
+_DATA = (*Columns._fields, "val_fraction", "seed")
+_SHARED = "which may also have fixed its scales"
 
 
 def run(arguments: Sequence[str]) -> None:
     options = _parser().read(arguments)
     path = free_path(options.output, options.force)
     format = _format(path, options)
+    if not options.data and any(getattr(options, key) is not None for key in _DATA):
+        raise PROMError("The columns, --val-fraction and --seed say how to read --data. Add that.")
     source, name = locate(options.model)
     options.model = name or options.model  # with its tag, so that the choice is announced once
     is_fixed = options.calibrate is not None or (source and is_calibrated(source))
@@ -50,7 +58,9 @@ def run(arguments: Sequence[str]) -> None:
         if format == "c":
             _write_c_folder(file, path, options)
             return
-        content = static_onnx(file) if format == "onnx" else file.content
+        content = file.content
+        if format == "onnx":
+            content = translated(file) if options.calibrate is None else static_onnx(file)
         if file.metadata["program"] is None:
             say("This network does not run wholly in C, so the file needs PyTorch.")
     write_atomically(path, content, replace=options.force)
@@ -64,19 +74,37 @@ def _finished(
 
     `own` is the model's whole record. A file leaves out which photos the model has seen.
     """
+    given = {key: value for key in _DATA if (value := getattr(options, key)) is not None}
+    are_shared = False
     if options.calibrate is not None:
-        session = static_session if format == "onnx" else None
-        file, agreement = calibrated(file, options.calibrate, session)
-        _say_agreement(agreement)
+        photos = photos_in(options.calibrate)
+        if options.data:
+            data = data_for(own, file.metadata["num_classes"] or 0, options.data, "val", **given)
+            photos, are_shared = _without(photos, data.splits.samples("val"))
+        file, agreement = calibrated(file, photos, static_session if format == "onnx" else None)
+        _say_agreement(agreement, len(photos))
     if options.data:
         description = replace(own, architecture=file.metadata["architecture"])
-        description = with_measured_accuracy(file.content, description, options.data)
-        say(f"The packed model's top-1 is {description.accuracy:.2%}.")
+        description = with_measured_accuracy(file.content, description, options.data, **given)
+        if are_shared:
+            images = f"{description.measured_on or 'its validation images'}, {_SHARED}"
+            description = replace(description, measured_on=images)
+        caveat = f", on photos {_SHARED}" if are_shared else ""
+        say(f"The packed model's top-1 is {description.accuracy:.2%}{caveat}.")
         file = container.parse(redescribed(file, description))
     return file
 
 
-def _say_agreement(found: Agreement) -> None:
+def _without(photos: list[str], scored: Samples) -> tuple[list[str], bool]:
+    """The photos that are not scored. If those are too few, all of them, and that this is so."""
+    ids = set(scored.content_ids)
+    others = [path for path in photos if content_id(path) not in ids]
+    return (others, False) if len(others) >= FEWEST_INPUTS else (photos, True)
+
+
+def _say_agreement(found: Agreement, photos: int) -> None:
+    if photos > MOST_PHOTOS:
+        say(f"Looked at {MOST_PHOTOS:,} of the {photos:,} photos, from each subfolder in turn.")
     say(
         f"Fixed the scales from {found.inputs} photos. On those, the outputs move by "
         f"{found.distance:.1%} in the median."
@@ -85,6 +113,11 @@ def _say_agreement(found: Agreement) -> None:
         say(f"{found.same_class:.1%} keep their class.")
     if found.worst_class is not None:
         say(f"Of those that are not near a tie, the worst class keeps {found.worst_class:.1%}.")
+    if found.missing and found.same_class is not None:
+        say(
+            f"The model finds no {listing(found.missing)} in them, so the scales also cover "
+            "generated pictures. Check those classes with prom validate."
+        )
 
 
 def _parser() -> Parser:
@@ -95,7 +128,7 @@ def _parser() -> Parser:
     add("--format", choices=("safetensors", "onnx", "c"), help="or by the name")
     add("--name", help="starts the C functions' names, as in NAME_run (default model)")
     add("--calibrate", metavar="PHOTOS", help="fix the scales from this folder, which runs faster")
-    add("--data", help="record the packed model's accuracy on this folder")
+    add("--data", help="record the packed model's accuracy on this folder or table")
     add("--dataset", help="the training data's name, in place of its folder's")
     add("--license", help="terms to add to those that the weights carry")
     add("--force", action="store_true", help="replace the output if it exists")
@@ -104,6 +137,13 @@ def _parser() -> Parser:
     labels.add_argument("--labels", nargs="+", metavar="NAME", help="one for each output, in order")
     labels.add_argument("--labels-file", metavar="FILE", help="the same, with one on each line")
     add("--activation", choices=ACTIVATIONS, help="what turns the outputs into probabilities")
+
+    add = parser.add_argument_group("how to read --data, as for prom validate").add_argument
+    add("--path-column", metavar="NAME", help="the table's column of photos")
+    add("--label-column", nargs="+", metavar="NAME", help="its column of labels, or one a class")
+    add("--split-column", metavar="NAME", help="its column of train, val and test, or none")
+    add("--val-fraction", type=float, help="1 takes every image")
+    add("--seed", type=int, help="as data.seed in the fit, if the model records no split")
 
     add = parser.add_argument_group(
         "preprocessing, in place of what the model records"

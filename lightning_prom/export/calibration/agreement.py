@@ -5,12 +5,12 @@ worst class, and by the worst channel, row or column of any output.
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from lightning_prom.errors import PROMError
+from lightning_prom.errors import PROMError, listing
 from lightning_prom.export.calibration.inputs import Input
 from lightning_prom.models.description import Description
 from lightning_prom.runtime.outputs import Tree, leaves, with_paths
@@ -34,6 +34,7 @@ class Agreement(NamedTuple):
     worst_distance: float  # of any input's
     same_class: float | None  # a share of the inputs, or None if the network is no classifier
     worst_class: float | None  # that share among the clear inputs of the class where it is least
+    missing: Sequence[str]  # the classes that no input has
 
     @property
     def harms_no_input(self) -> bool:
@@ -41,8 +42,13 @@ class Agreement(NamedTuple):
         return self.worst_class == 1 and self.worst_distance <= _FURTHEST * self.distance
 
 
-def judge(own: Run, fixed: Run, inputs: Sequence[Input], description: Description) -> Agreement:
+def judge(
+    own: Run, fixed: Run, inputs: Sequence[Input], description: Description, missing: Sequence[str]
+) -> Agreement:
     """Raises PROMError if `fixed` is much worse than `own`."""
+    remedy = _REMEDY
+    if missing:
+        remedy += f" The scales leave room for {listing(missing)}, of which no input was given."
     errors, distances, logits = _Errors(), [], []
     for input in inputs:
         wanted, found = own(batch := input.read()[None]), fixed(batch)
@@ -52,10 +58,24 @@ def judge(own: Run, fixed: Run, inputs: Sequence[Input], description: Descriptio
         if ours.size > 1 and [output.shape for output in leaves(wanted)] == [(1, ours.size)]:
             logits.append(_Decision.of(ours, theirs, description.activation))
     if not (logits and description.activation in ("softmax", "sigmoid")):
-        _refuse_lost_outputs(errors, own, inputs)
+        _refuse_lost_outputs(errors, own, inputs, remedy)
     same = float(np.mean([decision.is_same for decision in logits])) if logits else None
-    worst = _worst_class(logits, description.labels) if logits else None
-    return Agreement(len(inputs), float(np.median(distances)), float(max(distances)), same, worst)
+    worst = _worst_class(logits, description.labels, remedy) if logits else None
+    median, furthest = float(np.median(distances)), float(max(distances))
+    return Agreement(len(inputs), median, furthest, same, worst, missing)
+
+
+def judge_translation(own: Run, fixed: Run, translated: Run, images: Iterable[np.ndarray]) -> None:
+    """Raises PROMError if `translated` is much further from `own` than its source `fixed` is."""
+    # Generated pictures hardly move a classifier, so some of its logits stay near zero.
+    errors, allowed = _Errors(splits_flat=False), _Errors(splits_flat=False)
+    for image in images:
+        errors.add(wanted := own(image[None]), translated(image[None]))
+        allowed.add(wanted, fixed(image[None]))
+    remedy = (
+        "Nothing was written. Fix its scales anew, with calibrate=photos or --calibrate PHOTOS."
+    )
+    _refuse_beyond(allowed, errors, remedy)
 
 
 class _Decision(NamedTuple):
@@ -78,7 +98,9 @@ class _Decision(NamedTuple):
         return cls(np.flatnonzero(clear), wanted[clear] - bar, again[clear], all(chosen == again))
 
 
-def _worst_class(decisions: Sequence[_Decision], labels: Sequence[str] | None) -> float | None:
+def _worst_class(
+    decisions: Sequence[_Decision], labels: Sequence[str] | None, remedy: str
+) -> float | None:
     """The share that it keeps of its clear inputs. Any rounding tips some that are near a tie."""
     classes, leads, kept = (np.concatenate(parts) for parts in [*zip(*decisions, strict=True)][:3])
     if not len(leads):
@@ -89,12 +111,12 @@ def _worst_class(decisions: Sequence[_Decision], labels: Sequence[str] | None) -
         if count >= max(_FEWEST_LOST, _LOST_OF_A_CLASS * counts[number]):
             raise PROMError(
                 f"With fixed scales, {count} of the {counts[number]} inputs that clearly have the "
-                f"class '{labels[number] if labels else number}' lose it. {_REMEDY}"
+                f"class '{labels[number] if labels else number}' lose it. {remedy}"
             )
     if lost.total() >= max(_FEWEST_LOST, _LOST_OF_ALL * counts.total()):
         raise PROMError(
             f"With fixed scales, {lost.total()} of the {counts.total()} inputs that clearly have a "
-            f"class lose it. {_REMEDY}"
+            f"class lose it. {remedy}"
         )
     return min(1 - lost[number] / count for number, count in counts.items())
 
@@ -102,7 +124,8 @@ def _worst_class(decisions: Sequence[_Decision], labels: Sequence[str] | None) -
 class _Errors:
     """For each number of each output, sums over the inputs."""
 
-    def __init__(self) -> None:
+    def __init__(self, splits_flat: bool = True) -> None:
+        self._splits_flat = splits_flat
         self._sums: dict[str, np.ndarray] = {}
 
     def add(self, wanted: Tree, found: Tree) -> None:
@@ -114,14 +137,15 @@ class _Errors:
     def by_part(self) -> Iterator[tuple[str, int, np.ndarray]]:
         """For each axis of each output, the error at each index as a share of the size there."""
         for name, sums in self._sums.items():
-            for axis, length in enumerate(sums.shape[1:]):
+            is_whole = sums.ndim == 3 and not self._splits_flat
+            for axis, length in enumerate(sums.shape[1 : 2 if is_whole else None]):
                 slices = np.moveaxis(sums, axis + 1, 1).reshape(4, length, -1)
                 error, size, active, count = slices.sum(2)
                 is_measurable = active >= 0.1 * count  # behind a ReLU, a channel may seldom fire
                 yield name, axis, np.sqrt(error / size.clip(min=1e-30)) * is_measurable
 
 
-def _refuse_lost_outputs(errors: _Errors, own: Run, inputs: Sequence[Input]) -> None:
+def _refuse_lost_outputs(errors: _Errors, own: Run, inputs: Sequence[Input], remedy: str) -> None:
     if all(shares.max() <= _LARGEST_ERROR for *_, shares in errors.by_part()):
         return
     noise, generator = _Errors(), np.random.default_rng(0)
@@ -129,10 +153,14 @@ def _refuse_lost_outputs(errors: _Errors, own: Run, inputs: Sequence[Input]) -> 
         batch = input.read()[None]
         step = np.abs(batch).max() / 127
         noise.add(own(batch), own(batch + step * generator.random(batch.shape, np.float32)))
-    for (name, axis, shares), (*_, drift) in zip(errors.by_part(), noise.by_part(), strict=True):
+    _refuse_beyond(noise, errors, remedy)
+
+
+def _refuse_beyond(usual: _Errors, errors: _Errors, remedy: str) -> None:
+    for (name, axis, shares), (*_, drift) in zip(errors.by_part(), usual.by_part(), strict=True):
         for index in np.flatnonzero(~(shares <= np.maximum(_LARGEST_ERROR, _MARGIN * drift))):
             output = f"the output '{name}'" if name else "the output"
             raise PROMError(
                 f"With fixed scales, {output} is off by {shares[index]:.0%} at index {index} of "
-                f"its axis {axis}. {_REMEDY}"
+                f"its axis {axis}. {remedy}"
             )

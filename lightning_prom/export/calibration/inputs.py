@@ -1,18 +1,18 @@
 """Draws the inputs that fix the scales, so that a rare kind is among them.
 
-Every class takes its turn before any gets a second. In a folder, the photos of one subfolder are a
-class. Inputs that are already in memory are also told apart by their range of values.
+The network runs on every input, and those that give one of its values a peak of about the same size
+are of one kind. So are those with one label, or in one subfolder. Every kind takes its turn before
+any gets a second.
 """
 
 import itertools
-import math
 import os
 import random
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sized
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -27,103 +27,109 @@ from lightning_prom.runtime.preprocessing import NO_PREPROCESSING, Preprocessing
 from lightning_prom.runtime.program import check_batch
 
 Inputs = PathLike | Tensor | np.ndarray | Iterable[Any]
-"""A folder of photos, a batch of prepared inputs, or a loader of such batches."""
+"""A folder or a list of photos, a batch of prepared inputs, or a loader of such batches."""
+
+Peaks = dict[Hashable, float]
+"""The largest magnitude in each of a network's values."""
+
+Item = TypeVar("Item")
+_Found = tuple[np.ndarray, Hashable, Callable[[], np.ndarray]]  # an image, its label, its reader
 
 FEWEST_INPUTS, MOST_INPUTS = 20, 5000
+MOST_PHOTOS = 20_000  # that are looked at, which takes a minute or two
 _MOST_BATCHES = 1000  # of a loader without a length, which may never end
 _FAINT = 3 / 255  # of the range from black to white: the noise of a camera that sees nothing
 _HELD_OUT = {"val", "valid", "validation", "test", "testing"}
 
 
 class Input(NamedTuple):
-    kind: Hashable
+    label: Hashable
     read: Callable[[], np.ndarray]  # photos stay on the disk, since thousands may be drawn
+    peaks: Peaks
+
+    def kinds(self) -> list[Hashable]:
+        """Its label, and each value with its peak in quarters of an octave."""
+        _, sizes = np.frexp(np.array([*self.peaks.values()]) ** 4)
+        return [self.label, *enumerate(sizes.tolist())]
 
 
-def draw(source: Inputs, description: Description, count: Callable[[Any], int]) -> list[Input]:
-    """`count` says how many to draw, for inputs of a shape. More kinds than that get one each."""
-    if isinstance(source, str | os.PathLike):
-        if description.preprocessing is None:
-            raise PROMError(f"The model {NO_PREPROCESSING}")
-        drawn = _from_folder(
-            given_path(source), description.preprocessing, count(description.input_size)
-        )
-    else:
-        drawn = _from_batches(source, description, count)
-    _refuse_degenerate(drawn, description.preprocessing)
-    return drawn
-
-
-def _in_turns(inputs: list[Input], count: int) -> tuple[list[Input], int]:
-    """All of them with their kinds taking turns, and how many of them to use."""
-    random.Random(0).shuffle(inputs)
-    seen: Counter[Hashable] = Counter()
-
-    def turn(input: Input) -> int:
-        seen[input.kind] += 1
-        return seen[input.kind]
-
-    return sorted(inputs, key=turn), min(max(count, len(seen)), MOST_INPUTS)
-
-
-def _from_folder(folder: Path, preprocessing: Preprocessing, count: int) -> list[Input]:
-    if not folder.is_dir():
-        raise PROMError(f"There is no folder {folder}. Calibrate on a folder that holds photos.")
-    paths = map(Path, image_files(_training_photos(folder)))
-    photos = [Input(path.parent, partial(preprocessing.array, path)) for path in paths]
-    photos, count = _in_turns(photos, count)
-    return [*itertools.islice(filter(_is_readable, photos), count)]
-
-
-def _training_photos(root: Path) -> Path:
-    """Photos that are kept for measuring must not choose the scales."""
-    folders = {path.name.lower(): path for path in root.iterdir() if path.is_dir()}
-    is_split = not _HELD_OUT.isdisjoint(folders)
-    return folders.get("train", folders.get("training", root)) if is_split else root
-
-
-def _is_readable(photo: Input) -> bool:
-    try:
-        photo.read()
-    except UnreadableImage as error:
-        warn(f"Skipped an image: {error}.")
-        return False
-    return True
-
-
-def _from_batches(
-    source: Any, description: Description, count: Callable[[Any], int]
+def draw(
+    source: Inputs,
+    description: Description,
+    count: Callable[[Any], int],
+    measure: Callable[[np.ndarray], Peaks],
 ) -> list[Input]:
-    def thinned(inputs: list[Input]) -> list[Input]:
-        inputs, most = _in_turns(inputs, count(shape))
-        return inputs[:most]
+    """`count` says how many to draw, for inputs of a shape. More kinds than that get one each."""
+    steps = description.preprocessing
+    if isinstance(source, str | os.PathLike):
+        source = photos_in(source)
+    is_list = isinstance(source, list | tuple) and source
+    are_photos = is_list and all(isinstance(item, str | os.PathLike) for item in source)
+    found = _photos(source, steps) if are_photos else _arrays(source, steps)
 
     kept: list[Input] = []
     shape, room = description.input_size, 0
-    for image, label in _labelled(source, description.preprocessing):
+    for image, label, read in found:
         if image.shape != (shape := shape or image.shape):
             raise PROMError(
                 f"The inputs to calibrate on must all have the model's shape {shape}, and one has "
                 f"{image.shape}. Prepare them as for training, or give image_size."
             )
-        kept.append(Input((label, _octaves(image)), image.copy().view))
+        kept.append(Input(label, read, measure(image)))
         if len(kept) > room:  # a loader may hold more than fits in memory
-            kept = thinned(kept)
+            kept = _in_turns(kept, Input.kinds, count(shape))
             room = len(kept) + count(shape)
-    return kept and thinned(kept)
+    kept = kept and _in_turns(kept, Input.kinds, count(shape))
+    _refuse_degenerate(kept, steps)
+    return kept
 
 
-def _labelled(source: Any, steps: Preprocessing | None) -> Iterator[tuple[np.ndarray, Hashable]]:
+def photos_in(folder: PathLike) -> list[str]:
+    """At any depth. Those that are kept for measuring must not choose the scales."""
+    root = given_path(folder)
+    if not root.is_dir():
+        raise PROMError(f"There is no folder {root}. Calibrate on a folder that holds photos.")
+    folders = {path.name.lower(): path for path in root.iterdir() if path.is_dir()}
+    is_split = not _HELD_OUT.isdisjoint(folders)
+    return [*image_files(folders.get("train", folders.get("training", root)) if is_split else root)]
+
+
+def _in_turns(items: list[Item], kinds: Callable[[Item], list[Any]], count: int) -> list[Item]:
+    """`count` of them, or more if it takes more to have one of each kind."""
+    random.Random(0).shuffle(items)
+    seen: Counter[Hashable] = Counter()
+    turns = []
+    for item in items:
+        seen.update(own := kinds(item))
+        turns.append(min(map(seen.__getitem__, own)))
+    count = max(count, min(turns.count(1), MOST_INPUTS))
+    return [items[index] for index in np.argsort(turns, kind="stable")[:count]]
+
+
+def _photos(paths: Any, steps: Preprocessing | None) -> Iterator[_Found]:
+    if steps is None:
+        raise PROMError(f"The model {NO_PREPROCESSING}")
+    if absent := [path for path in paths if not os.path.lexists(path)]:
+        raise PROMError(f"There is no photo {absent[0]} to calibrate on. Check the path.")
+    for path in _in_turns([*map(Path, paths)], lambda path: [path.parent], MOST_PHOTOS):
+        try:
+            yield steps.array(path), path.parent, partial(steps.array, path)
+        except UnreadableImage as error:
+            warn(f"Skipped an image: {error}.")
+
+
+def _arrays(source: Any, steps: Preprocessing | None) -> Iterator[_Found]:
     """Each image of a batch or a loader, with its class if the loader gives one."""
     batches = [source] if isinstance(source, Tensor | np.ndarray) else source
     if not hasattr(batches, "__iter__"):
         raise PROMError(
             "calibrate takes a folder of photos, a tensor, an array or a loader, not a "
-            f"{type(source).__name__}."
+            f"{type(source).__name__}. Put a data set into a DataLoader."
         )
     for batch in itertools.islice(batches, None if isinstance(batches, Sized) else _MOST_BATCHES):
         parts = [*batch.values()] if isinstance(batch, Mapping) else batch
         parts = parts if isinstance(parts, list | tuple) else [parts]
+        parts = [*map(_stacked, parts)]
         arrays = [_as_array(part) for part in parts if isinstance(part, Tensor | np.ndarray)]
         if not arrays:
             raise PROMError(
@@ -138,19 +144,21 @@ def _labelled(source: Any, steps: Preprocessing | None) -> Iterator[tuple[np.nda
             steps.check_values(images)
         classes = (a for a in arrays if a.shape == images.shape[:1] and a.dtype.kind in "iub")
         labels = next(classes, np.zeros(len(images))).tolist()
-        yield from zip(images.astype(np.float32, copy=False), labels, strict=True)
+        for image, label in zip(images, labels, strict=True):
+            own = image.astype(np.float32)  # a copy, since the loader may use its memory again
+            yield own, label, own.view
+
+
+def _stacked(part: Any) -> Any:
+    """A detector's loader gives a list of images."""
+    is_list = isinstance(part, list | tuple) and all(isinstance(item, Tensor) for item in part)
+    return torch.stack([*part]) if is_list and len({item.shape for item in part}) == 1 else part
 
 
 def _as_array(part: Tensor | np.ndarray) -> np.ndarray:
     if isinstance(part, np.ndarray):
         return part
     return (part.to(torch.float32) if part.is_floating_point() else part).numpy(force=True)
-
-
-def _octaves(image: np.ndarray) -> Hashable:
-    """These set a bright or a loud input apart from the rest."""
-    highest = float(image.max())
-    return highest > 0, math.frexp(highest)[1], math.frexp(float(image.std()))[1]
 
 
 def _refuse_degenerate(inputs: list[Input], steps: Preprocessing | None) -> None:

@@ -5,14 +5,16 @@ steps finer, but a signal that few inputs show may be all that tells their class
 scales are only a candidate, which has to prove harmless.
 """
 
+import heapq
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from lightning_prom.errors import PROMError
-from lightning_prom.export.calibration.inputs import MOST_INPUTS, Input
+from lightning_prom.export.calibration.inputs import FEWEST_INPUTS, MOST_INPUTS, Peaks
+from lightning_prom.export.calibration.probes import probes
 from lightning_prom.runtime.backend import Backend
 from lightning_prom.runtime.op_types import Kernel, Layer, Shape
 from lightning_prom.runtime.program import Program
@@ -30,10 +32,12 @@ def affordable(steps: Steps, shape: Shape) -> int:
     return min(max(_WORK // (work + 1), _USUAL_INPUTS), MOST_INPUTS)
 
 
-def candidates(steps: Steps, inputs: Sequence[Input]) -> tuple[Steps, Steps]:
+def peak_meter(steps: Steps) -> Callable[[np.ndarray], Peaks]:
+    return Program(dict(_with_branches(steps)), [IMAGE], [], Backend(None, 1)).peaks
+
+
+def candidates(steps: Steps, found: Sequence[Peaks]) -> tuple[Steps, Steps]:
     """The steps with clipped scales, and with scales for each value's whole range."""
-    observer = Program(dict(_with_branches(steps)), [IMAGE], [], Backend(None, 1))
-    found = [observer.peaks(input.read()) for input in inputs]
 
     def fixed(value: Hashable, quantile: float = 1) -> float:
         peaks = [each[value] for each in found]
@@ -50,6 +54,19 @@ def candidates(steps: Steps, inputs: Sequence[Input]) -> tuple[Steps, Steps]:
     clipped = whole | {value: fixed(value, _QUANTILE) for value in trained}
     steps = replace(steps, branch_peaks=branches)
     return replace(steps, peaks=clipped), replace(steps, peaks=whole)
+
+
+def probes_within(steps: Steps, shape: Shape) -> list[np.ndarray]:
+    """The probes that the fixed scales clip least, since C and ONNX clip differently."""
+    measure, peak = peak_meter(steps), steps.peaks[IMAGE]
+
+    def excess(image: np.ndarray) -> float:
+        found = measure(image)
+        return max(1, *(found[value] / fixed for value, fixed in steps.peaks.items()))
+
+    ranges = (-peak / 2, peak / 2), (0, peak / 2), (-peak / 8, peak / 8)
+    images = (image for ends in ranges for image in probes(shape, *ends))
+    return heapq.nsmallest(FEWEST_INPUTS, images, excess)
 
 
 def _with_branches(steps: Steps) -> Iterator[tuple[Hashable, Kernel]]:

@@ -13,13 +13,16 @@ import numpy as np
 import torch
 
 from lightning_prom.errors import PROMError, import_extra
+from lightning_prom.export.calibration.agreement import judge_translation
+from lightning_prom.export.calibration.scales import probes_within
 from lightning_prom.export.checking import named
 from lightning_prom.export.onnx.files import INPUT, finished, session_for
 from lightning_prom.export.onnx.operators import OPSET
 from lightning_prom.export.ops import TABLE
 from lightning_prom.models.description import Description
 from lightning_prom.runtime import container, ops
-from lightning_prom.runtime.model import read_network
+from lightning_prom.runtime.backend import Backend
+from lightning_prom.runtime.model import Runner, read_network
 from lightning_prom.runtime.native import SAME
 from lightning_prom.runtime.op_types import Kernel, Layer, Shape
 from lightning_prom.runtime.outputs import mapped
@@ -30,21 +33,29 @@ from lightning_prom.runtime.steps import IMAGE, Steps
 _IR_VERSION = 8  # the first with that opset
 
 
+def translated(file: container.PackedFile) -> bytes:
+    """For a file whose scales were fixed earlier, so that its inputs are no longer at hand."""
+    content, backend = static_onnx(file), Backend(None, 1)
+    steps = read_network(file, "the model").steps
+    shape: Any = Description.from_dict(file.metadata).input_size
+    own, fixed = Runner(steps.unfixed(), backend), Runner(steps, backend)
+    judge_translation(own, fixed, session_for(content), probes_within(steps, shape))
+    return content
+
+
+def static_session(file: container.PackedFile) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
+    return session_for(static_onnx(file))
+
+
 def static_onnx(file: container.PackedFile) -> bytes:
-    """The content of an ONNX file, which ONNX Runtime has run."""
+    """The content of an ONNX file. `calibrated` or `translated` judges it."""
     import_extra("onnx", "onnx")
     steps, description = read_network(file, "the model").steps, Description.from_dict(file.metadata)
     if description.input_size is None:
         raise PROMError(f"The model {NO_PREPROCESSING}")
     with container.reported("the model", "Fix its scales again, with --calibrate"):
         model = Graph(steps, description.input_size).model()
-    content = finished(model, description)
-    session_for(content)(np.zeros((1, *description.input_size), np.float32))
-    return content
-
-
-def static_session(file: container.PackedFile) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
-    return session_for(static_onnx(file))
+    return finished(model, description)
 
 
 def _before_layers(steps: Steps) -> set[Hashable]:

@@ -26,7 +26,7 @@ from lightning_prom.export.checking import (
 from lightning_prom.export.metadata import check_labels, for_export
 from lightning_prom.export.onnx.files import INPUT, finished, session_for
 from lightning_prom.export.onnx.operators import OPSET, prepare, translations
-from lightning_prom.export.onnx.static import static_onnx, static_session
+from lightning_prom.export.onnx.static import static_onnx, static_session, translated
 from lightning_prom.export.packing import calibrated, pack
 from lightning_prom.export.packing.fixed_scales import remembered_scales
 from lightning_prom.export.snapshot import snapshot
@@ -78,7 +78,7 @@ def export_onnx(
     if remembered_scales(model, description):
         file = container.parse(pack(model, description))
         if has_fixed_scales(file.metadata):
-            return write_atomically(path, static_onnx(file))
+            return write_atomically(path, translated(file))
     return write_atomically(path, dynamic_onnx(model, description))
 
 

@@ -43,7 +43,7 @@ def unpack(file: container.PackedFile, path: PathLike, model: nn.Module | None) 
     if model is None and description.architecture is None:
         raise PROMError(
             f"Cannot load {path}: its architecture is not one that can be built by name. "
-            "Call load_packed(path, model=YourNetwork())."
+            "In Python, call load_packed(path, model=YourNetwork()), and go on from there."
         )
     remedy = container.GET_IT_AGAIN if model is None else "Pass the network that it was saved from"
     with container.reported(path, remedy):

@@ -17,7 +17,13 @@ from lightning_prom.cost import estimate_cost
 from lightning_prom.errors import PROMError
 from lightning_prom.export.calibration.agreement import Agreement, Run, judge
 from lightning_prom.export.calibration.inputs import Inputs, draw
-from lightning_prom.export.calibration.scales import affordable, candidates
+from lightning_prom.export.calibration.probes import (
+    is_classifier,
+    missing_classes,
+    plausible_range,
+    probes,
+)
+from lightning_prom.export.calibration.scales import affordable, candidates, peak_meter
 from lightning_prom.export.checking import refuse_divergence, refuse_untrained
 from lightning_prom.export.metadata import (
     check_labels,
@@ -66,7 +72,7 @@ def save_packed(
         model: A converted or loaded network, on any device. It is left as it is.
         path: The file to write.
         calibrate: Fixes the scales, which is faster, from inputs like those that the model will
-            see: a folder of photos, a tensor or an array of prepared inputs, or a loader.
+            see: a folder or a list of photos, a tensor or an array of prepared inputs, or a loader.
         labels: The name of each output.
         activation: What turns the outputs into probabilities: "softmax", "sigmoid" or "none".
         image_size: The side of the network's input, or (height, width).
@@ -135,18 +141,28 @@ def calibrated(
         )
     steps = read_network(file, "the model").steps.unfixed()
     description = Description.from_dict(file.metadata).without_accuracy()
-    inputs = draw(source, description, partial(affordable, steps))
-    description = replace(description, input_shape=inputs[0].read().shape)
-    backend = Backend(None, 1)
+    measure, backend = peak_meter(steps), Backend(None, 1)
+    inputs = draw(source, description, partial(affordable, steps), measure)
+    description = replace(description, input_shape=(shape := inputs[0].read().shape))
+    own, peaks = Runner(steps, backend), [input.peaks for input in inputs]
+    missing = missing_classes((own(input.read()[None]) for input in inputs), description)
 
-    def judged(fixed: Steps) -> tuple[container.PackedFile, Agreement]:
+    def judged(fixed: Steps, missing: Sequence[str] = ()) -> tuple[container.PackedFile, Agreement]:
         metadata = file.metadata | {"program": write_steps(fixed)}
         made = container.parse(redescribed(file._replace(metadata=metadata), description))
         stored = read_network(made, "the model").steps
         run = runner_for(made) if runner_for else Runner(stored, backend)
-        return made, judge(Runner(steps, backend), run, inputs, description)
+        return made, judge(own, run, inputs, description, missing)
 
-    clipped, whole = candidates(steps, inputs)
+    if missing:
+        low, high = plausible_range((input.read() for input in inputs), description)
+        try:
+            wider = candidates(steps, [*peaks, *map(measure, probes(shape, low, high))])[1]
+            return judged(wider, missing)
+        except PROMError:
+            if is_classifier(description):  # another network's outputs may be no classes at all
+                raise
+    clipped, whole = candidates(steps, peaks)
     with contextlib.suppress(PROMError):  # the whole range may pass, or else gives the refusal
         if description.activation == "softmax" and (found := judged(clipped))[1].harms_no_input:
             return found
