@@ -58,9 +58,7 @@ def trained(file: Path, folder: Path, limit: int | None) -> bool:
     data = ImageFolderDataModule(folder)
     if description.preprocessing is None:
         raise SystemExit(f"The model {NO_PREPROCESSING}")
-    data.preprocessing = description.preprocessing
-    if description.classes:
-        data.follow(description.classes, description.labels or description.classes)
+    data.follow(description)
     data.setup("validate")
     everything = data.val_dataloader().dataset
     chosen = torch.randperm(len(everything), generator=torch.manual_seed(0))[:limit].tolist()
