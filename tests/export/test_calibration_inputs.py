@@ -9,7 +9,10 @@ from PIL import Image
 from torch import nn
 
 from lightning_prom import PROMError, export_onnx, load_packed, save_packed
+from lightning_prom.export.calibration.agreement import judge
+from lightning_prom.export.calibration.inputs import Input
 from lightning_prom.export.ops import TABLE
+from lightning_prom.models.description import Description
 from lightning_prom.runtime import container, ops
 from tests.export.engine.support import ready, small_network
 from tests.export.test_calibration import RAW, by_brightness, outputs
@@ -103,3 +106,19 @@ def test_onnx_from_a_file_with_fixed_scales_is_compared_with_it(prom, monkeypatc
 def test_labels_may_be_an_array_as_scikit_learn_has_them():
     path = save_packed(small_network(), "m", labels=np.array([*"abcdefg"]))
     assert container.read(path).metadata["labels"] == [*"abcdefg"]
+
+
+@pytest.mark.parametrize("export", [save_packed, export_onnx])
+def test_a_logit_that_stays_near_zero_is_no_reason_to_refuse(export):
+    network, images = small_network(), 1 + torch.rand(30, 3, 12, 12) / 10
+    network[-1].bias[0] -= network(images)[:, 0].mean()
+    path = export(network, "m.onnx" if export is export_onnx else "m", calibrate=images)
+    np.testing.assert_allclose(outputs(path, images.numpy()), network(images), atol=0.02)
+
+
+def test_a_score_beside_large_coordinates_is_judged_by_its_own_size():
+    generator = np.random.default_rng(0)
+    rows = generator.random((30, 1, 1, 5), np.float32) * [400, 400, 400, 400, 1]
+    inputs = [Input(0, row.view, {}) for row in rows]
+    with pytest.raises(PROMError, match="at index 4"):
+        judge(lambda x: x[0, 0], lambda x: x[0, 0] + 7, inputs, Description(), [])

@@ -142,6 +142,7 @@ def _parser() -> Parser:
     add("--path-column", metavar="NAME", help="the table's column of photos")
     add("--label-column", nargs="+", metavar="NAME", help="its column of labels, or one a class")
     add("--split-column", metavar="NAME", help="its column of train, val and test, or none")
+    add("--label-separator", metavar="TEXT", help="between the labels in one cell")
     add("--val-fraction", type=float, help="1 takes every image")
     add("--seed", type=int, help="as data.seed in the fit, if the model records no split")
 

@@ -67,8 +67,7 @@ def judge(
 
 def judge_translation(own: Run, fixed: Run, translated: Run, images: Iterable[np.ndarray]) -> None:
     """Raises PROMError if `translated` is much further from `own` than its source `fixed` is."""
-    # Generated pictures hardly move a classifier, so some of its logits stay near zero.
-    errors, allowed = _Errors(splits_flat=False), _Errors(splits_flat=False)
+    errors, allowed = _Errors(), _Errors()
     for image in images:
         errors.add(wanted := own(image[None]), translated(image[None]))
         allowed.add(wanted, fixed(image[None]))
@@ -124,23 +123,27 @@ def _worst_class(
 class _Errors:
     """For each number of each output, sums over the inputs."""
 
-    def __init__(self, splits_flat: bool = True) -> None:
-        self._splits_flat = splits_flat
+    def __init__(self) -> None:
         self._sums: dict[str, np.ndarray] = {}
 
     def add(self, wanted: Tree, found: Tree) -> None:
         for (name, ours), theirs in zip(with_paths(wanted), leaves(found), strict=True):
             ours = ours.astype(np.float64)
-            terms = np.stack([(theirs - ours) ** 2, ours**2, ours != 0, np.ones_like(ours)])
+            terms = np.stack([(theirs - ours) ** 2, ours, ours**2, ours != 0, np.ones_like(ours)])
             self._sums[name] = self._sums.get(name, 0) + terms
 
     def by_part(self) -> Iterator[tuple[str, int, np.ndarray]]:
         """For each axis of each output, the error at each index as a share of the size there."""
         for name, sums in self._sums.items():
-            is_whole = sums.ndim == 3 and not self._splits_flat
-            for axis, length in enumerate(sums.shape[1 : 2 if is_whole else None]):
-                slices = np.moveaxis(sums, axis + 1, 1).reshape(4, length, -1)
-                error, size, active, count = slices.sum(2)
+            for axis, length in enumerate(sums.shape[1:]):
+                slices = np.moveaxis(sums, axis + 1, 1).reshape(len(sums), length, -1)
+                error, total, size, active, count = slices.sum(2)
+                if sums.ndim == 3:
+                    # A logit may lie near zero by chance. It still varies as much as the others,
+                    # whereas a score beside large coordinates does not.
+                    spread = np.sqrt((size - total**2 / count).clip(min=0))
+                    is_alike = spread + 1e-6 * np.sqrt(size.max()) >= 0.1 * np.median(spread)
+                    size = np.maximum(size, is_alike * np.median(size))
                 is_measurable = active >= 0.1 * count  # behind a ReLU, a channel may seldom fire
                 yield name, axis, np.sqrt(error / size.clip(min=1e-30)) * is_measurable
 
