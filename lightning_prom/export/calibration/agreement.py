@@ -21,7 +21,6 @@ _FEWEST_LOST = 3  # inputs, since rounding may tip one or two
 _LOST_OF_A_CLASS, _LOST_OF_ALL = 0.25, 0.1
 _LARGEST_ERROR = 0.15  # of the size of a part of an output
 _MARGIN = 4  # times as far as noise of one int8 step in the input moves that part
-_FURTHEST = 4  # times the median distance. Rounding alone moves all inputs about as far
 _REMEDY = (
     "Nothing was written. Export it without fixed scales, or if a few of the inputs have far "
     "larger values than the model will ever see, leave those out."
@@ -31,15 +30,9 @@ _REMEDY = (
 class Agreement(NamedTuple):
     inputs: int
     distance: float  # of the median input's outputs, as a share of their size
-    worst_distance: float  # of any input's
     same_class: float | None  # a share of the inputs, or None if the network is no classifier
     worst_class: float | None  # that share among the clear inputs of the class where it is least
     missing: Sequence[str]  # the classes that no input has
-
-    @property
-    def harms_no_input(self) -> bool:
-        """Every clear input keeps its class, and none moves much further than the others."""
-        return self.worst_class == 1 and self.worst_distance <= _FURTHEST * self.distance
 
 
 def judge(
@@ -61,8 +54,7 @@ def judge(
         _refuse_lost_outputs(errors, own, inputs, remedy)
     same = float(np.mean([decision.is_same for decision in logits])) if logits else None
     worst = _worst_class(logits, description.labels, remedy) if logits else None
-    median, furthest = float(np.median(distances)), float(max(distances))
-    return Agreement(len(inputs), median, furthest, same, worst, missing)
+    return Agreement(len(inputs), float(np.median(distances)), same, worst, missing)
 
 
 def judge_translation(own: Run, fixed: Run, translated: Run, images: Iterable[np.ndarray]) -> None:

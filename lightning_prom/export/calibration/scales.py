@@ -1,8 +1,7 @@
 """Measures the largest magnitude that each input gives each value, and fixes the scales from those.
 
-The whole range is always safe. Clipping the tenth of the inputs with the largest peaks makes the
-steps finer, but a signal that few inputs show may be all that tells their class apart. So clipped
-scales are only a candidate, which has to prove harmless.
+Each value gets its whole range. Clipping rare peaks would make the steps finer, but a signal that
+few inputs show may be all that tells their class apart.
 """
 
 import heapq
@@ -22,7 +21,6 @@ from lightning_prom.runtime.steps import IMAGE, PEAK_RANGE, Steps
 
 _WORK = 3 * 10**11  # multiply-adds over all inputs, which take a few seconds
 _USUAL_INPUTS = 400  # even for a network that takes longer
-_QUANTILE = 0.9  # of the inputs' peaks; the median clips too much
 
 
 def affordable(steps: Steps, shape: Shape) -> int:
@@ -36,24 +34,17 @@ def peak_meter(steps: Steps) -> Callable[[np.ndarray], Peaks]:
     return Program(dict(_with_branches(steps)), [IMAGE], [], Backend(None, 1)).peaks
 
 
-def candidates(steps: Steps, found: Sequence[Peaks]) -> tuple[Steps, Steps]:
-    """The steps with clipped scales, and with scales for each value's whole range."""
-
-    def fixed(value: Hashable, quantile: float = 1) -> float:
-        peaks = [each[value] for each in found]
+def with_scales(steps: Steps, found: Sequence[Peaks]) -> Steps:
+    def largest(*values: Hashable) -> float:
+        peaks = [each[value] for each in found for value in values]
         if not np.isfinite(peaks).all():
             raise PROMError("The network gives a NaN or an infinity, so its training diverged.")
-        peak = max(np.quantile(peaks, quantile), max(peaks) / 2)
-        return float(f"{np.clip(peak, *PEAK_RANGE):.5g}")
+        return float(f"{np.clip(max(peaks), *PEAK_RANGE):.5g}")
 
-    whole = {value: fixed(value) for value in (IMAGE, *steps.operations)}
-    branched = (value for value in whole if ("branch", value) in found[0])
-    branches = {value: max(fixed(("branch", value)), fixed(("sum", value))) for value in branched}
-    # Only the inputs of layers were trained to be rounded.
-    trained = {op.input for op in steps.operations.values() if op.rounds} - {IMAGE}
-    clipped = whole | {value: fixed(value, _QUANTILE) for value in trained}
-    steps = replace(steps, branch_peaks=branches)
-    return replace(steps, peaks=clipped), replace(steps, peaks=whole)
+    peaks = {value: largest(value) for value in (IMAGE, *steps.operations)}
+    branched = (value for value in peaks if ("branch", value) in found[0])
+    branches = {value: largest(("branch", value), ("sum", value)) for value in branched}
+    return replace(steps, peaks=peaks, branch_peaks=branches)
 
 
 def probes_within(steps: Steps, shape: Shape) -> list[np.ndarray]:

@@ -1,6 +1,5 @@
 """From a network to a packed file."""
 
-import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from functools import partial
@@ -16,14 +15,14 @@ from lightning_prom.conversion.tracing import refuse_bypass
 from lightning_prom.cost import estimate_cost
 from lightning_prom.errors import PROMError
 from lightning_prom.export.calibration.agreement import Agreement, Run, judge
-from lightning_prom.export.calibration.inputs import Inputs, draw
+from lightning_prom.export.calibration.inputs import Inputs, Peaks, draw
 from lightning_prom.export.calibration.probes import (
     is_classifier,
     missing_classes,
     plausible_range,
     probes,
 )
-from lightning_prom.export.calibration.scales import affordable, candidates, peak_meter
+from lightning_prom.export.calibration.scales import affordable, peak_meter, with_scales
 from lightning_prom.export.checking import refuse_divergence, refuse_untrained
 from lightning_prom.export.metadata import (
     check_labels,
@@ -147,8 +146,8 @@ def calibrated(
     own, peaks = Runner(steps, backend), [input.peaks for input in inputs]
     missing = missing_classes((own(input.read()[None]) for input in inputs), description)
 
-    def judged(fixed: Steps, missing: Sequence[str] = ()) -> tuple[container.PackedFile, Agreement]:
-        metadata = file.metadata | {"program": write_steps(fixed)}
+    def judged(peaks: list[Peaks], missing: list[str]) -> tuple[container.PackedFile, Agreement]:
+        metadata = file.metadata | {"program": write_steps(with_scales(steps, peaks))}
         made = container.parse(redescribed(file._replace(metadata=metadata), description))
         stored = read_network(made, "the model").steps
         run = runner_for(made) if runner_for else Runner(stored, backend)
@@ -157,16 +156,11 @@ def calibrated(
     if missing:
         low, high = plausible_range((input.read() for input in inputs), description)
         try:
-            wider = candidates(steps, [*peaks, *map(measure, probes(shape, low, high))])[1]
-            return judged(wider, missing)
+            return judged([*peaks, *map(measure, probes(shape, low, high))], missing)
         except PROMError:
             if is_classifier(description):  # another network's outputs may be no classes at all
                 raise
-    clipped, whole = candidates(steps, peaks)
-    with contextlib.suppress(PROMError):  # the whole range may pass, or else gives the refusal
-        if description.activation == "softmax" and (found := judged(clipped))[1].harms_no_input:
-            return found
-    return judged(whole)
+    return judged(peaks, [])
 
 
 def redescribed(file: container.PackedFile, description: Description) -> bytes:
