@@ -147,7 +147,6 @@ class ImageFolderDataModule(LightningDataModule):
         self.channels = channels
         self.splits = Splits(self.root, columns, val_fraction, seed)
         self._own_labels = readable_labels(self.splits.layout.folder, self.splits.classes)
-        self._assigned: Preprocessing | None = None
         self._prefers_grey = False
         self._reported: set[str] = set()
         self._stats: dict[Split, PictureStats] = {}
@@ -157,19 +156,12 @@ class ImageFolderDataModule(LightningDataModule):
 
     @property
     def preprocessing(self) -> Preprocessing:
-        """One that is assigned takes the place of the network's and of the arguments."""
-        if self._assigned:
-            result = self._assigned
-        elif self._known and self._is_binding:
+        if self._known and self._is_binding:
             result = self._framing.over(self._known)
         else:
             split: Split = "train" if self.splits.samples("train") else "val"
             result = self._framing.fitted(self._known, self._stats_of(split))
         return with_channels(result, self.channels or (1 if self._prefers_grey else None))
-
-    @preprocessing.setter
-    def preprocessing(self, preprocessing: Preprocessing) -> None:
-        self._assigned = preprocessing
 
     @property
     def num_classes(self) -> int:
