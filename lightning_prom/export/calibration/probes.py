@@ -57,4 +57,4 @@ def missing_classes(results: Iterable[Tree], description: Description) -> list[s
             is_chosen = scores == scores.max(1, keepdims=True)
         found |= is_chosen.reshape(scores.shape[1], -1).any(1)
     labels = description.labels
-    return [labels[n] if labels else str(n) for n in np.flatnonzero(~np.asarray(found))]
+    return [labels[n] if labels else str(n) for n in np.flatnonzero(~np.asarray(found)).tolist()]
