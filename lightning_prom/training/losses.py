@@ -68,7 +68,9 @@ class ClassShares:
             seen = F.pad(rows, (0, 1), value=1).sum(0)
             self._epoch = seen if self._epoch is None else self._epoch + seen
             if self.counts is None:
-                return _shares(self._epoch)
+                # A class that has yet to come may be rare. Taken for an average one, it would be
+                # pushed down so hard that its few images could not bring it back.
+                return _shares(self._epoch.clamp(min=1))
         if self._shares is not None:
             self._shares = self._shares.to(targets.device)
         return self._shares

@@ -104,6 +104,13 @@ def test_a_class_is_no_less_likely_for_being_rare_in_any_data_set(data):
     assert network.logits.detach().softmax(0) == pytest.approx([1 / 3] * 3, abs=0.04)
 
 
+def test_a_rare_class_is_not_unlearned_before_its_first_image_comes():
+    labels = torch.tensor([0] * 499 + [1])
+    data, network = DataLoader(TensorDataset(torch.zeros(500, 3, 8, 8), labels), 50), Blind()
+    trainer(max_epochs=1).fit(ImageClassifier(network, optimizer="sgd", lr=1), data)
+    assert network.logits.detach().softmax(0)[1] > 0.25
+
+
 @pytest.mark.filterwarnings("ignore:Be aware that when using `ckpt_path`")
 def test_a_resumed_run_goes_on_with_the_counted_shares():
     whole, resumed, data = Blind(), Blind(), DataLoader(RARE_SET, 16)
