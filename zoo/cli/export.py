@@ -129,7 +129,7 @@ def _parser() -> Parser:
     add("--name", help="starts the C functions' names, as in NAME_run (default model)")
     add("--calibrate", metavar="PHOTOS", help="fix the scales from this folder, which runs faster")
     add("--data", help="record the packed model's accuracy on this folder or table")
-    add("--dataset", help="the training data's name, in place of its folder's")
+    add("--dataset", help="a name for the training data, to record in the file")
     add("--license", help="terms to add to those that the weights carry")
     add("--force", action="store_true", help="replace the output if it exists")
 

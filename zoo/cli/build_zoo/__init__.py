@@ -65,7 +65,7 @@ def _parser() -> Parser:
     add("--publish", metavar="OWNER", help="publish to OWNER/VARIANT on the Hub")
     purpose = "only write the repos of what is built there (default preview)"
     add("--dry-run", nargs="?", const="preview", metavar="FOLDER", help=purpose)
-    add("--dataset", help="the training data's name, in place of its folder's")
+    add("--dataset", help="a name for the training data, to record in the files")
     add("--license", help="terms to add to those that the weights carry")
     add("--force", action="store_true", help="replace a repo or card that prom did not write")
     add_visibility(parser)

@@ -24,7 +24,7 @@ test_photos:
 # - As `weights` or `teacher`, VARIANT is the result of a variant further up, VARIANT/run-1 is that
 #   of its first run, and VARIANT:distilled is the bundled set.
 # The bundled sets had one CPU core, or an H100 where a run is marked GPU. On a CPU, such a run
-# is too short, and can end below where it began, so leave it out.
+# is too short to gain anything, so leave it out.
 variants:
   prom-mobilenetv2-1.5:
     - {teacher: timm/mobilenetv2_100.ra_in1k, minutes: 55}
