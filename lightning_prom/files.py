@@ -169,3 +169,12 @@ def read_text(path: PathLike) -> str:
 def read_lines(path: PathLike) -> list[str]:
     """The lines that are not blank, without the spaces around them."""
     return [line.strip() for line in read_text(path).splitlines() if line.strip()]
+
+
+def megabytes(size: float) -> str:
+    """A number of bytes as text, which never rounds a small one to nothing.
+
+    >>> megabytes(3_572_331), megabytes(2_326)
+    ('3.57 MB', '0.0023 MB')
+    """
+    return f"{size / 1e6:{'.2f' if size >= 100_000 else '.2g'}} MB"

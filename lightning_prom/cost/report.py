@@ -10,6 +10,7 @@ from torch import Tensor
 
 from lightning_prom.cost.formats import FORMATS, INT32_ADD_FJ, UNIFORM_FORMATS
 from lightning_prom.errors import PROMError, listing, suggest
+from lightning_prom.files import megabytes
 
 _TOTALS = ("additions", "multiplications", "size_bytes", "energy_uj_45nm", "energy_uj_7nm")
 _NODES = (45, 7)
@@ -166,7 +167,7 @@ class CostReport:
 
     def __str__(self) -> str:
         return (
-            f"{self.size_mb:.2f} MB; an estimated {self.energy_uj_45nm:.3g} µJ at 45 nm and "
+            f"{megabytes(self.size_bytes)}; an estimated {self.energy_uj_45nm:.3g} µJ at 45 nm and "
             f"{self.energy_uj_7nm:.3g} µJ at 7 nm per {'×'.join(map(str, self.input_size))} input"
         ) + (f", without {listing(self.uncounted)}" if self.uncounted else "")
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from lightning_prom import save_packed
 from lightning_prom.errors import PROMError
+from lightning_prom.files import megabytes
 from lightning_prom.training.data.digits import write_digits
 from zoo.cli import runs
 from zoo.cli.accuracy import validate
@@ -40,6 +41,6 @@ def _demonstrate(folder: Path, fit_options: Sequence[str]) -> None:
         )
         print_cost(price(str(packed)))
         print()
-        say(f"Packed file: {packed} ({packed.stat().st_size / 1e6:.2f} MB)")
+        say(f"Packed file: {packed} ({megabytes(packed.stat().st_size)})")
     elif runs.is_first_process():
         raise PROMError("The run left no checkpoint to pack. Leave out the option that stops it.")

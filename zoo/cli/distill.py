@@ -87,7 +87,7 @@ def read_options(arguments: Sequence[str]) -> argparse.Namespace:
     purpose = "run although the photos lack some classes, which the student forgets"
     add("--only-covered-classes", action=argparse.BooleanOptionalAction, help=purpose)
     add("--lr-factor", type=float, metavar="X", help="scale the learning rates (default 1)")
-    add("--dataset", metavar="NAME", help="the photos' name, in place of their folder's")
+    add("--dataset", metavar="NAME", help="a name for the photos, to record in the file")
     add("--license", help="terms to add to those of the teacher and the starting weights")
     add("--device", metavar="NAME", help="cpu, cuda, cuda:N or mps; by default the fastest")
     add("--precision", choices=("32", "bf16-mixed"), help="bf16-mixed where it is fast, or 32")

@@ -15,7 +15,7 @@ from lightning_prom.export.metadata import for_export
 from lightning_prom.export.onnx import dynamic_onnx, static_onnx, static_session, translated
 from lightning_prom.export.packing import calibrated, pack, redescribed
 from lightning_prom.export.packing.fixed_scales import refuse_other_inputs
-from lightning_prom.files import read_lines, write_atomically, write_folder
+from lightning_prom.files import megabytes, read_lines, write_atomically, write_folder
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import describe
 from lightning_prom.runtime import container
@@ -64,7 +64,7 @@ def run(arguments: Sequence[str]) -> None:
         if file.metadata["program"] is None:
             say("This network does not run wholly in C, so the file needs PyTorch.")
     write_atomically(path, content, replace=options.force)
-    say(f"Wrote {path} ({len(content) / 1e6:.2f} MB).")
+    say(f"Wrote {path} ({megabytes(len(content))}).")
 
 
 def _finished(

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from lightning_prom.errors import listing
-from lightning_prom.files import PathLike, sha256_of
+from lightning_prom.files import PathLike, megabytes, sha256_of
 from lightning_prom.models.description import Description
 from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.runtime import container
@@ -48,7 +48,7 @@ def run(arguments: Sequence[str]) -> None:
         shown = replace(description, split=description.for_shipping().split)
         print(json.dumps(file | cost._asdict() | shown.to_dict(), indent=2))
         return
-    place = f"{path} ({file_bytes / 1e6:.2f} MB)" if file_bytes else None
+    place = f"{path} ({megabytes(file_bytes)})" if file_bytes else None
     rows = {"Name": name, "File": place, "Scales": "fixed" if is_fixed else None}
     rows |= _rows(description, cost)
     for title, text in rows.items():
@@ -95,7 +95,7 @@ def _rows(description: Description, cost: _Cost) -> dict[str, str | None]:
         "Distilled from": description.teacher,
         "Accuracy": accuracy_in_words(description) or unknown,
         "Licence": description.license or unknown,
-        "Size": f"{cost.size_mb:.2f} MB by the paper's rule",
+        "Size": f"{megabytes(cost.size_bytes)} by the paper's rule",
         "Energy": f"{cost.energy_uj_45nm:.2f} µJ at 45 nm and {cost.energy_uj_7nm:.2f} µJ at 7 nm, "
         f"estimated for one image of {size or '3 × 224 × 224'}",
     }
