@@ -95,7 +95,7 @@ def _rows(description: Description, cost: _Cost) -> dict[str, str | None]:
         "Distilled from": description.teacher,
         "Accuracy": accuracy_in_words(description) or unknown,
         "Licence": description.license or unknown,
-        "Size": f"{megabytes(cost.size_bytes)} by the paper's rule",
+        "Size": f"{megabytes(cost.size_mb * 1e6)} by the paper's rule",
         "Energy": f"{cost.energy_uj_45nm:.2f} µJ at 45 nm and {cost.energy_uj_7nm:.2f} µJ at 7 nm, "
         f"estimated for one image of {size or '3 × 224 × 224'}",
     }

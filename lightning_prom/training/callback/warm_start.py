@@ -35,7 +35,7 @@ class WarmStarter:
         lines = [
             f"{type(network).__name__} "
             + ("was trained as a ternary network" if is_trained(network) else "looks untrained")
-            + ", so it gets no warm start. To force one, pass warm_start=True"
+            + ", so its weights stay as they are. To refit them, pass warm_start=True"
             for network in networks
             if _any_ternary(network.modules()) and not self._due(network)
         ]

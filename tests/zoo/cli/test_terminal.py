@@ -8,7 +8,8 @@ from zoo.cli import main
 
 def test_output_in_an_encoding_without_the_characters_is_printed(monkeypatch, photos):
     facts = {"image_size": 9, "mean": [0] * 3, "std": [1] * 3, "activation": "softmax"}
-    path = save_packed(small_network(), "m", labels=[f"é猫{n}" for n in range(7)], **facts)
+    labels = [f"é猫{n}" for n in range(7)]
+    path = save_packed(small_network(), "m", labels=labels, squash=False, **facts)
     for format in ("text", "csv"):
         monkeypatch.setattr(sys, "stdout", output := io.TextIOWrapper(io.BytesIO(), "cp1252"))
         assert main(["predict", str(path), str(photos / "val/red"), "--format", format]) == 0
