@@ -35,7 +35,8 @@ class WarmStarter:
         lines = [
             f"{type(network).__name__} "
             + ("was trained as a ternary network" if is_trained(network) else "looks untrained")
-            + ", so its weights stay as they are. To refit them, pass warm_start=True"
+            + ", so it starts from its present weights. To fit them to the rounding first, "
+            "pass warm_start=True"
             for network in networks
             if _any_ternary(network.modules()) and not self._due(network)
         ]
