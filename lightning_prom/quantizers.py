@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_prom.runtime.trits import TERMS_OF_RULE, largest_code
+
 EPSILON = 1e-5
 """The floor under every mean or maximum, so that an all-zero row or image divides safely."""
 
@@ -37,12 +39,23 @@ def int8(values: Tensor) -> tuple[Tensor, Tensor]:
     >>> int8(torch.tensor([[2.54, -1.0, 0.005]]))
     (tensor([[127., -50.,   0.]]), tensor([[0.0200]]))
     """
+    return absmax(values, 127)
+
+
+def absmax(values: Tensor, largest: int) -> tuple[Tensor, Tensor]:
+    """The same with codes up to ±`largest`. Up to ±4 or ±13, they are sums of ternary terms.
+
+    Nothing is clipped, so each weight stays within half a step of its latent one.
+
+    >>> absmax(torch.tensor([[2.0, -0.9, 0.2]]), 4)
+    (tensor([[ 4., -2.,  0.]]), tensor([[0.5000]]))
+    """
     values = _widened(values)
     dims = tuple(range(1, values.ndim))
     # Two reductions read less memory than abs() and one reduction.
     peak = torch.maximum(values.amax(dims, keepdim=True), -values.amin(dims, keepdim=True))
     peak = peak.clamp_(min=EPSILON)
-    return (values * (torch.full_like(peak, 127) / peak)).round_(), peak / 127
+    return (values * (torch.full_like(peak, largest) / peak)).round_(), peak / largest
 
 
 class Rule(str, Enum):
@@ -51,17 +64,29 @@ class Rule(str, Enum):
     INT8 = "int8"
     TERNARY = "ternary"
     TERNARY_PER_TENSOR = "ternary-per-tensor"
+    TWO_TERMS = "ternary-2-terms"
+    THREE_TERMS = "ternary-3-terms"
 
     def __str__(self) -> str:
         return self.value
 
     @property
     def is_ternary(self) -> bool:
+        """Whether its weights need no multiplication, with any number of terms."""
         return self is not Rule.INT8
 
+    @property
+    def terms(self) -> int:
+        """A ternary code is t0 + 3·t1 + 9·t2, cut off after so many terms."""
+        return TERMS_OF_RULE.get(self.value, 1)
+
+    @property
+    def largest_code(self) -> int:
+        return largest_code(self.terms) if self.is_ternary else 127
+
     def quantize(self, weight: Tensor) -> tuple[Tensor, Tensor]:
-        if self is Rule.INT8:
-            return int8(weight)
+        if self.largest_code > 1:
+            return absmax(weight, self.largest_code)
         return ternary(weight, per_channel=self is Rule.TERNARY)
 
 

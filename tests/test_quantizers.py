@@ -22,6 +22,8 @@ def reference(values, rule):
         Rule.INT8: lambda row: max(np.abs(row).max(), 1e-5) / 127,
         Rule.TERNARY: lambda row: max(np.abs(row).mean(), 1e-5),
         Rule.TERNARY_PER_TENSOR: lambda _: max(np.abs(rows).mean(), 1e-5),
+        Rule.TWO_TERMS: lambda row: max(np.abs(row).max(), 1e-5) / 4,
+        Rule.THREE_TERMS: lambda row: max(np.abs(row).max(), 1e-5) / 13,
     }[rule]
     scales = np.array([[statistic(row)] for row in rows])
     return rows / scales, scales
@@ -47,7 +49,7 @@ def test_int8_by_hand():
 def test_rules_agree_with_float64(values, rule):
     codes, scale = rule.quantize(torch.from_numpy(values))
     exact, scales = reference(values, rule)
-    limit = 1 if rule.is_ternary else 127
+    limit = {Rule.INT8: 127, Rule.TWO_TERMS: 4, Rule.THREE_TERMS: 13}.get(rule, 1)
     clear_of_a_tie = np.abs(np.abs(exact) % 1 - 0.5) > 1e-4
     expected = np.clip(np.round(exact), -limit, limit)
     assert (codes.flatten(1).numpy() == expected)[clear_of_a_tie].all()

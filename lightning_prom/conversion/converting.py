@@ -36,6 +36,7 @@ Model = TypeVar("Model", bound=nn.Module)
 
 _LAYERS = (nn.Conv2d, nn.Linear)
 _FRESH_SLOPE = 0.25
+_RULE_OF_TERMS = {2: Rule.TWO_TERMS, 3: Rule.THREE_TERMS}
 _HARMLESS_OVERRIDES = {"__init__", "reset_parameters", "extra_repr"}
 
 
@@ -125,9 +126,11 @@ def scheme_of(model: nn.Module) -> Scheme | None:
     ternary = {n: m for n, m in modules.items() if isinstance(m, QuantLayer) and m.rule.is_ternary}
     prelu = any(isinstance(module, PReLU) for module in modules.values())
     convertible = (nn.Conv2d, nn.Linear, *(RELUS if prelu else ()))
+    terms = {name: layer.rule.terms for name, layer in ternary.items()}
     return Scheme(
         prelu=prelu,
-        per_channel=all(layer.rule is Rule.TERNARY for layer in ternary.values()),
+        terms=terms if len({*terms.values()}) > 1 else max(terms.values(), default=1),
+        per_channel=all(layer.rule is not Rule.TERNARY_PER_TENSOR for layer in ternary.values()),
         ternary_grouped=any(
             isinstance(layer, nn.Conv2d) and layer.kernel_size != (1, 1)
             for layer in ternary.values()
@@ -204,6 +207,10 @@ def _from_the_top(model: nn.Module, scheme: Scheme) -> Scheme:
     if not hasattr(model, "training_step"):
         return scheme
     fields: dict[str, Any] = {k: spelled_out(model, globs) for k, globs in scheme.globs().items()}
+    if isinstance(terms := scheme.terms, dict):
+        fields["terms"] = {
+            full: n for own, n in terms.items() for full in spelled_out(model, [own])
+        }
     return replace(scheme, **fields)
 
 
@@ -222,7 +229,19 @@ def _choose_rules(
             rules[module] = ternary if wanted else Rule.INT8
         elif isinstance(module, nn.Linear):
             rules[module] = ternary if module in named else Rule.INT8
-    return rules
+    terms = _terms_of(model, {m for m, rule in rules.items() if rule.is_ternary}, scheme)
+    return rules | {layer: _RULE_OF_TERMS[n] for layer, n in terms.items() if n > 1}
+
+
+def _terms_of(model: nn.Module, ternary: set[nn.Module], scheme: Scheme) -> dict[nn.Module, int]:
+    if isinstance(scheme.terms, int):
+        return dict.fromkeys(ternary, scheme.terms)
+    terms: dict[nn.Module, int] = {}
+    for pattern, count in scheme.terms.items():
+        if not (named := matching(model, [pattern], "terms") & ternary):
+            raise PROMError(f"The terms pattern '{pattern}' matches no ternary layer. Check it.")
+        terms |= dict.fromkeys(named, count)
+    return terms
 
 
 def _refuse_changes(

@@ -53,11 +53,12 @@ def estimate_cost(model: nn.Module, input_size: Sequence[int] = PAPERS_INPUT) ->
         is_new = isinstance(weight, Tensor) and weight.shape == shape and weight not in stored
         if is_new and isinstance(weight, Tensor):
             stored.add(weight)
-        format, codes = float_format, None
+        format, codes, terms = float_format, None, 1
         if isinstance(module, QuantLayer) and ran_itself:
             format, codes = "ternary" if module.rule.is_ternary else "int8", partial(_codes, module)
+            terms = module.rule.terms
         weights, fan_in = shape.numel() if is_new else 0, counter.products[call] / outputs
-        layers.append(LayerCost(name, kind, format, weights, outputs, fan_in, codes))
+        layers.append(LayerCost(name, kind, format, weights, outputs, fan_in, codes, terms))
 
     # Attention computes with the weights of the layers inside it.
     inner = (m for call in counter.outputs if call.kind == "matmul" for m in call.module.modules())

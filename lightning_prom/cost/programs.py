@@ -57,6 +57,7 @@ def _layer_cost(layer: Layer, outputs: int, pixels: int) -> LayerCost:
         outputs,
         math.prod(shape[1:]),
         None if layer.is_float else partial(_codes, layer),
+        layer.weights.terms if is_ternary else 1,
     )
 
 

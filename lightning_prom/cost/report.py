@@ -11,6 +11,7 @@ from torch import Tensor
 from lightning_prom.cost.formats import FORMATS, INT32_ADD_FJ, UNIFORM_FORMATS
 from lightning_prom.errors import PROMError, listing, suggest
 from lightning_prom.files import megabytes
+from lightning_prom.runtime.trits import split_terms
 
 _TOTALS = ("additions", "multiplications", "size_bytes", "energy_uj_45nm", "energy_uj_7nm")
 _NODES = (45, 7)
@@ -27,6 +28,12 @@ class LayerCost:
     outputs: int
     fan_in: float  # the mean number of inputs of an output
     _codes: Callable[[], Tensor] | None = field(default=None, repr=False, compare=False)
+    terms: int = 1  # each is priced as one more ternary layer
+
+    @property
+    def full_format(self) -> str:
+        """The format, with the number of terms if there are several."""
+        return self.format if self.terms == 1 else f"{self.format}-{self.terms}-terms"
 
     @property
     def products(self) -> int:
@@ -35,7 +42,7 @@ class LayerCost:
 
     @property
     def additions(self) -> int:
-        return max(self.products - self.outputs, 0)
+        return self.terms * max(self.products - self.outputs, 0)
 
     @property
     def multiplications(self) -> int:
@@ -43,7 +50,7 @@ class LayerCost:
 
     @property
     def size_bytes(self) -> float:
-        return self.weights * FORMATS[self.format].bits / 8
+        return self.terms * self.weights * FORMATS[self.format].bits / 8
 
     @property
     def energy_uj_45nm(self) -> float:
@@ -69,23 +76,23 @@ class LayerCost:
         if self._signs is None:
             return sum(self.energy_split(node))
         used = self._signs[:, 0] + self._signs[:, 2]
-        positions = self.outputs // len(used)
+        positions = self.terms * self.outputs // len(used)
         additions = positions * int((used - 1).clamp(min=0).sum())
         return sum(self._price(additions, positions * int(used.sum()), node))
 
     @property
     def shares(self) -> tuple[float, ...] | None:
-        """The shares of negative, zero and positive codes; None for a float layer."""
+        """The shares of negative, zero and positive codes, in all terms; None for a float layer."""
         if self._signs is None:
             return None
         return tuple((self._signs.sum(0).double() / self._signs.sum()).tolist())
 
     @cached_property
     def _signs(self) -> Tensor | None:
-        """Counts per output channel. The only figure that reads weights, so it is lazy."""
+        """Counts per term and output channel. The only figure that reads weights, so it is lazy."""
         if self._codes is None:
             return None
-        codes = self._codes().flatten(1)
+        codes = torch.cat(split_terms(self._codes().flatten(1), self.terms))
         balance, used = codes.sign().sum(1).long().cpu(), codes.count_nonzero(1).cpu()
         counts = [(used - balance) // 2, codes.shape[1] - used, (used + balance) // 2]
         return torch.stack(counts, dim=1)
@@ -106,6 +113,10 @@ class CostReport:
     other_parameters: int  # biases, norms, slopes, and the weights of uncounted layers
     other_bits: int
     uncounted: tuple[str, ...]  # layers with weights whose operations are not in the totals
+
+    @property
+    def most_terms(self) -> int:
+        return max((layer.terms for layer in self.layers), default=1)
 
     @property
     def is_quantized(self) -> bool:
@@ -148,7 +159,7 @@ class CostReport:
         """The same network with every layer in float32, float16, int8, int4 or int2."""
         if format not in UNIFORM_FORMATS:
             raise PROMError(f"Cannot price '{format}'. {suggest(format, UNIFORM_FORMATS)}")
-        layers = tuple(replace(layer, format=format, _codes=None) for layer in self.layers)
+        layers = tuple(replace(layer, format=format, _codes=None, terms=1) for layer in self.layers)
         return replace(self, layers=layers, other_bits=max(FORMATS[format].bits, 16))
 
     def to_dict(self) -> dict[str, Any]:
@@ -160,7 +171,8 @@ class CostReport:
             "formats": {name: _figures(self.priced_as(name)) for name in UNIFORM_FORMATS},
             "uncounted": list(self.uncounted),
             "layers": [
-                {"name": layer.name, "kind": layer.kind, "format": layer.format, **_figures(layer)}
+                {"name": layer.name, "kind": layer.kind, "format": layer.full_format}
+                | _figures(layer)
                 for layer in self.layers
             ],
         }

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from operator import attrgetter
 from typing import Any
 
@@ -199,7 +199,7 @@ def write_metadata(module: nn.Module, state: Any, prefix: str = "", _: object = 
             record = {
                 "layer": first[0],
                 "outputs": head_size(network),
-                "scheme": asdict(scheme),
+                "scheme": scheme.to_dict(),
                 "description": describe(network).to_dict(),
                 "samples": [*map(sample_of, ends)],
             }

@@ -27,7 +27,7 @@ from lightning_prom.layers import (
 from lightning_prom.models.architectures import load_tensors
 from lightning_prom.models.latent import latent_weights, spread
 from lightning_prom.ptq.families import module_names
-from lightning_prom.ptq.solvers import lloyd_scale, nearest_codes
+from lightning_prom.ptq.solvers import clipping_scale, lloyd_scale, nearest_codes, with_peaks
 from lightning_prom.quantizers import Rule, int8, rounded
 
 _LINEAR_UNIT = 0.3  # which slows a last layer down, as its noise goes straight into the logits
@@ -58,6 +58,9 @@ class FoldedLayer(QuantLayer):
 
     def quantized_weight(self) -> tuple[Tensor, Tensor]:
         scale = self.unit * self.gain.detach().exp().view_as(self.unit)
+        if self.rule.terms > 1:
+            largest = self.rule.largest_code
+            return nearest_codes(with_peaks(self.weight.detach(), largest), largest), scale
         if self.rule.is_ternary:
             return nearest_codes(self.weight.detach()), scale
         return self.rule.quantize(self.weight.detach() * scale)
@@ -96,7 +99,7 @@ def fold(
 ) -> Folded:
     """The quick form of a converted network that holds float weights.
 
-    A ternary layer's unit is `finer` times smaller than the best one for plain rounding. The
+    A one-term layer's unit is `finer` times smaller than the best one for plain rounding. The
     `idle` blocks are left out, so they must pass their input on unchanged.
     """
     network = copy.deepcopy(student).eval()
@@ -199,7 +202,9 @@ def _moments(
 
 def _fold_layer(layer: Any, input_mean: Tensor, deviation: Tensor, finer: float) -> None:
     weight, bias = layer.weight.detach(), layer.bias
-    if layer.rule.is_ternary:
+    if layer.rule.terms > 1:
+        unit = clipping_scale(weight, layer.rule.largest_code)
+    elif layer.rule.is_ternary:
         unit = lloyd_scale(weight) / finer
     else:
         unit = weight.square().mean(tuple(range(1, weight.ndim)), keepdim=True).sqrt() + 1e-12

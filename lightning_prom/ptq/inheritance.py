@@ -96,7 +96,7 @@ def with_float_weights(network: nn.Module) -> nn.Module:
 
 @torch.no_grad()
 def set_nearest_codes(network: nn.Module) -> None:
-    """Give each ternary layer latent weights whose codes and scale come nearest to its weights."""
+    """Give each one-term layer latent weights whose codes and scale come nearest to its weights."""
     for _, layer in quantized_layers(network):
         if layer.rule is Rule.TERNARY:
             scale = lloyd_scale(layer.weight)
@@ -108,10 +108,13 @@ def set_nearest_codes(network: nn.Module) -> None:
 def copy_weights(source: nn.Module, target: nn.Module) -> Correspondence:
     """Fill the target in place, from a related network that holds float weights.
 
-    If the source is converted, the target is too, so that it can take the slopes.
+    If the source is converted, the target is too, so that it can take the slopes. It gets as many
+    terms as any layer of the source has.
     """
     if is_converted(source) and not is_converted(target):
-        convert(target, Scheme(prelu=any(isinstance(m, PReLU) for m in source.modules())))
+        prelu = any(isinstance(m, PReLU) for m in source.modules())
+        terms = max(layer.rule.terms for _, layer in quantized_layers(source))
+        convert(target, Scheme(prelu=prelu, terms=terms))
     old, new = outline_of(source), outline_of(target)
     blocks = [
         pair

@@ -2,7 +2,7 @@
 
 Weights are [outputs, inputs]. With the inputs' covariance H, an output whose weights are off by e
 is off by eᵀHe in the mean square. Both solvers minimize that. `admm` gets lower, and `gptq` is far
-quicker. Only `nearest_codes` knows which codes there are.
+quicker. Codes go up to ±`largest`, which is above 1 for several terms. Only `gptq` does those.
 """
 
 import torch
@@ -12,10 +12,38 @@ _BLOCK, _SWEEPS = 64, 2
 _HEADROOM = 0.92, 1.45  # moving errors elsewhere needs larger steps than plain rounding does
 _MOST_TRIES, _WEIGHTS_PER_SEARCH = 64, 800_000
 _ROUNDS, _FIRST_PULL, _LAST_PULL = 60, 0.03, 2
+_CLIPPINGS = [0.93**step for step in range(20)]  # the shares of the largest weight that are tried
 
 
-def nearest_codes(values: Tensor) -> Tensor:
-    return values.round().clamp_(-1, 1)
+def nearest_codes(values: Tensor, largest: int = 1) -> Tensor:
+    return values.round().clamp_(-largest, largest)
+
+
+def with_peaks(values: Tensor, largest: int) -> Tensor:
+    """With each output's largest value at ±`largest`, as `latent_weights` needs for several terms.
+
+    >>> with_peaks(torch.tensor([[1.0, -3.0], [0.0, 0.0]]), 4)
+    tensor([[ 1., -4.],
+            [ 0.,  0.]])
+    """
+    rows = values.flatten(1)
+    places = rows.abs().argmax(1, keepdim=True)
+    return rows.scatter(1, places, largest * rows.gather(1, places).sign()).view(values.shape)
+
+
+def clipping_scale(
+    weight: Tensor, largest: int, importance: Tensor | float = 1, dims: tuple[int, ...] = ()
+) -> Tensor:
+    """`lloyd_scale` for several terms, where its iteration would hardly move: this one searches."""
+    dims = dims or tuple(range(1, weight.ndim))
+    widest = (weight.abs().amax(dims, keepdim=True) / largest).clamp(min=1e-12)
+
+    def error(scale: Tensor) -> Tensor:
+        misses = nearest_codes(weight / scale, largest) * scale - weight
+        return (importance * misses.square()).sum(dims, keepdim=True)
+
+    errors = torch.stack([error(share * widest) for share in _CLIPPINGS])
+    return widest * widest.new_tensor(_CLIPPINGS)[errors.argmin(0)]
 
 
 def lloyd_scale(
@@ -39,17 +67,24 @@ def inner(one: Tensor, other: Tensor, covariance: Tensor) -> Tensor:
     return (one @ covariance * other).sum(-1).clamp(min=1e-20)
 
 
-def gptq(weight: Tensor, covariance: Tensor, per_channel: bool) -> tuple[Tensor, Tensor]:
+def gptq(
+    weight: Tensor, covariance: Tensor, per_channel: bool, largest: int = 1
+) -> tuple[Tensor, Tensor]:
     """Codes and scales, by GPTQ and then coordinate descent. All have a first axis of groups."""
     variance = covariance.diagonal(dim1=1, dim2=2)
     # The strongest inputs go first, while many others are left to make up for their errors.
     order = variance.mean(0).argsort(descending=True, stable=True)
     weight, covariance = weight.mT[:, order], covariance[:, order][:, :, order]
     dims = (1,) if per_channel else (0, 1, 2)
-    scale = lloyd_scale(weight, variance[:, order, None], dims)
+    if largest == 1:
+        scale, pinned = lloyd_scale(weight, variance[:, order, None], dims), None
+    else:  # each output's largest weight takes the largest code, and the others make up for that
+        scale = clipping_scale(weight, largest, variance[:, order, None], dims)
+        places = weight.abs().argmax(1, keepdim=True)
+        pinned = torch.zeros_like(weight).scatter(1, places, weight.gather(1, places).sign())
     codes = weight / scale
     for feedback in (_feedback_to_later(covariance), *[_feedback_to_all(covariance)] * _SWEEPS):
-        codes = _sweep(weight / scale, codes, feedback)
+        codes = _sweep(weight / scale, codes, feedback, largest, pinned)
         scale = _best_scale(codes, weight, covariance @ codes, dims, scale)
     return codes[:, order.argsort()].mT, scale.mT
 
@@ -76,21 +111,26 @@ def admm(weight: Tensor, covariance: Tensor) -> Tensor:
     return codes[likeness.argmax(0), torch.arange(len(weight))]
 
 
-def _sweep(ideal: Tensor, codes: Tensor, feedback: Tensor) -> Tensor:
+def _sweep(
+    ideal: Tensor, codes: Tensor, feedback: Tensor, largest: int, pinned: Tensor | None
+) -> Tensor:
     """Round input after input: code i is the nearest to ideal i + Σj feedback[i, j] × error j.
 
-    Here the weights are [groups, inputs, outputs], so that an input's are contiguous.
+    Here the weights are [groups, inputs, outputs], so that an input's are contiguous. Where
+    `pinned` is ±1, the code is ±`largest`.
     """
     codes = codes.clone()
     for start in range(0, ideal.shape[1], _BLOCK):
         # One large product per block leaves only small ones for the loop.
         block = slice(start, start + _BLOCK)
         aims = torch.baddbmm(ideal[:, block], feedback[:, block], ideal - codes)
+        if pinned is not None:
+            aims = torch.where(pinned[:, block] == 0, aims, pinned[:, block] * torch.inf)
         old, within = codes[:, block], feedback[:, block, block]
         changes = torch.zeros_like(old)
         rows = (tensor.split(1, dim=1) for tensor in (aims, within, old, changes))
         for aim, pull, code, change in zip(*rows, strict=True):
-            new = nearest_codes(torch.baddbmm(aim, pull, changes))
+            new = nearest_codes(torch.baddbmm(aim, pull, changes), largest)
             torch.sub(code, new, out=change)
             code.copy_(new)
     return codes

@@ -14,7 +14,8 @@ import numpy as np
 from lightning_prom.errors import PROMError, check_number
 from lightning_prom.files import PathLike
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+ONE_TERM_VERSION = 3  # of a file that needs nothing newer, so that earlier releases open it
 METADATA_KEY = "lightning_prom"  # the only key, since safetensors writes several in random order
 MAX_HEADER_BYTES = 16_000_000
 MAX_CLASSES = 200_000

@@ -158,7 +158,8 @@ def never_negative(ops: Mapping[Any, Kernel]) -> set[Hashable]:
 
 
 def _weights_in_c(layer: Layer) -> tuple[Weights, np.ndarray]:
-    if isinstance(layer.weights, Trits):
+    """Several terms run as one int8 layer, since the ternary kernels may add up in 16 bits."""
+    if isinstance(layer.weights, Trits) and layer.weights.terms == 1:
         return Weights.TERNARY, layer.weights.packed
     if layer.is_float:
         return Weights.FLOAT, np.ascontiguousarray(layer.weights, np.float32)

@@ -21,7 +21,7 @@ from lightning_prom.runtime.fields import REQUIRED, checked_real, checked_whole,
 from lightning_prom.runtime.op_types import OPS, Kernel, Layer, Layout, Op, Shape, shapes_of
 from lightning_prom.runtime.ops import MAX_BARE_CHANNELS, MAX_POOL_STRIDES, MAX_STEPS, MAX_WEIGHTS
 from lightning_prom.runtime.outputs import Tree, leaves, mapped
-from lightning_prom.runtime.trits import Trits
+from lightning_prom.runtime.trits import TERMS_OF_RULE, Trits
 
 MAX_DEPTH = 8  # of lists and dicts in the output
 PEAK_RANGE = 1e-5, 1e30  # of a fixed scale; the first is the floor under every image's own
@@ -159,7 +159,7 @@ def _tensor(file: PackedFile, name: str) -> np.ndarray | Trits | None:
     shape = tuple(checked_whole("a layer's size", n, 1, MAX_WEIGHTS) for n in layout["shape"])
     codes = file.array(name)
     if layout["rule"] != "int8":
-        return Trits(codes, shape)
+        return Trits(codes, shape, TERMS_OF_RULE.get(layout["rule"], 1))
     if codes.dtype != np.int8 or codes.shape != shape or codes.min() < -127:
         raise PROMError(f"the codes of '{layer}' are not {list(shape)} numbers from −127 to 127")
     return codes

@@ -1,7 +1,6 @@
 """What `ImageClassifier` adds to a checkpoint, so that the network can be rebuilt from it."""
 
 from collections.abc import Callable
-from dataclasses import asdict
 from typing import Any
 
 from torch import nn
@@ -19,7 +18,7 @@ CHECKPOINT_VERSION = 1
 
 def record(checkpoint: dict[str, Any], model: nn.Module, description: Description) -> None:
     """Names are stored as they are without torch.compile, which puts a wrapper in each."""
-    scheme = asdict(found) if (found := scheme_of(wholly_uncompiled(model))) else None
+    scheme = found.to_dict() if (found := scheme_of(wholly_uncompiled(model))) else None
     checkpoint[CHECKPOINT_KEY] = {
         "version": CHECKPOINT_VERSION,
         "scheme": scheme,

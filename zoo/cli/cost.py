@@ -57,7 +57,7 @@ def print_cost(model: Priced, layers: bool = False) -> None:
         header = ("Layer", "Kind", "Format", "Additions", "Multiplications", "Bytes", "µJ, 7 nm")
         rows = (
             (
-                *(layer.name, layer.kind, layer.format),
+                *(layer.name, layer.kind, layer.full_format),
                 *(f"{n:,.0f}" for n in (layer.additions, layer.multiplications, layer.size_bytes)),
                 f"{layer.energy_uj_7nm:.4f}",
             )

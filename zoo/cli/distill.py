@@ -72,6 +72,7 @@ def read_options(arguments: Sequence[str]) -> argparse.Namespace:
     add("--data", metavar="FOLDER", action="append", help="photos in any layout; may be repeated")
     add("--model", metavar="NAME", help="the student's architecture; by default the teacher's")
     add("--weights", metavar="SOURCE", help="start the student from these, not from the teacher")
+    add("--terms", type=int, choices=(1, 2, 3), help="of each ternary weight; the paper has 1")
     add("--teacher-model", metavar="NAME", help="the architecture, if --teacher is a state dict")
     add("--teacher-size", type=positive, metavar="N", help="its input's side, if it records none")
     add("--mean", type=float, nargs="+", metavar="X", help="likewise, of each channel, from 0 to 1")
@@ -172,6 +173,7 @@ def _distill(options: argparse.Namespace, folder: Path) -> None:
             teacher,
             options.data,
             student,
+            terms=options.terms,
             minutes=options.minutes,
             steps=options.steps,
             image_size=options.image_size,

@@ -12,6 +12,7 @@ from lightning_prom.models.description import Description
 from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.runtime import container
 from lightning_prom.runtime.preprocessing import sides
+from lightning_prom.runtime.trits import TERMS_OF_RULE
 from zoo.cli.common import MODEL_HELP, Parser, add_architecture
 from zoo.cli.terminal import say
 from zoo.model_files import is_calibrated, locate
@@ -26,6 +27,7 @@ class _Cost(NamedTuple):
     size_mb: float
     energy_uj_45nm: float
     energy_uj_7nm: float
+    terms: int  # the most that any layer has
 
 
 def run(arguments: Sequence[str]) -> None:
@@ -62,8 +64,9 @@ def _as_recorded(path: Path) -> tuple[Description, _Cost] | None:
     if metadata.get("size_mb") is None or metadata["format_version"] == 1:
         return None
     with container.reported(path):
-        figures = (float(metadata[name]) for name in _Cost._fields[1:])
-        return Description.from_dict(metadata), _Cost(True, *figures)
+        size, at_45nm, at_7nm = (float(metadata[name]) for name in _Cost._fields[1:4])
+        terms = max(TERMS_OF_RULE.get(layer["rule"], 1) for layer in metadata["layers"].values())
+        return Description.from_dict(metadata), _Cost(True, size, at_45nm, at_7nm, terms)
 
 
 def _worked_out(source: PathLike, architecture: str | None) -> tuple[Description, _Cost]:
@@ -71,7 +74,7 @@ def _worked_out(source: PathLike, architecture: str | None) -> tuple[Description
 
     description, cost = description_and_cost(source, architecture)
     return description, _Cost(
-        cost.is_quantized, cost.size_mb, cost.energy_uj_45nm, cost.energy_uj_7nm
+        cost.is_quantized, cost.size_mb, cost.energy_uj_45nm, cost.energy_uj_7nm, cost.most_terms
     )
 
 
@@ -81,6 +84,7 @@ def _rows(description: Description, cost: _Cost) -> dict[str, str | None]:
     kind = "ternary" if cost.ternary else "float"
     return {
         "Architecture": f"{description.architecture or unknown}, {kind}",
+        "Terms": f"up to {cost.terms} a weight, where the paper has 1" if cost.terms > 1 else None,
         "Labels": f"{len(labels)}: {listing(labels, _MOST_LABELS)}" if labels else unknown,
         "Activation": description.activation or unknown,
         "Input": size or unknown,

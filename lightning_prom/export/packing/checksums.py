@@ -11,22 +11,22 @@ from torch import Tensor
 from lightning_prom.errors import PROMError
 from lightning_prom.runtime.container import (
     BLANK_SHA256,
-    FORMAT_VERSION,
     MAX_HEADER_BYTES,
     METADATA_KEY,
+    ONE_TERM_VERSION,
     digest,
 )
 
 
 def with_checksums(tensors: dict[str, Tensor], metadata: dict[str, Any]) -> bytes:
-    """A safetensors file with the version and both checksums."""
+    """A safetensors file with both checksums, and a version unless the metadata has its own."""
     tensors = {
         name: tensor.detach().to("cpu", memory_format=torch.contiguous_format, copy=True)
         for name, tensor in tensors.items()
     }
     data = {name: t.flatten().view(torch.uint8).numpy().data for name, t in tensors.items()}
     checksums = {
-        "format_version": FORMAT_VERSION,
+        "format_version": ONE_TERM_VERSION,
         "sha256": digest(data),
         "metadata_sha256": BLANK_SHA256,
     }

@@ -112,7 +112,7 @@ def _state_for(model: nn.Module, tensors: dict[str, Tensor], layouts: Any) -> di
 def _weight(name: str, layer: QuantLayer, codes: Tensor, scale: Tensor) -> Tensor:
     shape = layer.weight.shape
     if layer.rule.is_ternary:
-        codes = torch.from_numpy(np.asarray(Trits(codes.numpy(), tuple(shape))))
+        codes = torch.from_numpy(np.asarray(Trits(codes.numpy(), tuple(shape), layer.rule.terms)))
     _check_shape(f"{name}codes", (codes.dtype, list(codes.shape)), (torch.int8, list(shape)))
     if scale.shape not in ((1,), shape[:1]) or not (scale.isfinite() & (scale > 0)).all():
         raise PROMError(f"{name}scale is not one positive number for each output channel")

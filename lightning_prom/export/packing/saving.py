@@ -1,7 +1,7 @@
 """From a network to a packed file."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -44,7 +44,7 @@ from lightning_prom.runtime.op_types import MissingTensor
 from lightning_prom.runtime.ops import MAX_STEPS
 from lightning_prom.runtime.preprocessing import Size
 from lightning_prom.runtime.steps import Step, Steps, read_steps, write_steps
-from lightning_prom.runtime.trits import pack_trits
+from lightning_prom.runtime.trits import pack_terms
 
 _COSTS = ("input_size", "size_mb", "energy_uj_45nm", "energy_uj_7nm")
 
@@ -115,11 +115,13 @@ def pack(model: nn.Module, description: Description, keep_scales: bool = True) -
     metadata = {
         **_record(description),
         "num_classes": outputs,
-        "scheme": asdict(scheme),
+        "scheme": scheme.to_dict(),
         **_cost(model, description),
         "layers": layers,
         "program": program if steps else None,
     }
+    if scheme.terms != 1:
+        metadata["format_version"] = container.FORMAT_VERSION
     file = container.parse(with_checksums(tensors, metadata))
     verify(file, steps, model, description)
     if fixed and steps and write_steps(read_steps(file, fixed).unfixed()) == program:
@@ -172,6 +174,8 @@ def redescribed(file: container.PackedFile, description: Description) -> bytes:
     kept = ["num_classes", "scheme", "layers", "program"]
     if shape and list(shape) == file.metadata["input_size"]:
         kept += _COSTS
+    if file.metadata["format_version"] > container.ONE_TERM_VERSION:
+        kept.append("format_version")
     metadata = _record(description) | dict.fromkeys(_COSTS) | {k: file.metadata[k] for k in kept}
     return with_checksums(tensors_of(file), metadata)
 
@@ -200,7 +204,7 @@ def _tensors(model: nn.Module) -> dict[str, Tensor]:
         codes, scale = layer.quantized_weight()
         codes = codes.to("cpu", torch.int8)
         if layer.rule.is_ternary:
-            codes = torch.from_numpy(pack_trits(codes.numpy()))
+            codes = torch.from_numpy(pack_terms(codes.numpy(), layer.rule.terms))
         tensors[f"{name}codes"] = codes
         tensors[f"{name}scale"] = scale.flatten().float()
     return tensors

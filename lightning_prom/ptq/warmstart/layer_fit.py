@@ -95,7 +95,9 @@ class LayerFit:
         solver = "cpu" if x.is_mps else x.device  # Apple's GPUs lack the Cholesky solves
         problem = (tensor.to(solver) for tensor in (x, y, prior))
         fitted = _regress(*problem, rule=rule, has_bias=self._offset is not None).to(x.device)
-        if rule.is_ternary:
+        if rule.terms > 1:  # codes × scale are their own latent weights
+            self._layer.weight.copy_(fitted.reshape(shape))
+        elif rule.is_ternary:
             weight = fitted.reshape(shape)
             scale = weight.abs().amax(tuple(range(rule is Rule.TERNARY, weight.ndim)), keepdim=True)
             self._layer.weight.copy_(latent_weights(weight.sign(), scale, rule))
@@ -118,7 +120,8 @@ def _regress(x: Tensor, y: Tensor, prior: Tensor, *, rule: Rule, has_bias: bool)
     damping = _DAMPING + _DAMPING_IF_SCARCE * x.shape[2] / x.shape[1]
     if rule.is_ternary:
         fit = ridge(x, y, shared=damping, prior=prior, has_bias=has_bias)
-        fitted = torch.mul(*gptq(fit.weight, fit.covariance, per_channel=rule is Rule.TERNARY))
+        per_channel = rule is not Rule.TERNARY_PER_TENSOR
+        fitted = torch.mul(*gptq(fit.weight, fit.covariance, per_channel, rule.largest_code))
     else:  # outputs that a batch norm has yet to scale differ by any factor
         fit = ridge(x, y, own=damping, shared=1e-3 * damping, prior=prior, has_bias=has_bias)
         fitted = fit.weight

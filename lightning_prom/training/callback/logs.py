@@ -12,6 +12,7 @@ from lightning.pytorch import LightningModule, Trainer
 from PIL import Image
 
 from lightning_prom.layers import quantized_layers
+from lightning_prom.runtime.trits import split_terms
 from lightning_prom.training.metrics import optimizer_settings
 from lightning_prom.training.packages import package_of
 
@@ -93,7 +94,11 @@ class CodeLogger:
         return total, dict(zip(self._ternary, layers, strict=True))
 
     def _present_codes(self) -> list[torch.Tensor]:
-        return [layer.quantized_weight()[0].to(torch.int8) for layer in self._ternary.values()]
+        """Of every term, so that all are −1, 0 or 1."""
+        return [
+            torch.cat(split_terms(layer.quantized_weight()[0].to(torch.int8), layer.rule.terms))
+            for layer in self._ternary.values()
+        ]
 
 
 def _image_logger(trainer: Trainer, logger: Any) -> Callable[[Image.Image, int], object] | None:

@@ -1,6 +1,7 @@
 """What the callback prints at the start of a run."""
 
 import contextlib
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -23,6 +24,11 @@ def summarize(module: LightningModule, found: converting.Parts, scheme: Scheme |
     ternary = sum(rule.is_ternary for rule in rules)
     slopes = sum(isinstance(part, PReLU) for part in parts)
     lines = [f"{ternary} ternary layers, {len(rules) - ternary} int8 layers, {slopes} PReLUs"]
+    lines += [
+        f"ternary layers with {terms} terms a weight: {count}"
+        for terms, count in sorted(Counter(rule.terms for rule in rules).items())
+        if terms > 1
+    ]
     if not slopes and (scheme or Scheme()).prelu is None and any(map(is_resnet, parts)):
         lines.append(
             "ReLUs are kept, as in the paper's ResNets. For PReLUs, use Scheme(prelu=True)"

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_prom.ptq.folding import FoldedLayer
-from lightning_prom.ptq.solvers import nearest_codes
+from lightning_prom.ptq.solvers import nearest_codes, with_peaks
 from lightning_prom.training.distillation.module import Distiller
 
 _DONE_AT = 0.85  # of the run, so that all else can settle on the final codes
@@ -38,8 +38,8 @@ class Annealing(Distiller):
 
     def _advance(self, progress: float) -> None:
         super()._advance(progress)
-        for weight in self._ternary:
-            anneal(weight, self._learned)
+        for weight, largest in self._ternary.items():
+            anneal(weight, self._learned, largest=largest)
 
 
 def adam(
@@ -55,8 +55,8 @@ def adam(
 
 
 @torch.no_grad()
-def anneal(weight: Tensor, progress: float, power: float = 2) -> None:
-    """Draw weights towards −1, 0 and 1, which they reach a little before `progress` reaches 1.
+def anneal(weight: Tensor, progress: float, power: float = 2, largest: int = 1) -> None:
+    """Draw weights towards codes up to ±`largest`. They arrive a little before `progress` is 1.
 
     Their mean distance from those values is made to fall as the time left, raised to `power`. The
     nearest are drawn the most, so one that lies halfway is left for the gradient to decide. Those
@@ -66,12 +66,14 @@ def anneal(weight: Tensor, progress: float, power: float = 2) -> None:
     >>> weight.round(decimals=2)
     tensor([ 0.0000,  0.5000, -0.8700])
     """
+    if largest > 1:
+        weight.copy_(with_peaks(weight, largest))
     if progress >= _DONE_AT:
-        weight.copy_(nearest_codes(weight))
+        weight.copy_(nearest_codes(weight, largest))
         return
     left = (1 - progress / _DONE_AT) ** power
-    limit = 1 + (_FIRST_LIMIT - 1) * max(1 - (1 - left) / _LIMIT_UNTIL, 0) ** 2
-    way = nearest_codes(weight.clamp_(-limit, limit)).sub_(weight)
+    limit = largest + (_FIRST_LIMIT - 1) * max(1 - (1 - left) / _LIMIT_UNTIL, 0) ** 2
+    way = nearest_codes(weight.clamp_(-limit, limit), largest).sub_(weight)
     distance = way.abs().clamp_(max=0.5)
     excess = (distance.mean() - _FIRST_DISTANCE * left).clamp(min=0)
     pull = distance.mul_(-2).add_(1)

@@ -52,7 +52,7 @@ class Distiller(LightningModule):
         vars(self)["teacher"] = setup.frozen  # out of checkpoints, optimizers and conversion
         self._classes = setup.classes
         self._learning = [m for _, m in quantized_layers(self.network) if m.weight.requires_grad]
-        self._ternary = [layer.weight for layer in self._learning if layer.rule.is_ternary]
+        self._ternary = {m.weight: m.rule.largest_code for m in self._learning if m.rule.is_ternary}
         self._photo_weights: Tensor | None = None
         self._set_aside: list[tuple[Tensor, Tensor]] = []
         self._progress, self._reports, self._finish_seconds = 0.0, 0, 0.0

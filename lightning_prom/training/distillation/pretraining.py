@@ -40,8 +40,8 @@ def anneal_first_blocks(setup: Setup, start: Start) -> None:
     ours = chain(start.network, [*first_blocks(start.student), match.student])
     theirs = chain(setup.frozen, [*first_blocks(setup.teacher), match.teacher])
     set_rounding(layers := learning_layers(ours[:-1]), input=True)
-    rates = {layer.weight: _CODES_RATE for layer in layers if layer.rule.is_ternary}
-    optimizer = adam(ours[:-1], rates, _OTHERS_RATE, fused=True)
+    ternary = {m.weight: m.rule.largest_code for m in layers if m.rule.is_ternary}
+    optimizer = adam(ours[:-1], dict.fromkeys(ternary, _CODES_RATE), _OTHERS_RATE, fused=True)
 
     def loss(windows: Tensor, wanted: Tensor) -> Tensor:
         return F.mse_loss(match(ours(windows).permute(0, 2, 3, 1)), wanted.permute(0, 2, 3, 1))
@@ -49,10 +49,10 @@ def anneal_first_blocks(setup: Setup, start: Start) -> None:
     for progress in setup.schedule.part(_SHARE, _MOST_MINUTES, _MOST_STEPS):
         windows = windows_of(setup.batches, _WINDOW, _BATCH)
         step(optimizer, progress, loss, windows, theirs(windows))
-        for weight in rates:
-            anneal(weight, progress, power=3)
-    for weight in rates:
-        anneal(weight, 1)
+        for weight, largest in ternary.items():
+            anneal(weight, progress, power=3, largest=largest)
+    for weight, largest in ternary.items():
+        anneal(weight, 1, largest=largest)
 
 
 def fix(start: Start, names: list[str]) -> None:

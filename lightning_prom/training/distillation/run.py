@@ -48,6 +48,7 @@ def distill(
     images: PathLike | Sequence[PathLike] | DataLoader[Any],
     student: nn.Module | str | None = None,
     *,
+    terms: int | dict[str, int] | None = None,
     minutes: float | None = None,
     steps: int | None = None,
     image_size: Size | None = None,
@@ -74,6 +75,8 @@ def distill(
             whose folder is named after one of the teacher's classes has that class as its label.
         student: None is the teacher's own architecture. A variant's name or a network with random
             weights inherits what it can from the teacher. A trained network goes on from its own.
+        terms: Of each ternary weight, as in `Scheme`. None is one term, unless the student starts
+            from a PROM network, whose terms it keeps.
         minutes: The time that everything should take. The default is 30.
         steps: The number of optimizer steps, in the place of `minutes`.
         image_size: The size of the crops to learn from. The result keeps the teacher's size.
@@ -128,7 +131,7 @@ def distill(
         torch.manual_seed(0)  # every process, and a resumed run, starts from the same network
         batches = first_images(photos.crops(crop, _PREPARING_BATCH), _CALIBRATION_IMAGES)
         crops = _preparing_crops(photos, full) if is_new else None
-        setup = Setup(teacher, student, batches, crops, schedule, record.anneals_solved)
+        setup = Setup(teacher, student, batches, crops, schedule, record.anneals_solved, terms)
         if is_new and not only_covered_classes:
             names = description.labels or [*map(str, range(setup.classes))]
             if missing := check_coverage(photos, setup.frozen, names, look):

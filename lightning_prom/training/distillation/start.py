@@ -2,12 +2,12 @@
 
 import copy
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
 
-from lightning_prom.conversion import Scheme, convert
+from lightning_prom.conversion import Scheme, convert, scheme_of
 from lightning_prom.conversion.inspection import float_layers, is_trained, wholly_uncompiled
 from lightning_prom.errors import PROMError
 from lightning_prom.layers import PReLU, is_converted, set_rounding
@@ -15,7 +15,7 @@ from lightning_prom.models.architectures import build, head_size, identify, repl
 from lightning_prom.models.pretrained import metadata_of
 from lightning_prom.ptq import folding
 from lightning_prom.ptq.families import has_relu6, outline
-from lightning_prom.ptq.inheritance import with_float_weights
+from lightning_prom.ptq.inheritance import are_related, with_float_weights
 from lightning_prom.training.batches import logits_of
 from lightning_prom.training.distillation.head import Head, is_taught, lend_head
 from lightning_prom.training.distillation.matching import Match, maps_of, variance_of
@@ -34,6 +34,7 @@ class Setup:
         frozen: The teacher in a form that is quick to run. This one stays as it is.
         keeps_head: Whether the student's last layer knows the teacher's classes.
         anneals_solved: Whether codes that are solved for go on to learn. That takes many crops.
+        scheme: For a student that is still float. It has the terms that were asked for.
         float_weights: A converted network that a warm start could make the student, if any.
         ternary_weights: The student as it was given, if it has trained as a ternary network.
     """
@@ -47,7 +48,9 @@ class Setup:
         crops: Iterator[Tensor] | None,
         schedule: Schedule,
         anneals_solved: bool = False,
+        terms: int | dict[str, int] | None = None,
     ) -> None:
+        self.scheme = Scheme() if terms is None else Scheme(terms=terms)
         self.batches, self.crops, self.schedule = batches, crops, schedule
         self.teacher, self.anneals_solved = with_float_weights(teacher), anneals_solved
         self.frozen = copy.deepcopy(self.teacher)
@@ -63,6 +66,8 @@ class Setup:
             student = self.teacher
         self.is_copy = student is self.teacher
         self.student = _own_student(student, self.classes, batches[0])
+        if terms is not None:
+            self._refuse_other_terms()
         # Rounding a ternary teacher's weights a second time would shrink them.
         set_rounding(self.teacher.modules(), weight=False)
         labels = metadata_of(teacher).labels
@@ -74,16 +79,26 @@ class Setup:
             if is_converted(given) and not float_layers(given):
                 self.ternary_weights = given
             else:
-                self.float_weights = given if is_converted(given) else convert(given)
+                self.float_weights = given if is_converted(given) else convert(given, self.scheme)
+
+    def _refuse_other_terms(self) -> None:
+        """A student keeps the terms that it has, or that it inherits from a PROM teacher."""
+        inherits = are_related(self.teacher, self.student) and not is_trained(self.student)
+        own = scheme_of(self.student) or (scheme_of(self.teacher) if inherits else None)
+        if own and own.terms != self.scheme.terms:
+            raise PROMError(
+                "The student starts from weights that are ternary already, with other terms. "
+                "Leave terms out to keep theirs, or start from a float network."
+            )
 
     def keep_inherited_weights(self) -> None:
         """For a student that has just taken its teacher's."""
         if not is_converted(self.teacher):
             self.float_weights = copy.deepcopy(self.student)
-            convert_trained(self.float_weights, keeps_relu6=has_relu6(self.teacher))
+            convert_trained(self.float_weights, self.scheme, keeps_relu6=has_relu6(self.teacher))
 
     def convert_inherited(self) -> None:
-        convert_trained(self.student, keeps_relu6=has_relu6(self.teacher))
+        convert_trained(self.student, self.scheme, keeps_relu6=has_relu6(self.teacher))
         self.keep_inherited_weights()
 
 
@@ -135,10 +150,11 @@ def folded_start(
     return Start(setup.student, matches, head, folded)
 
 
-def convert_trained(student: nn.Module, keeps_relu6: bool) -> None:
+def convert_trained(student: nn.Module, scheme: Scheme, keeps_relu6: bool) -> None:
     """Trained weights can depend on the clipping so much that training never makes up for it."""
     if not is_converted(student):
-        for part in convert(student, Scheme(prelu=False if keeps_relu6 else None)).modules():
+        convert(student, replace(scheme, prelu=False) if keeps_relu6 else scheme)
+        for part in student.modules():
             if isinstance(part, PReLU):  # even where no norm shows that the network is trained
                 part.weight.zero_()
 

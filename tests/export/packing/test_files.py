@@ -167,7 +167,7 @@ DAMAGE = {
     "metadata does not match": lambda content: content.replace(b"green", b"GREEN"),
     "header claims": lambda content: (2**62).to_bytes(8, "little") + content[8:],
     "not one that save_packed wrote": lambda _: safetensors.torch.save({"a": torch.ones(1)}),
-    "version 4.*Upgrade": resealed(lambda _, m: m.update(format_version=4)),
+    "version 5.*Upgrade": resealed(lambda _, m: m.update(format_version=5)),
     "lacks the tensors features.1.bias": resealed(lambda t, _: t.pop("features.1.bias")),
     "network lacks: extra": resealed(lambda t, _: t.update(extra=torch.ones(1))),
     r"features.1.bias is \[9\]": resealed(

@@ -29,7 +29,7 @@ usual settings:
   --device NAME         cpu, cuda, cuda:N or mps; by default the fastest
   --patience N          stop after N epochs without a better --monitor FIGURE, such as val/f1
   --freeze [GLOBS]      keep these modules as they are; alone, all but the last layer
-  --float               train the float baseline
+  --terms N | --float   give each ternary weight 1 (default), 2 or 3 terms; or stay in float
   --out FOLDER          the run's folder; by default a new one under runs/
   --resume [RUN]        continue that run, with its saved settings"""
 

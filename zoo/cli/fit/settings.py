@@ -31,6 +31,7 @@ _SHORTHANDS = {
     "batch_size": "data.batch_size",
     "image_size": "data.image_size",
     "lr": "model.lr",
+    "terms": "scheme.terms",
     **{name: f"data.{name}" for name in Columns._fields},
 }
 _CHOICES = ("model.optimizer", "model.schedule", "data.augmentation", "data.interpolation")

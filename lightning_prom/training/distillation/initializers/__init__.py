@@ -30,7 +30,7 @@ ORIGINS: dict[Initializer, str] = {
 def choose(setup: Setup) -> Initializer:
     teacher, student = setup.teacher, setup.student
     if are_related(teacher, student) and (setup.is_copy or not is_trained(student)):
-        return same_family.choose(teacher, student)
+        return same_family.choose(teacher, student, setup.scheme.terms == 1)
     if setup.is_copy:
         return own_weights.from_copy
     if cross_architecture.applies(teacher, student):

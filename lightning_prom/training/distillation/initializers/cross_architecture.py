@@ -36,7 +36,7 @@ def applies(teacher: nn.Module, student: nn.Module) -> bool:
 
 def from_teachers_blocks(setup: Setup) -> Start:
     teacher, student, batches = setup.teacher, setup.student, setup.batches
-    convert_trained(student, keeps_relu6=False)
+    convert_trained(student, setup.scheme, keeps_relu6=False)
     theirs, ours = outline_of(teacher), outline_of(student.eval())
     adopt_statistics(teacher, batches)
     equalize(theirs)

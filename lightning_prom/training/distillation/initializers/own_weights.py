@@ -67,13 +67,13 @@ def from_ternary_weights(setup: Setup) -> Start:
 def from_trained_weights(setup: Setup) -> Start:
     """The student is float, or of a kind that cannot be annealed."""
     if not is_converted(setup.student):
-        warm_start(setup.student, setup.batches, progress=False)
+        warm_start(setup.student, setup.batches, setup.scheme, progress=False)
     return _as_it_is(setup)
 
 
 def from_random_weights(setup: Setup) -> Start:
     silence_residual_branches(setup.student)
-    convert(setup.student)
+    convert(setup.student, None if is_converted(setup.student) else setup.scheme)
     return _as_it_is(setup)
 
 
@@ -83,9 +83,10 @@ def from_checkpoint(setup: Setup, keys: Collection[str]) -> Start:
     if are_related(teacher, student) and not is_trained(student):
         copy_weights(teacher, student)  # for the slopes, which a folded network does not store
     if any(key.endswith(".unit") for key in keys):
-        convert_trained(student, keeps_relu6=False)
+        convert_trained(student, setup.scheme, keeps_relu6=False)
         return folded_start(setup, [])
-    matches = matching.stride_matches(convert(student), teacher, setup.batches)
+    convert(student, None if is_converted(student) else setup.scheme)
+    matches = matching.stride_matches(student, teacher, setup.batches)
     return plain_start(setup, matches[-1:] if "matches.0.weight" in keys else [])
 
 

@@ -33,8 +33,8 @@ _SOLVING_SHARE = 0.4  # of a timed run
 _PASSES = 5  # solving takes at most about as long as so many passes over its images
 
 
-def choose(teacher: nn.Module, student: nn.Module) -> Callable[[Setup], Start]:
-    """By how much of the teacher the student can hold."""
+def choose(teacher: nn.Module, student: nn.Module, has_one_term: bool) -> Callable[[Setup], Start]:
+    """By how much of the teacher the student can hold. Codes are solved only for one term."""
     known, taken = outline_of(teacher), copy_weights(teacher, copy.deepcopy(student))
     ours, theirs = (
         sum(conv.weight.numel() for conv, _ in units if is_pointwise(conv))
@@ -43,7 +43,7 @@ def choose(teacher: nn.Module, student: nn.Module) -> Callable[[Setup], Start]:
     # Ternary weights can be neither rescaled nor refitted, and the head needs all its channels.
     is_float = not is_converted(teacher) and not is_converted(student)
     holds_all = taken.keeps_all and len(taken.units) == len(known.units)
-    if is_float and holds_all and ours > _ROOM * theirs:
+    if is_float and holds_all and has_one_term and ours > _ROOM * theirs:
         return from_widened_teacher
     can_refit = is_float and taken.channel_maps[last_place(known)].keeps_all
     return from_teacher if taken.is_alike and (holds_all or can_refit) else from_part_of_teacher
@@ -108,7 +108,7 @@ def from_part_of_teacher(setup: Setup) -> Start:
     set_nearest_codes(student)
     update_bn(batches, student)
     if not is_converted(student):
-        warm_start(student, batches, progress=False)
+        warm_start(student, batches, setup.scheme, progress=False)
     _prime_new_branches(student, teacher)
     update_bn(batches, student)
     if all(maps[place].keeps_all for place in maps if len(place) == 1):
