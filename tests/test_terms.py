@@ -348,6 +348,12 @@ def test_prom_fit_takes_terms_by_layer_and_resumes_with_them(prom, photos):
     assert terms_of(zoo.load("model.safetensors"))[:3] == [3, 2, 2]
     assert read_settings(["--terms", "2"])[0].scheme.terms == 2
 
+    again = ("fit", "--weights", "model.safetensors", "--data", photos, *QUICK_FIT)
+    assert "another Scheme" in prom(*again, "--terms", 1)[2]
+    assert "Leave out --float or --terms" in prom(*fit[:-2], "--float", "--terms", 2)[2]
+    assert prom(*again, "--out", "again")[0] == 0
+    assert terms_of(zoo.load("again"))[:3] == [3, 2, 2]
+
 
 def test_prom_distill_takes_terms(prom):
     source = ("--teacher", "prom-mobilenetv2-1.5:tinyimagenet", "--model", "prom-regnetx-400mf")

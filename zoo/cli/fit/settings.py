@@ -77,10 +77,12 @@ def parser() -> LightningArgumentParser:
     add("model.name", str | None, "The architecture.")
     add("data.root", str | None, "The folder of images, or a CSV file of paths and labels.")
     supplied: Any = {"model", "num_classes", "teacher", "distillation", "root", "scheme"}
-    supplied |= {"multilabel", "train_transform", "val_transform"}
+    supplied |= {"multilabel", "train_transform", "val_transform", "terms"}
     classes = (ImageClassifier, ImageFolderDataModule, Scheme, PROMCallback)
     for section, kind in zip(_SECTIONS, classes, strict=False):
         parser.add_class_arguments(kind, section, skip=supplied, instantiate=False)
+    purpose = "Of each ternary weight, as in Scheme. By default one, or as many as --weights has."
+    add("scheme.terms", int | dict[str, int] | None, purpose)
     parser.add_lightning_class_args(Trainer, "trainer")
     parser.set_defaults({"trainer.max_epochs": 10, "trainer.enable_model_summary": False})
     return parser

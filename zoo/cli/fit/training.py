@@ -163,10 +163,14 @@ def _trainer(
 
 
 def _method(config: Namespace) -> Callback:
+    has_terms = config.scheme.terms is not None
+    if config.float and has_terms:
+        raise PROMError("A float network has no ternary terms. Leave out --float or --terms.")
     if config.float:
         return ExactResume()
-    scheme = Scheme(**config.scheme.as_dict())
-    return PROMCallback(None if scheme == Scheme() else scheme, **config.prom.as_dict())
+    scheme = Scheme(**{k: v for k, v in config.scheme.as_dict().items() if v is not None})
+    is_given = has_terms or scheme != Scheme()
+    return PROMCallback(scheme if is_given else None, **config.prom.as_dict())
 
 
 def _keep_total_batch(total: int, trainer: Trainer, data: ImageFolderDataModule) -> None:
