@@ -9,7 +9,7 @@ from PIL import Image
 from torch import nn
 
 from lightning_prom import PROMError, export_onnx, load_packed, save_packed
-from lightning_prom.export.calibration.agreement import judge
+from lightning_prom.export.calibration.agreement import judge, judge_translation
 from lightning_prom.export.calibration.inputs import Input
 from lightning_prom.export.ops import TABLE
 from lightning_prom.models.description import Description
@@ -101,6 +101,19 @@ def test_onnx_from_a_file_with_fixed_scales_is_compared_with_it(prom, monkeypatc
     with pytest.raises(PROMError, match="is off by"):
         export_onnx(load_packed(fixed, network), "wrong.onnx")
     assert not Path("wrong.onnx").exists()
+
+
+def test_rounding_noise_in_a_thousand_logits_is_no_fault_of_the_translation():
+    generator = np.random.default_rng(0)
+
+    def noisy(share):
+        bias = share * generator.standard_normal(1000)  # much of it is the same for all images
+        return lambda logits: logits + bias
+
+    logits = generator.standard_normal((20, 1000))
+    judge_translation(noisy(0), noisy(0.06), noisy(0.1), logits)
+    with pytest.raises(PROMError, match="is off by"):
+        judge_translation(noisy(0), noisy(0.06), noisy(0.6), logits)
 
 
 def test_labels_may_be_an_array_as_scikit_learn_has_them():

@@ -66,7 +66,8 @@ def judge_translation(own: Run, fixed: Run, translated: Run, images: Iterable[np
     remedy = (
         "Nothing was written. Fix its scales anew, with calibrate=photos or --calibrate PHOTOS."
     )
-    _refuse_beyond(allowed, errors, remedy)
+    # On so few images some parts hardly move by chance, so the worst one sets the bar for all.
+    _refuse_beyond([shares.max() for *_, shares in allowed.by_part()], errors, remedy)
 
 
 class _Decision(NamedTuple):
@@ -148,11 +149,11 @@ def _refuse_lost_outputs(errors: _Errors, own: Run, inputs: Sequence[Input], rem
         batch = input.read()[None]
         step = np.abs(batch).max() / 127
         noise.add(own(batch), own(batch + step * generator.random(batch.shape, np.float32)))
-    _refuse_beyond(noise, errors, remedy)
+    _refuse_beyond([shares for *_, shares in noise.by_part()], errors, remedy)
 
 
-def _refuse_beyond(usual: _Errors, errors: _Errors, remedy: str) -> None:
-    for (name, axis, shares), (*_, drift) in zip(errors.by_part(), usual.by_part(), strict=True):
+def _refuse_beyond(usual: Sequence[np.ndarray], errors: _Errors, remedy: str) -> None:
+    for (name, axis, shares), drift in zip(errors.by_part(), usual, strict=True):
         for index in np.flatnonzero(~(shares <= np.maximum(_LARGEST_ERROR, _MARGIN * drift))):
             output = f"the output '{name}'" if name else "the output"
             raise PROMError(
