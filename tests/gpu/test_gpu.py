@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader
 
 import zoo
 from lightning_prom import PROMCallback, convert, distill, load_packed, save_packed
+from lightning_prom.conversion.inspection import forget_float_weights
 from lightning_prom.layers import quantized_layers
 from tests.relatives import as_if_trained, error, mobilenet, pictures, regnet, taught
 from tests.support import SMALLEST, TinyNet, UserModule, dataset, loader, trainer, write_photos
@@ -62,7 +63,7 @@ def test_a_compiled_network_gives_the_same_gradients():
 
 
 def test_a_network_on_the_device_packs_as_on_the_cpu():
-    network = convert(as_if_trained(mobilenet()))
+    forget_float_weights(network := convert(as_if_trained(mobilenet())))
     path = save_packed(copy.deepcopy(network).to(DEVICE), "model.safetensors")
     assert error(load_packed(path, mobilenet()), network) < 0.1
 
