@@ -12,6 +12,9 @@ from lightning_prom.quantizers import Rule
 RULE_KEY = "prom_rule"
 """A state-dict entry of every quantized layer. A float model rejects it as unexpected."""
 
+FACTORS_KEY = "input_factors"
+"""The buffer of a layer that evens out its input's channels."""
+
 HINT_KEY = "prom_hint"
 """The start of a state-dict key that only carries advice into that rejection's message."""
 
@@ -42,6 +45,23 @@ class LayerState(nn.Module):
     float_sample: list[float] | None = None
     loaded_facts: dict[str, Any] | None = None
 
+    @property
+    def input_channels(self) -> int:
+        return self.weight.shape[1] * getattr(self, "groups", 1)
+
+    @property
+    def input_factors(self) -> Tensor | None:
+        """Each input channel is multiplied by its factor before it is rounded.
+
+        The warm start chooses them, in a network with several terms. Training leaves them alone.
+        """
+        return self._buffers.get(FACTORS_KEY)
+
+    def reset_input_factors(self) -> None:
+        """Give the layer factors of 1."""
+        with torch.inference_mode(False):
+            self._buffers[FACTORS_KEY] = self.weight.new_ones(self.input_channels)
+
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         destination[prefix + RULE_KEY] = torch.tensor(list(Rule).index(self.rule))
@@ -62,6 +82,10 @@ class LayerState(nn.Module):
             )
         for key in [key for key in state if key.startswith(prefix + HINT_KEY)]:
             del state[key]
+        if self.input_factors is None and prefix + FACTORS_KEY in state:
+            self.reset_input_factors()
+        elif self.input_factors is not None and prefix + "weight" in state:
+            state.setdefault(prefix + FACTORS_KEY, torch.ones_like(self.input_factors))
         super()._load_from_state_dict(state, prefix, metadata, *args)
         if prefix + "weight" in state:
             is_float = saved is None

@@ -40,11 +40,17 @@ class QuantLayer(LayerState):
             raise PROMError(not_floats(input))
         if input.ndim == self._image_dims:
             return self.forward(input.unsqueeze(0)).squeeze(0)
+        input = self.equalized(input)
         if self.rounds_weight and self.rounds_input and not self.training:
             return self._integer_forward(input)
         weight = rounded(self.weight, self.rule.quantize) if self.rounds_weight else self.weight
         input = rounded(input, int8) if self.rounds_input else input
         return self._apply_weight(input, weight, self.bias)
+
+    def equalized(self, input: Tensor) -> Tensor:
+        """The values that the layer rounds, and that its weights apply to."""
+        factors = self.input_factors
+        return input if factors is None else input * self._by_channel(factors).to(input.dtype)
 
     def _integer_forward(self, input: Tensor) -> Tensor:
         codes, scale = codes_and_scale(input, int8)
@@ -52,11 +58,13 @@ class QuantLayer(LayerState):
         # Integer sums overflow float16 and lose digits in bfloat16.
         with torch.autocast(input.device.type, enabled=False):
             sums = self._apply_weight(codes, weight_codes, None)
-        per_channel = (-1,) + (1,) * (self._image_dims - 1)
-        output = sums * (scale * weight_scale.reshape(per_channel))
+        output = sums * (scale * self._by_channel(weight_scale))
         if self.bias is not None:
-            output = output + self.bias.reshape(per_channel)
+            output = output + self._by_channel(self.bias)
         return output.to(input.dtype)
+
+    def _by_channel(self, values: Tensor) -> Tensor:
+        return values.reshape((-1,) + (1,) * (self._image_dims - 1))
 
     def _apply_weight(self, input: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
         raise NotImplementedError

@@ -13,6 +13,7 @@ from lightning_prom.conversion.inspection import (
     any_trained,
     count_parts,
     is_resnet,
+    is_timms_linear,
     pads_as_tensorflow,
 )
 from lightning_prom.conversion.scheme import Scheme, check_scheme
@@ -191,7 +192,7 @@ def _why_unconvertible(module: nn.Module) -> str | None:
     kind = type(module).__name__
     if not isinstance(module, _LAYERS):
         return f"PROM does not define {kind}" if isinstance(module, _ConvNd) else None
-    if isinstance(module, QuantLayer) or _quantized_class(module) is QuantConv2dSame:
+    if isinstance(module, QuantLayer) or pads_as_tensorflow(module) or is_timms_linear(module):
         return None
     stock = nn.Conv2d if isinstance(module, nn.Conv2d) else nn.Linear
     has_own_code = "forward" in vars(module) or any(
@@ -283,17 +284,25 @@ def _rewrite(
 ) -> None:
     # Changing classes, where others swap modules, keeps hooks, shared layers and references.
     neighbour = next(m.weight for m in modules if isinstance(m, _LAYERS))
+    has_terms = any(rule.terms > 1 for rule in rules.values())
     for module in modules:
         if module._modules:
             vars(module).setdefault(PARTS, count_parts(module))
         if isinstance(module, _LAYERS):
             neighbour = module.weight
         if module in rules:
-            module.__class__ = _quantized_class(module)
-            vars(module)["rule"] = rules[module]
+            _make_quantized(module, rules[module], has_terms)
             if module in trained:  # which no layer is that was converted before
                 vars(module)["float_sample"] = sample_of(neighbour)
         elif module in relus:
             make_prelu(module, 0.0 if module in trained else _FRESH_SLOPE, like=neighbour)
         elif isinstance(module, (_ConvNd, nn.Linear, *RELUS)):
             vars(module)[KEPT] = True
+
+
+def _make_quantized(layer: Any, rule: Rule, has_terms: bool) -> None:
+    """Factors come now, so that a warm start adds no keys to a state dict that others follow."""
+    is_new = not isinstance(layer, QuantLayer)
+    layer.__class__, vars(layer)["rule"] = _quantized_class(layer), rule
+    if is_new and has_terms and (rule.is_ternary or not isinstance(layer, nn.Linear)):
+        layer.reset_input_factors()

@@ -154,3 +154,8 @@ def pads_as_tensorflow(module: nn.Module) -> bool:
     kind = type(module)
     is_timms = (kind.__module__, kind.__name__) == ("timm.layers.conv2d_same", "Conv2dSame")
     return is_timms or kind is QuantConv2dSame
+
+
+def is_timms_linear(module: nn.Module) -> bool:
+    """Its own code only serves TorchScript."""
+    return (type(module).__module__, type(module).__name__) == ("timm.layers.linear", "Linear")

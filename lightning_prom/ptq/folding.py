@@ -26,6 +26,7 @@ from lightning_prom.layers import (
 )
 from lightning_prom.models.architectures import load_tensors
 from lightning_prom.models.latent import latent_weights, spread
+from lightning_prom.ptq.equalization import by_column
 from lightning_prom.ptq.families import module_names
 from lightning_prom.ptq.solvers import clipping_scale, lloyd_scale, nearest_codes, with_peaks
 from lightning_prom.quantizers import Rule, int8, rounded
@@ -49,9 +50,13 @@ class FoldedLayer(QuantLayer):
     spread: Tensor
 
     def forward(self, input: Tensor) -> Tensor:
-        input = rounded(input, int8) if self.rounds_input else input
         weight = self.weight * (self.unit * self.gain.exp().view_as(self.unit))
-        return self._apply_weight(input, weight, self.bias_for(weight))
+        bias = self.bias_for(weight)
+        if self.rounds_input:
+            input = rounded(self.equalized(input), int8)
+        elif self.input_factors is not None:  # there are far fewer weights than inputs
+            weight = weight * by_column(self, self.input_factors)
+        return self._apply_weight(input, weight, bias)
 
     def bias_for(self, weight: Tensor) -> Tensor:
         return self.centre + self.shift * self.spread - self.response_to_mean(weight)
@@ -188,8 +193,8 @@ def _moments(
 ) -> dict[nn.Module, tuple[Tensor, Tensor]]:
     """For each layer that runs, its input's mean and its output's standard deviation."""
 
-    def moments(layer: nn.Module, input: Tensor, output: Tensor) -> tuple[Tensor, Tensor]:
-        axis = -3 if isinstance(layer, nn.Conv2d) else -1
+    def moments(layer: QuantLayer, input: Tensor, output: Tensor) -> tuple[Tensor, Tensor]:
+        axis, input = -layer._image_dims, layer.equalized(input)
         x, y = (t.movedim(axis, -1).reshape(-1, t.shape[axis]) for t in (input, output))
         return x.mean(0), y.var(0, correction=0)
 

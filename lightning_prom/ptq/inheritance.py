@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Collection
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -130,6 +130,8 @@ def copy_weights(source: nn.Module, target: nn.Module) -> Correspondence:
         if read is not None:
             weight = maps[read].columns(weight, unit.conv.groups, is_pointwise(unit.conv))
         unit.conv.weight.copy_(weight)
+        if is_converted(source):
+            _copy_input_factors(unit.conv, twin.conv, maps[read] if read else None)
         _copy_norm(unit.norm, twin.norm, maps[written])
     head = maps[last_place(new)].columns(old.head.weight[..., None, None], 1, False)
     new.head.weight.copy_(head.flatten(1))
@@ -183,6 +185,12 @@ def _channel_maps(
             order = maps[written].groups
             maps[read] = map_channels(old[read].importance(), len(new[read]), groups, False, order)
     return maps
+
+
+def _copy_input_factors(layer: Any, source: Any, channels: ChannelMap | None) -> None:
+    if (factors := source.input_factors) is not None:
+        layer.reset_input_factors()
+        layer.input_factors.copy_(factors if channels is None else factors[channels.source])
 
 
 def _copy_norm(norm: nn.BatchNorm2d, source: nn.BatchNorm2d, channels: ChannelMap) -> None:

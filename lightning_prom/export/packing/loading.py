@@ -14,6 +14,7 @@ from lightning_prom.errors import PROMError, check_number, listing
 from lightning_prom.export.packing.fixed_scales import remember_scales
 from lightning_prom.export.packing.tensors import layers_of, layout_of, plain_tensors, tensors_of
 from lightning_prom.files import PathLike
+from lightning_prom.layer_state import FACTORS_KEY
 from lightning_prom.layers import QuantLayer
 from lightning_prom.models.architectures import load_tensors, skeleton
 from lightning_prom.models.description import Description
@@ -92,6 +93,10 @@ def _load(module: nn.Module, state: dict[str, Tensor]) -> None:
 
 def _state_for(model: nn.Module, tensors: dict[str, Tensor], layouts: Any) -> dict[str, Tensor]:
     layers, plain = layers_of(model), plain_tensors(model)
+    for name, layer in layers.items():  # which has input factors if the file gives it some
+        plain.pop(name + FACTORS_KEY, None)
+        if name + FACTORS_KEY in tensors:
+            plain[name + FACTORS_KEY] = torch.empty(layer.input_channels)
     expected = {*plain, *(name + part for name in layers for part in ("codes", "scale"))}
     if missing := sorted(expected - tensors.keys()):
         raise PROMError(f"it lacks the tensors {listing(missing)}")

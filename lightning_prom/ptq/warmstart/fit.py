@@ -32,7 +32,7 @@ from lightning_prom.models.pretrained import metadata_of
 from lightning_prom.ptq.families import module_names
 from lightning_prom.ptq.walk import Walk
 from lightning_prom.ptq.warmstart.images import copied, keep_batches, keep_images, shortcoming
-from lightning_prom.ptq.warmstart.layer_fit import LayerFit, Offset
+from lightning_prom.ptq.warmstart.layer_fit import LayerFit
 from lightning_prom.ptq.warmstart.norms import NormStatistics, shrink
 
 Forward = Callable[[Any, Any], object]
@@ -189,8 +189,7 @@ def _fit_layers(
         for layer in walk:
             # Weights that are used again are fitted again, to all their uses so far.
             if layer.weight not in fits:
-                offset = None if layer in tied else Offset.of(layer, norms.get(layer))
-                fits[layer.weight] = LayerFit(layer, twins[layer], offset)
+                fits[layer.weight] = LayerFit(layer, twins[layer], norms.get(layer), layer in tied)
             fit = fits[layer.weight]
             fit.observe(layer, twins[layer], walk.inputs, walk.outputs)
             fit.solve()
@@ -245,8 +244,8 @@ def _values_restored_on_failure(model: nn.Module) -> Iterator[None]:
 
 @contextmanager
 def _unconverted_on_failure(model: nn.Module) -> Iterator[None]:
-    """A conversion changes classes, and adds attributes, parameters and a hook."""
-    grown = ("_parameters", "_load_state_dict_pre_hooks")
+    """A conversion changes classes, and adds attributes, tensors and a hook."""
+    grown = ("_parameters", "_buffers", "_load_state_dict_pre_hooks")
     saved = [
         (module, type(module), vars(module) | {key: vars(module)[key].copy() for key in grown})
         for module in model.modules()

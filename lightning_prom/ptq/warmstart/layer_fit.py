@@ -14,6 +14,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from lightning_prom.layers import QuantConv2d, QuantLayer
 from lightning_prom.models.latent import latent_weights
+from lightning_prom.ptq.equalization import by_column, channel_peaks, even_factors
 from lightning_prom.ptq.regression import ridge
 from lightning_prom.ptq.solvers import gptq
 from lightning_prom.quantizers import Rule, int8, rounded
@@ -44,8 +45,12 @@ class Offset(NamedTuple):
 class LayerFit:
     """The samples seen by one weight tensor, and the fit to them."""
 
-    def __init__(self, layer: QuantLayer, twin: Any, offset: Offset | None) -> None:
-        self._layer, self._offset = layer, offset
+    def __init__(
+        self, layer: QuantLayer, twin: Any, norm: _BatchNorm | None, is_tied: bool
+    ) -> None:
+        """Other layers use a weight that `is_tied`, so nothing of this layer's own may change."""
+        self._layer, self._offset = layer, None if is_tied else Offset.of(layer, norm)
+        self._equalizes = layer.input_factors is not None and not is_tied
         self._dtype = torch.promote_types(layer.weight.dtype, torch.float32)
         self._float_weight: Tensor = twin.weight
         self._groups: int = getattr(layer, "groups", 1)
@@ -58,12 +63,14 @@ class LayerFit:
         self, layer: QuantLayer, twin: Any, inputs: list[Tensor], outputs: list[Tensor]
     ) -> None:
         """Sample each batch's input to the layer, and the twin's output at the same pixels."""
+        if self._equalizes and not self._samples:
+            self._equalize(layer, twin, inputs)
         for input, output in zip(inputs, outputs, strict=True):
             if input.ndim == layer._image_dims:
                 input, output = input[None], output[None]
             if not input.numel():
                 continue
-            x = self._regressors(layer, rounded(input.to(self._dtype), int8))
+            x = self._regressors(layer, rounded(layer.equalized(input).to(self._dtype), int8))
             y = _channels_last(layer, output)
             pixels = y.shape[:-1]
             if x.shape[: len(pixels)] != pixels:  # as when a detector's two copies disagree
@@ -106,6 +113,14 @@ class LayerFit:
         if self._offset is not None:
             excess = (x.mean(1, keepdim=True) @ fitted.mT - y.mean(1, keepdim=True)).flatten()
             self._offset.tensor.copy_(self._offset.original + self._offset.sign * excess)
+
+    def _equalize(self, layer: Any, twin: Any, inputs: list[Tensor]) -> None:
+        weight = twin.weight
+        if getattr(twin, "input_factors", None) is not None:
+            weight = weight * by_column(layer, twin.input_factors)
+        peaks = torch.stack([channel_peaks(layer, input) for input in inputs]).amax(0)
+        layer.input_factors.copy_(even_factors(layer, weight, peaks))
+        self._float_weight = weight / by_column(layer, layer.input_factors)
 
     def _regressors(self, layer: QuantLayer, input: Tensor) -> Tensor:
         """For each output pixel, the values from which it is to be predicted."""
