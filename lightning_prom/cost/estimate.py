@@ -1,5 +1,6 @@
 """Count a network's operations by running a copy that has shapes but no values."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -19,7 +20,7 @@ from lightning_prom.layers import QuantLayer, is_converted
 
 PAPERS_INPUT = (3, 224, 224)
 
-_LONGEST_SIDE = 8192
+_MOST_VALUES = 3 * 8192**2
 _TRANSPOSED = (F.conv_transpose1d, F.conv_transpose2d, F.conv_transpose3d)
 _LAYERS = (F.conv1d, F.conv2d, F.conv3d, F.linear, *_TRANSPOSED)
 
@@ -30,12 +31,12 @@ def estimate_cost(model: nn.Module, input_size: Sequence[int] = PAPERS_INPUT) ->
     An output with K inputs costs K − 1 additions, and K multiplications unless its weights are
     ternary. Memory traffic and element-wise work are left out.
     """
-    if not (isinstance(input_size, tuple | list) and input_size) or not all(
-        isinstance(side, int) and 1 <= side <= _LONGEST_SIDE for side in input_size
-    ):
+    sides = input_size if isinstance(input_size, tuple | list) else ()
+    are_whole = sides and all(isinstance(side, int) and side > 0 for side in sides)
+    if not are_whole or math.prod(sides) > _MOST_VALUES:
         raise PROMError(
-            f"input_size must be like (3, 224, 224), each at most {_LONGEST_SIDE}, "
-            f"not {input_size!r}."
+            "input_size must be like (3, 224, 224) or (6, 128), with as many values as a photo of "
+            f"at most 8192×8192 pixels, not {input_size!r}."
         )
     model = uncompiled(model)
     counter = _watch(model, input_size)

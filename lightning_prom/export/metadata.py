@@ -7,11 +7,11 @@ import numpy as np
 from torch import nn
 
 from lightning_prom.cost import estimate_cost
-from lightning_prom.errors import PROMError, check_choice
+from lightning_prom.errors import PROMError, check_choice, listing
 from lightning_prom.models.description import Description
 from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.runtime.op_types import Shape
-from lightning_prom.runtime.preprocessing import checked_size, sides
+from lightning_prom.runtime.preprocessing import checked_shape, checked_size, sides
 
 
 def with_metadata(
@@ -19,6 +19,7 @@ def with_metadata(
     model: nn.Module | None,
     labels: Any = None,
     activation: str | None = None,
+    input_size: Any = None,
     **preprocessing: Any,
 ) -> Description:
     """The record with these values and fields of Preprocessing. What is None stays as it is."""
@@ -30,9 +31,18 @@ def with_metadata(
     if activation is not None:
         description = replace(description, activation=activation)
     given = {key: value for key, value in preprocessing.items() if value is not None}
-    if not given:
+    if input_size is None and not given:
         return description
-    description = _with_preprocessing(description, given)
+    if input_size is not None:
+        if "image_size" in given:
+            raise PROMError("Give input_size or image_size, not both.")
+        description = _with_size(description, checked_shape("input_size", input_size), given)
+    elif description.preprocessing is None and given.keys() == {"image_size"}:
+        description = _with_size(
+            description, _shape_at(given["image_size"], description, model), {}
+        )
+    else:
+        description = _with_preprocessing(description, given)
     if model is not None and (shape := description.input_size):
         _check_input(model, shape)
     return description
@@ -43,10 +53,11 @@ def for_export(
     model: nn.Module | None,
     labels: Any = None,
     activation: str | None = None,
+    input_size: Any = None,
     **preprocessing: Any,
 ) -> Description:
     """As `with_metadata`, for weights that have already learned one way of framing a photo."""
-    stated = with_metadata(description, model, labels, activation, **preprocessing)
+    stated = with_metadata(description, model, labels, activation, input_size, **preprocessing)
     # In torchvision, Resize(n) keeps a photo's proportions, and Resize((h, w)) does not.
     is_framed = any(preprocessing.get(key) is not None for key in ("squash", "pad"))
     is_framed |= type(preprocessing.get("resize")) is int
@@ -64,13 +75,34 @@ def check_labels(description: Description, outputs: int | None) -> None:
         raise PROMError(f"There are {len(description.labels)} labels for {outputs} outputs.")
 
 
+def _shape_at(size: Any, description: Description, model: nn.Module | None) -> Shape:
+    """For an `image_size` alone, which says nothing about photos."""
+    parts = model.modules() if model else ()
+    first = next((part.in_channels for part in parts if isinstance(part, nn.Conv2d)), 3)
+    both = size if isinstance(size, list | tuple) else (size, size)
+    return checked_shape("The input's shape", ((description.input_shape or [first])[0], *both))
+
+
+def _with_size(description: Description, shape: Shape, given: dict[str, Any]) -> Description:
+    """What the record says about each channel stays, unless the channels are others now."""
+    recorded = description.input_size or ()
+    if description.preprocessing and (recorded[0], len(recorded)) == (shape[0], len(shape)):
+        return _with_preprocessing(description, given | {"image_size": shape[1:]})
+    seen = description.input_range if recorded[:1] == shape[:1] else None
+    description = replace(description, preprocessing=None, input_shape=shape, input_range=seen)
+    return _with_preprocessing(description, given) if given else description
+
+
 def _with_preprocessing(description: Description, given: dict[str, Any]) -> Description:
     recorded, shape = description.preprocessing, description.input_size
+    if shape and len(shape) != 3:
+        raise PROMError(
+            f"The model takes arrays of the shape {shape} and no photos, so leave out "
+            f"{listing(given)}. To normalize its input, do so in the network or before calling it."
+        )
     values = (asdict(recorded) if recorded else {"image_size": shape and shape[1:]}) | given
     if values["image_size"] is not None:
         size = sides(checked_size("image_size", values["image_size"]))
-        if recorded is None and given.keys() == {"image_size"}:
-            return replace(description, input_shape=(shape[0] if shape else 3, *size))
         if "resize" not in given and not (recorded and size == sides(recorded.image_size)):
             ratio = recorded.crop_ratio if recorded else 1
             values["resize"] = [round(side / ratio) for side in size]
@@ -94,6 +126,7 @@ def _check_input(model: nn.Module, shape: Shape) -> None:
         estimate_cost(model, shape)
     except PROMError as error:
         raise PROMError(
-            f"{type(model).__name__} cannot take images of size {shape} ({error.__cause__}). Give "
-            "the image_size that it was trained at, and a mean and a std for each of its channels."
+            f"{type(model).__name__} cannot take inputs of size {shape} ({error.__cause__}). Give "
+            "the input_size that it was trained at, or for photos the image_size, and a mean and a "
+            "std for each of its channels."
         ) from error

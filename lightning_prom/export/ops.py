@@ -27,7 +27,7 @@ from lightning_prom.runtime import ops
 from lightning_prom.runtime.op_types import Op
 
 if TYPE_CHECKING:
-    from lightning_prom.export.onnx.static import Graph
+    from lightning_prom.export.onnx.graph import Graph
 
 Matches = Iterator[dict[str, Any]]
 Matcher = Callable[[Call], Matches]

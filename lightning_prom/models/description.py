@@ -6,8 +6,12 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
+import numpy as np
+
 from lightning_prom.errors import PROMError, check_choice, check_number
 from lightning_prom.models.preprocessing import Preprocessing
+from lightning_prom.runtime.input_range import InputRange, check_range, checked_range
+from lightning_prom.runtime.preprocessing import checked_shape
 
 _AND = " AND "
 _TEXTS = ("architecture", "data", "training", "measured_on", "license", "name", "base", "teacher")
@@ -24,7 +28,8 @@ class Description:
 
     architecture: str | None = None
     preprocessing: Preprocessing | None = None
-    input_shape: tuple[int, int, int] | None = None  # as seen in training: channels, height, width
+    input_shape: tuple[int, ...] | None = None  # as seen in training: (C, H, W) or (C, L)
+    input_range: InputRange | None = None  # likewise, if there is no preprocessing
     classes: Sequence[str] | None = None  # the folder name of each output
     labels: Sequence[str] | None = None  # and its name for people
     activation: str | None = None  # what training made of the outputs: softmax, sigmoid or none
@@ -55,11 +60,10 @@ class Description:
         if self.activation is not None:
             check_choice("activation", self.activation, ("softmax", "sigmoid", "none"))
         if self.input_shape is not None:
-            if not isinstance(self.input_shape, list | tuple) or len(self.input_shape) != 3:
-                raise PROMError("input_shape must be (channels, height, width).")
-            for side in self.input_shape:
-                check_number("Each side of input_shape", side, least=1, whole=True)
-            object.__setattr__(self, "input_shape", tuple(self.input_shape))
+            object.__setattr__(self, "input_shape", checked_shape("input_shape", self.input_shape))
+        if self.input_range is not None:
+            seen = None if self.preprocessing else checked_range(self.input_range)
+            object.__setattr__(self, "input_range", seen)
         if not isinstance(self.split, dict | None):
             raise PROMError("split must be a dict.")
         if not isinstance(self.chose_checkpoint, bool | None):
@@ -71,9 +75,15 @@ class Description:
                 raise PROMError(f"An accuracy is a fraction from 0 to 1, not {share}.")
 
     @property
-    def input_size(self) -> tuple[int, int, int] | None:
-        """(channels, height, width)"""
+    def input_size(self) -> tuple[int, ...] | None:
+        """(channels, height, width), or (channels, length)."""
         return self.preprocessing.input_size if self.preprocessing else self.input_shape
+
+    def check_values(self, batch: np.ndarray) -> None:
+        """Refuses a batch whose values are unlike those that the network was trained on."""
+        if self.preprocessing:
+            self.preprocessing.check_values(batch)
+        check_range(self.input_range, batch)
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -149,6 +159,8 @@ class Description:
         stored = asdict(self)
         if self.preprocessing and not self.preprocessing.pad:
             del stored["preprocessing"]["pad"]  # a key that a runtime of version 0.2.0 refuses
+        if self.input_range is None:
+            del stored["input_range"]  # so that a photo network's file keeps its bytes
         return stored
 
     @classmethod

@@ -68,8 +68,8 @@ class ModelInfo:
         return list(labels) if labels and self._same_head() else None
 
     @property
-    def input_size(self) -> tuple[int, int, int] | None:
-        """(channels, height, width)"""
+    def input_size(self) -> tuple[int, ...] | None:
+        """(channels, height, width), or (channels, length)."""
         size = self._recorded().input_size
         return size if self._same_input() else None
 
@@ -226,7 +226,9 @@ def _take_loaded(model: nn.Module) -> Description | None:
 
 def _after_change(description: Description, same_head: bool, same_input: bool) -> Description:
     changed = description.after_training(same_head)
-    return changed if same_input else replace(changed, preprocessing=None, input_shape=None)
+    if same_input:
+        return changed
+    return replace(changed, preprocessing=None, input_shape=None, input_range=None)
 
 
 def _mark_license(model: nn.Module, license: str | None) -> None:

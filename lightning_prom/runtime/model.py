@@ -14,8 +14,9 @@ from lightning_prom.files import PathLike
 from lightning_prom.runtime import container
 from lightning_prom.runtime.backend import Backend
 from lightning_prom.runtime.frames import prepared
+from lightning_prom.runtime.input_range import InputRange, check_range, checked_range
 from lightning_prom.runtime.outputs import Tree
-from lightning_prom.runtime.preprocessing import NO_PREPROCESSING, Preprocessing
+from lightning_prom.runtime.preprocessing import NO_PREPROCESSING, Preprocessing, checked_shape
 from lightning_prom.runtime.program import Program, check_batch
 from lightning_prom.runtime.steps import IMAGE, Steps, read_steps
 from lightning_prom.runtime.top_k import ACTIVATIONS, logits_in, top_k
@@ -52,6 +53,8 @@ class Model:
     Attributes:
         labels: The name of each output, or None if the file has none.
         preprocessing: It has `input_size` and `array(image)`. None if the file does not say.
+        input_size: (C, H, W) or (C, L), as in training. None if the file does not say.
+        input_range: Without preprocessing, the (low, high) that the network saw in each channel.
         activation: "softmax" or "sigmoid" if training made probabilities of the outputs with that,
             and "none" if it did not. None if the file does not say.
         kernels: The kernels in use.
@@ -60,11 +63,14 @@ class Model:
     def __init__(self, path: PathLike, threads: int = 1, *, kernels: str | None = None) -> None:
         backend, path = Backend(kernels, threads), _located(path)
         file = container.read(path)
-        steps, self._recorded, self.labels, self.activation = read_network(file, path)
+        network = read_network(file, path)
+        self.labels, self.activation = network.labels, network.activation
+        self.input_size, self.input_range = network.input_size, network.input_range
+        self._recorded = network.preprocessing
         self.preprocessing = self._recorded or implied_preprocessing(file.metadata)
         self.kernels = backend.name
         self._path = Path(path)
-        self._runner = Runner(steps, backend)
+        self._runner = Runner(network.steps, backend)
 
     def __call__(self, images: np.ndarray) -> Any:
         """The float32 output for a floating-point batch of shape (N, C, H, W), of any size.
@@ -80,6 +86,7 @@ class Model:
         check_batch("Model", images.shape, images.dtype, images.dtype.kind == "f")
         if self._recorded:
             self._recorded.check_values(images)
+        check_range(self.input_range, images)
         return self._runner(images)
 
     def prepare(self, image: Picture) -> np.ndarray:
@@ -132,6 +139,8 @@ class Network(NamedTuple):
     preprocessing: Preprocessing | None
     labels: list[str] | None
     activation: str | None
+    input_size: tuple[int, ...] | None
+    input_range: InputRange | None
 
 
 def read_network(file: container.PackedFile, path: PathLike) -> Network:
@@ -157,7 +166,11 @@ def read_network(file: container.PackedFile, path: PathLike) -> Network:
         # Earlier files record none, and were all taken for classifiers with a softmax.
         if (activation := file.metadata.get("activation", "softmax")) is not None:
             check_choice("activation", activation, ACTIVATIONS)
-        return Network(read_steps(file, program), preprocessing, labels, activation)
+        size = preprocessing.input_size if preprocessing else file.metadata.get("input_shape")
+        size = None if size is None else checked_shape("its input_shape", size)
+        seen = file.metadata.get("input_range")
+        seen = None if seen is None else checked_range(seen)
+        return Network(read_steps(file, program), preprocessing, labels, activation, size, seen)
 
 
 def implied_preprocessing(metadata: dict[str, Any]) -> Preprocessing | None:

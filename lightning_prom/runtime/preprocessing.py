@@ -19,12 +19,16 @@ IMAGENET_STD = (0.229, 0.224, 0.225)
 MAX_INPUT_SIDE = 8192
 NO_PREPROCESSING = (
     "does not say how to prepare a photo for it. Give the values that it was trained with. For "
-    "Resize((64, 64)) and ToTensor(), or for an input that is no photo, that is "
+    "Resize((64, 64)) and ToTensor(), that is "
     "save_packed(model, path, image_size=64, mean=(0, 0, 0), std=(1, 1, 1), squash=True) or "
     "prom export MODEL NEW --image-size 64 --mean 0 0 0 --std 1 1 1 --squash, with one mean and "
     "one std for each channel."
 )
-"""Follows the name of a model or a file."""
+NO_INPUT_SIZE = (
+    "does not record the size of its input. Give the one that it was trained at, without the batch "
+    "axis, as in input_size=(3, 64, 64) or (6, 128), or to prom export as --input-size 6 128."
+)
+"""Each follows the name of a model or a file."""
 
 _SLACK = 8  # times the largest value of a photo, which lets noise and colour jitter pass
 
@@ -61,7 +65,7 @@ class Preprocessing:
             if len(values) not in (1, 3) or not all(map(math.isfinite, values)):
                 raise PROMError(
                     f"{name} must be three numbers, for R, G and B, or one for greyscale, "
-                    f"not {values}."
+                    f"not {values}. An input that is no photo needs no mean and no std."
                 )
             object.__setattr__(self, name, values)
         if len(self.mean) != len(self.std):
@@ -189,5 +193,19 @@ def checked_size(name: str, size: Any, most: int = MAX_INPUT_SIDE) -> Size:
             f"{name} must be a whole number from 1 to {most}, or (height, width), not {size!r}."
         )
     if name == "image_size" and max(both) > MAX_ASPECT * min(both):
-        raise PROMError(f"One side of {name} {both} is over {MAX_ASPECT} times the other.")
+        raise PROMError(
+            f"One side of {name} {both} is over {MAX_ASPECT} times the other, which is too much "
+            "for photos. An input that is no photo needs no mean and no std, and has no such limit."
+        )
     return both[0] if both[0] == both[1] else (both[0], both[1])
+
+
+def checked_shape(name: str, shape: Any) -> tuple[int, ...]:
+    """Of one input, be it a photo or not."""
+    sides = tuple(shape) if isinstance(shape, list | tuple) else ()
+    if len(sides) not in (2, 3) or not all(type(side) is int and side > 0 for side in sides):
+        raise PROMError(
+            f"{name} must be (C, H, W) or (C, L) without the batch axis, such as (3, 224, 224) or "
+            f"(6, 128), not {shape!r}."
+        )
+    return sides

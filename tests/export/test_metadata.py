@@ -118,7 +118,7 @@ def test_what_is_not_given_stays_and_a_stale_accuracy_goes():
         ({"mean": (0, 0, 0)}, "image_size and std"),
         (PLAIN | {"mean": (124, 116, 104)}, "by 255"),
         (PLAIN | {"mean": 0.5}, "list of numbers"),
-        (PLAIN | {"mean": [0], "std": [1]}, r"cannot take images of size \(1, 18, 22\)"),
+        (PLAIN | {"mean": [0], "std": [1]}, r"cannot take inputs of size \(1, 18, 22\)"),
         ({"imagesize": 8}, "no option 'imagesize'.*image_size"),
         ({"labels": ["a"]}, "1 labels for 7 outputs"),
     ],

@@ -10,7 +10,7 @@ import timm
 import torch
 from torch import nn
 
-from lightning_prom import PROMError, Scheme
+from lightning_prom import PROMError, Scheme, save_packed
 from lightning_prom.export.onnx import export_onnx
 from lightning_prom.layers import quantized_layers
 from lightning_prom.models.description import Description
@@ -25,6 +25,7 @@ from tests.export.engine.support import (
     small_network,
     variant_case,
 )
+from tests.relatives import mobilenet, resnet
 
 SIZE = (3, 17, 22)
 pytestmark = pytest.mark.filterwarnings("ignore:Using padding='same'")
@@ -41,6 +42,12 @@ def run(path, batch):
     options.intra_op_num_threads = 1
     session = onnxruntime.InferenceSession(path, options)
     return torch.from_numpy(session.run(["logits"], {"images": batch.numpy()})[0])
+
+
+@pytest.fixture(params=["from the program", "through PyTorch"])
+def either_way(request, monkeypatch):
+    if request.param == "through PyTorch":
+        monkeypatch.setattr("lightning_prom.export.onnx.writing._steps_of", lambda *_: None)
 
 
 def check(model, path, size):
@@ -61,7 +68,7 @@ def test_variants_drift_at_most_twice_as_far_as_float64(name, path):
 
 
 @current_exporter
-def test_the_graph_has_standard_operators_and_the_weights_only_as_int8(path):
+def test_the_graph_has_standard_operators_and_the_weights_only_as_int8(path, either_way):
     model = small_network()
     exported = onnx.load(export_onnx(model, path, SIZE))
     onnx.checker.check_model(exported, full_check=True)
@@ -75,7 +82,7 @@ def test_the_graph_has_standard_operators_and_the_weights_only_as_int8(path):
 
 
 @current_exporter
-def test_onnx_runtime_folds_the_weights_and_the_norm_of_a_layer_without_bias(path):
+def test_onnx_runtime_folds_the_weights_and_the_norm_of_a_layer_without_bias(path, either_way):
     model = ready(nn.Sequential(nn.Conv2d(3, 8, 1, bias=False), nn.BatchNorm2d(8)))
     options = onnxruntime.SessionOptions()
     options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_BASIC
@@ -85,7 +92,7 @@ def test_onnx_runtime_folds_the_weights_and_the_norm_of_a_layer_without_bias(pat
     assert (kinds[-1], kinds.count("DequantizeLinear"), kinds.count("Mul")) == ("Conv", 1, 0)
 
 
-def test_each_image_has_its_own_scale_in_a_batch_of_any_size(path):
+def test_each_image_has_its_own_scale_in_a_batch_of_any_size(path, either_way):
     model, batch = small_network(), images(7, *SIZE)
     batch[0], batch[-1] = 0, 1000 * batch[-1]
     export_onnx(model, path, SIZE)
@@ -163,7 +170,7 @@ Record = dataclasses.make_dataclass("Record", ["scores", "loss", "doubled"])
         (lambda x: (x, 2 * x), ["logits", "output_1"]),
     ],
 )
-def test_outputs_keep_their_names(wrap, names, path):
+def test_outputs_keep_their_names(wrap, names, path, either_way):
     batch = images(5, *SIZE)
     session = onnxruntime.InferenceSession(export_onnx(small_network(Ending(wrap)), path, SIZE))
     assert [output.name for output in session.get_outputs()] == names
@@ -171,7 +178,7 @@ def test_outputs_keep_their_names(wrap, names, path):
         assert_agrees(torch.from_numpy(output), factor * small_network()(batch))
 
 
-def test_tensorflows_padding_is_kept(path):
+def test_tensorflows_padding_is_kept(path, either_way):
     check(ready(timm.layers.Conv2dSame(6, 12, 3, 2)), path, (6, 8, 11))
 
 
@@ -184,17 +191,94 @@ def test_tensorflows_padding_is_kept(path):
     ],
 )
 @current_exporter
-def test_what_only_the_newer_exporter_knows_is_exported_with_int8_weights(function, path):
+def test_what_only_the_newer_exporter_knows_is_exported_with_int8_weights(
+    function, path, monkeypatch
+):
     pytest.importorskip("onnxscript")
+    monkeypatch.setattr("lightning_prom.export.onnx.writing._steps_of", lambda *_: None)
     model = ready(nn.Sequential(nn.Conv2d(3, 8, 1), nn.ReLU(), Ending(function)))
     check(model, path, (3, 9, 10))
     arrays = map(onnx.numpy_helper.to_array, onnx.load(path).graph.initializer)
     assert [array.dtype for array in arrays if array.size == 24] == ["int8"]
 
 
-def test_without_onnxscript_the_older_exporter_gives_the_same(monkeypatch, path):
+def test_without_onnxscript_the_older_exporter_gives_the_same(monkeypatch, path, either_way):
     monkeypatch.setitem(sys.modules, "onnxscript", None)
     check(small_network(), path, SIZE)
+
+
+@pytest.mark.parametrize("fixed", [False], ids=["own scales"])
+def test_input_factors_are_applied_before_the_rounding(path, fixed, either_way):
+    layers = nn.Conv2d(3, 6, 1), nn.ReLU(), nn.Conv2d(6, 6, 3, groups=6), nn.Conv2d(6, 4, 3)
+    model, batch = ready(nn.Sequential(*layers), Scheme(terms=3)), torch.randn(20, 3, 6, 6)
+    sizes = torch.tensor([1000, 1, 0.001])
+    model[0].input_factors.copy_(1 / sizes)
+    model[2].input_factors.copy_(torch.linspace(0.5, 2, 6))
+    batch *= sizes[:, None, None]
+    export_onnx(model, path, (3, 6, 6), calibrate=batch if fixed else None)
+    wanted = model(batch)
+    assert (run(path, batch) - wanted).norm() < (0.03 if fixed else 0.003) * wanted.norm()
+
+
+def shapes_of_values(graph):
+    values = *graph.input, *graph.value_info, *graph.output
+    return {v.name: [axis.dim_value for axis in v.type.tensor_type.shape.dim] for v in values}
+
+
+@pytest.mark.parametrize("fixed", [False, True], ids=["own scales", "fixed scales"])
+def test_a_fixed_batch_gives_every_value_a_fixed_shape_and_the_same_results(path, fixed):
+    layers = nn.Conv2d(3, 4, 3), nn.Upsample(scale_factor=2), nn.Conv2d(4, 2, 1), nn.Flatten(2)
+    model, batch = ready(nn.Sequential(*layers)), torch.randn(20, 3, 5, 6)
+    options = {"calibrate": batch if fixed else None, "activation": "none"}
+    graph = onnx.load(export_onnx(model, path, (3, 5, 6), batch_size=2, **options)).graph
+    shapes = shapes_of_values(graph)
+    assert (shapes["images"], shapes["logits"]) == ([2, 3, 5, 6], [2, 2, 48])
+    assert all(all(shapes[node.output[0]]) for node in graph.node)
+    free = export_onnx(model, "free.onnx", (3, 5, 6), **options)
+    torch.testing.assert_close(run(path, batch[:2]), run(free, batch[:2]))
+
+
+def test_onnx_runtimes_checker_gives_nnapi_all_of_a_static_file_with_a_fixed_batch(path):
+    from onnxruntime.tools.mobile_helpers.usability_checker import check_nnapi_partitions
+
+    def share(**options):
+        export_onnx(ready(mobilenet()), path, calibrate=torch.randn(20, *SIZE), **options)
+        found = check_nnapi_partitions(onnx.shape_inference.infer_shapes(onnx.load(path)), True)
+        return found.num_supported_nodes / found.num_nodes
+
+    assert share() < 0.5 < share(batch_size=1) == 1
+
+
+def test_symmetric_values_are_int8_around_zero_and_no_int32_is_dequantized(path):
+    model, batch = ready(resnet(), Scheme(prelu=True)), torch.randn(20, *SIZE)
+    graph = onnx.load(export_onnx(model, path, calibrate=batch, symmetric=True)).graph
+    constants = {tensor.name: onnx.numpy_helper.to_array(tensor) for tensor in graph.initializer}
+    zeros = [constants[n.input[2]] for n in graph.node if n.op_type.endswith("uantizeLinear")]
+    assert zeros and all(zero.dtype == "int8" and not zero.any() for zero in zeros)
+    assert (run(path, batch) - model(batch)).norm() < 0.05 * model(batch).norm()
+
+
+def test_the_command_takes_both_options_and_predicts_with_a_fixed_batch(prom, photos):
+    facts = {"image_size": 16, "mean": [0] * 3, "std": [1] * 3, "squash": True}
+    source = save_packed(small_network(), "own.safetensors", activation="softmax", **facts)
+    options = "--calibrate", photos, "--symmetric"
+    assert "ONNX graph" in prom("export", source, "free.onnx", *options)[1]
+    prom("export", source, "four.onnx", *options, "--batch-size", 4)
+    assert input_shape("four.onnx") == [4, 3, 16, 16]
+    assert "uint8" not in {
+        str(onnx.numpy_helper.to_array(t).dtype) for t in onnx.load("four.onnx").graph.initializer
+    }
+    said = [prom("predict", name, photos / "val")[1] for name in ("free.onnx", "four.onnx")]
+    assert said[0] == said[1] and said[0].count("\n") == 9
+    assert "fixed scales" in prom("export", source, "x.onnx", "--symmetric")[2]
+    assert "for ONNX" in prom("export", source, "x.safetensors", "--batch-size", 1)[2]
+
+
+def test_a_packed_file_needs_no_python_class_to_become_onnx(prom, path):
+    source, batch = save_packed(small_network(), "own.safetensors"), images(5, *SIZE)
+    assert "--input-size" in prom("export", source, path)[2]
+    assert prom("export", source, path, "--input-size", *SIZE)[0] == 0
+    assert_agrees(run(path, batch), small_network()(batch))
 
 
 class Unexportable(nn.Module):
@@ -208,7 +292,7 @@ class Unexportable(nn.Module):
         (small_network(), 224, r"must be \(C, H, W\)"),
         (small_network(), (1, 3, 8, 8), r"must be \(C, H, W\)"),
         (small_network(), (3, 0, 8), r"must be \(C, H, W\)"),
-        (small_network(), (1, 8, 8), r"cannot take images of size \(1, 8, 8\)"),
+        (small_network(), (1, 8, 8), r"cannot take inputs of size \(1, 8, 8\)"),
         (small_network(Unexportable()), SIZE, "(?s)standard ONNX operators.*bessel_j0"),
         (nn.Conv2d(3, 3, 1), SIZE, "no quantized layer"),
     ],

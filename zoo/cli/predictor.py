@@ -129,8 +129,14 @@ def _in_onnx_runtime(path: Path) -> Opened:
     names = [output.name for output in session.get_outputs()]
     name = logits_in({name: name for name in names})
 
+    batch_size = session.get_inputs()[0].shape[0]  # a name, unless the file fixes it
+
     def run(images: np.ndarray) -> np.ndarray:
-        return session.run([name], {"images": images})[0]
+        size = batch_size if isinstance(batch_size, int) else len(images)
+        filled = np.resize(images, (len(images) + -len(images) % size, *images.shape[1:]))
+        batches = np.split(filled, len(filled) // size)
+        logits = [session.run([name], {"images": batch})[0] for batch in batches]
+        return np.concatenate(logits)[: len(images)]
 
     blank = np.zeros((1, *description.preprocessing.input_size), np.float32)
     return Opened(run, description, run(blank).shape[1])

@@ -32,7 +32,7 @@ def c_sources(file: container.PackedFile, name: str = DEFAULT_NAME) -> dict[str,
             "This network does not run wholly in C; Engine(model).in_pytorch names the parts that "
             "need PyTorch. Export it as .onnx instead."
         )
-    steps, preprocessing, labels, activation = read_network(file, "the model")
+    steps, preprocessing, labels, activation = read_network(file, "the model")[:4]
     if preprocessing is None:
         raise PROMError(f"The model {NO_PREPROCESSING}")
     shape, program = preprocessing.input_size, Runner(steps, Backend(None, 1)).program

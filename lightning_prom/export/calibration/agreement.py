@@ -12,7 +12,9 @@ import numpy as np
 
 from lightning_prom.errors import PROMError, listing
 from lightning_prom.export.calibration.inputs import Input
+from lightning_prom.export.calibration.progress import tracked
 from lightning_prom.models.description import Description
+from lightning_prom.runtime.input_range import InputRange
 from lightning_prom.runtime.outputs import Tree, leaves, with_paths
 
 Run = Callable[[np.ndarray], Tree]
@@ -36,14 +38,19 @@ class Agreement(NamedTuple):
 
 
 def judge(
-    own: Run, fixed: Run, inputs: Sequence[Input], description: Description, missing: Sequence[str]
+    own: Run,
+    fixed: Run,
+    inputs: Sequence[Input],
+    description: Description,
+    missing: Sequence[str],
+    progress: bool = False,
 ) -> Agreement:
     """Raises PROMError if `fixed` is much worse than `own`."""
     remedy = _REMEDY
     if missing:
         remedy += f" The scales leave room for {listing(missing)}, of which no input was given."
     errors, distances, logits = _Errors(), [], []
-    for input in inputs:
+    for input in tracked(inputs, "Comparing the outputs", progress):
         wanted, found = own(batch := input.read()[None]), fixed(batch)
         errors.add(wanted, found)
         ours, theirs = (np.concatenate([*leaves(outputs)], None) for outputs in (wanted, found))
@@ -51,7 +58,7 @@ def judge(
         if ours.size > 1 and [output.shape for output in leaves(wanted)] == [(1, ours.size)]:
             logits.append(_Decision.of(ours, theirs, description.activation))
     if not (logits and description.activation in ("softmax", "sigmoid")):
-        _refuse_lost_outputs(errors, own, inputs, remedy)
+        _refuse_lost_outputs(errors, own, inputs, description.input_range, remedy)
     same = float(np.mean([decision.is_same for decision in logits])) if logits else None
     worst = _worst_class(logits, description.labels, remedy) if logits else None
     return Agreement(len(inputs), float(np.median(distances)), same, worst, missing)
@@ -63,9 +70,7 @@ def judge_translation(own: Run, fixed: Run, translated: Run, images: Iterable[np
     for image in images:
         errors.add(wanted := own(image[None]), translated(image[None]))
         allowed.add(wanted, fixed(image[None]))
-    remedy = (
-        "Nothing was written. Fix its scales anew, with calibrate=photos or --calibrate PHOTOS."
-    )
+    remedy = "Nothing was written. Fix its scales anew, with calibrate=inputs or --calibrate."
     # On so few images some parts hardly move by chance, so the worst one sets the bar for all.
     _refuse_beyond([shares.max() for *_, shares in allowed.by_part()], errors, remedy)
 
@@ -141,13 +146,18 @@ class _Errors:
                 yield name, axis, np.sqrt(error / size.clip(min=1e-30)) * is_measurable
 
 
-def _refuse_lost_outputs(errors: _Errors, own: Run, inputs: Sequence[Input], remedy: str) -> None:
+def _refuse_lost_outputs(
+    errors: _Errors, own: Run, inputs: Sequence[Input], seen: InputRange | None, remedy: str
+) -> None:
     if all(shares.max() <= _LARGEST_ERROR for *_, shares in errors.by_part()):
         return
     noise, generator = _Errors(), np.random.default_rng(0)
     for input in inputs:
         batch = input.read()[None]
         step = np.abs(batch).max() / 127
+        if seen:  # a large channel's step would drown a small one, and then excuse any error
+            widths = np.diff(np.float32(seen)).reshape(-1, *[1] * (batch.ndim - 2))
+            step = np.minimum(step, widths / 16)
         noise.add(own(batch), own(batch + step * generator.random(batch.shape, np.float32)))
     _refuse_beyond([shares for *_, shares in noise.by_part()], errors, remedy)
 

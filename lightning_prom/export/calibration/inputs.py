@@ -5,29 +5,30 @@ are of one kind. So are those with one label, or in one subfolder. Every kind ta
 any gets a second.
 """
 
-import itertools
 import os
 import random
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sized
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from lightning_prom.errors import PROMError, warn
+from lightning_prom.export.calibration import arrays
+from lightning_prom.export.calibration.progress import tracked
 from lightning_prom.files import PathLike, given_path
 from lightning_prom.models.description import Description
 from lightning_prom.runtime.folders import image_files
 from lightning_prom.runtime.images import UnreadableImage
-from lightning_prom.runtime.preprocessing import NO_PREPROCESSING, Preprocessing
-from lightning_prom.runtime.program import check_batch
+from lightning_prom.runtime.input_range import InputRange, widened
+from lightning_prom.runtime.preprocessing import NO_PREPROCESSING
 
 Inputs = PathLike | Tensor | np.ndarray | Iterable[Any]
-"""A folder or a list of photos, a batch of prepared inputs, or a loader of such batches."""
+"""A folder or a list of photos, a batch of prepared inputs, its .npy file, or a loader."""
 
 Peaks = dict[Hashable, float]
 """The largest magnitude in each of a network's values."""
@@ -36,9 +37,8 @@ Item = TypeVar("Item")
 _Found = tuple[np.ndarray, Hashable, Callable[[], np.ndarray]]  # an image, its label, its reader
 
 FEWEST_INPUTS, MOST_INPUTS = 20, 5000
-MOST_PHOTOS = 20_000  # that are looked at, which takes a minute or two
-_MOST_BATCHES = 1000  # of a loader without a length, which may never end
 _FAINT = 3 / 255  # of the range from black to white: the noise of a camera that sees nothing
+_READING = "Running the network on the inputs"
 _HELD_OUT = {"val", "valid", "validation", "test", "testing"}
 
 
@@ -56,39 +56,48 @@ class Input(NamedTuple):
 def draw(
     source: Inputs,
     description: Description,
+    rank: int,
     count: Callable[[Any], int],
     measure: Callable[[np.ndarray], Peaks],
-) -> list[Input]:
-    """`count` says how many to draw, for inputs of a shape. More kinds than that get one each."""
-    steps = description.preprocessing
-    if isinstance(source, str | os.PathLike):
+    progress: bool,
+) -> tuple[list[Input], Description]:
+    """The inputs, and the record with their shape, and with their range if they are no photos.
+
+    `rank` is the number of axes of one input. `count` says how many to draw, for inputs of a shape.
+    More kinds than that get one each.
+    """
+    if isinstance(source, str | os.PathLike) and not arrays.is_array_file(source):
         source = photos_in(source)
-    is_list = isinstance(source, list | tuple) and source
-    are_photos = is_list and all(isinstance(item, str | os.PathLike) for item in source)
-    found = _photos(source, steps) if are_photos else _arrays(source, steps)
+    is_list = isinstance(source, list | tuple)
+    if is_list and source and all(isinstance(item, str | os.PathLike) for item in source):
+        found = _photos(source, description, progress)
+    else:
+        found = _arrays(source, description, rank, progress)
 
     kept: list[Input] = []
+    seen: Any = description.input_range
     shape, room = description.input_size, 0
     for image, label, read in found:
-        if image.shape != (shape := shape or image.shape):
-            raise PROMError(
-                f"The inputs to calibrate on must all have the model's shape {shape}, and one has "
-                f"{image.shape}. Prepare them as for training, or give image_size."
-            )
+        arrays.check_shape(image.shape, shape := shape or image.shape)
         kept.append(Input(label, read, measure(image)))
+        seen = None if description.preprocessing else widened(seen, image[None])
         if len(kept) > room:  # a loader may hold more than fits in memory
             kept = _in_turns(kept, Input.kinds, count(shape))
             room = len(kept) + count(shape)
     kept = kept and _in_turns(kept, Input.kinds, count(shape))
-    _refuse_degenerate(kept, steps)
-    return kept
+    description = replace(description, input_shape=shape, input_range=seen)
+    _refuse_degenerate(kept, description)
+    return kept, description
 
 
 def photos_in(folder: PathLike) -> list[str]:
     """At any depth. Those that are kept for measuring must not choose the scales."""
     root = given_path(folder)
     if not root.is_dir():
-        raise PROMError(f"There is no folder {root}. Calibrate on a folder that holds photos.")
+        raise PROMError(
+            f"There is no folder {root}. Calibrate on a folder that holds photos, or on prepared "
+            "inputs in a .npy file."
+        )
     folders = {path.name.lower(): path for path in root.iterdir() if path.is_dir()}
     is_split = not _HELD_OUT.isdisjoint(folders)
     return [*image_files(folders.get("train", folders.get("training", root)) if is_split else root)]
@@ -106,62 +115,28 @@ def _in_turns(items: list[Item], kinds: Callable[[Item], list[Any]], count: int)
     return [items[index] for index in np.argsort(turns, kind="stable")[:count]]
 
 
-def _photos(paths: Any, steps: Preprocessing | None) -> Iterator[_Found]:
-    if steps is None:
-        raise PROMError(f"The model {NO_PREPROCESSING}")
+def _photos(paths: Any, description: Description, progress: bool) -> Iterator[_Found]:
+    if (steps := description.preprocessing) is None:
+        raise PROMError(
+            f"The model {NO_PREPROCESSING} If it takes no photos, calibrate on one .npy file."
+        )
     if absent := [path for path in paths if not os.path.lexists(path)]:
         raise PROMError(f"There is no photo {absent[0]} to calibrate on. Check the path.")
-    for path in _in_turns([*map(Path, paths)], lambda path: [path.parent], MOST_PHOTOS):
+    chosen = _in_turns([*map(Path, paths)], lambda path: [path.parent], arrays.MOST_READ)
+    for path in tracked(chosen, _READING, progress):
         try:
             yield steps.array(path), path.parent, partial(steps.array, path)
         except UnreadableImage as error:
             warn(f"Skipped an image: {error}.")
 
 
-def _arrays(source: Any, steps: Preprocessing | None) -> Iterator[_Found]:
-    """Each image of a batch or a loader, with its class if the loader gives one."""
-    batches = [source] if isinstance(source, Tensor | np.ndarray) else source
-    if not hasattr(batches, "__iter__"):
-        raise PROMError(
-            "calibrate takes a folder of photos, a tensor, an array or a loader, not a "
-            f"{type(source).__name__}. Put a data set into a DataLoader."
-        )
-    for batch in itertools.islice(batches, None if isinstance(batches, Sized) else _MOST_BATCHES):
-        parts = [*batch.values()] if isinstance(batch, Mapping) else batch
-        parts = parts if isinstance(parts, list | tuple) else [parts]
-        parts = [*map(_stacked, parts)]
-        arrays = [_as_array(part) for part in parts if isinstance(part, Tensor | np.ndarray)]
-        if not arrays:
-            raise PROMError(
-                f"A batch to calibrate on is a {type(batch).__name__} without a tensor. Give a "
-                "loader of images, or of (images, labels)."
-            )
-        images = next((array for array in arrays if array.ndim == 4), arrays[0])
-        check_batch("calibrate", images.shape, images.dtype, images.dtype.kind == "f")
-        if not np.isfinite(images).all():
-            raise PROMError("An input to calibrate on has a NaN or an infinity. Leave it out.")
-        if steps:
-            steps.check_values(images)
-        classes = (a for a in arrays if a.shape == images.shape[:1] and a.dtype.kind in "iub")
-        labels = next(classes, np.zeros(len(images))).tolist()
-        for image, label in zip(images, labels, strict=True):
-            own = image.astype(np.float32)  # a copy, since the loader may use its memory again
-            yield own, label, own.view
+def _arrays(source: Any, description: Description, rank: int, progress: bool) -> Iterator[_Found]:
+    for batch in tracked(arrays.batches_in(source, rank), _READING, progress):
+        for input, label in arrays.inputs_in(batch, description, rank):
+            yield input, label, input.view
 
 
-def _stacked(part: Any) -> Any:
-    """A detector's loader gives a list of images."""
-    is_list = isinstance(part, list | tuple) and all(isinstance(item, Tensor) for item in part)
-    return torch.stack([*part]) if is_list and len({item.shape for item in part}) == 1 else part
-
-
-def _as_array(part: Tensor | np.ndarray) -> np.ndarray:
-    if isinstance(part, np.ndarray):
-        return part
-    return (part.to(torch.float32) if part.is_floating_point() else part).numpy(force=True)
-
-
-def _refuse_degenerate(inputs: list[Input], steps: Preprocessing | None) -> None:
+def _refuse_degenerate(inputs: list[Input], description: Description) -> None:
     """Blank pictures and copies agree with any scales, and say nothing about real inputs."""
     advice = "Give a few hundred, like those that the model will see and from every class."
     if len(inputs) < FEWEST_INPUTS:
@@ -169,13 +144,14 @@ def _refuse_degenerate(inputs: list[Input], steps: Preprocessing | None) -> None
             f"Fixing the scales takes at least {FEWEST_INPUTS} readable inputs, and what was given "
             f"has {len(inputs)}. {advice}"
         )
+    steps = description.preprocessing
     faint = _FAINT * np.ptp(steps.input_range) if steps else 0
     different: list[np.ndarray] = []
     has_contrast = False  # which most may lack, as photos of the night do
     for input in inputs:
-        image = input.read()
+        image = _comparable(input.read(), description.input_range)
         has_contrast |= _contrast(image) > faint
-        is_counted = len(different) < FEWEST_INPUTS and np.ptp(image, axis=(1, 2)).any()
+        is_counted = len(different) < FEWEST_INPUTS and np.ptp(image, axis=1).any()
         if is_counted and not any(_is_copy(image, other) for other in different):
             different.append(image)
         if has_contrast and len(different) == FEWEST_INPUTS:
@@ -187,8 +163,17 @@ def _refuse_degenerate(inputs: list[Input], steps: Preprocessing | None) -> None
     )
 
 
+def _comparable(image: np.ndarray, seen: InputRange | None) -> np.ndarray:
+    """With a row for each channel, and in one unit. An input without extent is a single row."""
+    rows = image.reshape(len(image), -1)
+    if seen:
+        low, high = np.array(seen).T[..., None]
+        rows = (rows - low) / np.where(high > low, high - low, 1)
+    return rows if rows.shape[1] > 1 else rows.T
+
+
 def _contrast(image: np.ndarray) -> float:
-    return float(image.std(axis=(1, 2)).max())
+    return float(image.std(axis=1).max())
 
 
 def _is_copy(image: np.ndarray, other: np.ndarray) -> bool:

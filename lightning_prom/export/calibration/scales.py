@@ -15,6 +15,7 @@ from lightning_prom.errors import PROMError
 from lightning_prom.export.calibration.inputs import FEWEST_INPUTS, MOST_INPUTS, Peaks
 from lightning_prom.export.calibration.probes import probes
 from lightning_prom.runtime.backend import Backend
+from lightning_prom.runtime.input_range import InputRange
 from lightning_prom.runtime.op_types import Kernel, Layer, Shape
 from lightning_prom.runtime.program import Program
 from lightning_prom.runtime.steps import IMAGE, PEAK_RANGE, Steps
@@ -47,7 +48,7 @@ def with_scales(steps: Steps, found: Sequence[Peaks]) -> Steps:
     return replace(steps, peaks=peaks, branch_peaks=branches)
 
 
-def probes_within(steps: Steps, shape: Shape) -> list[np.ndarray]:
+def probes_within(steps: Steps, shape: Shape, seen: InputRange | None) -> list[np.ndarray]:
     """The probes that the fixed scales clip least, since C and ONNX clip differently."""
     measure, peak = peak_meter(steps), steps.peaks[IMAGE]
 
@@ -55,8 +56,10 @@ def probes_within(steps: Steps, shape: Shape) -> list[np.ndarray]:
         found = measure(image)
         return max(1, *(found[value] / fixed for value, fixed in steps.peaks.items()))
 
-    ranges = (-peak / 2, peak / 2), (0, peak / 2), (-peak / 8, peak / 8)
-    images = (image for ends in ranges for image in probes(shape, *ends))
+    whole = np.array(seen or [(-peak, peak)])
+    middles, halves = whole.mean(1, keepdims=True), np.diff(whole) / 2
+    ranges = middles + halves * np.array([(-1 / 2, 1 / 2), (0, 1 / 2), (-1 / 8, 1 / 8)])[:, None]
+    images = (image for ends in ranges for image in probes(shape, ends))
     return heapq.nsmallest(FEWEST_INPUTS, images, excess)
 
 

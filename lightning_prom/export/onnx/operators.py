@@ -14,8 +14,6 @@ from torch import Tensor, nn
 from lightning_prom.layers import PReLU, QuantLayer
 from lightning_prom.quantizers import EPSILON
 
-OPSET = 18
-
 
 def prepare(module: nn.Module) -> None:
     if isinstance(module, nn.Conv2d) and module.padding == "same":

@@ -1,60 +1,52 @@
 """From a packed file with fixed scales to ONNX's static form, which runtimes do in integers.
 
 Each value passes through QuantizeLinear and DequantizeLinear, as do the weights. A runtime fuses
-those with the float operator between them. What follows the last layers stays in float, as it does
-in the engine, since one scale for all of an output would drown its small channels.
+those with the float operator between them. What precedes the first quantized layers and what
+follows the last stays in float, as it does in the engine, since one scale for all of an input or
+of an output would drown its small channels.
 """
 
-import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
-import torch
 
-from lightning_prom.errors import PROMError, import_extra
+from lightning_prom.errors import import_extra
 from lightning_prom.export.calibration.agreement import judge_translation
 from lightning_prom.export.calibration.scales import probes_within
-from lightning_prom.export.checking import named
-from lightning_prom.export.onnx.files import INPUT, finished, session_for
-from lightning_prom.export.onnx.operators import OPSET
-from lightning_prom.export.ops import TABLE
+from lightning_prom.export.onnx.files import finished, input_size_of, session_for
+from lightning_prom.export.onnx.graph import Graph
 from lightning_prom.models.description import Description
 from lightning_prom.runtime import container, ops
 from lightning_prom.runtime.backend import Backend
 from lightning_prom.runtime.model import Runner, read_network
-from lightning_prom.runtime.native import SAME
 from lightning_prom.runtime.op_types import Kernel, Layer, Shape
-from lightning_prom.runtime.outputs import mapped
-from lightning_prom.runtime.preprocessing import NO_PREPROCESSING
-from lightning_prom.runtime.program import never_negative
-from lightning_prom.runtime.steps import IMAGE, Steps
-
-_IR_VERSION = 8  # the first with that opset
+from lightning_prom.runtime.steps import Steps
 
 
-def translated(file: container.PackedFile) -> bytes:
+def translated(file: container.PackedFile, symmetric: bool) -> bytes:
     """For a file whose scales were fixed earlier, so that its inputs are no longer at hand."""
-    content, backend = static_onnx(file), Backend(None, 1)
-    steps = read_network(file, "the model").steps
-    shape: Any = Description.from_dict(file.metadata).input_size
+    content, backend = static_onnx(file, symmetric), Backend(None, 1)
+    steps, description = read_network(file, "the model").steps, Description.from_dict(file.metadata)
     own, fixed = Runner(steps.unfixed(), backend), Runner(steps, backend)
-    judge_translation(own, fixed, session_for(content), probes_within(steps, shape))
+    probes = probes_within(steps, input_size_of(description), description.input_range)
+    judge_translation(own, fixed, session_for(content), probes)
     return content
 
 
-def static_session(file: container.PackedFile) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
-    return session_for(static_onnx(file))
+def static_session(
+    file: container.PackedFile, symmetric: bool
+) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
+    return session_for(static_onnx(file, symmetric))
 
 
-def static_onnx(file: container.PackedFile) -> bytes:
+def static_onnx(file: container.PackedFile, symmetric: bool) -> bytes:
     """The content of an ONNX file. `calibrated` or `translated` judges it."""
     import_extra("onnx", "onnx")
     steps, description = read_network(file, "the model").steps, Description.from_dict(file.metadata)
-    if description.input_size is None:
-        raise PROMError(f"The model {NO_PREPROCESSING}")
+    size = input_size_of(description)
     with container.reported("the model", "Fix its scales again, with --calibrate"):
-        model = Graph(steps, description.input_size).model()
+        model = StaticGraph(steps, size, symmetric).model()
     return finished(model, description)
 
 
@@ -66,6 +58,15 @@ def _before_layers(steps: Steps) -> set[Hashable]:
             values.update(op.operands)
         elif op.rounds:
             values.add(op.input)
+    return values
+
+
+def _after_layers(steps: Steps) -> set[Hashable]:
+    """The values that depend on a quantized layer."""
+    values: set[Hashable] = set()
+    for value, op in steps.operations.items():
+        if op.rounds or not values.isdisjoint(op.operands):
+            values.add(value)
     return values
 
 
@@ -81,103 +82,21 @@ def _against_overflow(codes: np.ndarray) -> np.ndarray:
     return np.where(largest > 128, largest / 127, 1)  # each of the two may be rounded up
 
 
-def _float_weights(op: Layer) -> list[np.ndarray]:
-    scale, bias, _ = op.per_channel
-    weights = (np.asarray(op.weights, np.float32).T * scale).T
-    return [op.mirrored(weights) if isinstance(op, ops.ConvTranspose) else weights, bias]
+class StaticGraph(Graph):
+    """Its values are uint8, or with `symmetric` int8 around zero, which TensorRT insists on."""
 
-
-def _batch_shapes(steps: Steps, size: Shape) -> dict[Hashable, Shape]:
-    """Of every value. Layout operators may move the batch axis, so two batch sizes are tried."""
-    shapes = steps.shapes(size)
-    two, three = (
-        steps.rearranged(
-            [np.zeros((count, *shapes[value]), bool) for value in steps.sources], shapes
-        )
-        for count in (2, 3)
-    )
-    found: dict[Hashable, Shape] = {value: (-1, *shape) for value, shape in shapes.items()}
-    for value in steps.layouts:
-        lengths = zip(two[value].shape, three[value].shape, strict=True)
-        found[value] = tuple(m if m == n else -1 for m, n in lengths)
-    return found
-
-
-class Graph:
-    """What the ONNX forms in export/ops.py build on."""
-
-    def __init__(self, steps: Steps, size: Shape) -> None:
-        self._onnx, self._steps = import_extra("onnx", "onnx"), steps
-        self._shapes = _batch_shapes(steps, size)
-        self._never_negative = never_negative(steps.operations)
-        self._before_layers = _before_layers(steps)
-        self._nodes: list[Any] = []
-        self._constants: list[Any] = []
+    def __init__(self, steps: Steps, size: Shape, symmetric: bool) -> None:
+        super().__init__(steps, size)
+        self._symmetric = symmetric
+        self._between_layers = _before_layers(steps) & _after_layers(steps)
         self._peaks = dict(steps.peaks)
-        self._exact: dict[Hashable, str] = {IMAGE: INPUT}
-        self._rounded: dict[Hashable, str] = {}
-        self._value = IMAGE  # the one that is being made
-
-    @property
-    def shape(self) -> Shape:
-        """Of the value that is being made. The axis that grows with the batch has −1."""
-        return self._shapes[self._value]
-
-    def model(self) -> Any:
-        helper, results = self._onnx.helper, []
-        for made, op in self._steps.ops.items():
-            self._value = made
-            self._exact[made] = self._computed(op)
-        for name, value in named(mapped(self._steps.output, torch.tensor)).items():
-            self._nodes.append(helper.make_node("Identity", [self._exact[int(value)]], [name]))
-            results.append(self._declared(name, self._shapes[int(value)]))
-        images = self._declared(INPUT, self._shapes[IMAGE])
-        graph = helper.make_graph(self._nodes, "network", [images], results, self._constants)
-        opsets = [helper.make_opsetid("", OPSET)]
-        return helper.make_model(graph, opset_imports=opsets, ir_version=_IR_VERSION)
 
     def keep_scale_of(self, value: Hashable) -> None:
         self._peaks[self._value] = self._peaks[value]
 
-    def layer(self, op: Layer, input: str, residual: str | None = None) -> str:
-        operands = input, *(self._integer_weights(op) if op.rounds else _float_weights(op))
-        if isinstance(op, ops.Linear):
-            name = self.node("Gemm", *operands, transB=1)
-        else:
-            kind = "ConvTranspose" if isinstance(op, ops.ConvTranspose) else "Conv"
-            name = self.node(kind, *operands, group=op.groups, **self.geometry(op))
-        if residual:
-            name = self.node("Add", self._branch(op, name), residual)
-        return self._activated(op, self._branch(op, name) if op.is_leaky else name)
-
-    def geometry(self, op: Kernel) -> dict[str, list[int]]:
-        windows, ends = op.windows, []
-        for window, length in zip(windows, self._shapes[op.input][2:], strict=True):
-            total = max(window.span - 1 - (length - 1) % window.stride, 0)
-            is_same = window.before == SAME
-            ends += [(total // 2, total - total // 2) if is_same else (window.before, window.after)]
-        options = {
-            "kernel_shape": [window.size for window in windows],
-            "dilations": [window.dilation for window in windows],
-            "strides": [window.stride + window.gaps for window in windows],
-            "pads": np.ravel(ends, order="F").tolist(),
-        }
-        if isinstance(op, ops.ConvTranspose):
-            cuts = np.array([window.span - 1 for window in windows] * 2) - options["pads"]
-            options["pads"] = cuts.clip(0).tolist()
-            options["output_padding"] = (-cuts[2:]).clip(0).tolist()
-        return options
-
-    def _computed(self, op: Any) -> str:
-        form = TABLE[type(op)].onnx
-        if not isinstance(op, Kernel):
-            return form(self, op, *(self._exact[value] for value in op.inputs))
-        name = form(self, op, *self._operands(op))
-        return self.node("Flatten", name) if len(self.shape) < len(self._shapes[op.input]) else name
-
     def _operands(self, op: Kernel) -> list[str]:
-        """A layer's input is rounded as in the engine, and others where layers follow."""
-        are_rounded = [self._value in self._before_layers] * 2
+        """A layer's input is rounded as in the engine, and others between layers."""
+        are_rounded = [self._value in self._between_layers] * 2
         if isinstance(op, Layer):
             are_rounded[0] = op.rounds
         elif isinstance(op, ops.Resize):
@@ -188,23 +107,11 @@ class Graph:
         ]
 
     def _branch(self, op: Layer, name: str) -> str:
-        if op.is_float or self._value not in self._before_layers:
+        if op.is_float or self._value not in self._between_layers:
             return name
-        return self._through_bytes(name, self._steps.branch_peaks[self._value] / 127, 128)
+        return self._through_bytes(name, *self._signed_grid(self._steps.branch_peaks[self._value]))
 
-    def _activated(self, op: Layer, name: str) -> str:
-        slopes, is_capped = op.slopes, op.ceiling < math.inf
-        if not slopes.any() and is_capped:
-            return self.node("Clip", name, np.float32(0), np.float32(op.ceiling))
-        if not slopes.any():
-            return self.node("Relu", name)
-        if np.ptp(slopes):
-            name = self.node("PRelu", name, slopes.reshape(-1, *[1] * len(self.shape[2:])))
-        elif slopes[0] != 1:
-            name = self.node("LeakyRelu", name, alpha=slopes[0].item())
-        return self.node("Clip", name, "", np.float32(op.ceiling)) if is_capped else name
-
-    def _integer_weights(self, op: Layer) -> list[str]:
+    def _integer_weights(self, op: Layer) -> list[Any]:
         scale, bias, _ = op.per_channel.astype(np.float64)
         codes, input_step = np.asarray(op.weights), self._grid(op.input)[0]
         is_depthwise = op.groups == op.inputs == op.outputs
@@ -213,37 +120,24 @@ class Graph:
         weights = (codes.T * (scale / steps)).T.round().astype(np.int8)
         offsets = (bias / steps / input_step).round().astype(np.int32)
         steps, zeros = steps.astype(np.float32), np.zeros(op.outputs, np.int8)
-        return [
-            self.node("DequantizeLinear", weights, steps, zeros, axis=0),
-            self.node("DequantizeLinear", offsets, steps * np.float32(input_step), axis=0),
-        ]
+        floats = self.node("DequantizeLinear", weights, steps, zeros, axis=0)
+        if self._symmetric:  # TensorRT dequantizes no int32, and rounds a float bias itself
+            return [floats, bias.astype(np.float32)]
+        bias_steps = steps * np.float32(input_step)
+        return [floats, self.node("DequantizeLinear", offsets, bias_steps, axis=0)]
 
-    def _grid(self, value: Hashable) -> tuple[float, int]:
+    def _grid(self, value: Hashable) -> tuple[float, np.integer]:
         """The step of its bytes, and the one that stands for zero."""
-        peak = self._peaks[value]
-        return (peak / 255, 0) if value in self._never_negative else (peak / 127, 128)
+        if value in self._never_negative and not self._symmetric:
+            return self._peaks[value] / 255, np.uint8(0)
+        return self._signed_grid(self._peaks[value])
 
-    def _read(self, value: Hashable) -> str:
-        if value not in self._rounded:
-            self._rounded[value] = self._through_bytes(self._exact[value], *self._grid(value))
-        return self._rounded[value]
+    def _signed_grid(self, peak: float) -> tuple[float, np.integer]:
+        return peak / 127, np.int8(0) if self._symmetric else np.uint8(128)
 
-    def _through_bytes(self, name: str, step: float, zero: int) -> str:
-        grid = np.float32(step), np.uint8(zero)
+    def _round(self, value: Hashable) -> str:
+        return self._through_bytes(self._exact[value], *self._grid(value))
+
+    def _through_bytes(self, name: str, step: float, zero: np.integer) -> str:
+        grid = np.float32(step), zero
         return self.node("DequantizeLinear", self.node("QuantizeLinear", name, *grid), *grid)
-
-    def node(self, kind: str, *inputs: Any, **attributes: Any) -> str:
-        """An input is the name of a value, or a constant."""
-        names = [item if isinstance(item, str) else self._constant(item) for item in inputs]
-        result = f"/{len(self._nodes)}/{kind}"
-        self._nodes.append(self._onnx.helper.make_node(kind, names, [result], result, **attributes))
-        return result
-
-    def _constant(self, array: Any) -> str:
-        name = f"/{len(self._constants)}"
-        self._constants.append(self._onnx.numpy_helper.from_array(np.asarray(array), name))
-        return name
-
-    def _declared(self, name: str, size: Sequence[int]) -> Any:
-        axes = [n if n >= 0 else "batch" if name == INPUT else None for n in size]
-        return self._onnx.helper.make_tensor_value_info(name, self._onnx.TensorProto.FLOAT, axes)

@@ -56,6 +56,7 @@ def save_packed(
     calibrate: Inputs | None = None,
     labels: Sequence[str] | None = None,
     activation: str | None = None,
+    input_size: Sequence[int] | None = None,
     image_size: Size | None = None,
     mean: Sequence[float] | None = None,
     std: Sequence[float] | None = None,
@@ -71,10 +72,13 @@ def save_packed(
         model: A converted or loaded network, on any device. It is left as it is.
         path: The file to write.
         calibrate: Fixes the scales, which is faster, from inputs like those that the model will
-            see: a folder or a list of photos, a tensor or an array of prepared inputs, or a loader.
+            see: a folder or a list of photos, or prepared inputs in a tensor, an array, a loader
+            or a .npy file.
         labels: The name of each output.
         activation: What turns the outputs into probabilities: "softmax", "sigmoid" or "none".
-        image_size: The side of the network's input, or (height, width).
+        input_size: (C, H, W) or (C, L). It is all that an input that is no photo needs, and
+            training and calibration record it.
+        image_size: The side of a photo as the network takes it, or (height, width).
         mean: Of each channel, for values from 0 to 1. `ToTensor()` alone is (0, 0, 0).
         std: Likewise. `ToTensor()` alone is (1, 1, 1).
         preprocessing: `resize`, `squash`, `pad`, `interpolation` or `value_range`. A first
@@ -84,7 +88,7 @@ def save_packed(
         model
     )  # at once, since checking the metadata takes a pass through the network
     given = {"image_size": image_size, "mean": mean, "std": std, **preprocessing}
-    description = for_export(describe(model), model, labels, activation, **given)
+    description = for_export(describe(model), model, labels, activation, input_size, **given)
     content = pack(model, description, keep_scales=calibrate is None)
     if calibrate is not None:
         content = calibrated(container.parse(content), calibrate)[0].content
@@ -133,6 +137,7 @@ def calibrated(
     file: container.PackedFile,
     source: Inputs,
     runner_for: Callable[[container.PackedFile], Run] | None = None,
+    progress: bool = False,
 ) -> tuple[container.PackedFile, Agreement]:
     """The file with fixed scales. It is judged in C, or in the form that `runner_for` runs."""
     if file.metadata["program"] is None:
@@ -141,28 +146,33 @@ def calibrated(
             "Engine(model).in_pytorch names the parts that do not. Export it without calibrating."
         )
     steps = read_network(file, "the model").steps.unfixed()
-    description = Description.from_dict(file.metadata).without_accuracy()
+    recorded = Description.from_dict(file.metadata).without_accuracy()
     measure, backend = peak_meter(steps), Backend(None, 1)
-    inputs = draw(source, description, partial(affordable, steps), measure)
-    description = replace(description, input_shape=(shape := inputs[0].read().shape))
+    rank, count = len(recorded.input_size or "CHW"), partial(affordable, steps)
+    inputs, description = draw(source, recorded, rank, count, measure, progress)
     own, peaks = Runner(steps, backend), [input.peaks for input in inputs]
     missing = missing_classes((own(input.read()[None]) for input in inputs), description)
 
-    def judged(peaks: list[Peaks], missing: list[str]) -> tuple[container.PackedFile, Agreement]:
+    def judged(
+        peaks: list[Peaks], missing: list[str], description: Description
+    ) -> tuple[container.PackedFile, Agreement]:
         metadata = file.metadata | {"program": write_steps(with_scales(steps, peaks))}
         made = container.parse(redescribed(file._replace(metadata=metadata), description))
         stored = read_network(made, "the model").steps
         run = runner_for(made) if runner_for else Runner(stored, backend)
-        return made, judge(own, run, inputs, description, missing)
+        return made, judge(own, run, inputs, description, missing, progress)
 
     if missing:
-        low, high = plausible_range((input.read() for input in inputs), description)
+        images = (input.read() for input in inputs)
+        ends = plausible_range(images, description, recorded.input_range)
+        covered = replace(description, input_range=ends)
         try:
-            return judged([*peaks, *map(measure, probes(shape, low, high))], missing)
+            peaks_of_probes = map(measure, probes(inputs[0].read().shape, ends))
+            return judged([*peaks, *peaks_of_probes], missing, covered)
         except PROMError:
             if is_classifier(description):  # another network's outputs may be no classes at all
                 raise
-    return judged(peaks, [])
+    return judged(peaks, [], description)
 
 
 def redescribed(file: container.PackedFile, description: Description) -> bytes:
