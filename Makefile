@@ -4,7 +4,7 @@ INSTALLED = .venv/.installed
 OLDEST_PYTHON ?= python3.10
 OLDEST = .venv-oldest
 PYTEST = pytest -q -n auto --maxprocesses 4 --dist worksteal
-SOURCES = pyproject.toml setup.py $(wildcard lightning_prom/runtime/csrc/*)
+SOURCES = pyproject.toml setup.py $(wildcard $(addprefix lightning_prom/runtime/csrc/,* */*))
 
 .PHONY: demo test test-gpu lint test-install test-oldest
 

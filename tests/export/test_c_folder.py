@@ -56,6 +56,10 @@ def make(*arguments):
     output_of("make", "-C", "c", "CFLAGS=-O1 -Wall -Wextra -Werror", *arguments)
 
 
+def kilobytes(pattern, text):
+    return int(re.search(pattern, text)[1].replace(",", ""))
+
+
 def keep_only_the_portable_kernels(folder):
     """The others take most of the time to compile. One test builds them all."""
     stub = "static bool no(void) { return 0; }\nconst PromKernels %s = {.supported = no};"
@@ -90,14 +94,15 @@ def test_a_zoo_model_builds_agrees_and_takes_the_memory_that_it_states(prom):
     make()
     prom("export", NAME, "model.safetensors")
     assert_example_agrees(Model("model.safetensors"), "ppm")
-    flash, ram = (float(re.search(rf"{word}\D+([\d.]+)", said)[1]) for word in ("Flash", "RAM"))
-    assert 0 < Path("c/example").stat().st_size / 1e6 - flash < 0.5
+    weights = kilobytes(r"([\d,]+) for the weights", said)
+    assert 0 < Path("c/example").stat().st_size / 1000 - weights < 500
+    ram = kilobytes(r"takes about ([\d,]+) KB", Path("c/README.txt").read_text())
 
     Path("c/example.c").write_text(IN_AN_ARENA)
     make()
     in_use, faults, best = map(int, output_of(*EMULATOR, "c/example").split())
     assert (faults, best) == (0, -1)
-    assert in_use / 1e6 == pytest.approx(ram, rel=0.1)
+    assert in_use / 1000 == pytest.approx(ram, rel=0.1)
 
 
 def test_grey_oblong_input_a_float_layer_and_odd_labels_survive(prom):
@@ -167,6 +172,46 @@ def test_without_normalization_a_spectrogram_runs_and_raw_pixels_do_not(prom):
     assert on_pixels == -1
     assert logits == pytest.approx(network(decibels)[0].tolist(), rel=0.01)
     assert logits == pytest.approx(Model(path)(decibels.numpy())[0], rel=0.01)
+
+
+def test_a_folder_takes_arrays_in_their_own_units_and_refuses_others(prom):
+    units = torch.tensor([1, 1, 1, 300, 300, 0.01]).view(6, 1, 1)
+    inputs = (torch.randn(40, 6, 2, 20) * units).numpy()
+    head = nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(8, 3)
+    network = ready(nn.Sequential(nn.Conv2d(6, 8, (1, 5)), nn.ReLU(), *head), Scheme(exclude=["0"]))
+    path = save_packed(network, "model.safetensors", calibrate=inputs, activation="none")
+    assert prom("export", path, "c", "--format", "c")[0] == 0
+    assert "6 x 2 x 20 floats" in Path("c/README.txt").read_text()
+    assert not Path("c/index.html").exists()
+    keep_only_the_portable_kernels("c")
+    make("CFLAGS=-O0 -Wall -Wextra -Werror")
+
+    def example_on(array, end=None):
+        np.save("inputs.npy", array)
+        Path("inputs.npy").write_bytes(Path("inputs.npy").read_bytes()[:end])
+        return subprocess.run(
+            [*EMULATOR, "c/example", "inputs.npy"], capture_output=True, text=True
+        )
+
+    spiky = inputs[:1].copy()
+    spiky[0, 0, 0, :4] = 100  # a tenth of that channel
+    for array in (inputs, inputs[0].astype(np.float64), spiky):
+        found = [float(line.split("\t")[2]) for line in example_on(array).stdout.splitlines()]
+        wanted = Model(path)(array.reshape(-1, 6, 2, 20)).max(1)
+        assert found == pytest.approx(wanted, rel=0.02, abs=0.01)
+
+    spiky[0, 0, 0, 4] = 100
+    for advice, refusal in [
+        ("far beyond", example_on(spiky)),
+        ("far beyond", example_on(inputs[:1, ::-1].copy())),
+        ("NaN", example_on(np.where(inputs == inputs[0, 5, 1, 9], np.nan, inputs))),
+        ("channels first", example_on(inputs.transpose(0, 2, 3, 1).copy())),
+        ("float32", example_on(inputs.astype(np.int16))),
+        ("float32", example_on(np.asfortranarray(inputs))),
+        ("cut short", example_on(inputs[0], end=-1)),
+        ("no .npy file", example_on(inputs, end=50)),
+    ]:
+        assert (refusal.returncode, refusal.stdout, advice in refusal.stderr) == (2, "", True)
 
 
 def test_an_existing_folder_needs_force_and_keeps_other_files(prom):

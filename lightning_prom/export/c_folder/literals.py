@@ -31,6 +31,11 @@ def literal(value: Any, pointed_at: dict[int, np.ndarray] | None = None) -> str:
     return str(int(value or 0))
 
 
+def one_line(text: object) -> str:
+    """For the README and for comments, which an asterisk could end."""
+    return " ".join(str(text or "not recorded").replace("*", "").split())
+
+
 def _string(data: bytes) -> str:
     r"""Compilers read a string many times faster than a list of numbers.
 

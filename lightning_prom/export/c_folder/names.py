@@ -26,6 +26,11 @@ class Names:
     name: str
     checksum: str
 
+    @property
+    def library(self) -> str:
+        """For CMake, Arduino and PlatformIO, where a bare name might be taken already."""
+        return f"prom_{self.name}"
+
     def applied(self, source: str) -> str:
         """
         >>> Names("cats", "12ab").applied("Model *model = model_new(); prom_run(MODEL_STEPS);")

@@ -1,107 +1,114 @@
-"""The files of a C folder."""
+"""A network as a C library: its program, its weights and the engine."""
 
 import ctypes
 import itertools
 import math
 from collections.abc import Iterator
 from pathlib import Path
-from string import Template
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from lightning_prom.errors import PROMError
 from lightning_prom.export.c_folder.gather import indices_of, slices_of
-from lightning_prom.export.c_folder.literals import literal
-from lightning_prom.export.c_folder.names import DEFAULT_NAME, Names, check_name
-from lightning_prom.runtime import container, native
+from lightning_prom.export.c_folder.literals import literal, one_line
+from lightning_prom.export.c_folder.names import Names
+from lightning_prom.runtime import native
 from lightning_prom.runtime.backend import Backend
-from lightning_prom.runtime.model import Runner, read_network
-from lightning_prom.runtime.preprocessing import NO_PREPROCESSING
+from lightning_prom.runtime.input_range import limits
+from lightning_prom.runtime.model import Network, Runner
+from lightning_prom.runtime.op_types import Shape
 from lightning_prom.runtime.program import in_c
+from lightning_prom.runtime.steps import Steps
 
-_TEMPLATES = Path(__file__).with_name("templates")
+TEMPLATES = Path(__file__).with_name("templates")
+
 _ENGINE = Path(native.__file__).with_name("csrc")
 _THREADS = "team.c"  # which alone needs an operating system
 
 
-def c_sources(file: container.PackedFile, name: str = DEFAULT_NAME) -> dict[str, bytes]:
-    """Each file's content, by its path in the folder. The input has the preprocessing's size."""
-    check_name(name)
-    if file.metadata.get("program") is None:
-        raise PROMError(
-            "This network does not run wholly in C; Engine(model).in_pytorch names the parts that "
-            "need PyTorch. Export it as .onnx instead."
-        )
-    steps, preprocessing, labels, activation = read_network(file, "the model")[:4]
-    if preprocessing is None:
-        raise PROMError(f"The model {NO_PREPROCESSING}")
-    shape, program = preprocessing.input_size, Runner(steps, Backend(None, 1)).program
+class Footprint(NamedTuple):
+    """In bytes, on a 32-bit microcontroller. Neither the code nor the stack is counted."""
+
+    constants: int  # in flash: the weights and the program, without the labels
+    arena: int
+    input: int  # the caller's array, in the smallest form that the library takes
+    outputs: int
+
+
+def footprint(steps: Steps, shape: Shape) -> Footprint:
+    program = Runner(steps, Backend(None, 1)).program
+    plan, (code, data) = program.plan(shape), in_c(steps.operations, program.numbers)
+    parts = [indices for _, indices in indices_of(steps, plan.shapes)]
+    constants = sum(array.nbytes for array in data.values())
+    constants += 16 * sum(1 for indices in parts for _ in slices_of(indices))
+    constants += len(code) * (ctypes.sizeof(native.Operation) + ctypes.sizeof(native.Value))
+    outputs = sum(indices.size for indices in parts)
+    arena = _arena_bytes(plan.in_c, on_x86=False)
+    return Footprint(constants, arena, 4 * math.prod(shape), 4 * outputs)
+
+
+def library_sources(
+    network: Network, metadata: dict[str, Any], shape: Shape, names: Names
+) -> dict[str, str]:
+    """Each file's text, by its path in the folder, for inputs of this shape."""
+    steps, preprocessing = network.steps, network.preprocessing
+    program = Runner(steps, Backend(None, 1)).program
     plan, numbers = program.plan(shape), program.numbers
     parts = indices_of(steps, plan.shapes)
     slices = [(numbers[v], *rest) for _, indices in parts for v, *rest in slices_of(indices)]
     starts = [0, *itertools.accumulate(indices.size for _, indices in parts)]
     sizes = {
-        **dict(zip(("CHANNELS", "HEIGHT", "WIDTH"), shape, strict=True)),
+        "CHANNELS": shape[0],
+        "HEIGHT": math.prod(shape[1:-1]),
+        "WIDTH": shape[-1],
         "INPUTS": math.prod(shape),
         "OUTPUTS": starts[-1],
         **{f"START_{number}": start for number, start in enumerate(starts[:-1])},
         "CLASSIFIES": int(len(parts) == 1 and parts[0][1].shape[1:2] == (starts[-1],)),
-        "SOFTMAX": int(activation == "softmax"),
-        "SIGMOID": int(activation == "sigmoid"),
-        "NORMALIZES": int(preprocessing.normalizes),
-        "HAS_VALUE_RANGE": int(preprocessing.value_range is not None),
-        "LABELS": len(labels or ()),
+        "SOFTMAX": int(network.activation == "softmax"),
+        "SIGMOID": int(network.activation == "sigmoid"),
+        "TAKES_PHOTOS": int(preprocessing is not None),
+        "NORMALIZES": int(bool(preprocessing and preprocessing.normalizes)),
+        "HAS_VALUE_RANGE": int(bool(preprocessing and preprocessing.value_range)),
+        "LABELS": len(network.labels or ()),
         "STEPS": len(steps.operations),
         "SLICES": len(slices),
         "VALUE_BYTES": plan.in_c.value_bytes,
     }
-    names = Names(name, file.metadata["metadata_sha256"][:8])
-    license, architecture = (_one_line(file.metadata[key]) for key in ("license", "architecture"))
-    sources = {
-        **{path.name: path.read_text("utf-8") for path in _TEMPLATES.iterdir()},
-        **{f"engine/{path.name}": path.read_text("utf-8") for path in _ENGINE.glob("*.[ch]")},
-        "sizes.h": "\n".join([*_defines(sizes, plan.in_c), *names.aliases(), ""]),
-    }
-    sources = {p: names.applied(text) for p, text in sources.items() if not p.endswith(_THREADS)}
-    # By name, since the folder may hold other sources from an earlier export.
-    engine = sorted(path for path in sources if path.startswith("engine/") and path.endswith(".c"))
-    sources["Makefile"] = sources["Makefile"].replace("ENGINE_SOURCES", " ".join(engine))
-    sources["index.html"] = sources["index.html"].replace("CHECKSUM", names.checksum)
+    paths = {name: TEMPLATES / name for name in ("model.c", "model.h", "weights.h")}
+    engine = (path for path in _ENGINE.rglob("*.[ch]") if path.name != _THREADS)
+    paths |= {f"engine/{path.relative_to(_ENGINE).as_posix()}": path for path in engine}
+    sources = {name: path.read_text("utf-8") for name, path in paths.items()}
+    sources["sizes.h"] = "\n".join([*_defines(sizes, plan.in_c), *names.aliases(), ""])
+    sources = {name: names.applied(text) for name, text in sources.items()}
 
     # The user's text goes in afterwards, so that nothing in it is taken for a name.
     code, data = in_c(steps.operations, numbers)
-    texts = [label.encode(errors="replace") for label in labels or ()]
+    labels = [label.encode(errors="replace") for label in network.labels or ()]
     constants = {
-        "PromPreprocessing prom_preprocessing": preprocessing.in_c(),
-        "float prom_input_limit": preprocessing.input_limit,
-        "char prom_architecture[]": (file.metadata["architecture"] or "").encode(errors="replace"),
+        **_input_constants(network, shape),
+        "char prom_architecture[]": (metadata["architecture"] or "").encode(errors="replace"),
         "char prom_checksum[]": names.checksum.encode(),
-        "char *const prom_labels[]": [*texts, None],
+        "char *const prom_labels[]": [*labels, None],
         "PromOperation prom_operations[]": code,
         "PromValue prom_values[]": plan.in_c.values[: len(numbers)],
         "ModelSlice prom_slices[]": slices,
     }
+    license = one_line(metadata["license"])
     sources["weights.c"] = (
         f"/* The network, written by lightning-prom. The licence of its weights: {license} */\n"
         '#include "weights.h"\n'
     ) + "".join(f"\nconst {names.applied(n)} = {literal(v, data)};\n" for n, v in constants.items())
+    return sources
 
-    flash = sum(array.nbytes for array in data.values()) + 16 * len(slices)
-    flash += sum(len(text) + 9 for text in texts)  # with its end and its address
-    flash += len(code) * (ctypes.sizeof(native.Operation) + ctypes.sizeof(native.Value))
-    sources["README.txt"] = Template(sources["README.txt"]).substitute(
-        {key.lower(): size for key, size in sizes.items()},
-        architecture=architecture,
-        checksum=names.checksum,
-        license=license,
-        parts="".join(_parts(parts, names)),
-        scales="fixed" if steps.peaks else "those of each image",
-        flash=f"{flash / 1e6:.2f}",
-        ram=f"{program.memory_bytes(shape) / 1e6:.1f}",
-        arena=f"{math.ceil(_arena_bytes(plan.in_c, on_x86=False) / 1000):,}",
-        input=f"{math.ceil(4 * math.prod(shape) / 1000):,}",
-    )
-    return {path: text.encode(errors="replace") for path, text in sources.items()}
+
+def _input_constants(network: Network, shape: Shape) -> dict[str, Any]:
+    if preprocessing := network.preprocessing:
+        return {
+            "PromPreprocessing prom_preprocessing": preprocessing.in_c(),
+            "float prom_input_limit": preprocessing.input_limit,
+        }
+    seen = network.input_range
+    bounds = limits(seen).tolist() if seen else [(-math.inf, math.inf)] * shape[0]
+    return {"float prom_input_bounds[][2]": bounds}
 
 
 def _defines(sizes: dict[str, int], program: native.Program) -> Iterator[str]:
@@ -118,14 +125,3 @@ def _arena_bytes(program: native.Program, on_x86: bool) -> int:
     packed.layers = (ctypes.c_void_p * program.count)()
     model = ctypes.sizeof(packed) + 8 * (program.count + 1)
     return model + 2 * native.ALIGNMENT + library.prom_workspace_bytes(packed, 1)
-
-
-def _parts(parts: list[tuple[str, np.ndarray]], names: Names) -> Iterator[str]:
-    for number, (name, indices) in enumerate(parts):
-        start, shape = names.applied(f"MODEL_START_{number}"), " x ".join(map(str, indices.shape))
-        yield f"\n              from {start} on: {_one_line(name or 'the output')}, {shape}"
-
-
-def _one_line(text: object) -> str:
-    """For the README and for comments, which an asterisk could end."""
-    return " ".join(str(text or "not recorded").replace("*", "").split())

@@ -2,13 +2,16 @@
 CFLAGS ?= -O3
 LDFLAGS ?= -s
 WASM_CC ?= python3 -m ziglang cc -target wasm32-freestanding
-SOURCES = model.c weights.c ENGINE_SOURCES
-HEADERS = $(wildcard *.h engine/*.h)
+SOURCES = @@sources
+HEADERS = $(wildcard *.h engine/*.h engine/*/*.h)
 OBJECTS = $(SOURCES:.c=.o)
 
 # If the compiler fused multiplications and additions on its own, it would round unlike PyTorch.
 # With fast maths, as in -Ofast, it would not notice a NaN.
 EXACT = -std=gnu11 -fno-fast-math -ffp-contract=off
+
+# These let a linker that is given --gc-sections leave out what a program does not use.
+SECTIONS = -ffunction-sections -fdata-sections
 
 .PHONY: clean wasm
 
@@ -19,7 +22,7 @@ libmodel.a: $(OBJECTS)
 	$(AR) rcs $@ $^
 
 %.o: %.c $(HEADERS)
-	$(CC) $(CFLAGS) $(EXACT) -c $< -o $@
+	$(CC) $(CFLAGS) $(EXACT) $(SECTIONS) -c $< -o $@
 
 wasm: model.wasm
 

@@ -59,6 +59,7 @@ Model *model_new(void) {
 void model_free(Model *model) { free(model ? model->arena : NULL); }
 #endif
 
+#if MODEL_TAKES_PHOTOS
 static bool is_side(int length) { return length >= 1 && length <= PROM_LONGEST_SIDE; }
 
 bool model_prepare(const Model *model, const uint8_t *pixels, int width, int height, int channels,
@@ -85,16 +86,34 @@ static bool are_raw_pixels(const float *input) {
 }
 
 /* As Preprocessing.check_values. */
-static bool is_normalized(const float *input) {
+static bool is_in_range(const float *input) {
     uint32_t peak = 0;
     for (size_t i = 0; i < MODEL_INPUTS; i++)
         peak = magnitude(input[i]) > peak ? magnitude(input[i]) : peak;
     if (peak <= magnitude(prom_input_limit)) return true;
     return peak < INFINITY_BITS && !MODEL_NORMALIZES && !are_raw_pixels(input);
 }
+#else
+/* As in input_range.py. A few spikes are no sign of another unit. */
+static bool is_in_range(const float *input) {
+    for (int channel = 0; channel < MODEL_CHANNELS; channel++) {
+        const float *bounds = prom_input_bounds[channel];
+        size_t nonzero = 0, outside = 0;
+        for (size_t i = 0; i < MODEL_HEIGHT * MODEL_WIDTH; i++) {
+            const float x = *input++;
+            if (!is_finite(x)) return false;
+            if (!magnitude(x)) continue;
+            nonzero++;
+            outside += x < bounds[0] || x > bounds[1];
+        }
+        if (outside > nonzero / 10) return false;
+    }
+    return true;
+}
+#endif
 
 int model_run(Model *model, const float *input, float *logits) {
-    if (!is_normalized(input)) {
+    if (!is_in_range(input)) {
         for (int i = 0; i < MODEL_OUTPUTS; i++) logits[i] = __builtin_nanf("");
         return -1;
     }

@@ -32,6 +32,7 @@ Model *model_new(void);
 void model_free(Model *model);
 #endif
 
+#if MODEL_TAKES_PHOTOS
 /* Scales, crops and normalizes a frame of any size to the network's input, as in training. That has
  * MODEL_INPUTS floats, one channel after another. A pixel has `channels` bytes: 1 for grey, 3 for
  * R, G and B, or 4 for those and one that is ignored. Rows start `row_bytes` apart. Returns false
@@ -41,13 +42,17 @@ bool model_prepare(const Model *model, const uint8_t *pixels, int width, int hei
 
 /* Only normalizes. The picture has MODEL_HEIGHT rows of MODEL_WIDTH × MODEL_CHANNELS bytes. */
 void model_normalize(const uint8_t *pixels, float *input);
+#endif
 
 /* Writes MODEL_OUTPUTS logits, and returns the index of the largest. If the network has several
  * outputs, they follow each other from MODEL_START_0, MODEL_START_1 and so on, each in row-major
  * order. README.txt has their names and shapes. It allocates nothing.
- * If the input holds a NaN, an infinity or values far beyond those of model_normalize, such as
- * pixels from 0 to 255, the logits are NaN and the result is -1. With a mean of 0 and a deviation
- * of 1, large values are refused only if they look like such pixels, so a spectrogram passes. */
+ * The input has MODEL_CHANNELS × MODEL_HEIGHT × MODEL_WIDTH floats, one channel after another.
+ * If it holds a NaN or an infinity, or is in another unit, the logits are NaN and the result is -1.
+ * For a photo, that means values far beyond those of model_normalize, such as pixels from 0 to 255.
+ * With a mean of 0 and a deviation of 1, large values are refused only if they look like such
+ * pixels. For an array, it means that over a tenth of a channel's nonzero values lie far outside
+ * the range that README.txt gives. */
 int model_run(Model *model, const float *input, float *logits);
 
 /* An output's name in UTF-8, or NULL if it has none. */

@@ -1,0 +1,103 @@
+"""A whole C folder: the library, an example, a README, and the files of each build system."""
+
+import math
+from collections.abc import Iterator
+from pathlib import PurePosixPath
+from string import Template
+from typing import Any
+
+from lightning_prom.errors import PROMError
+from lightning_prom.export.c_folder.budget import ASSUMPTIONS, budget_of
+from lightning_prom.export.c_folder.gather import indices_of
+from lightning_prom.export.c_folder.literals import one_line
+from lightning_prom.export.c_folder.names import DEFAULT_NAME, Names, check_name
+from lightning_prom.export.c_folder.sources import TEMPLATES, library_sources
+from lightning_prom.runtime import container
+from lightning_prom.runtime.backend import Backend
+from lightning_prom.runtime.model import Network, Runner, read_network
+from lightning_prom.runtime.op_types import Shape
+from lightning_prom.runtime.preprocessing import NO_INPUT_SIZE
+
+_BUILD_FILES = ("Makefile", "CMakeLists.txt", "library.json", "library.properties")
+_BROWSER_FILES = ("browser.c", "index.html", "photo.js")
+_NEXT_LINE = "\n" + " " * 14  # of the README's table
+
+
+class _Template(Template):
+    delimiter = "@@"  # since make, CMake and JavaScript all use the dollar sign
+
+
+def c_sources(file: container.PackedFile, name: str = DEFAULT_NAME) -> dict[str, bytes]:
+    """Each file's content, by its path in the folder. The input has the size that is recorded."""
+    check_name(name)
+    if file.metadata.get("program") is None:
+        raise PROMError(
+            "This network does not run wholly in C; Engine(model).in_pytorch names the parts that "
+            "need PyTorch. Export it as .onnx instead."
+        )
+    network = read_network(file, "the model")
+    if (shape := network.input_size) is None:
+        raise PROMError(f"The model {NO_INPUT_SIZE}")
+    names = Names(name, file.metadata["metadata_sha256"][:8])
+    files = library_sources(network, file.metadata, shape, names)
+
+    # By name, since the folder may hold other sources from an earlier export.
+    sources = sorted(path for path in files if path.endswith(".c"))
+    own = (*_BUILD_FILES, "example.c", *(_BROWSER_FILES if network.preprocessing else ()))
+    files |= {path: _filled(path, names, sources=" ".join(sources)) for path in own}
+    files |= _arduino_files(sources, names)
+    files["README.txt"] = _readme(network, file.metadata, shape, names)
+    return {path: text.encode(errors="replace") for path, text in files.items()}
+
+
+def _filled(template: str, names: Names, **fields: object) -> str:
+    """The fields go in last, so that nothing in a user's text is taken for a name."""
+    text = names.applied((TEMPLATES / template).read_text("utf-8"))
+    return _Template(text).substitute(fields, library=names.library, checksum=names.checksum)
+
+
+def _arduino_files(sources: list[str], names: Names) -> dict[str, str]:
+    """Arduino compiles all that is in src/, and finds a library by the name of a header there."""
+    return {
+        f"src/{names.library}.h": '#include "../model.h"\n',
+        **{f"src/{PurePosixPath(p).name}": _filled("wrapper.c", names, path=p) for p in sources},
+        "examples/Run/Run.ino": _filled("Run.ino", names),
+    }
+
+
+def _readme(network: Network, metadata: dict[str, Any], shape: Shape, names: Names) -> str:
+    steps, budget = network.steps, budget_of(network, shape)
+    parts = indices_of(steps, steps.shapes(shape))
+    outputs = [f"{sum(indices.size for _, indices in parts)} numbers"] + [
+        f"from {names.applied(f'MODEL_START_{number}')} on: "
+        f"{one_line(name or 'the output')}, {_by(indices.shape)}"
+        for number, (name, indices) in enumerate(parts)
+    ]
+    at_full_speed = Runner(steps, Backend(None, 1)).program.memory_bytes(shape)
+    return _filled(
+        "README.txt",
+        names,
+        architecture=one_line(metadata["architecture"]),
+        license=one_line(metadata["license"]),
+        input=_NEXT_LINE.join(_input_lines(network, shape)),
+        outputs=_NEXT_LINE.join(outputs),
+        scales="fixed" if steps.peaks else "those of each input",
+        flash=budget.flash_in_words(),
+        ram=budget.ram_in_words(),
+        assumptions=ASSUMPTIONS,
+        at_full_speed=f"{math.ceil(at_full_speed / 1000):,}",
+        usage=_filled("photos.txt" if network.preprocessing else "arrays.txt", names).strip(),
+    )
+
+
+def _input_lines(network: Network, shape: Shape) -> Iterator[str]:
+    if network.preprocessing:
+        yield f"{shape[2]} x {shape[1]} pixels, with {shape[0]} channel(s)"
+        return
+    yield f"{_by(shape)} floats, one channel after another, in the units of training"
+    for channel, (low, high) in enumerate(network.input_range or ()):
+        yield f"channel {channel} ran from {low:.4g} to {high:.4g}"
+
+
+def _by(shape: Shape) -> str:
+    return " x ".join(map(str, shape))

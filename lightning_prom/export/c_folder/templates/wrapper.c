@@ -1,0 +1,2 @@
+/* Arduino and PlatformIO compile the library from this folder. */
+#include "../@@path"
