@@ -24,6 +24,12 @@ KEPT = "_prom_kept"
 GUESSED = "_prom_guessed"
 """Marks a layer that a conversion took for the end of a head. Stored weights overrule that."""
 
+MAY_STAY_FLOAT = "_prom_may_stay_float"
+"""Marks a quantized layer that stored weights may have in float, without a Scheme that says so."""
+
+STAYS_FLOAT = "_prom_stays_float"
+"""Marks such a layer once it has gone back to float. No Scheme converts it again."""
+
 PARTS = "_prom_parts"
 """How many convolutions and norms a module held when it was first converted."""
 

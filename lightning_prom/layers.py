@@ -1,4 +1,4 @@
-"""The quantized Conv2d and Linear, and the PReLU that goes with them.
+"""The quantized Conv1d, Conv2d and Linear, and the PReLU that goes with them.
 
 `convert` makes these by changing the class of a stock layer, so they add no constructor.
 """
@@ -12,9 +12,11 @@ from torch import Tensor, fx, nn
 
 from lightning_prom.cpu import PReLUFunction, depthwise
 from lightning_prom.errors import PROMError
-from lightning_prom.layer_state import LayerState
+from lightning_prom.layer_state import FACTORS_KEY, KEPT, STAYS_FLOAT, LayerState
 from lightning_prom.quantizers import codes_and_scale, int8, rounded
 
+CONVS = (nn.Conv1d, nn.Conv2d)
+LAYERS = (nn.Conv1d, nn.Conv2d, nn.Linear)
 RELUS = (nn.ReLU, nn.ReLU6)
 
 
@@ -71,6 +73,17 @@ class QuantLayer(LayerState):
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, rule={self.rule}"
+
+
+class QuantConv1d(QuantLayer, nn.Conv1d):
+    _image_dims = 2
+
+    def padding_for(self, input: Tensor) -> list[int]:
+        """The values added before and after."""
+        return self._reversed_padding_repeated_twice
+
+    def _apply_weight(self, input: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        return self._conv_forward(input, weight, bias)
 
 
 class QuantConv2d(QuantLayer, nn.Conv2d):
@@ -135,6 +148,22 @@ def make_prelu(relu: nn.Module, slope: float, like: Tensor) -> None:
     vars(relu).update(num_parameters=1, init=slope)
     with torch.inference_mode(False):  # or a conversion during validation could never train
         relu.weight = nn.Parameter(like.new_full((1,), slope), like.requires_grad)
+
+
+def stock_class(layer: nn.Module) -> type[nn.Module]:
+    return next(kind for kind in LAYERS if isinstance(layer, kind))
+
+
+def make_float(layer: QuantLayer) -> None:
+    """Undo a layer's conversion for good. It keeps its parameters, and computes with them."""
+    if (factors := layer._buffers.pop(FACTORS_KEY, None)) is not None:
+        groups, kernel = getattr(layer, "groups", 1), layer.weight.shape[2:]
+        by_group = layer.weight.detach().unflatten(0, (groups, -1))
+        by_group.mul_(factors.view(groups, 1, -1, *[1] * len(kernel)))
+    layer.__class__ = stock_class(layer)  # type: ignore[assignment]
+    for name in ("rule", "float_sample", "loaded_facts"):
+        vars(layer).pop(name, None)
+    vars(layer).update({KEPT: True, STAYS_FLOAT: True})
 
 
 def quantized_layers(model: nn.Module) -> Iterator[tuple[str, QuantLayer]]:

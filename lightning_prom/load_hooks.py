@@ -5,8 +5,8 @@ from typing import Any
 from torch import nn
 
 from lightning_prom.errors import PROMError, listing
-from lightning_prom.layer_state import KEPT, RULE_KEY
-from lightning_prom.layers import RELUS, PReLU, QuantLayer, make_prelu, quantized_layers
+from lightning_prom.layer_state import KEPT, MAY_STAY_FLOAT, RULE_KEY
+from lightning_prom.layers import RELUS, PReLU, QuantLayer, make_float, make_prelu, quantized_layers
 
 
 def follow_activations(model: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:
@@ -22,6 +22,16 @@ def follow_activations(model: nn.Module, state: dict[str, Any], prefix: str, *_:
             del module.weight
             kind: Any = nn.ReLU6 if "max_val" in vars(module) else nn.ReLU
             module.__class__, vars(module)[KEPT] = kind, True
+
+
+def follow_float_layers(model: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    """Before loading. A marked layer that was trained in float beside quantized ones is undone."""
+    starts = {layer: prefix + f"{name}.".lstrip(".") for name, layer in quantized_layers(model)}
+    if any(start + RULE_KEY in state for start in starts.values()):
+        for layer, start in starts.items():
+            is_float = start + "weight" in state and start + RULE_KEY not in state
+            if is_float and MAY_STAY_FLOAT in vars(layer):
+                make_float(layer)
 
 
 def refuse_another_scheme(model: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:

@@ -22,7 +22,6 @@ from lightning_prom.runtime.container import is_packed
 from zoo.model_files import is_checkpoint, locate
 from zoo.registry import VARIANTS
 from zoo.sharing import with_registered_training, with_the_zoos_terms
-from zoo.torch_files import network_in
 
 
 def load(
@@ -93,7 +92,12 @@ def _trained(
             "Use the packed file or the checkpoint that it was exported from."
         )
     is_ours = is_packed(path) or not (architecture or is_checkpoint(path))
-    model = load_packed(path) if is_ours else network_in(path, architecture, needs_head)
+    if is_ours:
+        model = load_packed(path)
+    else:
+        from zoo.torch_files import network_in  # it needs Lightning, which is slow to import
+
+        model = network_in(path, architecture, needs_head)
     sha256 = sha256_of(path) if is_ours else ""
     amend(model, lambda description: with_registered_training(description, sha256))
     amend(model, lambda description: replace(with_the_zoos_terms(description), name=name))

@@ -9,6 +9,7 @@ from zoo.registry import IMAGENET_TERMS, VARIANTS, Weights
 _NEVER_LOCAL = (
     *("architecture", "preprocessing", "input_shape", "classes", "labels", "datasets", "training"),
     *("accuracy", "accuracy_top5", "measured_count", "chose_checkpoint", "license", "activation"),
+    "input_range",
 )
 # Leaving `measured_on` empty would claim that they were the validation images.
 _UNNAMED_IMAGES = "images that its publisher has not named"

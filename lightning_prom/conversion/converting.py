@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 from torch import nn
 from torch.nn.modules.conv import _ConvNd
 
+from lightning_prom.conversion import staying_float
 from lightning_prom.conversion.globs import matching, spelled_out
 from lightning_prom.conversion.inspection import (
     any_trained,
@@ -21,23 +22,32 @@ from lightning_prom.conversion.symbolic import borrowed_layers, last_layers
 from lightning_prom.errors import PROMError, listing, warn
 from lightning_prom.layer_state import GUESSED, KEPT, PARTS, sample_of
 from lightning_prom.layers import (
+    CONVS,
+    LAYERS,
     RELUS,
     PReLU,
+    QuantConv1d,
     QuantConv2d,
     QuantConv2dSame,
     QuantLayer,
     QuantLinear,
     is_converted,
+    make_float,
     make_prelu,
+    stock_class,
 )
 from lightning_prom.load_hooks import refuse_another_scheme
 from lightning_prom.quantizers import Rule
 
 Model = TypeVar("Model", bound=nn.Module)
 
-_LAYERS = (nn.Conv2d, nn.Linear)
 _FRESH_SLOPE = 0.25
 _RULE_OF_TERMS = {2: Rule.TWO_TERMS, 3: Rule.THREE_TERMS}
+_QUANTIZED: dict[type, type[QuantLayer]] = {
+    nn.Conv1d: QuantConv1d,
+    nn.Conv2d: QuantConv2d,
+    nn.Linear: QuantLinear,
+}
 _HARMLESS_OVERRIDES = {"__init__", "reset_parameters", "extra_repr"}
 
 
@@ -72,9 +82,9 @@ def apply_scheme(
     scheme = _from_the_top(model, scheme or Scheme())
 
     excluded = matching(model, scheme.exclude, "exclude")
-    chosen = [module for module in undecided if module not in excluded]
+    chosen = [m for m in undecided if m not in excluded and not staying_float.stays_float(m)]
     unconvertible = {m: reason for m in chosen if (reason := _why_unconvertible(m))}
-    if not stored and any(isinstance(m, _LAYERS) and not isinstance(m, QuantLayer) for m in chosen):
+    if not stored and any(isinstance(m, LAYERS) and not isinstance(m, QuantLayer) for m in chosen):
         for layer, user in borrowed_layers(model).items():
             if not isinstance(layer, QuantLayer):
                 unconvertible[layer] = f"{type(user).__name__} reads its weight directly"
@@ -83,11 +93,12 @@ def apply_scheme(
     rules = _choose_rules(model, [m for m in chosen if m not in unconvertible], scheme, heads)
     if not rules and not again:
         raise PROMError(
-            f"{type(model).__name__} has nothing to convert: PROM needs a plain Conv2d or Linear "
-            "layer that is not excluded."
+            f"{type(model).__name__} has nothing to convert: PROM needs a plain Conv1d, Conv2d or "
+            "Linear layer that is not excluded."
         )
     settled = [m for m in undecided if not (stored and GUESSED in vars(m) and m in rules)]
-    _refuse_changes(settled, names, rules, excluded, scheme)
+    undone = [m for m in settled if stored and m in excluded and staying_float.may_go_back(m)]
+    _refuse_changes([m for m in settled if m not in undone], names, rules, excluded, scheme)
     prelu = scheme.prelu
     if prelu is None:
         prelu = not any(is_resnet(module) for module in names if module not in excluded)
@@ -97,12 +108,16 @@ def apply_scheme(
     relus = {m for m in chosen if prelu and type(m) in RELUS}
     kept = {m for m in relus if _is_decided(m)}  # the network may have trained with them since
     relus, trained = (relus, trained | kept) if scheme.prelu else (relus - kept, trained)
+    for layer in undone:
+        make_float(layer)
+    first = () if stored else staying_float.may_read_the_input(names)
+    staying_float.allow_float(model, rules, first)
     if not stored and not all(isinstance(layer, QuantLayer) for layer in rules):
         model.register_load_state_dict_pre_hook(refuse_another_scheme)
     for layer in heads & rules.keys():
         if guesses and not isinstance(layer, QuantLayer):
             vars(layer)[GUESSED] = True
-    _rewrite(list(names), rules, relus, trained)
+    _rewrite(list(names), rules, relus, trained, stored)
 
     notes = []
     if left:
@@ -126,15 +141,14 @@ def scheme_of(model: nn.Module) -> Scheme | None:
     modules = {glob.escape(name): module for name, module in model.named_modules()}
     ternary = {n: m for n, m in modules.items() if isinstance(m, QuantLayer) and m.rule.is_ternary}
     prelu = any(isinstance(module, PReLU) for module in modules.values())
-    convertible = (nn.Conv2d, nn.Linear, *(RELUS if prelu else ()))
+    convertible = (*LAYERS, *(RELUS if prelu else ()))
     terms = {name: layer.rule.terms for name, layer in ternary.items()}
     return Scheme(
         prelu=prelu,
         terms=terms if len({*terms.values()}) > 1 else max(terms.values(), default=1),
         per_channel=all(layer.rule is not Rule.TERNARY_PER_TENSOR for layer in ternary.values()),
         ternary_grouped=any(
-            isinstance(layer, nn.Conv2d) and layer.kernel_size != (1, 1)
-            for layer in ternary.values()
+            isinstance(layer, CONVS) and not _is_pointwise(layer) for layer in ternary.values()
         ),
         ternary_linear=[name for name, layer in ternary.items() if isinstance(layer, nn.Linear)],
         int8_pointwise=[name for name, module in modules.items() if _is_int8_pointwise(module)],
@@ -158,7 +172,7 @@ def _is_decided(module: nn.Module) -> bool:
 
 
 def _is_pointwise(module: nn.Module) -> bool:
-    return isinstance(module, nn.Conv2d) and module.kernel_size == (1, 1)
+    return isinstance(module, CONVS) and {*module.kernel_size} == {1}
 
 
 def _is_int8_pointwise(module: nn.Module) -> bool:
@@ -168,7 +182,7 @@ def _is_int8_pointwise(module: nn.Module) -> bool:
 def _heads(model: nn.Module, modules: list[nn.Module]) -> set[nn.Module]:
     """A layer that is converted keeps its rule, and a network of one layer has no head."""
     new = {m for m in modules if _is_pointwise(m) and not isinstance(m, QuantLayer)}
-    has_body = sum(isinstance(module, _LAYERS) for module in model.modules()) > 1
+    has_body = sum(isinstance(module, LAYERS) for module in model.modules()) > 1
     found = new & last_layers(model) if new and has_body else set()
     return found | {*filter(_is_int8_pointwise, modules)}
 
@@ -185,20 +199,19 @@ def _quantized_class(layer: nn.Module) -> type[QuantLayer]:
         return type(layer)
     if pads_as_tensorflow(layer):
         return QuantConv2dSame
-    return QuantConv2d if isinstance(layer, nn.Conv2d) else QuantLinear
+    return _QUANTIZED[stock_class(layer)]
 
 
 def _why_unconvertible(module: nn.Module) -> str | None:
     kind = type(module).__name__
-    if not isinstance(module, _LAYERS):
+    if not isinstance(module, LAYERS):
         return f"PROM does not define {kind}" if isinstance(module, _ConvNd) else None
     if isinstance(module, QuantLayer) or pads_as_tensorflow(module) or is_timms_linear(module):
         return None
-    stock = nn.Conv2d if isinstance(module, nn.Conv2d) else nn.Linear
     has_own_code = "forward" in vars(module) or any(
         name not in _HARMLESS_OVERRIDES and (callable(value) or isinstance(value, property))
         for cls in type(module).__mro__
-        if cls not in stock.__mro__
+        if cls not in stock_class(module).__mro__
         for name, value in vars(cls).items()
     )
     return f"{kind} has code of its own" if has_own_code else None
@@ -224,7 +237,7 @@ def _choose_rules(
     ternary = Rule.TERNARY if scheme.per_channel else Rule.TERNARY_PER_TENSOR
     rules: dict[nn.Module, Rule] = {}
     for module in modules:
-        if isinstance(module, nn.Conv2d):
+        if isinstance(module, CONVS):
             is_grouped = scheme.ternary_grouped and module.groups > 1
             wanted = module not in heads if _is_pointwise(module) else is_grouped
             rules[module] = ternary if wanted else Rule.INT8
@@ -281,14 +294,15 @@ def _rewrite(
     rules: dict[nn.Module, Rule],
     relus: set[nn.Module],
     trained: set[nn.Module],
+    stored: bool,
 ) -> None:
     # Changing classes, where others swap modules, keeps hooks, shared layers and references.
-    neighbour = next(m.weight for m in modules if isinstance(m, _LAYERS))
+    neighbour = next(m.weight for m in modules if isinstance(m, LAYERS))
     has_terms = any(rule.terms > 1 for rule in rules.values())
     for module in modules:
         if module._modules:
             vars(module).setdefault(PARTS, count_parts(module))
-        if isinstance(module, _LAYERS):
+        if isinstance(module, LAYERS):
             neighbour = module.weight
         if module in rules:
             _make_quantized(module, rules[module], has_terms)
@@ -297,7 +311,7 @@ def _rewrite(
         elif module in relus:
             make_prelu(module, 0.0 if module in trained else _FRESH_SLOPE, like=neighbour)
         elif isinstance(module, (_ConvNd, nn.Linear, *RELUS)):
-            vars(module)[KEPT] = True
+            vars(module).setdefault(KEPT, stored or staying_float.BY_CHOICE)
 
 
 def _make_quantized(layer: Any, rule: Rule, has_terms: bool) -> None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_prom.layer_state import KEPT, PARTS, still_has
-from lightning_prom.layers import QuantConv2dSame, QuantLayer, quantized_layers
+from lightning_prom.layers import CONVS, LAYERS, QuantConv2dSame, QuantLayer, quantized_layers
 
 
 def uncompiled(model: nn.Module) -> nn.Module:
@@ -52,14 +52,14 @@ def any_trained(modules: Iterable[nn.Module]) -> bool:
         if isinstance(module, nn.modules.lazy.LazyModuleMixin):
             continue
         gain, variance = module._parameters.get("weight"), getattr(module, "running_var", None)
-        if isinstance(module, nn.Conv2d | nn.Linear):
+        if isinstance(module, LAYERS):
             layers += [module] * (gain is not None)
         elif gain is not None and is_norm(module) and gain.squeeze().ndim == 1:
             signs.append(_has_learned(module))
         elif isinstance(variance, Tensor):  # a frozen norm, or one without parameters
             signs.append(bool((variance != 1).any()))
     # A few norms may all be in a new head, on a trained backbone that has none.
-    has_norms = 2 * len(signs) >= max(sum(isinstance(layer, nn.Conv2d) for layer in layers), 1)
+    has_norms = 2 * len(signs) >= max(sum(isinstance(layer, CONVS) for layer in layers), 1)
     return any(signs) or not (has_norms or all(map(_looks_fresh, layers)))
 
 
@@ -75,7 +75,7 @@ def _has_learned(norm: nn.Module) -> bool:
     return bool(uneven - {"weight"} if never_ran and has_bias else uneven)
 
 
-def _looks_fresh(layer: nn.Conv2d | nn.Linear) -> bool:
+def _looks_fresh(layer: nn.Conv1d | nn.Conv2d | nn.Linear) -> bool:
     """With a constant bias, or as PyTorch initializes a layer but for weights that are noise."""
     weight, bias = layer.weight.detach().flatten(1), layer.bias
     if bias is not None and len(bias) > 1 and bias.min() == bias.max():
@@ -123,7 +123,7 @@ def forget_float_weights(model: nn.Module) -> None:
 
 
 def count_parts(module: nn.Module) -> int:
-    return sum(isinstance(part, nn.Conv2d) or is_norm(part) for part in module.modules())
+    return sum(isinstance(part, CONVS) or is_norm(part) for part in module.modules())
 
 
 def merged_layers(model: nn.Module) -> list[str]:
@@ -132,12 +132,12 @@ def merged_layers(model: nn.Module) -> list[str]:
     Merging branches, or folding a norm into a new layer, computes with the latent weights, which
     the network never ran with. A new last layer is a new head instead.
     """
-    layers = [m for m in model.modules() if isinstance(m, nn.Conv2d | nn.Linear)]
+    layers = [m for m in model.modules() if isinstance(m, LAYERS)]
     added = [m for m in layers[:-1] if not isinstance(m, QuantLayer) and KEPT not in vars(m)]
     new = {*added, *float_layers(model)}
     shrunk = (m for m in model.modules() if count_parts(m) < vars(m).get(PARTS, 0))
     merged = {child for parent in shrunk for child in parent.children() if child in new}
-    return [name for name, m in model.named_modules() if m in merged and isinstance(m, nn.Conv2d)]
+    return [name for name, m in model.named_modules() if m in merged and isinstance(m, CONVS)]
 
 
 def is_norm(module: nn.Module) -> bool:

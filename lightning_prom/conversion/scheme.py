@@ -12,6 +12,8 @@ from lightning_prom.errors import PROMError
 class Scheme:
     """Which layers get which rounding. On the paper's networks, the defaults are the paper's.
 
+    A Conv1d counts as a Conv2d does, so one with a kernel of 1 is a 1×1 convolution.
+
     A glob that matches a module's name also covers everything inside that module. In a
     LightningModule it may name a layer as the module does ("net.fc") or as its network does ("fc").
 

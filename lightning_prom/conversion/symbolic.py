@@ -18,6 +18,7 @@ from torch.utils._pytree import tree_leaves
 from lightning_prom.conversion.dataflow import Dataflow
 from lightning_prom.conversion.inspection import is_norm, uncompiled
 from lightning_prom.conversion.tracing import Tracer, plain_layers
+from lightning_prom.layers import LAYERS
 
 _MOST_BRANCHES = 1000  # in one `forward`, since a loop on a symbol would never end
 _ITEMS = 8  # that a loop over a symbol gets, such as one over a backbone's maps
@@ -45,7 +46,7 @@ def last_layers(model: nn.Module) -> set[nn.Module]:
     flow = tracer.flow
 
     def ends(module: nn.Module) -> Iterator[nn.Module]:
-        if isinstance(module, nn.Conv2d | nn.Linear):
+        if isinstance(module, LAYERS):
             yield module
             return
         parts = [part for part in map(uncompiled, module.children()) if _has_weights(part)]

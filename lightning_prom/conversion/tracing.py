@@ -15,7 +15,7 @@ from torch.utils._pytree import tree_leaves
 
 from lightning_prom.conversion.inspection import uncompiled
 from lightning_prom.errors import PROMError, listing
-from lightning_prom.layers import quantized_layers, set_rounding
+from lightning_prom.layers import LAYERS, quantized_layers, set_rounding
 
 _SHAPE_KEEPING = (F.batch_norm, F.prelu, F.relu, F.hardtanh)
 
@@ -122,10 +122,10 @@ class Tracer(TorchFunctionMode):
         return twin
 
 
-def plain_layers(model: nn.Module) -> Iterator[nn.Conv2d | nn.Linear]:
+def plain_layers(model: nn.Module) -> Iterator[nn.Conv1d | nn.Conv2d | nn.Linear]:
     """Those with a weight of their own, rather than one that is computed."""
     for module in model.modules():
-        if isinstance(module, nn.Conv2d | nn.Linear) and "weight" in module._parameters:
+        if isinstance(module, LAYERS) and "weight" in module._parameters:
             yield module
 
 

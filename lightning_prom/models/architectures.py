@@ -13,6 +13,7 @@ from torch.overrides import TorchFunctionMode
 from lightning_prom.conversion import Scheme, apply_scheme, scheme_of
 from lightning_prom.conversion.inspection import forget_float_weights, wholly_uncompiled
 from lightning_prom.errors import PROMError, check_choice, check_number, import_extra
+from lightning_prom.layers import LAYERS
 from lightning_prom.models.structure import same_structure
 from lightning_prom.models.variants import BUILDERS
 
@@ -83,9 +84,9 @@ def _likely_names(model: nn.Module) -> list[str]:
     return [name for name in BUILDERS if family and name.startswith(family)]
 
 
-def find_head(model: nn.Module) -> nn.Linear | nn.Conv2d | None:
+def find_head(model: nn.Module) -> nn.Linear | nn.Conv1d | nn.Conv2d | None:
     """The last linear layer or convolution: in a classifier, the one that gives the logits."""
-    layers = [module for module in model.modules() if isinstance(module, nn.Linear | nn.Conv2d)]
+    layers = [module for module in model.modules() if isinstance(module, LAYERS)]
     return layers[-1] if layers else None
 
 

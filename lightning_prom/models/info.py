@@ -14,7 +14,7 @@ from lightning_prom.conversion.inspection import is_trained, uncompiled, wholly_
 from lightning_prom.cost import CostReport, estimate_cost
 from lightning_prom.errors import PROMError
 from lightning_prom.layer_state import METADATA_KEY, sample_of, still_has
-from lightning_prom.layers import quantized_layers
+from lightning_prom.layers import CONVS, quantized_layers
 from lightning_prom.models.architectures import find_head, head_size
 from lightning_prom.models.description import Description
 from lightning_prom.models.preprocessing import Preprocessing
@@ -234,7 +234,7 @@ def _after_change(description: Description, same_head: bool, same_input: bool) -
 def _mark_license(model: nn.Module, license: str | None) -> None:
     """On each convolution, since users take a network apart, as with `model.features`."""
     for part in model.modules():
-        if isinstance(part, nn.Conv2d):
+        if isinstance(part, CONVS):
             vars(part)[_LICENSE] = license
 
 

@@ -17,6 +17,7 @@ from lightning_prom.conversion.dataflow import trace_dataflow
 from lightning_prom.conversion.observing import recording
 from lightning_prom.layers import (
     PReLU,
+    QuantConv1d,
     QuantConv2d,
     QuantConv2dSame,
     QuantLayer,
@@ -72,9 +73,12 @@ class FoldedLayer(QuantLayer):
 
     def response_to_mean(self, weight: Tensor) -> Tensor:
         groups, inputs = getattr(self, "groups", 1), weight.shape[1]
-        sums = weight.sum((2, 3)) if weight.shape[2:].numel() > 1 else weight
+        sums = weight.flatten(2).sum(2) if weight.shape[2:].numel() > 1 else weight
         with torch.autocast(weight.device.type, enabled=False):
             return (self.input_mean.view(groups, 1, -1) @ sums.view(groups, -1, inputs).mT).view(-1)
+
+
+class _FoldedConv1d(FoldedLayer, QuantConv1d): ...
 
 
 class _FoldedConv2d(FoldedLayer, QuantConv2d): ...
@@ -87,6 +91,7 @@ class _FoldedLinear(FoldedLayer, QuantLinear): ...
 
 
 _FOLDED: dict[type, type] = {
+    QuantConv1d: _FoldedConv1d,
     QuantConv2d: _FoldedConv2d,
     QuantConv2dSame: _FoldedConv2dSame,
     QuantLinear: _FoldedLinear,

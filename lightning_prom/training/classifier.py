@@ -23,7 +23,7 @@ from lightning_prom.training.callback import PROMCallback
 from lightning_prom.training.data import ImageFolderDataModule
 from lightning_prom.training.data.loading import ends_in_a_repeat
 from lightning_prom.training.losses import ClassShares, sigmoid_loss, softmax_loss
-from lightning_prom.training.metadata import MetadataRecorder
+from lightning_prom.training.metadata import MetadataRecorder, range_of
 from lightning_prom.training.metrics import Scores, ScoresByLoader, combine, optimizer_settings
 from lightning_prom.training.modes import enter_train_mode
 from lightning_prom.training.norms import NormClasses
@@ -305,14 +305,15 @@ class ImageClassifier(LightningModule):
         return self._run.multilabel
 
     def _logits(self, images: Tensor) -> Tensor:
+        if (recorder := self._run.recorder) and recorder.needs_range:
+            recorder.widen_range(range_of(images))
         try:
             logits = logits_of(self(images))
         except RuntimeError as error:
             if images.is_floating_point():  # some networks do take integers
                 raise
             raise PROMError(not_floats(images)) from error
-        classes = self._run.recorder and self._run.recorder.fields["classes"]
-        if classes and len(classes) != logits.shape[1]:
+        if recorder and (classes := recorder.fields["classes"]) and len(classes) != logits.shape[1]:
             raise PROMError(
                 f"The network has {logits.shape[1]} outputs and the data {len(classes)} classes. "
                 f"Build or load it with num_classes={len(classes)}."
@@ -342,7 +343,7 @@ class ImageClassifier(LightningModule):
 
     def _describe(self, **measured: Any) -> Description:
         """Bring `model.info` up to date with what the weights are being trained on."""
-        fields = self._run.recorder.fields if self._run.recorder and self.global_step else {}
+        fields = self._run.recorder.settled() if self._run.recorder and self.global_step else {}
         changes: dict[str, Any] = fields | measured | {"architecture": self._architecture}
         description = replace(describe(self.model), **changes)
         attach(self.model, description)

@@ -11,12 +11,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from lightning_prom.layers import PReLU, QuantLayer
+from lightning_prom.layers import CONVS, PReLU, QuantLayer
 from lightning_prom.quantizers import EPSILON
 
 
 def prepare(module: nn.Module) -> None:
-    if isinstance(module, nn.Conv2d) and module.padding == "same":
+    if isinstance(module, CONVS) and module.padding == "same":
         # As an explicit Pad, since ONNX Runtime refuses automatic padding with dilation.
         module.padding_mode = module.padding_mode.replace("zeros", "constant")  # type: ignore[assignment]
     if type(module) is PReLU:  # LeakyRelu is several times faster than PRelu

@@ -10,12 +10,13 @@ from torch import Tensor, nn
 
 from lightning_prom.conversion import Scheme, apply_scheme
 from lightning_prom.conversion.inspection import uncompiled, wholly_uncompiled
+from lightning_prom.conversion.staying_float import may_go_back
 from lightning_prom.errors import PROMError, check_number, listing
 from lightning_prom.export.packing.fixed_scales import remember_scales
 from lightning_prom.export.packing.tensors import layers_of, layout_of, plain_tensors, tensors_of
 from lightning_prom.files import PathLike
 from lightning_prom.layer_state import FACTORS_KEY
-from lightning_prom.layers import QuantLayer
+from lightning_prom.layers import QuantLayer, make_float, quantized_layers
 from lightning_prom.models.architectures import load_tensors, skeleton
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import attach
@@ -56,6 +57,7 @@ def unpack(file: container.PackedFile, path: PathLike, model: nn.Module | None) 
             unwrap = uncompiled if any("_orig_mod." in n for n in tensors) else wholly_uncompiled
             target = copy.deepcopy(unwrap(model))  # a rehearsal, in case they do not fit
             apply_scheme(target, scheme, stored=True)
+        _follow_float_layers(target, metadata["layers"])
         state = _state_for(target, tensors, metadata["layers"])
         if description.labels and metadata["num_classes"] not in (None, len(description.labels)):
             raise PROMError("it does not have one label for each class")
@@ -63,11 +65,19 @@ def unpack(file: container.PackedFile, path: PathLike, model: nn.Module | None) 
     if model is not None:
         target = unwrap(model)
         apply_scheme(target, scheme, stored=True)
+        _follow_float_layers(target, metadata["layers"])
     _load(target, state)
     loaded = target if model is None else model
     attach(loaded, description)
     remember_scales(loaded, metadata)
     return loaded.eval()
+
+
+def _follow_float_layers(model: nn.Module, quantized: Any) -> None:
+    """The scheme in a file of version 0.2.0 does not name the Conv1d layers, which were float."""
+    for name, layer in quantized_layers(model):
+        if may_go_back(layer) and name not in quantized:
+            make_float(layer)
 
 
 def _load(module: nn.Module, state: dict[str, Tensor]) -> None:

@@ -34,6 +34,7 @@ from lightning_prom.export.packing.program import program_of
 from lightning_prom.export.packing.tensors import layers_of, layout_of, plain_tensors, tensors_of
 from lightning_prom.export.packing.verifying import verify
 from lightning_prom.files import PathLike, write_atomically
+from lightning_prom.layers import LAYERS
 from lightning_prom.models.architectures import head_size, identify
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import describe
@@ -198,7 +199,7 @@ def _record(description: Description) -> dict[str, Any]:
 
 
 def _refuse_oversized(model: nn.Module) -> None:
-    layers = sum(isinstance(module, nn.Conv2d | nn.Linear) for module in model.modules())
+    layers = sum(isinstance(module, LAYERS) for module in model.modules())
     sizes = (layers, MAX_STEPS, "layers"), (head_size(model) or 0, container.MAX_CLASSES, "classes")
     for count, most, things in sizes:
         if count > most:

@@ -25,8 +25,16 @@ from lightning_prom.conversion.converting import Model, undo_fresh_slopes
 from lightning_prom.conversion.dataflow import trace_dataflow
 from lightning_prom.conversion.inspection import float_layers
 from lightning_prom.conversion.observing import evaluating
+from lightning_prom.conversion.raw_inputs import drowned_layers
 from lightning_prom.errors import PROMError, warn
-from lightning_prom.layers import PReLU, QuantLayer, is_converted, quantized_layers, set_rounding
+from lightning_prom.layers import (
+    PReLU,
+    QuantLayer,
+    is_converted,
+    make_float,
+    quantized_layers,
+    set_rounding,
+)
 from lightning_prom.models.info import attach, has_info
 from lightning_prom.models.pretrained import metadata_of
 from lightning_prom.ptq.families import module_names
@@ -112,9 +120,13 @@ def fit_codes(
         torch.autocast(next(model.parameters()).device.type, enabled=False),
         torch.compiler.set_stance("force_eager"),
     ):
-        problem = shortcoming(kept)
+        problem, forward = shortcoming(kept), forward or _on_images
+        run = partial(forward, model, copied(kept[0]))
+        for layer in drowned_layers(model, layers.values(), run):
+            make_float(layer)
+        layers = {name: layer for name, layer in layers.items() if isinstance(layer, QuantLayer)}
         with NormStatistics(model) as statistics:
-            norms = _fit_layers(model, reference, layers, kept, forward or _on_images, progress)
+            norms = _fit_layers(model, reference, layers, kept, forward, progress)
         if problem:
             warn(f"The warm start may be poor: {problem}. Give it 256 varied training images.")
         else:

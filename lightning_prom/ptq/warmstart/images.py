@@ -43,16 +43,17 @@ def copied(batch: Any) -> Any:
 def shortcoming(batches: list[Any]) -> str | None:
     """Why these images say too little about the network, if they do."""
     tensors = [images.float() for batch in batches if (images := _largest(batch)) is not None]
-    if not tensors or any(images.ndim != 4 for images in tensors):
+    if not tensors or any(images.ndim not in (3, 4) for images in tensors):
         return None  # the caller's `forward` makes the images
     if not all(images.isfinite().all() for images in tensors):
         return "some of its images hold NaN or infinity"
     # A fingerprint of each channel of each image, which is 0 if the channel is flat.
-    spreads = [(images - images[..., :1, :1]).abs().mean((2, 3)) for images in tensors]
+    spreads = [(rows - rows[..., :1]).abs().mean(2) for rows in (t.flatten(2) for t in tensors)]
     distinct = {tuple(row) for spread in spreads for row in spread.tolist() if any(row)}
     if len(distinct) < _ENOUGH_IMAGES:
         return f"it got only {len(distinct)} images that are neither blank nor repeated"
-    if not all(any(channel) for channel in zip(*distinct, strict=False)):
+    is_photo = tensors[0].ndim == 4 and tensors[0].shape[1] <= 3  # a sensor may well be constant
+    if is_photo and not all(any(channel) for channel in zip(*distinct, strict=False)):
         return "one channel is blank in all its images"
     return None
 

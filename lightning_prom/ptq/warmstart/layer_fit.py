@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from lightning_prom.layers import QuantConv2d, QuantLayer
+from lightning_prom.layers import CONVS, QuantLayer
 from lightning_prom.models.latent import latent_weights
 from lightning_prom.ptq.equalization import by_column, channel_peaks, even_factors
 from lightning_prom.ptq.regression import ridge
@@ -127,7 +127,7 @@ class LayerFit:
         if not layer.rule.is_ternary:
             weight = self._float_weight.to(self._dtype)
             return _channels_last(layer, layer._apply_weight(input, weight, None))
-        return _patches(layer, input) if isinstance(layer, QuantConv2d) else input
+        return _patches(layer, input) if isinstance(layer, CONVS) else input
 
 
 def _regress(x: Tensor, y: Tensor, prior: Tensor, *, rule: Rule, has_bias: bool) -> Tensor:
@@ -150,15 +150,15 @@ def _regress(x: Tensor, y: Tensor, prior: Tensor, *, rule: Rule, has_bias: bool)
     return fitted * (wanted / got).sqrt().nan_to_num(1).clamp(0.5, 2)
 
 
-def _patches(conv: QuantConv2d, input: Tensor) -> Tensor:
+def _patches(conv: Any, input: Tensor) -> Tensor:
     """A view of what the kernel covers: [image, row, column, channel, kernel row, column]."""
     if any(padding := conv.padding_for(input)):
         input = F.pad(input, padding, conv.padding_mode.replace("zeros", "constant"))
     windows = zip(conv.kernel_size, conv.stride, conv.dilation, strict=True)
     for axis, (size, stride, dilation) in enumerate(windows, start=2):
         input = input.unfold(axis, dilation * (size - 1) + 1, stride)[..., ::dilation]
-    return input.movedim(1, 3)
+    return input.movedim(1, conv._image_dims)
 
 
 def _channels_last(layer: QuantLayer, output: Tensor) -> Tensor:
-    return output.movedim(1, -1) if isinstance(layer, nn.Conv2d) else output
+    return output.movedim(1, -1) if isinstance(layer, CONVS) else output

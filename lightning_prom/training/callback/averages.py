@@ -13,7 +13,9 @@ from torch import Tensor, nn
 
 from lightning_prom.conversion import Scheme, apply_scheme, scheme_of
 from lightning_prom.conversion.scheme import excludes
-from lightning_prom.layers import PReLU, is_converted
+from lightning_prom.conversion.staying_float import may_go_back
+from lightning_prom.layer_state import STAYS_FLOAT
+from lightning_prom.layers import PReLU, is_converted, make_float
 from lightning_prom.training.packages import stock_callbacks
 
 _WORDS = {"ema", "swa", "avg", "average", "averaged", "averaging", "shadow", "momentum"}
@@ -57,6 +59,9 @@ def follow_conversion(averages: Iterable[Average]) -> None:
             for ours, theirs in zip(copy.modules(), original.modules(), strict=True):
                 if isinstance(ours, PReLU):
                     ours.load_state_dict(theirs.state_dict())
+        for name, part in original.named_modules():
+            if STAYS_FLOAT in vars(part) and may_go_back(twin := copy.get_submodule(name)):
+                make_float(twin)
 
 
 def follow_warm_start(averages: list[Average]) -> None:

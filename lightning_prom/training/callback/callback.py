@@ -23,6 +23,7 @@ from lightning_prom.training.callback.compatibility import (
 from lightning_prom.training.callback.input_capture import InputCaptured
 from lightning_prom.training.callback.logs import CodeLogger
 from lightning_prom.training.callback.metadata import MetadataKeeper, MetadataObserver
+from lightning_prom.training.callback.raw_inputs import RawInputs
 from lightning_prom.training.callback.resume import ExactResume
 from lightning_prom.training.callback.warm_start import WarmStarter
 from lightning_prom.training.modes import enter_train_mode
@@ -30,6 +31,7 @@ from lightning_prom.training.norms import NormClasses
 from lightning_prom.training.packages import stock_callbacks
 
 _TRAINABLE = "lightning_prom_thawed"  # in a checkpoint
+_DESCRIBE_EVERY = 50  # batches, so that a checkpoint within an epoch has the input's range
 
 
 class _Monitors(NamedTuple):
@@ -38,6 +40,7 @@ class _Monitors(NamedTuple):
     metadata: MetadataObserver
     guard: frozen.FrozenGuard
     logger: CodeLogger
+    raw_inputs: RawInputs
 
 
 @dataclass
@@ -48,6 +51,7 @@ class _Run:
     patches: ExitStack = field(default_factory=ExitStack)  # takes our wrappers and hooks off
     unrelated: set[Tensor] = field(default_factory=set)  # tensors that follow no warm start
     first_inputs: dict[nn.Module, Any] = field(default_factory=dict)
+    moving_averages: list[averages.Average] = field(default_factory=list)
     batches_done: int = 0
     is_restored: bool = False
     trainable: list[str] = field(default_factory=list)
@@ -160,11 +164,16 @@ class PROMCallback(ExactResume):
         run.batches_done += 1
         if run.batches_done == 1:
             run.patches.close()
+            if run.monitors:
+                run.monitors.raw_inputs.settle(trainer, pl_module)
+                averages.follow_conversion(run.moving_averages)
             for line in summary.price(pl_module, run.parts.networks, run.first_inputs):
                 pl_module.print(f"PROM: {line}")
             run.first_inputs.clear()
         if run.monitors:
             run.monitors.metadata.after_batch()
+            if run.batches_done % _DESCRIBE_EVERY == 0:
+                run.monitors.metadata.attach()
             run.monitors.logger.log(trainer, every=trainer.log_every_n_steps)  # type: ignore[attr-defined]
 
     def on_validation_batch_start(self, *_: Any, **__: Any) -> None:
@@ -175,8 +184,13 @@ class PROMCallback(ExactResume):
         if monitors := self._run.monitors:
             monitors.metadata.after_batch()
 
+    def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if monitors := self._run.monitors:
+            monitors.metadata.attach()
+
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if monitors := self._run.monitors:
+            monitors.metadata.attach()
             monitors.guard.check()
             monitors.logger.log(trainer, every=1)
             monitors.logger.draw(trainer, is_last=False)
@@ -219,12 +233,16 @@ class PROMCallback(ExactResume):
         run.patches.close()
         records_its_own = getattr(module, "describes_its_network", False)
         metadata = MetadataObserver(trainer, [] if records_its_own else networks)
+        raw_inputs = RawInputs(module)
         self._warm_start(trainer, module, batch)
         forget_float_weights(module)  # from here on it trains as a ternary network
         run.patches.enter_context(hooked(networks, before=run.first_inputs.__setitem__))
+        run.patches.enter_context(raw_inputs.watch(trainer, networks))
         unasked = [name for name in run.parts.frozen_float if not excludes(self.scheme, name)]
-        return _Monitors(metadata, frozen.FrozenGuard(module, unasked), CodeLogger(trainer, module))
+        guard = frozen.FrozenGuard(module, unasked)
+        return _Monitors(metadata, guard, CodeLogger(trainer, module), raw_inputs)
 
     def _warm_start(self, trainer: Trainer, module: LightningModule, batch: Any) -> None:
-        run, moving_averages = self._run, averages.find(trainer, module, self.scheme)
-        self._warm_starter.run(trainer, run.parts.quantized, moving_averages, run.unrelated, batch)
+        run = self._run
+        run.moving_averages = found = averages.find(trainer, module, self.scheme)
+        self._warm_starter.run(trainer, run.parts.quantized, found, run.unrelated, batch)

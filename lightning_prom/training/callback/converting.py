@@ -14,7 +14,7 @@ from lightning_prom.conversion.inspection import float_layers
 from lightning_prom.conversion.observing import wrapped
 from lightning_prom.errors import warn
 from lightning_prom.layer_state import HINT_KEY
-from lightning_prom.layers import is_converted, quantized_layers
+from lightning_prom.layers import CONVS, is_converted, quantized_layers
 from lightning_prom.training.callback import averages, frozen
 from lightning_prom.training.packages import overrides
 
@@ -65,7 +65,7 @@ def networks_of(module: LightningModule, skip: set[nn.Module]) -> list[nn.Module
         return found
 
     children = parts(module)
-    is_flat = any(isinstance(child, nn.Conv2d) for child in children)
+    is_flat = any(isinstance(child, CONVS) for child in children)
     return [module] if is_flat and overrides(module, "forward") else children
 
 

@@ -13,7 +13,7 @@ from lightning.pytorch import Trainer
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 
-from lightning_prom.layers import is_converted
+from lightning_prom.layers import CONVS, is_converted
 from lightning_prom.training.callback.averages import attributes_of, says_average
 
 _DEPTH = 4  # of plain objects and containers, as in self.ema.shadow["net"][0]
@@ -101,4 +101,4 @@ def _items_of(value: Any) -> Iterable[Any]:
 
 
 def _is_float_network(module: nn.Module) -> bool:
-    return any(isinstance(m, nn.Conv2d) for m in module.modules()) and not is_converted(module)
+    return any(isinstance(m, CONVS) for m in module.modules()) and not is_converted(module)

@@ -8,6 +8,7 @@ from torch import nn
 
 from lightning_prom.errors import PROMError
 from lightning_prom.layer_state import sample_of
+from lightning_prom.layers import CONVS
 from lightning_prom.training.packages import stock_callbacks
 
 
@@ -18,7 +19,7 @@ def frozen_children(trainer: Trainer, module: LightningModule) -> dict[str, nn.M
     for name, child in module.named_children():
         trains = [p.requires_grad or p in to_unfreeze for p in child.parameters()]
         if any(trains):
-            convolutions_train |= any(isinstance(m, nn.Conv2d) for m in child.modules())
+            convolutions_train |= any(isinstance(m, CONVS) for m in child.modules())
         elif trains and child._modules:  # a lone frozen layer is part of the module's own network
             frozen[name] = child
     return frozen if convolutions_train else {}

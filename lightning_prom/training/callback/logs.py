@@ -11,7 +11,7 @@ from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch import LightningModule, Trainer
 from PIL import Image
 
-from lightning_prom.layers import quantized_layers
+from lightning_prom.layers import QuantLayer, quantized_layers
 from lightning_prom.runtime.trits import split_terms
 from lightning_prom.training.metrics import optimizer_settings
 from lightning_prom.training.packages import package_of
@@ -79,26 +79,28 @@ class CodeLogger:
 
     def _measure(self) -> tuple[Shares, dict[str, Shares]]:
         """Overall and per layer. A flip is any change of code since the last measurement."""
-        if not self._ternary:
-            return {}, {}
         previous, self._codes = self._codes, self._present_codes()
+        if not self._codes:
+            return {}, {}
+        pairs = ((new, previous[name]) for name, new in self._codes.items())
         rows = [
             torch.stack([mask.count_nonzero() for mask in (new < 0, new == 0, new > 0, new != old)])
-            for new, old in zip(self._codes, previous, strict=True)
+            for new, old in pairs
         ]
         counts = torch.stack(rows).cpu().double()  # the one transfer from a GPU
         total, *layers = (
             dict(zip(SHARES, (row / row[:3].sum()).tolist(), strict=True))
             for row in (counts.sum(0), *counts)
         )
-        return total, dict(zip(self._ternary, layers, strict=True))
+        return total, dict(zip(self._codes, layers, strict=True))
 
-    def _present_codes(self) -> list[torch.Tensor]:
-        """Of every term, so that all are −1, 0 or 1."""
-        return [
-            torch.cat(split_terms(layer.quantized_weight()[0].to(torch.int8), layer.rule.terms))
-            for layer in self._ternary.values()
-        ]
+    def _present_codes(self) -> dict[str, torch.Tensor]:
+        """Of every term, so that all are −1, 0 or 1. A first layer may have gone back to float."""
+        return {
+            name: torch.cat(split_terms(m.quantized_weight()[0].to(torch.int8), m.rule.terms))
+            for name, m in self._ternary.items()
+            if isinstance(m, QuantLayer)
+        }
 
 
 def _image_logger(trainer: Trainer, logger: Any) -> Callable[[Image.Image, int], object] | None:

@@ -15,12 +15,15 @@ from lightning_prom.models.architectures import head_size, identify
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import attach, describe, write_metadata
 from lightning_prom.training.callback.activations import activations_under
-from lightning_prom.training.metadata import MetadataRecorder
+from lightning_prom.training.metadata import MetadataRecorder, range_of
 from lightning_prom.training.packages import Callback
 
 
 class MetadataObserver:
-    """Watches one training batch, with its loss, and one validation batch go into the networks."""
+    """Watches one training batch, with its loss, and one validation batch go into the networks.
+
+    Of a network without preprocessing, it also measures the range of every batch.
+    """
 
     def __init__(self, trainer: Trainer, networks: Sequence[nn.Module]) -> None:
         self._recorders = {network: MetadataRecorder(trainer, network) for network in networks}
@@ -29,22 +32,24 @@ class MetadataObserver:
             if len(networks) > 1 or len(recorder.fields["classes"] or ()) != head_size(network):
                 recorder.fields |= {"classes": None, "labels": None}
         self._stages_seen: set[str] = set()
-        self._hooks: ExitStack | None = None
+        self._is_first = False  # of its stage
+        self._hooks = ExitStack()
         self._inputs: dict[nn.Module, object] = {}
+        self._ranges: dict[nn.Module, Tensor | None] = {}
         self._outputs: dict[nn.Module, list[Tensor]] = {}
 
     def before_batch(self, stage: str) -> None:
         """Validation comes later and has the last word, as it is more like the network's use."""
-        if stage in self._stages_seen:
-            return
+        self._is_first = stage not in self._stages_seen
         self._stages_seen.add(stage)
         # The hooks are partials, since a module may be pickled during the batch.
-        trained = self._recorders if stage == "train" else ()
-        self._hooks = hooked(trained, after=partial(_keep_output, self._outputs))
-        for network in self._recorders:  # first in line, as the user's hooks are part of it
-            hook = partial(_keep_input, self._inputs)
-            handle = network.register_forward_pre_hook(hook, prepend=True, with_kwargs=True)
-            self._hooks.enter_context(handle)
+        trained = self._recorders if self._is_first and stage == "train" else ()
+        self._hooks.enter_context(hooked(trained, after=partial(_keep_output, self._outputs)))
+        for network, recorder in self._recorders.items():
+            if self._is_first:
+                self._watch_input(network, partial(_keep_input, self._inputs))
+            if recorder.needs_range:
+                self._watch_input(network, partial(_keep_range, self._ranges))
 
     def before_backward(self, loss: Tensor) -> None:
         if self._outputs:
@@ -53,23 +58,29 @@ class MetadataObserver:
             self._outputs.clear()
 
     def after_batch(self) -> None:
-        if self._hooks:
-            self._hooks.close()
-            self._hooks = None
-            self._outputs.clear()
-            for network, recorder in self._recorders.items():
-                if network in self._inputs or len(self._stages_seen) == 1:
-                    recorder.see(self._inputs.pop(network, None))
-            self._attach(in_training=True)
+        self._hooks.close()
+        self._outputs.clear()
+        for network, recorder in self._recorders.items():
+            recorder.widen_range(self._ranges.pop(network, None))
+            if self._is_first and (network in self._inputs or len(self._stages_seen) == 1):
+                recorder.see(self._inputs.pop(network, None))
+        if self._is_first:
+            self._is_first = False
+            self.attach()
 
     def finish(self) -> None:
         self.after_batch()
-        if self._stages_seen:
-            self._attach(in_training=False)
+        self.attach(in_training=False)
 
-    def _attach(self, in_training: bool) -> None:
-        for network, recorder in self._recorders.items():
-            attach(network, Description(**recorder.fields), in_training)
+    def attach(self, in_training: bool = True) -> None:
+        """Bring each network's `.info` up to date."""
+        for network, recorder in self._recorders.items() if self._stages_seen else ():
+            attach(network, Description(**recorder.settled()), in_training)
+
+    def _watch_input(self, network: nn.Module, hook: Any) -> None:
+        """First in line, as the user's hooks are part of the network."""
+        handle = network.register_forward_pre_hook(hook, prepend=True, with_kwargs=True)
+        self._hooks.enter_context(handle)
 
 
 class MetadataKeeper(Callback):
@@ -91,6 +102,11 @@ class MetadataKeeper(Callback):
 
 def _keep_input(inputs: dict[nn.Module, Any], network: nn.Module, args: Any, kwargs: Any) -> None:
     inputs[network] = next(iter((*args, *kwargs.values())), None)
+
+
+def _keep_range(ranges: dict[nn.Module, Any], network: nn.Module, args: Any, kwargs: Any) -> None:
+    """At once, since the network may normalize its input in place."""
+    ranges[network] = range_of(next(iter((*args, *kwargs.values())), None))
 
 
 def _keep_output(outputs: dict[nn.Module, Any], network: nn.Module, _: Any, output: Any) -> None:

@@ -12,7 +12,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from lightning_prom.conversion.converting import undo_fresh_slopes
 from lightning_prom.conversion.inspection import float_layers, is_trained
 from lightning_prom.errors import PROMError, warn
-from lightning_prom.layers import QuantLayer, quantized_layers
+from lightning_prom.layers import LAYERS, QuantLayer, quantized_layers
 from lightning_prom.ptq.warmstart import adopt_statistics, fit_codes
 from lightning_prom.training.callback import averages, copies
 from lightning_prom.training.callback.input_capture import Call, InputCapture
@@ -136,7 +136,7 @@ def _learning_norms(network: nn.Module) -> list[nn.Module]:
 
 def _replay(method: str, part: nn.Module, call: Call) -> object:
     """The arguments were seen after the part's own hooks. A lone layer needs those of the fit."""
-    function = part if isinstance(part, nn.Conv2d | nn.Linear) else getattr(part, method)
+    function = part if isinstance(part, LAYERS) else getattr(part, method)
     return function(*call[0], **call[1])
 
 
