@@ -8,7 +8,9 @@ from lightning_prom.cost import CostReport
 from lightning_prom.cost.formats import UNIFORM_FORMATS
 from lightning_prom.cost.plots import as_png, cost_figure, pareto_figure
 from lightning_prom.errors import PROMError, listing
+from lightning_prom.export.c_folder.budget import ASSUMPTIONS
 from lightning_prom.files import write_atomically
+from zoo.cli.budgets import Budgets, budgets_of
 from zoo.cli.common import (
     MODEL_HELP,
     Parser,
@@ -38,13 +40,19 @@ def run(arguments: Sequence[str]) -> None:
     sources = [name for source in options.models for name in list_models(source) or [source]]
     models = [price(source, options.image_size, options.architecture) for source in sources]
     if options.format == "json":
-        reports = [{"model": model.name, **model.report.to_dict()} for model in models]
+        reports = [
+            {"model": model.name, **model.report.to_dict()}
+            | _budgets(model, options.architecture).to_dict()
+            for model in models
+        ]
         print(json.dumps(reports[0] if len(reports) == 1 else reports, indent=2))
     elif options.format == "csv":
         _print_csv(models)
     else:
         for model in models:
             print_cost(model, options.layers)
+            if memory := _budgets(model, options.architecture).in_words():
+                print(f"A C folder takes {memory}, {ASSUMPTIONS}.")
     if plot:
         _draw(models, plot)
         if options.format == "table":
@@ -79,6 +87,12 @@ def print_cost(model: Priced, layers: bool = False) -> None:
         say(f"Not counted: {listing(report.uncounted)}.")
 
 
+def _budgets(model: Priced, architecture: str | None) -> Budgets:
+    if not (model.report.is_quantized and model.trained):
+        return Budgets()
+    return budgets_of(model.name, model.report.input_size, architecture)
+
+
 def _draw(models: Sequence[Priced], path: Path) -> None:
     if len(models) == 1:
         figure = cost_figure(models[0].report, _title(models[0]))
@@ -90,10 +104,10 @@ def _draw(models: Sequence[Priced], path: Path) -> None:
 
 
 def _title(model: Priced) -> str:
-    height, width = model.report.input_size[-2:]
-    side = height if height == width else f"{height} × {width}"
+    _, *sides = model.report.input_size
+    size = " × ".join(map(str, dict.fromkeys(sides))) + (" px" if len(sides) == 2 else " samples")
     remark = "" if model.description.input_size else " (it records no size)"
-    return f"{model.name} at {side} px{remark}" + " (1000 classes, untrained)" * (not model.trained)
+    return f"{model.name} at {size}{remark}" + " (1000 classes, untrained)" * (not model.trained)
 
 
 def _row(name: str, report: CostReport, half: CostReport) -> tuple[str, ...]:

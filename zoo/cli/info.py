@@ -7,12 +7,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from lightning_prom.errors import listing
+from lightning_prom.export.c_folder.budget import ASSUMPTIONS
 from lightning_prom.files import PathLike, megabytes, sha256_of
 from lightning_prom.models.description import Description
 from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.runtime import container
 from lightning_prom.runtime.preprocessing import sides
 from lightning_prom.runtime.trits import TERMS_OF_RULE
+from zoo.cli.budgets import Budgets, budgets_of
 from zoo.cli.common import MODEL_HELP, Parser, add_architecture
 from zoo.cli.terminal import say
 from zoo.model_files import is_calibrated, locate
@@ -44,15 +46,20 @@ def run(arguments: Sequence[str]) -> None:
     description = with_registered_training(description, sha256_of(path)) if path else description
     file_bytes = path.stat().st_size if path else None
     is_fixed = bool(path and is_calibrated(path))
+    budgets = Budgets()
+    if cost.ternary:
+        budgets = budgets_of(path or options.model, description.input_size, options.architecture)
     if options.format == "json":
         file = {"path": path and str(path), "file_bytes": file_bytes, "fixed_scales": is_fixed}
         # Without the split's hash of each photo
         shown = replace(description, split=description.for_shipping().split)
-        print(json.dumps(file | cost._asdict() | shown.to_dict(), indent=2))
+        print(json.dumps(file | cost._asdict() | budgets.to_dict() | shown.to_dict(), indent=2))
         return
     place = f"{path} ({megabytes(file_bytes)})" if file_bytes else None
     rows = {"Name": name, "File": place, "Scales": "fixed" if is_fixed else None}
     rows |= _rows(description, cost)
+    if memory := budgets.in_words():
+        rows["C folder"] = f"{memory}, {ASSUMPTIONS}"
     for title, text in rows.items():
         if text is not None:
             say(f"{title:<15}{text}")

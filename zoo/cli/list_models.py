@@ -3,13 +3,17 @@
 import argparse
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
-from lightning_prom.errors import PROMError, suggest
+from lightning_prom.errors import PROMError, check_number, suggest
+from lightning_prom.export.c_folder.budget import ASSUMPTIONS, Budget, kilobytes
+from lightning_prom.runtime.container import MAX_CLASSES
+from lightning_prom.runtime.preprocessing import MAX_INPUT_SIDE
 from zoo import peers
-from zoo.cli.common import Parser, print_table
+from zoo.cli.budgets import planned_budget
+from zoo.cli.common import Parser, positive, print_table
 from zoo.cli.terminal import say
 from zoo.registry import VARIANTS, Variant, Weights, list_models
 
@@ -18,6 +22,7 @@ class _Set(NamedTuple):
     variant: Variant
     weights: Weights
     figures: peers.Figures
+    budget: Budget | None = None
 
     @property
     def photos(self) -> str:
@@ -36,6 +41,11 @@ def run(arguments: Sequence[str]) -> None:
     parser.add_argument("--max-uj", type=_limit, metavar="UJ", help="the most energy, at 7 nm")
     parser.add_argument("--format", choices=("table", "json"), default="table")
     parser.add_argument("--recipes", action="store_true", help="list prom fit's recipes instead")
+    add = parser.add_argument_group("as a C folder with fixed scales, on a Cortex-M4").add_argument
+    add("--image-size", type=positive, metavar="N", help="by default each set's own")
+    add("--classes", type=positive, metavar="N", help="by default each set's own")
+    add("--max-flash-kb", type=_limit, metavar="KB", help="of 1,000 bytes")
+    add("--max-ram-kb", type=_limit, metavar="KB", help="with the input and the stack")
     options = parser.read(arguments)
     if options.recipes:
         from zoo.cli import recipes
@@ -51,8 +61,12 @@ def run(arguments: Sequence[str]) -> None:
         if _is_within(weights.file_mb, options.max_mb)
         and _is_within(weights.energy_uj_7nm, options.max_uj)
     ]
+    if options.image_size or options.classes or options.max_flash_kb or options.max_ram_kb:
+        sets = [*_within_budget(sets, options)]
     if options.format == "json":
         print(json.dumps([_as_dict(entry) for entry in sets], indent=2))
+    elif sets and sets[0].budget:
+        _print_budgets(sets, options)
     elif sets:
         _print_tables(sets)
     else:
@@ -78,16 +92,45 @@ def _is_within(figure: float | None, limit: float | None) -> bool:
     return limit is None or (figure is not None and figure <= limit)
 
 
+def _within_budget(sets: list[_Set], options: argparse.Namespace) -> Iterator[_Set]:
+    check_number("--image-size", options.image_size or 1, 1, MAX_INPUT_SIDE)
+    check_number("--classes", options.classes or 1, 1, MAX_CLASSES)
+    for entry in sets:
+        budget = planned_budget(entry.figures.name, options.image_size, options.classes)
+        limits = (budget.flash, options.max_flash_kb), (budget.ram, options.max_ram_kb)
+        if all(_is_within(count / 1000, limit) for count, limit in limits):
+            yield entry._replace(budget=budget)
+
+
 def _as_dict(entry: _Set) -> dict[str, Any]:
     compared = peers.PEERS.values() if entry.photos == peers.PHOTOS else ()
+    budget = entry.budget
     return {
         **entry.figures._asdict(),
+        **({"flash_bytes": budget.flash, "ram_bytes": budget.ram} if budget else {}),
         "variant": entry.variant.name,
         **asdict(entry.weights),
         "measured_on": entry.photos,
         "peers": [peer._asdict() for peer in compared],
         "paper": entry.variant.paper._asdict(),
     }
+
+
+def _print_budgets(sets: list[_Set], options: argparse.Namespace) -> None:
+    size = f"{options.image_size} px" if options.image_size else "each set's own size"
+    classes = f"{options.classes:,} classes" if options.classes else "its own classes"
+    for photos in dict.fromkeys(entry.photos for entry in sets):
+        rows = (
+            (*entry.cells()[:3], kilobytes(entry.budget.flash), kilobytes(entry.budget.ram))
+            for entry in sets
+            if entry.budget and entry.photos == photos
+        )
+        header = ("Model", "Trained at, px", "Top-1 there", "Flash, KB", "RAM, KB")
+        print_table(header, rows, f"Top-1 on {photos}")
+    say(
+        f"Flash and RAM are those of a C folder with fixed scales, at {size} and with {classes}, "
+        f"{ASSUMPTIONS}."
+    )
 
 
 def _print_tables(sets: list[_Set]) -> None:

@@ -7,7 +7,7 @@ from lightning_prom.export.c_folder.sources import footprint
 from lightning_prom.runtime.model import Network
 from lightning_prom.runtime.op_types import Shape
 
-ASSUMPTIONS = "a Cortex-M4, with GCC 12 at -O2 and unused sections removed"
+ASSUMPTIONS = "counting the input and the stack, on a Cortex-M4 with GCC 12, -O2 and --gc-sections"
 
 _CODE = 70_000
 _STACK = 8192
