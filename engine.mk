@@ -7,7 +7,10 @@ ARM_CC ?= aarch64-linux-gnu-gcc
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
 SANITIZED := build/sanitize
 
-.PHONY: check-windows test-browser test-cortex-m test-neon test-sanitize
+# For a network of your own, add MODEL=flowers.safetensors PHOTOS=flowers/val.
+BOARDS = $(BIN)/python -m tests.devices.check_boards $(MODEL) $(PHOTOS)
+
+.PHONY: check-windows test-browser test-builds test-cortex-m test-neon test-riscv test-sanitize
 
 # On Debian: apt-get install chromium
 test-browser: $(INSTALLED)
@@ -16,7 +19,16 @@ test-browser: $(INSTALLED)
 
 # On Debian: apt-get install gcc-arm-none-eabi libnewlib-arm-none-eabi qemu-system-arm
 test-cortex-m: $(INSTALLED)
-	$(BIN)/python tests/devices/check_cortex_m.py $(MODEL) $(PHOTOS)
+	$(BOARDS) --cores m4 m0plus --every-level
+
+# On Debian: apt-get install gcc-riscv64-unknown-elf picolibc-riscv64-unknown-elf qemu-system-misc
+test-riscv: $(INSTALLED)
+	$(BOARDS) --cores riscv
+
+# On Debian, beside the packages of test-cortex-m:
+# apt-get install arduino-builder cmake g++ libstdc++-arm-none-eabi-newlib
+test-builds: $(INSTALLED)
+	$(BIN)/python -m tests.devices.check_builds
 
 # On Debian: apt-get install gcc-aarch64-linux-gnu libc6-dev-arm64-cross qemu-user
 # The Cortex-A72 has no dot product, and must fall back to plain NEON.

@@ -17,8 +17,8 @@ static int ask_host(int request, const void *arguments) {
     return result;
 }
 
-bool next_frame(void *pixels, size_t bytes) {
-    return ask_host(READ, (uintptr_t[]){camera, (uintptr_t)pixels, bytes}) == 0;
+bool next_frame(void *frame, size_t bytes) {
+    return ask_host(READ, (uintptr_t[]){camera, (uintptr_t)frame, bytes}) == 0;
 }
 
 void print(const char *text) { ask_host(WRITE_TEXT, text); }
@@ -26,12 +26,14 @@ void print(const char *text) { ask_host(WRITE_TEXT, text); }
 static void fail(void) { ask_host(EXIT, 0); }
 
 static void start(void) {
+#ifdef __ARM_FP
     *(volatile uint32_t *)0xe000ed88 |= 0xf << 20; /* switches the FPU on */
     __asm__ volatile("dsb; isb");
+#endif
     for (char *byte = bss_start; byte < bss_end; byte++) *byte = 0;
-    static const char name[] = "frames.rgb";
+    static const char name[] = "frames.bin";
     camera = ask_host(OPEN, (uintptr_t[]){(uintptr_t)name, 1, sizeof name - 1});
-    if (camera < 0) print("There is no frames.rgb.\n");
+    if (camera < 0) print("There is no frames.bin.\n");
     if (camera < 0 || main()) fail();
     ask_host(EXIT, (void *)SUCCESS);
 }

@@ -2,5 +2,5 @@
 #include <stdbool.h>
 #include <stddef.h>
 
-bool next_frame(void *pixels, size_t bytes);
+bool next_frame(void *frame, size_t bytes);
 void print(const char *text);
