@@ -19,6 +19,7 @@ def test_a_file_with_a_program_needs_no_network_to_be_priced_and_timed(prom, fac
     info = json.loads(prom("info", path, "--format", "json")[1])
     assert (info["size_mb"], info["energy_uj_7nm"]) == (own.size_mb, own.energy_uj_7nm)
     cost = json.loads(prom("cost", path, "--image-size", 16, "--format", "json")[1])
+    cost = {key: value for key, value in cost.items() if not key.startswith(("flash", "ram"))}
     assert cost == {"model": str(path), **estimate_cost(network, (3, 16, 16)).to_dict()}
     assert "Use images of the size" in prom("cost", path, "--image-size", 10)[2]
     timed = prom("benchmark", path, "--image-size", 8, "--seconds", 0, "--layers")

@@ -37,7 +37,6 @@ def test_info_cost_and_the_readme_agree_and_foresee_what_fixed_scales_give(prom)
 
     foreseen = figures(prom, "info", "own.safetensors", suffix="_with_fixed_scales")
     assert foreseen == figures(prom, "info", "fixed.safetensors")
-    assert foreseen[1] < figures(prom, "info", "own.safetensors")[1]
     assert foreseen[1] < figures(prom, "cost", "fixed.safetensors", "--image-size", 96)[1]
 
 
@@ -45,6 +44,7 @@ def test_the_list_foresees_the_budget_of_a_fine_tuned_set_and_filters_by_it(prom
     network = zoo.load(SMALLEST, num_classes=5)
     save_packed(network, "tuned.safetensors", labels=[f"flower {n:02}" for n in range(5)], **PHOTO)
     flash, ram = figures(prom, "info", "tuned.safetensors", suffix="_with_fixed_scales")
+    assert ram < figures(prom, "info", "tuned.safetensors")[1]
     listing = "list", SMALLEST, "--image-size", 24, "--classes", 5
     assert figures(prom, *listing) == (flash, ram)
     for option, count in {"--max-flash-kb": flash, "--max-ram-kb": ram}.items():
