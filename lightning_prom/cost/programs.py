@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from lightning_prom.cost.report import CostReport, LayerCost, kind_of
+from lightning_prom.layer_state import FACTORS_KEY
 from lightning_prom.runtime.container import PackedFile
 from lightning_prom.runtime.op_types import Layer, Shape, tensor_name
 from lightning_prom.runtime.ops import ConvTranspose, Identity
 from lightning_prom.runtime.steps import Steps
 from lightning_prom.runtime.trits import Trits
 
-_STATISTICS = ("running_mean", "running_var", "num_batches_tracked")
+_BUFFERS = ("running_mean", "running_var", "num_batches_tracked", FACTORS_KEY)
 
 
 def estimate_program(file: PackedFile, steps: Steps, input_size: Shape) -> CostReport:
@@ -66,8 +67,8 @@ def _codes(layer: Layer) -> Tensor:
 
 
 def _parameters(file: PackedFile) -> dict[str, list[int]]:
-    """The shape of each. A file does not tell buffers apart, except for the statistics of norms."""
-    shapes = {n: t.shape for n, t in file.tensors.items() if not n.endswith(_STATISTICS)}
+    """The shape of each. A file does not tell buffers apart, except for those that it knows."""
+    shapes = {n: t.shape for n, t in file.tensors.items() if not n.endswith(_BUFFERS)}
     for name, layout in file.metadata["layers"].items():
         del shapes[tensor_name(name, "codes")], shapes[tensor_name(name, "scale")]
         shapes[tensor_name(name, "weight")] = layout["shape"]

@@ -20,12 +20,14 @@ from lightning_prom.conversion.observing import hooked
 from lightning_prom.errors import PROMError, listing
 from lightning_prom.export.snapshot import snapshot
 from lightning_prom.models.description import Description
+from lightning_prom.runtime.input_range import InputRange
 from lightning_prom.runtime.preprocessing import Preprocessing
 
 Outputs = dict[str, Tensor]
 
 _IMAGES = 3
 _SIDES = ((37, 45), (96, 96), (224, 224), (2, 3))  # the first is cheap, and shows swapped axes
+_LENGTHS = ((45,), (128,), (1024,))
 _MOST_VALUES = 1_000_000  # in a guessed input
 _ROUNDING = 1e-3  # of an output's size; so small a difference needs no yardstick
 _MARGIN = 2  # times the yardstick
@@ -61,17 +63,32 @@ def refuse_divergence(tensors: Mapping[str, Any]) -> None:
 
 
 class Trial:
-    """A few seeded images of `shape`, and the outputs of a snapshot for them."""
+    """A few seeded inputs of `shape`, and the outputs of a snapshot for them.
+
+    They lie in the range of the preprocessing, or else in the one that each channel has `seen`.
+    """
 
     def __init__(
-        self, network: nn.Module, shape: Sequence[int], preprocessing: Preprocessing | None
+        self,
+        network: nn.Module,
+        shape: Sequence[int],
+        preprocessing: Preprocessing | None,
+        seen: InputRange | None = None,
     ) -> None:
-        self._network = network
+        self._network, self.shape = network, tuple(shape)
         self._generator = torch.Generator().manual_seed(0)
         # Patches of colour, since pooling would average plain noise to the same for every image.
-        patches = F.interpolate(self._random(_IMAGES, shape[0], 3, 3), tuple(shape[1:]))
-        low, high = preprocessing.input_range if preprocessing else (0, 1)
+        patches = F.interpolate(
+            self._random(_IMAGES, shape[0], *[3] * len(shape[1:])), self.shape[1:]
+        )
+        own = seen if seen and len(seen) == shape[0] else [(0, 1)]
+        ends = torch.tensor(
+            [preprocessing.input_range] if preprocessing else own, dtype=torch.float32
+        )
+        low, high = ends.T.reshape(2, -1, *[1] * len(shape[1:]))
         self.images = low + (high - low) * (0.7 * patches + 0.3 * self._random(*patches.shape))
+        # Channels in units of their own are normalized before anything is rounded.
+        self._step = (high - low if len(ends) > 1 else self.images.abs().max()) / 127
         self.outputs = outputs_of(network, self.images)
 
     def refuse_nan(self) -> None:
@@ -104,8 +121,7 @@ class Trial:
         return {name: _distance(outputs.get(name), wanted) for name, wanted in self.outputs.items()}
 
     def _with_noise(self) -> Tensor:
-        step = self.images.abs().max() / 127
-        return self.images + step * self._random(*self.images.shape)
+        return self.images + self._step * self._random(*self.images.shape)
 
     def _random(self, *shape: int) -> Tensor:
         return torch.rand(shape, generator=self._generator, dtype=torch.float32, device="cpu")
@@ -130,19 +146,28 @@ def trial_of(
 
     None if it cannot be copied, or takes no plain batch of images.
     """
-    recorded = description.input_size
-    first = (module.in_channels for module in model.modules() if isinstance(module, nn.Conv2d))
-    channels = channels or (recorded[0] if recorded else next(first, 3))
-    guesses = [
-        (channels, *sides) for sides in _SIDES if channels * math.prod(sides) <= _MOST_VALUES
-    ]
     # Copying can fail in any way, and so can a network on an input that it was not made for.
     with contextlib.suppress(Exception):
         network = snapshot(model)
-        for shape in filter(None, [*guesses, recorded]):
+        for shape in _shapes_to_try(model, description.input_size, channels):
             with contextlib.suppress(Exception):
-                return Trial(network, shape, description.preprocessing)
+                return Trial(network, shape, description.preprocessing, description.input_range)
     return None
+
+
+def _shapes_to_try(
+    model: nn.Module, recorded: Sequence[int] | None, channels: int | None
+) -> list[Sequence[int]]:
+    layers = [m for m in model.modules() if isinstance(m, nn.Conv1d | nn.Conv2d)]
+    if recorded:
+        counts, all_sides = [recorded[0]], [*(_LENGTHS if len(recorded) == 2 else _SIDES)]
+    else:
+        counts = [*dict.fromkeys(filter(None, [channels, *(m.in_channels for m in layers[:1]), 3]))]
+        has_signals = any(isinstance(layer, nn.Conv1d) for layer in layers)
+        all_sides = [*_SIDES, *_LENGTHS * has_signals]
+    guesses = [(count, *sides) for count in counts for sides in all_sides]
+    cheap: list[Sequence[int]] = [shape for shape in guesses if math.prod(shape) <= _MOST_VALUES]
+    return [*cheap, recorded] if recorded else cheap
 
 
 def outputs_of(network: nn.Module, images: Tensor) -> Outputs:

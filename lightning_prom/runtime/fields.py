@@ -5,14 +5,20 @@ Anyone can write a file with correct checksums, so a field checks whatever is re
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
-from lightning_prom.errors import PROMError, check_number
+from lightning_prom.errors import PROMError, check_choice, check_number
 
 IMAGE = 0  # the value that a program starts from; step n makes the value n
 REQUIRED: Any = dataclasses.MISSING
 MAX_WINDOW = 4096  # for a stride, a dilation, a padding or a pool's size
+MAX_STEPS = 10_000
+MAX_WEIGHTS = 10**9  # over all steps, since many may name the same layer
+MAX_BARE_CHANNELS = 10**6  # over all identity steps, which no tensor in the file vouches for
+MAX_POOL_STRIDES = 64  # in a pool's size, since it reads each pixel that often along an axis
+MAX_SIDE = 8192  # that a map is resized to
+MAX_AXES = 8  # of a value that is rearranged
 
 Read = Callable[[str, Any, int], Any]
 """From a key, what the file has for it, and the number of the step, to the field's value."""
@@ -59,6 +65,25 @@ def whole(least: int, most: int) -> Read:
 
 def real(least: float) -> Read:
     return lambda key, number, step: checked_real(key, number, least)
+
+
+def one_of(choices: Sequence[str]) -> Read:
+    def read(key: str, choice: Any, step: int) -> str:
+        check_choice(key, choice, choices)
+        return choice
+
+    return read
+
+
+def constants(key: str, value: Any, step: int) -> str | float | list[float]:
+    """The name of a tensor, a number, or a list of numbers."""
+    if isinstance(value, list):
+        return [checked_real(key, number, -math.inf) for number in value]
+    return value if isinstance(value, str) else checked_real(key, value, -math.inf)
+
+
+def padding_or_same(key: str, padding: Any, step: int) -> Any:
+    return padding if padding == "same" else numbers(4, 0)(key, padding, step)
 
 
 def numbers(count: int, least: int, most: int = MAX_WINDOW) -> Read:

@@ -9,6 +9,7 @@ import numpy as np
 from lightning_prom.runtime import native
 from lightning_prom.runtime.native import Storage
 from lightning_prom.runtime.op_types import Kernel, Layer, Shape, as_map
+from lightning_prom.runtime.ops import Gate
 
 _RECENT = 4  # of the free slots, which are the likeliest to be in the cache
 
@@ -70,9 +71,14 @@ class MemoryPlanner:
         )
 
     def _hands_on_codes(self, value: Hashable) -> bool:
-        is_fixed = isinstance(self.ops[value], Layer) and value in self.peaks
-        is_rounded = all(op.rounds for op in self._readers[value])
-        return is_fixed and is_rounded and value not in self._outputs
+        maker, readers = self.ops[value], self._readers[value]
+        if value not in self.peaks or value in self._outputs:
+            return False
+        if isinstance(maker, Layer) and maker.activation is None:
+            return all(op.rounds for op in readers)
+        # The file format rounds a residual only if it is a layer's own result.
+        is_only_rounded = all(op.rounds and op.other != value for op in readers)
+        return isinstance(maker, Layer | Gate) and is_only_rounded
 
     def _last_read_by(self, op: Kernel) -> Iterator[Hashable]:
         for value in dict.fromkeys(op.operands):

@@ -70,7 +70,7 @@ class Model:
         self.preprocessing = self._recorded or implied_preprocessing(file.metadata)
         self.kernels = backend.name
         self._path = Path(path)
-        self._runner = Runner(network.steps, backend)
+        self._runner, self._axes = Runner(network.steps, backend), network.steps.input_axes
 
     def __call__(self, images: np.ndarray) -> Any:
         """The float32 output for a floating-point batch of shape (N, C, H, W), of any size.
@@ -83,7 +83,7 @@ class Model:
                 f"Model takes a NumPy array of images, not a {type(images).__name__}. "
                 "For a photo, call predict."
             )
-        check_batch("Model", images.shape, images.dtype, images.dtype.kind == "f")
+        check_batch("Model", images.shape, images.dtype, images.dtype.kind == "f", self._axes)
         if self._recorded:
             self._recorded.check_values(images)
         check_range(self.input_range, images)
@@ -152,8 +152,8 @@ def read_network(file: container.PackedFile, path: PathLike) -> Network:
         )
     if (program := file.metadata.get("program")) is None:
         raise NoProgram(
-            f"{path} holds no program, because its network does not run wholly in C. Run it with "
-            "Engine(load_packed(path)), whose in_pytorch names the parts that need PyTorch."
+            f"{path} holds no program, which takes a network that runs wholly in C. "
+            f"{why_not_in_c(file.metadata)}"
         )
     with container.reported(path):
         labels = file.metadata["labels"] or None
@@ -171,6 +171,20 @@ def read_network(file: container.PackedFile, path: PathLike) -> Network:
         seen = file.metadata.get("input_range")
         seen = None if seen is None else checked_range(seen)
         return Network(read_steps(file, program), preprocessing, labels, activation, size, seen)
+
+
+def why_not_in_c(metadata: dict[str, Any]) -> str:
+    """The cause and the remedy, for a file without a program."""
+    if not isinstance(missing := metadata.get("missing"), str):
+        return (
+            "An earlier release wrote this file, and more networks run in C now. Save it again, "
+            "with `prom export OLD NEW.safetensors` or save_packed."
+        )
+    return (
+        f"This one does not, because {missing.rstrip('.')}. Write that part with the operators "
+        "under 'What runs in C' in the docs, or export the network without it. "
+        "Engine(load_packed(path)) runs it as it is, and leaves that part to PyTorch."
+    )
 
 
 def implied_preprocessing(metadata: dict[str, Any]) -> Preprocessing | None:

@@ -19,7 +19,7 @@ ALIGNMENT = 64
 LONGEST_SIDE = 65535  # of a frame
 
 Storage = IntEnum("Storage", "FLOATS CODES IMAGE", start=0)
-Weights = IntEnum("Weights", "INT8 TERNARY FLOAT", start=0)
+Weights = IntEnum("Weights", "INT8 TERNARY FLOAT SMALL IDENTITY", start=0)
 
 
 def _all(kind: Any, names: str) -> list[tuple[str, Any]]:
@@ -44,6 +44,8 @@ class Convolution(Structure):
         *_all(c_void_p, "weights channels"),
         ("ceiling", c_float),
         ("reads_no_negatives", c_bool),
+        ("activation", c_int32),
+        ("factors", c_void_p),
     )
 
 
@@ -52,6 +54,8 @@ class Operation(Structure):
         *_all(c_int32, "kind source residual"),
         *_all(Window, "rows columns"),
         ("convolution", Convolution),
+        ("table", c_void_p),
+        ("number", c_float),
     )
 
 

@@ -1,4 +1,4 @@
-"""What the operators in ops.py have in common, and the one walk that works out every shape."""
+"""What the operators in ops/ have in common, and the one walk that works out every shape."""
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from lightning_prom.errors import PROMError
-from lightning_prom.runtime.fields import checked_real, earlier, flag, list_of, real, stored, text
+from lightning_prom.runtime.fields import constants, earlier, flag, list_of, real, stored, text
 from lightning_prom.runtime.native import SAME
 
 LARGEST_FAN_IN = 2**31 // (127 * 128)  # beyond it, an int32 sum could overflow
@@ -59,11 +59,17 @@ class Op:
     """One step of a program. It reads earlier values, by their numbers, and makes one."""
 
     op: ClassVar[str]
+    since: ClassVar[int] = 3  # the first format version that has it, of those still written
     name: str = ""  # of its module, for people
 
     def __init_subclass__(cls) -> None:
         if "op" in vars(cls):
             OPS[cls.op] = cls
+
+    @property
+    def version(self) -> int:
+        """The lowest format version that can hold it, with these fields."""
+        return self.since
 
     def bind(self, tensors: Tensors) -> None:
         """Takes the tensors that its fields name. Raises PROMError if they do not fit together."""
@@ -78,7 +84,8 @@ class Kernel(Op):
 
     kernel: ClassVar[int]  # its number in csrc/engine.h, or in csrc/activations.h
     takes_flat: ClassVar[tuple[bool, ...]] = (False,)
-    keeps_sign: ClassVar[bool] = False  # its result is never negative if its input is not
+    keeps_sign: ClassVar[bool] = False  # its result is never negative if its operands are not
+    is_never_negative: ClassVar[bool] = False
 
     input: int = stored(earlier)
     other: int | None = None
@@ -101,6 +108,15 @@ class Kernel(Op):
         ]
 
     @property
+    def table(self) -> np.ndarray | None:
+        """With `number`, what else its kernel needs. That says what they mean."""
+        return None
+
+    @property
+    def number(self) -> float:
+        return 0
+
+    @property
     def fan_in(self) -> int:
         """The multiply-adds for each number of the result."""
         return 0
@@ -117,6 +133,17 @@ class Kernel(Op):
         """
         return input[0], *map(Window.places, self.windows, input[1:])
 
+    def check_channels(self, input: Shape, channels: int) -> None:
+        if input[0] != channels:
+            raise PROMError(
+                f"Layer '{self.name}' takes {channels} channels, but got an input of shape "
+                f"{input}. Check that the images are (N, C, H, W)."
+            )
+
+    def takes(self, input: Shape) -> bool:
+        """Whether the input suits it, at this size of image."""
+        return True
+
     def fits(self, input: Shape, other: Shape) -> bool:
         """Whether two operands go together, at this size of image."""
         return True
@@ -132,7 +159,7 @@ class Kernel(Op):
 
 @dataclass(kw_only=True)
 class Activation(Kernel):
-    """A function of each number on its own, which a layer cannot take in."""
+    """A function of each number on its own."""
 
     takes_flat = (False, True)
     flatten: bool = stored(flag, False)
@@ -141,10 +168,6 @@ class Activation(Kernel):
         if self.flatten and math.prod(input[1:]) != 1:
             raise PROMError(f"Layer '{self.name}' can flatten only a map of one pixel.")
         return input[:1] if self.flatten else input
-
-
-def _slope(key: str, slope: Any, step: int) -> float | str:
-    return slope if isinstance(slope, str) else checked_real(key, slope, -math.inf)
 
 
 @dataclass(kw_only=True)
@@ -156,17 +179,22 @@ class Layer(Kernel):
     """
 
     kernel = 0
+    weight_ranks: ClassVar[tuple[int, ...]] = (4, 3)  # three axes stand for a height of 1
     layer: str | None = None  # the prefix of its tensors
     is_float: bool = True
     groups: int = 1
     norm: str | None = stored(text, None)
     epsilon: float = stored(real(0), None)
     other: int | None = stored(earlier, None, "add")
-    slope: float | str = stored(_slope, 1)
+    slope: float | str = stored(constants, 1)
     ceiling: float = stored(real(0), math.inf)
 
     weights: Any = None  # an array or Trits, in the order of a convolution's
     per_channel: Any = None  # the scales, the biases and the slopes, as three rows of float32
+
+    # What fusing.py may add: an activation in the place of the slopes, and then positive factors
+    activation: Activation | None = None
+    factors: Any = None  # float32, for each output
 
     @property
     def inputs(self) -> int:
@@ -192,12 +220,14 @@ class Layer(Kernel):
     def is_leaky(self) -> bool:
         return bool(self.slopes.any() and (self.slopes != 1).any())
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether nothing follows the sum with its residual."""
+        is_bare = self.activation is None and self.factors is None
+        return is_bare and self.ceiling == math.inf and bool((self.slopes == 1).all())
+
     def shape(self, input: Shape, other: Shape) -> Shape:
-        if input[0] != self.inputs:
-            raise PROMError(
-                f"Layer '{self.name}' takes {self.inputs} channels, but got an input of shape "
-                f"{input}. Check that the images are (N, C, H, W)."
-            )
+        self.check_channels(input, self.inputs)
         return self.outputs, *super().shape(input, other)[1:]
 
     def fits(self, input: Shape, other: Shape) -> bool:
@@ -207,37 +237,39 @@ class Layer(Kernel):
         weights = _needed(tensors, tensor_name(self.layer, "weight" if self.is_float else "codes"))
         if 0 in weights.shape or (self.is_float and weights.dtype.kind != "f"):
             raise PROMError(f"'{self.name}' has no float weights")
-        if len(weights.shape) != (rank := 2 if True in self.takes_flat else 4):
-            raise PROMError(f"'{self.name}' needs {rank} axes")
+        if len(weights.shape) not in self.weight_ranks:
+            raise PROMError(f"'{self.name}' needs {self.weight_ranks[0]} axes")
         if weights.shape[0] % self.groups:
             raise PROMError(f"{weights.shape[0]} outputs cannot form {self.groups} groups")
         return weights
 
+    def scale_and_bias(self, tensors: Tensors) -> tuple[Any, Any]:
+        """Its own, before the norm."""
+        bias = self._optional(tensors, self.layer, "bias", 0)
+        return 1.0 if self.is_float else self._floats(tensors, self.layer, "scale"), bias
+
+    def _floats(self, tensors: Tensors, module: str | None, part: str) -> np.ndarray:
+        return floats_of(tensor_name(module, part), tensors, self.outputs)
+
+    def _optional(self, tensors: Tensors, module: str | None, part: str, default: float) -> Any:
+        is_there = module is not None and tensors(tensor_name(module, part)) is not None
+        return self._floats(tensors, module, part) if is_there else default
+
     @np.errstate(all="ignore")  # a diverged network gives NaN, as it does in PyTorch
     def bind(self, tensors: Tensors) -> None:
-        def floats(name: str) -> np.ndarray:
-            values = _needed(tensors, name)
-            if values.shape not in ((1,), (self.outputs,)) or values.dtype.kind != "f":
-                raise PROMError(f"{name} is not one float for each of {self.outputs} outputs")
-            return values.astype(np.float64)
-
-        def optional(module: str | None, part: str, default: float) -> Any:
-            is_there = module is not None and tensors(tensor_name(module, part)) is not None
-            return floats(tensor_name(module, part)) if is_there else default
-
         self.weights = self.stored_weights(tensors)
-        self.size = self.weights.shape[2:] or (1, 1)
+        self.size = (1, 1, *self.weights.shape[2:])[-2:]
         if self.fan_in > LARGEST_FAN_IN:
             raise PROMError(
                 f"'{self.name}' has more than {LARGEST_FAN_IN:,} weights for each output"
             )
-        scale = 1.0 if self.is_float else floats(tensor_name(self.layer, "scale"))
-        bias = optional(self.layer, "bias", 0)
+        scale, bias = self.scale_and_bias(tensors)
         if (norm := self.norm) is not None:
-            mean, variance = (floats(tensor_name(norm, f"running_{n}")) for n in ("mean", "var"))
-            factor = optional(norm, "weight", 1) / np.sqrt(variance + self.epsilon)
-            scale, bias = scale * factor, (bias - mean) * factor + optional(norm, "bias", 0)
-        rows = scale, bias, floats(self.slope) if isinstance(self.slope, str) else self.slope
+            mean, variance = (self._floats(tensors, norm, f"running_{n}") for n in ("mean", "var"))
+            factor = self._optional(tensors, norm, "weight", 1) / np.sqrt(variance + self.epsilon)
+            shift = self._optional(tensors, norm, "bias", 0)
+            scale, bias = scale * factor, (bias - mean) * factor + shift
+        rows = scale, bias, floats_of(self.slope, tensors, self.outputs)
         self.per_channel = np.array(
             [np.broadcast_to(row, self.outputs) for row in rows], np.float32
         )
@@ -265,14 +297,23 @@ def _needed(tensors: Tensors, name: str) -> Any:
     return found
 
 
+def floats_of(given: str | float | Sequence[float], tensors: Tensors, count: int) -> np.ndarray:
+    """One number or `count` of them, in float64, from a field that `fields.constants` reads."""
+    values = np.ravel(_needed(tensors, given) if isinstance(given, str) else np.float64(given))
+    if values.size not in (1, count) or values.dtype.kind != "f":
+        name = given if isinstance(given, str) else "a list"
+        raise PROMError(f"{name} is not one float for each of {count} outputs")
+    return values.astype(np.float64)
+
+
 def as_map(shape: Shape) -> Shape:
-    """To the kernels, a flat value is a map of one pixel."""
-    return (*shape, 1, 1)[:3]
+    """To the kernels, a flat value is a map of one pixel, and a signal is one of one row."""
+    return (shape[0], *(1, 1, *shape[1:])[-2:])
 
 
 def shapes_of(ops: Mapping[Any, Kernel], inputs: Mapping[Any, Shape]) -> dict[Hashable, Shape]:
     """The shape of every value. Raises PROMError for any that the kernels must not be given."""
-    shapes = dict(inputs)
+    shapes = {value: as_map(shape) if shape[1:] else shape for value, shape in inputs.items()}
     for value, op in ops.items():
         result, source = op.result_shape(shapes), shapes[op.input]
         channels, height, width = as_map(source)
@@ -280,6 +321,8 @@ def shapes_of(ops: Mapping[Any, Kernel], inputs: Mapping[Any, Shape]) -> dict[Ha
         got = f"Layer '{op.name}' got {height}×{width} pixels"
         if min(*source, *result) < 1:
             raise PROMError(f"{got}, which is too small. Use larger images.")
+        if not op.takes(source):
+            raise PROMError(f"{got}. Use images of the size that the network was made for.")
         if op.other is not None and not op.fits(source, shapes[op.other]):
             verb, ours = ("add", result) if isinstance(op, Layer) else (op.op, source)
             raise PROMError(

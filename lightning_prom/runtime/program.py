@@ -14,10 +14,12 @@ import numpy as np
 from lightning_prom.errors import PROMError
 from lightning_prom.runtime import native
 from lightning_prom.runtime.backend import Backend, memory
+from lightning_prom.runtime.fusing import fused
 from lightning_prom.runtime.memory_planner import MemoryPlanner
 from lightning_prom.runtime.native import Weights
 from lightning_prom.runtime.op_types import LONGEST_AXIS, Kernel, Layer, Shape, shapes_of
-from lightning_prom.runtime.trits import Trits, pack_trits
+from lightning_prom.runtime.ops import Identity, Scale
+from lightning_prom.runtime.trits import Trits, largest_code, pack_trits
 
 SHARED_WORK = 5_000_000  # multiply-adds of one image; with fewer, waking a thread costs more
 
@@ -35,6 +37,7 @@ class Program:
     """Operators, by the value that each makes, that run back to back in C.
 
     It takes the values `inputs`, and returns `outputs`. `peaks` has those whose scale is fixed.
+    Unless it `fuses`, each operator runs on its own, and `peaks()` sees every value.
     """
 
     def __init__(
@@ -44,17 +47,22 @@ class Program:
         outputs: Sequence[Hashable],
         backend: Backend,
         peaks: Mapping[Hashable, float] | None = None,
+        fuses: bool = True,
     ) -> None:
         self.backend = backend
-        self.ops = {value: _without_weights(op) for value, op in ops.items()}
+        given, ops = _without_weights(ops), fused(ops, outputs) if fuses else ops
+        self.ops = _without_weights(ops)
         self._outputs = outputs
         planner = MemoryPlanner(self.ops, inputs, outputs, peaks or {})
         self.numbers = planner.numbers
 
-        code, _arrays = in_c(ops, self.numbers)  # which must live until C has its own copy
+        code, arrays = in_c(ops, self.numbers)  # which must live until C has its own copy
         self._weights, layers = _unpacked(code, backend.kernels)
+        self._tables = [arrays[step.table] for step in code if step.table]  # C copies none of these
         fields = backend.kernels, len(inputs), len(code), code, layers
-        self.plan = functools.lru_cache(8)(functools.partial(_plan, planner, fields, backend))
+        self.plan = functools.lru_cache(8)(
+            functools.partial(_plan, given, planner, fields, backend)
+        )
 
     def __call__(self, *inputs: np.ndarray) -> list[np.ndarray]:
         batches = [self._as_images(batch) for batch in inputs]
@@ -103,7 +111,7 @@ class Program:
         return np.diff(times).tolist()
 
     def _as_images(self, batch: np.ndarray) -> np.ndarray:
-        if batch.ndim not in (2, 4) or len(batch) == 0:
+        if batch.ndim not in (2, 3, 4) or len(batch) == 0:
             raise PROMError(
                 f"Layer '{next(iter(self.ops.values())).name}' got the shape {batch.shape}. "
                 "The kernels need (N, C, H, W) there, with at least one image."
@@ -111,16 +119,20 @@ class Program:
         return np.require(batch, np.float32, ["C_CONTIGUOUS", "ALIGNED"])
 
 
-def check_batch(taker: str, shape: tuple[int, ...], dtype: object, is_float: bool) -> None:
-    """What a caller hands to Engine or Model."""
+def check_batch(
+    taker: str, shape: tuple[int, ...], dtype: object, is_float: bool, axes: int = 2
+) -> None:
+    """What a caller hands to Engine or Model. An input has so many `axes` after its channels."""
     if not is_float:
         raise PROMError(
             f"{taker} takes floating-point images, not {dtype}. "
             "Convert and normalize them as for training."
         )
-    if len(shape) != 4:
-        hint = " For a single image, pass image[None]." if len(shape) == 3 else ""
-        raise PROMError(f"{taker} takes the shape (N, C, H, W), not {shape}.{hint}")
+    if len(shape) != 2 + axes:
+        wanted = ("(N, C)", "(N, C, L)", "(N, C, H, W)")[axes]
+        noun = "image" if axes == 2 else "input"
+        hint = f" For a single {noun}, pass {noun}[None]." if len(shape) == 1 + axes else ""
+        raise PROMError(f"{taker} takes the shape {wanted}, not {shape}.{hint}")
     if 0 in shape:
         raise PROMError(f"The batch {shape} is empty. Pass at least one image.")
 
@@ -130,6 +142,10 @@ def in_c(
 ) -> tuple[Any, dict[int, np.ndarray]]:
     """An array of PromOperation, and the arrays that it points into, by their addresses."""
     code, arrays, unsigned = [], dict[int, np.ndarray](), never_negative(ops)
+
+    def address(array: np.ndarray | None) -> int | None:
+        return None if array is None else arrays.setdefault(array.ctypes.data, array).ctypes.data
+
     for op in ops.values():
         if max(map(max, op.windows)) > LONGEST_AXIS:
             raise PROMError(
@@ -138,41 +154,56 @@ def in_c(
             )
         operands = numbers[op.input], numbers.get(op.other, native.NONE)
         code.append(native.Operation(op.kernel, *operands, *op.windows))
+        code[-1].table, code[-1].number = address(op.table), op.number
         if isinstance(op, Layer):
             kind, weights = _weights_in_c(op)
-            own = {array.ctypes.data: array for array in (weights, op.per_channel)}
             code[-1].convolution = native.Convolution(
-                op.inputs, op.outputs, op.groups, kind, *own, op.ceiling, op.input in unsigned
+                *(op.inputs, op.outputs, op.groups, kind),
+                weights=address(weights),
+                channels=address(op.per_channel),
+                ceiling=op.ceiling,
+                reads_no_negatives=op.input in unsigned,
+                activation=op.activation.kernel if op.activation else 0,
+                factors=address(op.factors),
             )
-            arrays |= own
     return _array(native.Operation, code), arrays
 
 
 def never_negative(ops: Mapping[Any, Kernel]) -> set[Hashable]:
     values: set[Hashable] = set()
     for value, op in ops.items():
-        is_rectified = isinstance(op, Layer) and op.slopes.max() <= 0
-        if is_rectified or (op.keeps_sign and op.input in values):
+        last = op.activation if isinstance(op, Layer) and op.activation else op
+        is_rectified = isinstance(last, Layer) and last.slopes.max() <= 0
+        keeps_sign = op.keeps_sign or (isinstance(op, Scale) and op.only_multiplies)
+        if is_rectified or last.is_never_negative or (keeps_sign and values >= {*op.operands}):
             values.add(value)
     return values
 
 
-def _weights_in_c(layer: Layer) -> tuple[Weights, np.ndarray]:
-    """Several terms run as one int8 layer, since the ternary kernels may add up in 16 bits."""
+def _weights_in_c(layer: Layer) -> tuple[Weights, np.ndarray | None]:
+    """Several terms run as one layer of small integers."""
+    if isinstance(layer, Identity):
+        return Weights.IDENTITY, None
     if isinstance(layer.weights, Trits) and layer.weights.terms == 1:
         return Weights.TERNARY, layer.weights.packed
     if layer.is_float:
         return Weights.FLOAT, np.ascontiguousarray(layer.weights, np.float32)
     codes = np.ascontiguousarray(layer.weights, np.int8)
-    is_ternary = codes.min() >= -1 and codes.max() <= 1
-    return (Weights.TERNARY, pack_trits(codes)) if is_ternary else (Weights.INT8, codes)
+    largest = max(-int(codes.min()), int(codes.max()))
+    if largest <= 1:
+        return Weights.TERNARY, pack_trits(codes)
+    return Weights.SMALL if largest <= largest_code(terms=3) else Weights.INT8, codes
 
 
 def _plan(
-    planner: MemoryPlanner, fields: tuple[Any, ...], backend: Backend, *inputs: Shape
+    given: Mapping[Any, Kernel],
+    planner: MemoryPlanner,
+    fields: tuple[Any, ...],
+    backend: Backend,
+    *inputs: Shape,
 ) -> Plan:
     """Raises PROMError for inputs that the kernels must not be given."""
-    shapes = shapes_of(planner.ops, dict(zip(planner.inputs, inputs, strict=True)))
+    shapes = shapes_of(given, dict(zip(planner.inputs, inputs, strict=True)))
     values, value_bytes = planner.placed(shapes)
     placed = native.Program(*fields, _array(native.Value, values), value_bytes)
     work = [op.fan_in * math.prod(shapes[value]) for value, op in planner.ops.items()]
@@ -204,8 +235,11 @@ def _addresses(images: Sequence[np.ndarray]) -> Any:
     return _array(c_void_p, [image.ctypes.data for image in images])
 
 
-def _without_weights(op: Kernel) -> Kernel:
+def _without_weights(ops: Mapping[Any, Kernel]) -> dict[Any, Kernel]:
     """C has a copy of its own. Checking an image's size takes only their shape."""
-    if not isinstance(op, Layer):
-        return op
-    return replace(op, weights=np.broadcast_to(np.int8(0), op.weights.shape))
+    return {
+        value: replace(op, weights=np.broadcast_to(np.int8(0), op.weights.shape))
+        if isinstance(op, Layer)
+        else op
+        for value, op in ops.items()
+    }

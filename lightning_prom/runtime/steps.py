@@ -7,7 +7,7 @@ What depends on the image's shape is checked by `shapes_of`, before each run.
 import json
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -17,9 +17,18 @@ from lightning_prom.errors import PROMError, check_number, listing
 from lightning_prom.runtime import ops
 from lightning_prom.runtime.container import NewerFormat, PackedFile
 from lightning_prom.runtime.fields import IMAGE as IMAGE
-from lightning_prom.runtime.fields import REQUIRED, checked_real, checked_whole, stored_fields
+from lightning_prom.runtime.fields import (
+    MAX_BARE_CHANNELS,
+    MAX_POOL_STRIDES,
+    MAX_STEPS,
+    MAX_WEIGHTS,
+    REQUIRED,
+    checked_real,
+    checked_whole,
+    stored_fields,
+)
+from lightning_prom.runtime.fusing import fused
 from lightning_prom.runtime.op_types import OPS, Kernel, Layer, Layout, Op, Shape, shapes_of
-from lightning_prom.runtime.ops import MAX_BARE_CHANNELS, MAX_POOL_STRIDES, MAX_STEPS, MAX_WEIGHTS
 from lightning_prom.runtime.outputs import Tree, leaves, mapped
 from lightning_prom.runtime.trits import TERMS_OF_RULE, Trits
 
@@ -35,11 +44,17 @@ class Steps:
     output: Tree  # with a value at each leaf
     peaks: dict[Any, float] = field(default_factory=dict)  # of values with a fixed scale
     branch_peaks: dict[Any, float] = field(default_factory=dict)  # before a layer's residual
+    input_axes: int = 2  # after the channels: 2 for images, 1 for signals, 0 for flat inputs
 
     @cached_property
     def operations(self) -> dict[int, Kernel]:
         """Those that run in C."""
         return {value: op for value, op in self.ops.items() if isinstance(op, Kernel)}
+
+    @cached_property
+    def fused(self) -> dict[int, Kernel]:
+        """The same as a Program runs them."""
+        return fused(self.operations, self.sources)
 
     @cached_property
     def layouts(self) -> dict[int, Layout]:
@@ -53,12 +68,18 @@ class Steps:
 
     @property
     def input_channels(self) -> int:
-        """Only a layer fixes the number of channels. Without one, any will do."""
-        return next((op.inputs for op in self.ops.values() if isinstance(op, Layer)), 1)
+        """Only a layer or a choice of channels fixes their number. Without one, any will do."""
+        first = next((op for op in self.ops.values() if isinstance(op, Layer | ops.Select)), None)
+        return first.inputs if isinstance(first, Layer) else first.channels if first else 1
+
+    @property
+    def version(self) -> int:
+        """The lowest format version that can hold it."""
+        return max(4 if self.input_axes != 2 else 3, *(op.version for op in self.ops.values()))
 
     def unfixed(self) -> "Steps":
         """With each image's own scales."""
-        return Steps(self.ops, self.output)
+        return replace(self, peaks={}, branch_peaks={})
 
     def shapes(self, image: Shape) -> dict[Hashable, Shape]:
         return shapes_of(self.operations, {IMAGE: image})
@@ -107,15 +128,19 @@ def write_steps(steps: Steps) -> dict[str, Any]:
         given = {key: getattr(op, field.name) for key, field in fields.items()}
         step = {key: given[key] for key in fields if given[key] != defaults[key]}
         written.append({"op": op.op, **step, **peaks_of(value)})
-    return json.loads(json.dumps({"steps": written, "output": steps.output, **peaks_of(IMAGE)}))
+    program = {"steps": written, "output": steps.output, **peaks_of(IMAGE)}
+    if steps.input_axes != 2:
+        program["input_axes"] = steps.input_axes
+    return json.loads(json.dumps(program))
 
 
 def read_steps(file: PackedFile, program: dict[str, Any]) -> Steps:
     """Errors give the cause alone, for `container.reported` to complete."""
-    _refuse_unknown(program, {"steps", "output", "peak"})
+    _refuse_unknown(program, {"steps", "output", "peak", "input_axes"})
     check_number("the number of its steps", len(program["steps"]), 1, MAX_STEPS)
     _check_output(program["output"], len(program["steps"]))
-    steps, limits = Steps({}, program["output"], _peak(program, "peak", IMAGE)), _Limits()
+    axes, limits = checked_whole("input_axes", program.get("input_axes", 2), 0, 2), _Limits()
+    steps = Steps({}, program["output"], _peak(program, "peak", IMAGE), input_axes=axes)
     for value, step in enumerate(program["steps"], 1):
         try:
             steps.ops[value] = op = _read_op(step, value)
@@ -182,16 +207,19 @@ class _Limits:
             )
         if isinstance(op, Kernel) and not self._copies.keys().isdisjoint(op.operands):
             raise PROMError("it computes with a value that has been rearranged")
-        if isinstance(op, ops.MaxPool) and any(
-            window.size > MAX_POOL_STRIDES * window.stride for window in op.windows
-        ):
+        if isinstance(op, ops.Pool) and op.is_too_slow:
             raise PROMError(f"a pool's size must be at most {MAX_POOL_STRIDES} times its stride")
         if isinstance(op, Layer):
             self._count_layer(op)
+        if isinstance(op, ops.Constant):
+            self._count_weights(op.floats.size)
+
+    def _count_weights(self, count: int) -> None:
+        self._weights += count
+        check_number("the number of its weights", self._weights, 1, MAX_WEIGHTS)
 
     def _count_layer(self, op: Layer) -> None:
-        self._weights += math.prod(op.weights.shape)
-        check_number("the number of its weights", self._weights, 1, MAX_WEIGHTS)
+        self._count_weights(math.prod(op.weights.shape))
         self._bare_channels += op.outputs * isinstance(op, ops.Identity)
         check_number("its identities' channels", self._bare_channels, 0, MAX_BARE_CHANNELS)
         if not np.isfinite(op.per_channel).all() or (

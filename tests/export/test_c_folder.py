@@ -225,7 +225,7 @@ def test_an_existing_folder_needs_force_and_keeps_other_files(prom):
 
 
 def test_a_network_that_needs_pytorch_is_refused(prom):
-    path = save_packed(small_network(nn.Tanh()), "model.safetensors")
+    path = save_packed(small_network(nn.Softsign()), "model.safetensors")
     status, _, error = prom("export", path, "c", "--format", "c")
     assert (status, "wholly in C" in error, Path("c").exists()) == (2, True, False)
 

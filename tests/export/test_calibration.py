@@ -150,7 +150,7 @@ def test_only_readable_training_photos_count(prom, pictures):
 
 
 def test_a_network_that_needs_pytorch_is_refused(prom, pictures):
-    source = save_packed(small_network(nn.Tanh()), "own.safetensors", **FACTS)
+    source = save_packed(small_network(nn.Softsign()), "own.safetensors", **FACTS)
     status, _, error = prom("export", source, "fixed.onnx", "--calibrate", "pictures")
     assert (status, "wholly in C" in error) == (2, True)
 

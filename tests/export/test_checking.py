@@ -30,7 +30,7 @@ class LostInExport(nn.Module):
 
     def forward(self, x):
         is_exported = torch.compiler.is_compiling() or torch.jit.is_tracing()
-        return nn.functional.leaky_relu(x, 0.01 if is_exported else 0.3)
+        return nn.functional.leaky_relu(x, 0.01 if is_exported else 0.3).sin()  # not in C
 
 
 def test_an_onnx_file_that_differs_is_refused():
@@ -149,7 +149,7 @@ def test_a_deep_networks_own_rounding_passes_and_two_wrong_channels_do_not():
 
 
 def test_saving_leaves_the_random_numbers_and_the_mode_alone():
-    model = small_network(nn.Tanh()).train()
+    model = small_network(nn.Softsign()).train()
     before = torch.get_rng_state()
     save_packed(model, "model")
     assert torch.equal(torch.get_rng_state(), before) and model[1].training

@@ -87,7 +87,7 @@ def test_a_named_tuple_becomes_a_dict():
         lambda m, x: F.interpolate(x, 3, mode="bilinear", antialias=True),
         lambda m, x: F.interpolate(x, (x.shape[3], x.shape[2])),
         lambda m, x: m.b(x.transpose(2, 3)),
-        lambda m, x: F.relu(x, inplace=True) + m.b(x),
+        lambda m, x: x[:, :4].relu_() + m.b(x)[:, 4:],
         lambda m, x: (y := x.flatten(2)).reshape(y.shape[-2:][0], y.shape[:-1][-2], -1).sin(),
         lambda m, x: F.interpolate((y := x.flatten(2))[..., ::2], y.shape[2:]),
     ],

@@ -126,20 +126,19 @@ def with_a_hook():
 
 
 @pytest.mark.parametrize(
-    "build",
+    ("build", "cause"),
     [
-        lambda: after_a_layer(nn.Tanh()),
-        lambda: after_a_layer(nn.Conv2d(6, 6, 3, padding=1, padding_mode="reflect")),
-        lambda: ready(Wired(lambda m, x: {"logits": x, "loss": None})),
-        lambda: ready(Wired(lambda m, x: x.mean((1, 2)))),
-        lambda: ready(Wired(lambda m, x: F.silu(x, inplace=True) + m.b(x))),
-        lambda: ready(Wired(lambda m, x: x * m.b(x))),
-        with_a_hook,
+        (lambda: after_a_layer(nn.Softsign(), nn.SELU()), r"module '1' \(Softsign\)"),
+        (lambda: after_a_layer(Wired(lambda m, x: x.sin())), r"'sin', as the module '1' \(Wired\)"),
+        (lambda: ready(Wired(lambda m, x: {"logits": x, "loss": None})), "such as None"),
+        (lambda: ready(Wired(lambda m, x: x.mean((1, 2)))), "'mean', as the forward of Wired"),
+        (lambda: after_a_layer(Wired(lambda m, x: x if x.sum() else -x)), "trace the module '1'"),
+        (with_a_hook, r"'0' \(QuantConv2d\) has a hook"),
     ],
 )
-def test_a_network_that_needs_pytorch_is_saved_without_a_program(build):
+def test_a_network_that_needs_pytorch_is_saved_without_a_program(build, cause):
     network, batch = build(), images(3, 6, 5, 5)
-    with pytest.raises(PROMError, match=r"holds no program.*Engine\(load_packed"):
+    with pytest.raises(PROMError, match=rf"holds no program.*{cause}.*Engine\(load_packed"):
         Model(save_packed(network, "model"))
     torch.testing.assert_close(load_packed("model", build())(batch), network(batch))
 

@@ -22,6 +22,7 @@ from lightning_prom.files import megabytes, read_lines, write_atomically, write_
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import describe
 from lightning_prom.runtime import container
+from lightning_prom.runtime.model import why_not_in_c
 from lightning_prom.runtime.steps import has_fixed_scales
 from lightning_prom.runtime.top_k import ACTIVATIONS
 from zoo.cli.common import MODEL_HELP, Parser, free_path, positive
@@ -58,7 +59,8 @@ def run(arguments: Sequence[str]) -> None:
             return
         content = file.content
         if file.metadata["program"] is None:
-            say("This network does not run wholly in C, so the file needs PyTorch.")
+            why = why_not_in_c(file.metadata)
+            say(f"The file needs PyTorch, unless its network runs wholly in C. {why}")
     write_atomically(path, content, replace=options.force)
     say(f"Wrote {path} ({megabytes(len(content))}).")
 

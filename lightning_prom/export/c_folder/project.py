@@ -14,7 +14,7 @@ from lightning_prom.export.c_folder.names import DEFAULT_NAME, Names, check_name
 from lightning_prom.export.c_folder.sources import TEMPLATES, library_sources
 from lightning_prom.runtime import container
 from lightning_prom.runtime.backend import Backend
-from lightning_prom.runtime.model import Network, Runner, read_network
+from lightning_prom.runtime.model import Network, Runner, read_network, why_not_in_c
 from lightning_prom.runtime.op_types import Shape
 from lightning_prom.runtime.preprocessing import NO_INPUT_SIZE
 
@@ -32,8 +32,7 @@ def c_sources(file: container.PackedFile, name: str = DEFAULT_NAME) -> dict[str,
     check_name(name)
     if file.metadata.get("program") is None:
         raise PROMError(
-            "This network does not run wholly in C; Engine(model).in_pytorch names the parts that "
-            "need PyTorch. Export it as .onnx instead."
+            f"A C folder needs a network that runs wholly in C. {why_not_in_c(file.metadata)}"
         )
     network = read_network(file, "the model")
     if (shape := network.input_size) is None:

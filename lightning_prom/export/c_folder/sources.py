@@ -35,7 +35,7 @@ class Footprint(NamedTuple):
 
 def footprint(steps: Steps, shape: Shape) -> Footprint:
     program = Runner(steps, Backend(None, 1)).program
-    plan, (code, data) = program.plan(shape), in_c(steps.operations, program.numbers)
+    plan, (code, data) = program.plan(shape), in_c(steps.fused, program.numbers)
     parts = [indices for _, indices in indices_of(steps, plan.shapes)]
     constants = sum(array.nbytes for array in data.values())
     constants += 16 * sum(1 for indices in parts for _ in slices_of(indices))
@@ -69,7 +69,7 @@ def library_sources(
         "NORMALIZES": int(bool(preprocessing and preprocessing.normalizes)),
         "HAS_VALUE_RANGE": int(bool(preprocessing and preprocessing.value_range)),
         "LABELS": len(network.labels or ()),
-        "STEPS": len(steps.operations),
+        "STEPS": len(steps.fused),
         "SLICES": len(slices),
         "VALUE_BYTES": plan.in_c.value_bytes,
     }
@@ -81,7 +81,7 @@ def library_sources(
     sources = {name: names.applied(text) for name, text in sources.items()}
 
     # The user's text goes in afterwards, so that nothing in it is taken for a name.
-    code, data = in_c(steps.operations, numbers)
+    code, data = in_c(steps.fused, numbers)
     labels = [label.encode(errors="replace") for label in network.labels or ()]
     constants = {
         **_input_constants(network, shape),

@@ -32,7 +32,7 @@ def affordable(steps: Steps, shape: Shape) -> int:
 
 
 def peak_meter(steps: Steps) -> Callable[[np.ndarray], Peaks]:
-    return Program(dict(_with_branches(steps)), [IMAGE], [], Backend(None, 1)).peaks
+    return Program(dict(_with_branches(steps)), [IMAGE], [], Backend(None, 1), fuses=False).peaks
 
 
 def with_scales(steps: Steps, found: Sequence[Peaks]) -> Steps:
@@ -71,4 +71,8 @@ def _with_branches(steps: Steps) -> Iterator[tuple[Hashable, Kernel]]:
             linear.slopes[:] = 1
             yield ("branch", value), replace(linear, other=None)
             yield ("sum", value), linear
+        elif isinstance(both := steps.fused.get(value), Layer) and both.is_leaky:
+            linear = replace(both, per_channel=both.per_channel.copy(), ceiling=np.inf)
+            linear.slopes[:] = 1  # and it keeps its factors, which static.py puts before the slope
+            yield from ((("branch", value), linear), (("sum", value), linear))
         yield value, op

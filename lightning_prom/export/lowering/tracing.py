@@ -1,17 +1,27 @@
 """Traces a network with torch.fx, into a graph without the calls that change nothing."""
 
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Mapping, Sequence
+from dataclasses import is_dataclass
 from typing import Any, NamedTuple
 
 from torch import Tensor, fx, nn
 from torchvision.ops import FrozenBatchNorm2d, StochasticDepth
 
-from lightning_prom.conversion.inspection import pads_as_tensorflow
+from lightning_prom.conversion.inspection import is_timms_linear, pads_as_tensorflow
 from lightning_prom.export.lowering.lengths import absorb_lengths
-from lightning_prom.export.lowering.nodes import calls
+from lightning_prom.export.lowering.nodes import calls, name_of
+from lightning_prom.export.lowering.simplifying import simplify
 from lightning_prom.layers import PReLU, QuantLayer
 
-_NO_EFFECT_IN_EVAL = (nn.Identity, nn.Dropout, nn.Dropout2d, StochasticDepth)
+_NO_EFFECT_IN_EVAL = (
+    nn.Identity,
+    nn.Dropout,
+    nn.Dropout1d,
+    nn.Dropout2d,
+    nn.AlphaDropout,
+    StochasticDepth,
+)
 _TIMM_NORMS = ("BatchNormAct2d", "SyncBatchNormAct", "FrozenBatchNormAct2d")
 
 
@@ -22,9 +32,25 @@ class Traced(NamedTuple):
     plain: dict[fx.Node, nn.Module]  # those of them that compute what their class does
     names: dict[nn.Module, str]  # for people
     paths: dict[Any, str]  # where the state dict has each module's tensors
+    failure: str | None  # why the network could not be traced
 
     def name_of(self, node: fx.Node) -> str:
         return self.names[self.called[node]] if node in self.called else node.name
+
+    def missing(self, node: fx.Node) -> str:
+        """Why the kernels cannot run a node, in words that follow "because"."""
+        if self.failure:
+            return self.failure
+        if module := self.called.get(node):
+            what = f"'{self.names[module]}' ({type(module).__name__})"
+            if node not in self.plain:
+                return f"the module {what} has a hook, or a forward of its own"
+            return (
+                f"the engine has no operator for the module {what}, as it is set up and used there"
+            )
+        name = name_of(node).removesuffix("_by").removesuffix("_like")
+        caller = _innermost(self.root, node.meta.get("nn_module_stack", {}))
+        return f"the engine has no operator for '{name}', as {caller} calls it"
 
 
 def trace(network: nn.Module, skips: Sequence[str] = (), whole: bool = False) -> Traced:
@@ -41,7 +67,7 @@ def trace(network: nn.Module, skips: Sequence[str] = (), whole: bool = False) ->
     # Inside a container, the network is called as users call it: with its hooks and its defaults.
     root = nn.Sequential(network)
     names = {module: name or type(network).__name__ for name, module in network.named_modules()}
-    graph = _one_call() if whole else _trace(root)
+    graph, failure = (_one_call(), None) if whole else _trace(root)
     called = {n: root.get_submodule(str(n.target)) for n in graph.find_nodes(op="call_module")}
     plain = {node: module for node, module in called.items() if not _is_customized(module)}
     for node in graph.nodes:
@@ -50,7 +76,23 @@ def trace(network: nn.Module, skips: Sequence[str] = (), whole: bool = False) ->
             node.replace_all_uses_with(node.all_input_nodes[0])
             graph.erase_node(node)
     absorb_lengths(graph)
-    return Traced(root, graph, called, plain, names, paths)
+    simplify(graph, plain)
+    return Traced(root, graph, called, plain, names, paths, failure)
+
+
+def fields_of(node: Any) -> dict[str, Any] | None:
+    """What a node holds, if it builds a named tuple or a dataclass."""
+    kind: Any = node.target if isinstance(node, fx.Node) else None
+    if not isinstance(kind, type) or not (hasattr(kind, "_fields") or is_dataclass(kind)):
+        return None
+    return dict(zip(getattr(kind, "_fields", ()), node.args, strict=False)) | dict(node.kwargs)
+
+
+def _innermost(root: nn.Module, stack: Mapping[str, tuple[str, Any]]) -> str:
+    """The last of the modules that torch.fx was in, for people."""
+    path = next(reversed(stack.values()), ("0",))[0]
+    name, kind = path.partition(".")[2], type(root.get_submodule(path)).__name__
+    return f"the module '{name}' ({kind})" if name else f"the forward of {kind}"
 
 
 def _is_customized(module: nn.Module) -> bool:
@@ -91,16 +133,22 @@ class _Tracer(fx.Tracer):
         return (
             isinstance(module, QuantLayer | PReLU | StochasticDepth)
             or pads_as_tensorflow(module)
+            or is_timms_linear(module)
             or _is_customized(module)
             or super().is_leaf_module(module, name)
         )
 
 
-def _trace(root: nn.Sequential) -> fx.Graph:
+def _trace(root: nn.Sequential) -> tuple[fx.Graph, str | None]:
+    tracer = _Tracer()
     try:
-        return _Tracer().trace(root)
-    except Exception:  # a forward that inspects its tensors can fail in any way
-        return _one_call()
+        return tracer.trace(root), None
+    except Exception as error:  # a forward that inspects its tensors can fail in any way
+        cause = textwrap.shorten(str(error) or type(error).__name__, 120)
+        return (
+            _one_call(),
+            f"torch.fx cannot trace {_innermost(root, tracer.module_stack)}: {cause}",
+        )
 
 
 def _one_call() -> fx.Graph:

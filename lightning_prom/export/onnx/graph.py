@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,7 @@ def _batch_shapes(steps: Steps, size: Shape) -> dict[Hashable, Shape]:
 
 
 class Graph:
-    """What the ONNX forms in export/ops.py build on."""
+    """What the ONNX forms in export/ops/ build on."""
 
     def __init__(self, steps: Steps, size: Shape) -> None:
         self._onnx, self._steps, self._size = import_extra("onnx", "onnx"), steps, size
@@ -63,6 +64,9 @@ class Graph:
         """Of the value that is being made. The axis that grows with the batch has −1."""
         return self._shapes[self._value]
 
+    def shape_of(self, value: Hashable) -> Shape:
+        return self._shapes[value]
+
     def model(self) -> Any:
         helper, results = self._onnx.helper, []
         for made, op in self._steps.ops.items():
@@ -80,15 +84,28 @@ class Graph:
         """Says that the value that is being made holds only numbers of this one."""
 
     def layer(self, op: Layer, input: str, residual: str | None = None) -> str:
-        operands = input, *(self._integer_weights(op) if op.rounds else _float_weights(op))
-        if isinstance(op, ops.Linear):
-            name = self.node("Gemm", *operands, transB=1)
-        else:
-            kind = "ConvTranspose" if isinstance(op, ops.ConvTranspose) else "Conv"
-            name = self.node(kind, *operands, group=op.groups, **self.geometry(op))
+        name = self._scaled(op, input) if isinstance(op, ops.Scale) else self._summed(op, input)
         if residual:
             name = self.node("Add", self._branch(op, name), residual)
         return self._activated(op, self._branch(op, name) if op.is_leaky else name)
+
+    def _summed(self, op: Layer, input: str) -> str:
+        is_flat = len(self.shape) == 2
+        weights = np.asarray(op.weights)
+        op = replace(op, weights=weights.reshape(*weights.shape[:2], *op.size * (not is_flat)))
+        operands = input, *(self._integer_weights(op) if op.rounds else _float_weights(op))
+        if is_flat:
+            return self.node("Gemm", *operands, transB=1)
+        kind = "ConvTranspose" if isinstance(op, ops.ConvTranspose) else "Conv"
+        return self.node(kind, *operands, group=op.groups, **self.geometry(op))
+
+    def _scaled(self, op: Layer, input: str) -> str:
+        scale, bias, _ = op.per_channel
+        name = self.node("Mul", input, self._by_channel(scale)) if (scale != 1).any() else input
+        return self.node("Add", name, self._by_channel(bias)) if bias.any() else name
+
+    def _by_channel(self, numbers: np.ndarray) -> np.ndarray:
+        return numbers.astype(np.float32).reshape(-1, *[1] * len(self.shape[2:]))
 
     def geometry(self, op: Kernel) -> dict[str, list[int]]:
         windows, ends = op.windows, []
@@ -122,7 +139,7 @@ class Graph:
         if not slopes.any():
             return self.node("Relu", name)
         if np.ptp(slopes):
-            name = self.node("PRelu", name, slopes.reshape(-1, *[1] * len(self.shape[2:])))
+            name = self.node("PRelu", name, self._by_channel(slopes))
         elif slopes[0] != 1:
             name = self.node("LeakyRelu", name, alpha=slopes[0].item())
         return self.node("Clip", name, "", np.float32(op.ceiling)) if is_capped else name

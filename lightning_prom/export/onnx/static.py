@@ -7,6 +7,7 @@ of an output would drown its small channels.
 """
 
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,16 @@ from lightning_prom.export.calibration.agreement import judge_translation
 from lightning_prom.export.calibration.scales import probes_within
 from lightning_prom.export.onnx.files import finished, input_size_of, session_for
 from lightning_prom.export.onnx.graph import Graph
+from lightning_prom.export.ops import TABLE
 from lightning_prom.models.description import Description
 from lightning_prom.runtime import container, ops
 from lightning_prom.runtime.backend import Backend
 from lightning_prom.runtime.model import Runner, read_network
 from lightning_prom.runtime.op_types import Kernel, Layer, Shape
 from lightning_prom.runtime.steps import Steps
+
+# Runtimes have no integer form of these, so rounding their operands would only cost accuracy.
+_IN_FLOAT = ops.Subtract, ops.Multiply, ops.Divide, ops.Magnitude, ops.AcrossChannels
 
 
 def translated(file: container.PackedFile, symmetric: bool) -> bytes:
@@ -70,6 +75,25 @@ def _after_layers(steps: Steps) -> set[Hashable]:
     return values
 
 
+def _with_scales_merged(steps: Steps) -> Steps:
+    """A quantized layer takes in a Scale that follows it, such as another's input factors."""
+    merged = dict(steps.ops)
+    for value, op in steps.fused.items():
+        if not (isinstance(op, Layer) and op.rounds and isinstance(steps.ops[value], ops.Scale)):
+            continue
+        if op.factors is None or op.other is None:  # since a residual lacks the factors
+            merged[value], part = op, value
+            while not steps.operations[part].rounds:
+                del merged[part := steps.operations[part].input]
+    return replace(steps, ops=merged)
+
+
+def _rescaled(op: Layer, factors: np.ndarray) -> Layer:
+    """The layer's result before any activation but a slope, times these."""
+    rows = op.per_channel * np.array([factors, factors, np.ones_like(factors)])
+    return replace(op, per_channel=rows, ceiling=np.inf, activation=None, factors=None)
+
+
 def _against_overflow(codes: np.ndarray) -> np.ndarray:
     """How many times coarser each output's weights must be. Rounding them anew costs accuracy.
 
@@ -90,17 +114,41 @@ class StaticGraph(Graph):
         self._symmetric = symmetric
         self._between_layers = _before_layers(steps) & _after_layers(steps)
         self._peaks = dict(steps.peaks)
+        self._steps = _with_scales_merged(steps)
 
     def keep_scale_of(self, value: Hashable) -> None:
         self._peaks[self._value] = self._peaks[value]
+
+    def layer(self, op: Layer, input: str, residual: str | None = None) -> str:
+        """With factors, its result is evened out before it is first rounded."""
+        if op.factors is None:
+            return super().layer(op, input, residual)
+        peak = self._peaks[self._value]
+        if op.activation:
+            # Each channel is rounded within the range in which the activation still responds.
+            least = 3 if isinstance(op.activation, ops.Hardswish | ops.Hardsigmoid) else 8
+            ranges = np.maximum(peak / op.factors, least)
+            name = super().layer(_rescaled(op, 1 / ranges), input)
+            name = self._through_bytes(name, *self._signed_grid(1))
+            name = self.node("Mul", name, self._by_channel(ranges))
+            name = TABLE[type(op.activation)].onnx(self, op.activation, name)
+            return self.node("Mul", name, self._by_channel(op.factors))
+        name, ceilings = super().layer(_rescaled(op, op.factors), input), op.ceiling * op.factors
+        if ceilings.min() >= peak * (1 - 1 / 255):  # so the bytes' own range does the clipping
+            return name
+        name = self._through_bytes(name, *self._grid(self._value))
+        return self.node("Min", name, self._by_channel(ceilings))
 
     def _operands(self, op: Kernel) -> list[str]:
         """A layer's input is rounded as in the engine, and others between layers."""
         are_rounded = [self._value in self._between_layers] * 2
         if isinstance(op, Layer):
             are_rounded[0] = op.rounds
-        elif isinstance(op, ops.Resize):
+        elif isinstance(op, ops.Resize | ops.Fit):
             are_rounded[1] = False  # it only lends its size
+        elif isinstance(op, _IN_FLOAT) and are_rounded[0]:  # unless a layer then runs in integers
+            makers = (self._steps.operations.get(value) for value in op.operands)
+            are_rounded = [maker is not None and maker.rounds for maker in makers]
         pairs = zip(op.operands, are_rounded, strict=False)
         return [
             self._read(value) if is_rounded else self._exact[value] for value, is_rounded in pairs

@@ -133,7 +133,7 @@ class _PackedNetwork(nn.Module):
 def _trial(network: nn.Module, description: Description) -> Trial:
     shape = input_size_of(description)
     try:
-        trial = Trial(network, shape, description.preprocessing)
+        trial = Trial(network, shape, description.preprocessing, description.input_range)
     except (RuntimeError, ValueError, AssertionError) as error:
         raise PROMError(
             f"{type(network).__name__} cannot take inputs of size {shape}: {error}\n"

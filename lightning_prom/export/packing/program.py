@@ -1,55 +1,63 @@
 """From a network to the program in its packed file."""
 
-from collections.abc import Mapping
-from dataclasses import is_dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import fx, nn
 
+from lightning_prom.export.checking import trial_of
 from lightning_prom.export.lowering.fusion import Fuser
-from lightning_prom.export.lowering.tracing import trace
+from lightning_prom.export.lowering.tracing import fields_of, trace
+from lightning_prom.export.lowering.views import Foreign, Unsupported
 from lightning_prom.export.snapshot import snapshot
+from lightning_prom.models.description import Description
 from lightning_prom.runtime.outputs import Tree, leaves
 from lightning_prom.runtime.steps import IMAGE, Steps, write_steps
 
+_ODD_OUTPUT = (
+    "it returns something other than computed tensors, alone or in lists and dicts with names, "
+    "such as None, a constant or its own input"
+)
 
-def program_of(model: nn.Module) -> tuple[dict[str, Any] | None, int | None]:
-    """The program, and the channels of its output if one axis counts the classes.
 
-    There is none unless the kernels do all the computing, from an image to the results.
-    """
+class Lowered(NamedTuple):
+    program: dict[str, Any] | None = None
+    classes: int | None = None  # the channels of its output, if one axis counts the classes
+    missing: str | None = None  # why there is no program, in words that follow "because"
+
+
+def program_of(model: nn.Module, description: Description) -> Lowered:
+    """There is none unless the kernels do all the computing, from an input to the results."""
     try:
         network = snapshot(model)
     except Exception:  # one that cannot be copied can still be saved, and deepcopy raises anything
-        return None, None
+        return Lowered(missing="copy.deepcopy cannot copy it")
+    shape = description.input_size
+    if shape is None and (trial := trial_of(model, description)):
+        shape = trial.shape
     traced = trace(network, skips=["contiguous"])
-    fused = Fuser(traced, with_layouts=True)
-    steps = Steps(
-        fused.ops, _tree_of(traced.graph.find_nodes(op="output")[0].args[0], fused.values)
-    )
-    outputs = [*leaves(steps.output)]
-    is_whole = all(part is not None or _fields_of(node) for node, part in fused.parts.items())
-    if not is_whole or None in outputs or IMAGE in steps.sources:
-        return None, None
-    if any(value in steps.layouts for op in steps.operations.values() for value in op.operands):
-        return None, None  # the kernels cannot take up a value that has been rearranged
-    shape = fused.shapes.get(outputs[0]) if len(outputs) == 1 else None
-    return write_steps(steps), shape[0] if shape else None
+    fused = Fuser(traced, shape, for_file=True)
+    for node, part in fused.parts.items():
+        if part is None and not fields_of(node):
+            return Lowered(missing=traced.missing(node))
+    try:
+        output = _tree_of(traced.graph.find_nodes(op="output")[0].args[0], fused)
+    except Unsupported:
+        return Lowered(missing=_ODD_OUTPUT)
+    rank = getattr(fused.values.known(Foreign(IMAGE)), "ndim", 4)
+    steps = Steps(fused.ops, output, input_axes=rank - 2)
+    if IMAGE in steps.sources:
+        return Lowered(missing=_ODD_OUTPUT)
+    outputs = [*leaves(output)]
+    classes = fused.values.shapes.get(outputs[0]) if len(outputs) == 1 else None
+    return Lowered(write_steps(steps), classes[0] if classes else None)
 
 
-def _fields_of(node: Any) -> dict[str, Any] | None:
-    """What a node holds, if it builds a named tuple or a dataclass."""
-    kind: Any = node.target if isinstance(node, fx.Node) else None
-    if not isinstance(kind, type) or not (hasattr(kind, "_fields") or is_dataclass(kind)):
-        return None
-    return dict(zip(getattr(kind, "_fields", ()), node.args, strict=False)) | dict(node.kwargs)
-
-
-def _tree_of(result: Any, values: Mapping[fx.Node, int]) -> Tree:
-    """What the network returns, with None for all that is not a node's value."""
-    if result and isinstance(result, list | tuple):
-        return [_tree_of(part, values) for part in result]
-    if parts := result if isinstance(result, dict) else _fields_of(result):
-        are_names = all(isinstance(key, str) for key in parts)
-        return {key: _tree_of(part, values) for key, part in parts.items()} if are_names else None
-    return values[result] if isinstance(result, fx.Node) else None
+def _tree_of(result: Any, fused: Fuser) -> Tree:
+    """What the network returns, with a value for each tensor."""
+    if isinstance(result, fx.Node):
+        result = fields_of(result) or fused.results[result]
+    if isinstance(result, list | tuple) and result:
+        return [_tree_of(part, fused) for part in result]
+    if isinstance(result, dict) and result and all(isinstance(key, str) for key in result):
+        return {key: _tree_of(part, fused) for key, part in result.items()}
+    return fused.values.as_in_pytorch(result)

@@ -34,15 +34,15 @@ from lightning_prom.export.packing.program import program_of
 from lightning_prom.export.packing.tensors import layers_of, layout_of, plain_tensors, tensors_of
 from lightning_prom.export.packing.verifying import verify
 from lightning_prom.files import PathLike, write_atomically
-from lightning_prom.layers import LAYERS
+from lightning_prom.layers import LAYERS, QuantLayer
 from lightning_prom.models.architectures import head_size, identify
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import describe
 from lightning_prom.runtime import container
 from lightning_prom.runtime.backend import Backend
-from lightning_prom.runtime.model import Runner, read_network
+from lightning_prom.runtime.fields import MAX_STEPS
+from lightning_prom.runtime.model import Runner, read_network, why_not_in_c
 from lightning_prom.runtime.op_types import MissingTensor
-from lightning_prom.runtime.ops import MAX_STEPS
 from lightning_prom.runtime.preprocessing import Size
 from lightning_prom.runtime.steps import Step, Steps, read_steps, write_steps
 from lightning_prom.runtime.trits import pack_terms
@@ -113,7 +113,7 @@ def pack(model: nn.Module, description: Description, keep_scales: bool = True) -
 
     description = replace(description, architecture=identify(model, description.architecture))
     layers = {name[:-1]: layout_of(layer) for name, layer in layers_of(model).items()}
-    program, channels = program_of(model)
+    program, channels, missing = program_of(model, description)
     steps = _read_back(program, tensors, layers) if program else None
     outputs = head_size(model) if description.architecture or not steps else channels
     check_labels(description, outputs)
@@ -125,7 +125,10 @@ def pack(model: nn.Module, description: Description, keep_scales: bool = True) -
         "layers": layers,
         "program": program if steps else None,
     }
-    if scheme.terms != 1:
+    if not steps:
+        metadata["missing"] = missing or "its state dict lacks a tensor that it computes with"
+    is_new = any(map(_needs_newest_format, layers_of(model).values()))
+    if is_new or (steps and steps.version > container.ONE_TERM_VERSION):
         metadata["format_version"] = container.FORMAT_VERSION
     file = container.parse(with_checksums(tensors, metadata))
     verify(file, steps, model, description)
@@ -143,13 +146,12 @@ def calibrated(
     """The file with fixed scales. It is judged in C, or in the form that `runner_for` runs."""
     if file.metadata["program"] is None:
         raise PROMError(
-            "Only a network that runs wholly in C can have fixed scales, and "
-            "Engine(model).in_pytorch names the parts that do not. Export it without calibrating."
+            f"Fixed scales need a network that runs wholly in C. {why_not_in_c(file.metadata)}"
         )
     steps = read_network(file, "the model").steps.unfixed()
     recorded = Description.from_dict(file.metadata).without_accuracy()
     measure, backend = peak_meter(steps), Backend(None, 1)
-    rank, count = len(recorded.input_size or "CHW"), partial(affordable, steps)
+    rank, count = steps.input_axes + 1, partial(affordable, steps)
     inputs, description = draw(source, recorded, rank, count, measure, progress)
     own, peaks = Runner(steps, backend), [input.peaks for input in inputs]
     missing = missing_classes((own(input.read()[None]) for input in inputs), description)
@@ -182,13 +184,17 @@ def redescribed(file: container.PackedFile, description: Description) -> bytes:
     shape, program = description.input_size, file.metadata["program"]
     if shape and program:
         read_steps(file, program).shapes(shape)
-    kept = ["num_classes", "scheme", "layers", "program"]
+    kept = ["num_classes", "scheme", "layers", "program", *file.metadata.keys() & {"missing"}]
     if shape and list(shape) == file.metadata["input_size"]:
         kept += _COSTS
     if file.metadata["format_version"] > container.ONE_TERM_VERSION:
         kept.append("format_version")
     metadata = _record(description) | dict.fromkeys(_COSTS) | {k: file.metadata[k] for k in kept}
     return with_checksums(tensors_of(file), metadata)
+
+
+def _needs_newest_format(layer: QuantLayer) -> bool:
+    return layer.rule.terms > 1 or layer.input_factors is not None or layer.weight.ndim == 3
 
 
 def _record(description: Description) -> dict[str, Any]:

@@ -1,12 +1,14 @@
 /* The smooth activations of MobileNetV3, EfficientNet, RegNetY and ConvNeXt, in float32. */
 
 /* Each activation in ops.py has one of these numbers as its `kernel`. */
-enum { HARDSIGMOID = PROM_ACTIVATION, HARDSWISH, SIGMOID, SILU, GELU, GELU_TANH };
+enum { HARDSIGMOID = PROM_ACTIVATION, HARDSWISH, SIGMOID, SILU, GELU, GELU_TANH, TANH, MISH, ELU };
 
-/* Unlike `maximum`, this keeps a NaN on every CPU. */
+/* This keeps a NaN. */
 INLINE floats clamp(floats x, float low, float high) {
-    return choose(x < low, splat(low), choose(x > high, splat(high), x));
+    return minimum(splat(high), maximum(splat(low), x));
 }
+
+INLINE floats hardswish(floats x) { return x * clamp(x + 3, 0, 6) / 6; }
 
 /* 2ⁿ × e^rest, where the rest is small enough for seven terms of its series. */
 INLINE floats exponential(floats x) {
@@ -36,32 +38,48 @@ INLINE floats gelu_tanh(floats x) {
     return x / (1 + exponential(-1.595769122f * (x + 0.044715f * x * x * x)));
 }
 
+/* Near zero the difference would lose its digits, and three terms of the series suffice. */
+INLINE floats hyperbolic_tangent(floats x) {
+    const floats square = x * x, series = x + x * square * (square * (2 / 15.f) - 1 / 3.f);
+    return choose(square < 0.01f, series, 1 - 2 / (1 + exponential(x + x)));
+}
+
+/* tanh(ln(1 + e)) is n / (n + 2), where n = e × (e + 2). */
+INLINE floats mish(floats x) {
+    const floats e = exponential(minimum(splat(20), x)), n = e * (e + 2);
+    return x * (n / (n + 2));
+}
+
 INLINE floats activated(floats x, int32_t kind) {
     switch (kind) {
     case HARDSIGMOID: return clamp(x + 3, 0, 6) / 6;
-    case HARDSWISH: return x * clamp(x + 3, 0, 6) / 6;
+    case HARDSWISH: return hardswish(x);
     case SIGMOID: return 1 / (1 + exponential(-x));
     case SILU: return x / (1 + exponential(-x));
     case GELU: return gelu(x);
     case GELU_TANH: return gelu_tanh(x);
+    case TANH: return hyperbolic_tangent(x);
+    case MISH: return mish(x);
+    case ELU: return choose(x > 0, x, exponential(x) - 1);
     default: return splat(__builtin_nanf(""));
     }
 }
 
+/* The floats come as ints, which is how the epilogue holds its sums. */
+KERNEL __attribute__((noinline)) void activate_some(const ints *from, ints *to, size_t count,
+                                                    int32_t kind) {
+    for (size_t i = 0; i < count; i++) to[i] = (ints)activated((floats)from[i], kind);
+}
+
 KERNEL float activate(const Job *job, Part part) {
-    const PromShape shape = job->source.shape;
-    const int32_t kind = job->kind;
-    const Span planes = share(part, divide_up(shape.channels, LANES));
-    const floats *from = job->source.data;
-    floats *to = (floats *)job->target.data;
+    const size_t size = area(job->source.shape), channels = job->source.shape.channels;
+    const Span planes = share(part, divide_up(channels, LANES));
     ints peak = {0};
     for (size_t plane = planes.start; plane < planes.end; plane++) {
-        ints is_channel; /* the other lanes must stay zero, and leave the peak alone */
-        EACH(lane, LANES) is_channel[lane] = -(plane * LANES + lane < (size_t)shape.channels);
-        for (size_t i = plane * area(shape), end = i + area(shape); i < end; i++) {
-            to[i] = choose(is_channel, activated(from[i], kind), (floats){0});
-            peak = raise_peak(peak, to[i]);
-        }
+        ints *to = (ints *)job->target.data + plane * size;
+        const ints is_real = real_lanes(plane, channels);
+        activate_some((const ints *)job->source.data + plane * size, to, size, job->kind);
+        for (size_t i = 0; i < size; i++) peak = raise_peak(peak, (floats)(to[i] &= is_real));
     }
     return reduce_peak(peak);
 }

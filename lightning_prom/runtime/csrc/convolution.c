@@ -49,7 +49,7 @@ static Scratch lay_out(const PromProgram *program, int index, Job *job, int thre
             (divide_up(rows.size, WORD) + 1) * width + out.width + DEPTHWISE_STRIP;
         codes->plane_size = aligned(vectors * kernels->lanes * WORD);
         scratch.layer = scratch.tables = threads * codes->plane_size;
-    } else {
+    } else if (!job->method.is_identity) {
         const size_t channels = job->source.storage == PROM_IMAGE ? WORD : kernels->lanes;
         codes->planes = divide_up(in.channels, channels);
         codes->pixel_size = job->method.sums == FLOAT ? channels * sizeof(float) : channels;
@@ -103,14 +103,16 @@ float prom_convolve(const PromProgram *program, int index, Job job, float fixed_
     job.scale = job.method.sums == FLOAT && is_sound ? 1 : peak / 127;
     job.clips = fixed_peak != 0;
     job.ceiling = operation->convolution.ceiling;
+    job.activation = operation->convolution.activation;
 
     job.codes.bytes = scratch.reads_source ? job.source.data : memory;
-    if (!job.method.is_depthwise) {
+    Kernel *kernel = job.method.is_depthwise ? kernels->depthwise : kernels->identity;
+    if (!job.method.is_depthwise && !job.method.is_identity) {
+        kernel = kernels->convolve;
         write_tables(&job, (uint32_t *)(memory + scratch.tables));
         Kernel *copy = job.method.sums == FLOAT ? kernels->copy_padded : kernels->encode;
         if (!scratch.reads_source) run_kernel(team, copy, &job);
     }
-    Kernel *kernel = job.method.is_depthwise ? kernels->depthwise : kernels->convolve;
     float result = 0;
     if ((job.layer = program->layers[index]))
         result = run_kernel(team, kernel, &job);

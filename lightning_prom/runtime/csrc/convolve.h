@@ -87,7 +87,7 @@ INLINE void sum_planes(Walk *walk, size_t count, Sums sums, int planes) {
 }
 
 KERNEL __attribute__((noinline)) void sum_strip(Walk *walk, size_t count, Sums sums, int planes) {
-    if (NARROW_STEPS && sums == NARROW)
+    if (HAS_NARROW && sums == NARROW)
         sum_planes(walk, count, NARROW, planes);
     else if (HAS_POSITIVE && sums == POSITIVE)
         sum_planes(walk, count, POSITIVE, planes);
@@ -101,13 +101,12 @@ INLINE void convolve_panel(Writer *writer, Walk *walk, const Panel *panel, Span 
     const Job *job = writer->job;
     const Sums sums = job->method.sums;
     const size_t planes = panel->planes, steps = panel->steps;
-    /* Codes that start at 0 in the place of 128 are half as large. */
-    const size_t limit = sums != NARROW ? steps : NARROW_STEPS * (job->method.zero ? 1 : 2);
+    const size_t limit = panel->run ? (size_t)panel->run : steps;
     const words *weights = (const words *)(job->layer->weights + panel->first_weight);
     walk->ahead = (uintptr_t)(weights + steps * planes);
     walk->pace =
         divide_up(planes * sizeof(words), divide_up(pixels.end - pixels.start, NARROW_PIXELS));
-    walk->adds = steps > limit;
+    walk->adds = panel->run != 0;
     for (size_t i = 0; i < planes; i++) {
         /* With one run of steps, a 16-bit sum can start at the offset: it ends within range. */
         const ints offset = channels_of(job->layer, panel->first_plane + i)[OFFSET];
@@ -146,5 +145,15 @@ KERNEL float convolve(const Job *job, Part part) {
         for (size_t index = panels.start; index < panels.end; index++)
             convolve_panel(&writer, &walk, &job->layer->panels[index], (Span){start, end});
     }
+    return reduce_peak(writer.peak);
+}
+
+/* A layer without weights is its epilogue alone. */
+KERNEL float identity(const Job *job, Part part) {
+    const size_t size = area(job->source.shape), first = job->layer->first_plane;
+    const Span planes = share(part, job->layer->planes);
+    Writer writer = writer_for(job);
+    for (size_t plane = first + planes.start; plane < first + planes.end; plane++)
+        writer.write(&writer, plane, 0, (const ints *)job->source.data + plane * size, size);
     return reduce_peak(writer.peak);
 }

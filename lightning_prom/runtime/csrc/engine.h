@@ -21,28 +21,52 @@ typedef enum {
     PROM_CONVOLVE,
     PROM_MAX_POOL,
     PROM_AVERAGE,
-    PROM_GATE, /* multiplies each channel by the residual's one value for it */
-    PROM_ADD,         /* the residual, either of them repeated along an axis of one pixel */
+    PROM_GATE, /* multiplies each channel by the residual's one value for it, and by the table's */
+    PROM_ADD,  /* the residual, either of them repeated along an axis of one pixel */
     PROM_CONCATENATE, /* the source's channels, and then the residual's */
     /* Resizing to the result's size, as PyTorch's modes do */
     PROM_NEAREST,
     PROM_NEAREST_EXACT,
     PROM_BILINEAR,
     PROM_BILINEAR_ALIGNED,
+    /* Like PROM_ADD */
+    PROM_SUBTRACT,
+    PROM_MULTIPLY,
+    PROM_DIVIDE,
+    /* In pool.h */
+    PROM_AVERAGE_POOL,
+    PROM_ADAPTIVE_AVERAGE,
+    PROM_ADAPTIVE_MAX,
+    /* In moves.h */
+    PROM_SELECT,
+    PROM_PAD,
+    PROM_REGROUP,
+    PROM_TRANSPOSE,
+    PROM_CONSTANT,
+    /* In norms.h */
+    PROM_LAYER_NORM,
+    PROM_GROUP_NORM,
+    PROM_SOFTMAX,
+    PROM_LOG_SOFTMAX,
+    PROM_CHANNEL_MEAN,
+    PROM_CHANNEL_MAX,
+    PROM_MAGNITUDE,
     /* Those from here on are listed in activations.h. */
     PROM_ACTIVATION = 32
 } PromKind;
 
 typedef enum {
     PROM_FLOATS,
-    PROM_CODES, /* int8. Only convolutions write them, and read them as a residual or with codes */
+    PROM_CODES, /* int8, from a convolution or a gate. Only a layer that rounds reads them */
     PROM_IMAGE  /* an input, not copied. Only a layer with codes and one group reads it */
 } PromStorage;
 
 typedef enum {
     PROM_INT8,    /* within ±127 */
     PROM_TERNARY, /* five to a byte, as base-3 digits from the lowest up */
-    PROM_FLOAT    /* such a layer does not round its input */
+    PROM_FLOAT,   /* such a layer does not round its input */
+    PROM_SMALL,   /* bytes within ±13, which allow faster kernels */
+    PROM_IDENTITY /* no weights: the sums are the input's floats */
 } PromWeights;
 
 /* All memory that the caller gives starts at a multiple of PROM_ALIGNMENT, and each size is one. */
@@ -67,14 +91,17 @@ typedef struct {
     int32_t size, stride, dilation, before, after, gaps;
 } PromWindow;
 
-/* y = sums × the input's scale × scale + bias + residual;  y < 0 ? slope × y : min(y, ceiling)
- * Neither array need be aligned. */
+/* y = sums × the input's scale × scale + bias + residual
+ * result = factor × (activation ? activation(y) : y < 0 ? slope × y : min(y, ceiling))
+ * No array need be aligned, here or in PromOperation. */
 typedef struct {
     int32_t inputs, outputs, groups, type;
     const void *weights;  /* in PyTorch's order */
     const void *channels; /* floats: each output's scale, then each bias, then each slope */
     float ceiling;
     bool reads_no_negatives; /* which allows faster kernels */
+    int32_t activation;      /* 0, or one of activations.h */
+    const void *factors;     /* a positive float for each output, or NULL for ones */
 } PromConvolution;
 
 /* A convolution's result may take the place of a residual that is stored as it is. It may also take
@@ -83,6 +110,8 @@ typedef struct {
     int32_t kind, source, residual;
     PromWindow rows, columns; /* of a convolution or a pool */
     PromConvolution convolution;
+    const void *table; /* the kernel of another kind says what these two mean, if it takes them */
+    float number;
 } PromOperation;
 
 typedef struct {

@@ -23,6 +23,7 @@ _Static_assert(_Alignof(PromShape) == 4, "-fpack-struct would misalign the kerne
 #define fill_bytes __builtin_memset
 
 enum { WORD = 4, MOST_LANES = 16, LARGEST_DEPTHWISE = 8, DEPTHWISE_STRIP = 48 };
+enum { TERNARY_RUN = 64 }; /* a step adds at most 2 × 255 to a sum, and 64 × 510 < 2¹⁵ */
 
 typedef struct {
     PromShape shape;
@@ -36,21 +37,23 @@ typedef struct {
     int first_plane, planes;
     int first_step, steps; /* step = input word × taps + tap */
     size_t first_weight;   /* of [step][plane][lane][byte] */
+    int run;               /* the steps that 16-bit sums hold, or 0 for all and the offset too */
 } Panel;
 
 /* How products are summed. */
 typedef enum {
     WIDE,     /* in int32 */
     POSITIVE, /* likewise, of codes that are not negative */
-    NARROW,   /* ternary weights, in two int16 for a while */
+    NARROW,   /* small weights, in two int16 for a while */
     FLOAT
 } Sums;
 
-/* What all of a layer's slopes have in common. The kernels have loops that rely on each. */
-typedef enum { LINEAR, RECTIFIED, LEAKY, ANY } Activation;
+/* What all of a layer's slopes have in common, or that it has an activation of activations.h.
+ * The kernels have loops that rely on each. */
+typedef enum { LINEAR, RECTIFIED, LEAKY, ANY, HARD_SWISH, SMOOTH } Activation;
 
 /* Each output plane has these vectors. A sum starts at OFFSET, or −zero × its weights' sum. */
-enum { OFFSET, SCALE, BIAS, SLOPE, CHANNEL_VECTORS };
+enum { OFFSET, SCALE, BIAS, SLOPE, CEILING, FACTOR, CHANNEL_VECTORS };
 
 /* Some or all of the output planes of a convolution. */
 struct PromLayer {
@@ -67,6 +70,7 @@ typedef struct {
     bool is_depthwise;
     Sums sums;
     int zero; /* the byte that stands for the code 0 in its input */
+    bool is_identity;
 } Method;
 
 /* A padded image of int8 codes, or of a float layer's floats, as [plane][row][column][byte]. */
@@ -82,10 +86,13 @@ typedef struct {
     int32_t kind;
     PromWindow rows, columns;
     Tensor source, other, target; /* `other` has no data if there is no residual */
+    const void *table;
+    float number;
 
     const PromLayer *layer;
     Method method;
     float ceiling;
+    int32_t activation;
     float gain, scale; /* from the source's values to codes, and back */
     bool clips;        /* the gain is fixed, so a value may be beyond the codes' range */
     Codes codes;       /* a depthwise layer has a plane of them for each part, as scratch space */
@@ -113,10 +120,11 @@ struct PromKernels {
     bool (*supported)(void);
     int lanes, panel_planes;
     bool has_narrow, has_positive; /* whether those sums are faster than WIDE */
+    bool narrows_small;            /* NARROW sums take PROM_SMALL weights too */
     int wide_zero, narrow_zero;
     float (*peak)(const float *values, size_t count);
     void (*prepare)(const PromPreprocessing *, const PromFrame *, float *input);
-    Kernel *encode, *copy_padded, *convolve, *depthwise;
+    Kernel *encode, *copy_padded, *convolve, *depthwise, *identity;
     Kernel *by_kind[PROM_ACTIVATION + 1]; /* all but the convolution */
 };
 
@@ -139,6 +147,13 @@ static inline size_t aligned(size_t n) { return divide_up(n, PROM_ALIGNMENT) * P
 static inline size_t least(size_t a, size_t b) { return a < b ? a : b; }
 static inline size_t most(size_t a, size_t b) { return a > b ? a : b; }
 static inline int smaller(int a, int b) { return a < b ? a : b; }
+
+/* From an array that need not be aligned. */
+static inline float float_at(const void *array, size_t index) {
+    float number;
+    copy_bytes(&number, (const uint8_t *)array + index * sizeof number, sizeof number);
+    return number;
+}
 
 static inline size_t area(PromShape shape) { return (size_t)shape.height * shape.width; }
 static inline size_t padded(int length, PromWindow w) {

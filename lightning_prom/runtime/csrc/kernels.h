@@ -21,11 +21,14 @@
  *   narrow_dot, NARROW_ZERO      like `dot` and WIDE_ZERO, with two 16-bit sums in each lane
  *   NARROW_PIXELS                like TILE_PIXELS, and no fewer
  *   widen(halves)                adds each lane's two sums
+ *   NARROWS_SMALL                if they serve weights up to ±13 too
+ *
+ * If one instruction takes any lane of a vector into each lane, it defines HAS_PERMUTE and permute.
  */
 #ifdef NARROW_PIXELS
-#define NARROW_STEPS 64 /* a step adds at most 2 × 255 to a sum, and 64 × 510 < 2¹⁵ */
+#define HAS_NARROW 1
 #else
-#define NARROW_STEPS 0
+#define HAS_NARROW 0
 #define NARROW_PIXELS TILE_PIXELS
 #define NARROW_ZERO WIDE_ZERO
 #define narrow_dot dot
@@ -37,14 +40,29 @@
 #define positive_dot dot
 #endif
 
+#ifndef NARROWS_SMALL
+#define NARROWS_SMALL 0
+#endif
+
+#ifndef HAS_PERMUTE
+INLINE floats permute(floats values, ints lanes) {
+    floats taken = {0};
+    EACH(lane, LANES) taken[lane] = values[lanes[lane]];
+    return taken;
+}
+#endif
+
 /* Each uses those above it. */
+#include "peaks.h"
+#include "activations.h"
 #include "epilogue.h"
 #include "quantize.h"
 #include "convolve.h"
 #include "depthwise.h"
 #include "pool.h"
-#include "activations.h"
+#include "moves.h"
 #include "maps.h"
+#include "norms.h"
 #include "frames.h"
 
 const PromKernels KERNELS = {
@@ -52,8 +70,9 @@ const PromKernels KERNELS = {
     .supported = supported,
     .lanes = LANES,
     .panel_planes = TILE_PLANES,
-    .has_narrow = NARROW_STEPS > 0,
+    .has_narrow = HAS_NARROW,
     .has_positive = HAS_POSITIVE,
+    .narrows_small = NARROWS_SMALL,
     .wide_zero = WIDE_ZERO,
     .narrow_zero = NARROW_ZERO,
     .peak = peak_of,
@@ -62,16 +81,35 @@ const PromKernels KERNELS = {
     .copy_padded = copy_padded,
     .convolve = convolve,
     .depthwise = depthwise,
+    .identity = identity,
     .by_kind = {
         [PROM_MAX_POOL] = max_pool,
-        [PROM_AVERAGE] = average,
-        [PROM_GATE] = combine,
+        [PROM_AVERAGE] = adaptive_pool,
+        [PROM_GATE] = gate,
         [PROM_ADD] = combine,
         [PROM_CONCATENATE] = concatenate,
         [PROM_NEAREST] = resize,
         [PROM_NEAREST_EXACT] = resize,
         [PROM_BILINEAR] = resize,
         [PROM_BILINEAR_ALIGNED] = resize,
+        [PROM_SUBTRACT] = combine,
+        [PROM_MULTIPLY] = combine,
+        [PROM_DIVIDE] = combine,
+        [PROM_AVERAGE_POOL] = average_pool,
+        [PROM_ADAPTIVE_AVERAGE] = adaptive_pool,
+        [PROM_ADAPTIVE_MAX] = adaptive_pool,
+        [PROM_SELECT] = select_channels,
+        [PROM_PAD] = pad,
+        [PROM_REGROUP] = regroup,
+        [PROM_TRANSPOSE] = regroup,
+        [PROM_CONSTANT] = constant,
+        [PROM_LAYER_NORM] = layer_norm,
+        [PROM_GROUP_NORM] = group_norm,
+        [PROM_SOFTMAX] = softmax,
+        [PROM_LOG_SOFTMAX] = softmax,
+        [PROM_CHANNEL_MEAN] = reduce_channels,
+        [PROM_CHANNEL_MAX] = reduce_channels,
+        [PROM_MAGNITUDE] = magnitudes,
         [PROM_ACTIVATION] = activate,
     },
 };

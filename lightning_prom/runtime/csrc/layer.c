@@ -29,28 +29,32 @@ static bool suits_depthwise(PromWindow w) { return w.dilation == 1 && w.size <= 
 
 Method prom_method(const PromKernels *kernels, const PromOperation *operation) {
     const PromConvolution *c = &operation->convolution;
-    if (c->type == PROM_FLOAT) return (Method){false, FLOAT, 0};
+    if (c->type == PROM_FLOAT || c->type == PROM_IDENTITY)
+        return (Method){false, FLOAT, 0, c->type == PROM_IDENTITY};
     const bool is_depthwise = c->groups > 1 && c->groups == c->inputs && c->groups == c->outputs &&
                               suits_depthwise(operation->rows) &&
                               suits_depthwise(operation->columns);
-    const bool is_narrow = kernels->has_narrow && c->type == PROM_TERNARY && !is_depthwise;
+    const bool fits = c->type == PROM_TERNARY || (c->type == PROM_SMALL && kernels->narrows_small);
+    const bool is_narrow = kernels->has_narrow && fits && !is_depthwise;
     const Sums positive = kernels->has_positive ? POSITIVE : WIDE;
-    if (c->reads_no_negatives) return (Method){is_depthwise, is_narrow ? NARROW : positive, 0};
-    if (is_narrow) return (Method){false, NARROW, kernels->narrow_zero};
-    return (Method){is_depthwise, WIDE, kernels->wide_zero};
+    if (c->reads_no_negatives)
+        return (Method){is_depthwise, is_narrow ? NARROW : positive, 0, false};
+    if (is_narrow) return (Method){false, NARROW, kernels->narrow_zero, false};
+    return (Method){is_depthwise, WIDE, kernels->wide_zero, false};
 }
 
 /* A plane reads the inputs of every group that it overlaps, with zero weights where they are
  * another group's. So one kernel serves every number of groups. */
 static Panel lone_panel(const PromOperation *operation, int plane, int lanes) {
     const PromConvolution *c = &operation->convolution;
+    if (c->type == PROM_IDENTITY) return (Panel){plane, 1, 0, 0, 0, 0};
     const int taps = taps_of(operation), per_word = c->type == PROM_FLOAT ? 1 : WORD;
     const int group_inputs = c->inputs / c->groups, group_outputs = c->outputs / c->groups;
     const int first_group = plane * lanes / group_outputs;
     const int last_group = (smaller((plane + 1) * lanes, c->outputs) - 1) / group_outputs;
     const int first_step = first_group * group_inputs / per_word * taps;
     const int steps = divide_up((last_group + 1) * group_inputs, per_word) * taps - first_step;
-    return (Panel){plane, 1, first_step, steps, 0};
+    return (Panel){plane, 1, first_step, steps, 0, 0};
 }
 
 static size_t depthwise_vectors(const PromOperation *operation) {
@@ -90,6 +94,7 @@ static int fill_dense(int8_t *lane, size_t stride, const Panel *panel,
     const PromConvolution *c = &operation->convolution;
     const size_t taps = taps_of(operation), inputs = c->inputs / c->groups;
     const size_t first = output / (c->outputs / c->groups) * inputs, from = output * inputs * taps;
+    if (c->type == PROM_IDENTITY) return 0;
     if (c->type == PROM_FLOAT) {
         for (size_t i = 0; i < inputs * taps; i++)
             copy_bytes(lane + (first * taps + i - panel->first_step) * stride,
@@ -123,23 +128,64 @@ static void plan_panels(PromLayer *layer, const PromOperation *operation,
     }
 }
 
-static Activation activation_of(float slope, float ceiling) {
-    if (slope == 0) return RECTIFIED;
-    return bits_of(ceiling) != INFINITY_BITS || !(slope <= 1) ? ANY : slope == 1 ? LINEAR : LEAKY;
+/* Codes that start at 0 in the place of 128 are half as large. */
+static int ternary_run(const Panel *panel, Method method) {
+    const int run = TERNARY_RUN * (method.zero ? 1 : 2);
+    return panel->steps <= run ? 0 : run;
 }
 
+/* Most weights are far below the largest, so this goes by the weights themselves. Each pair of
+ * bytes in a step belongs to one 16-bit sum, which is largest if the codes meet only one sign. */
+static bool holds_run(const int8_t *weights, int steps, int run, int width, int largest_code) {
+    enum { MOST_BYTES = 3 * MOST_LANES * WORD };
+    const int size = width * WORD, room = INT16_MAX / largest_code;
+    for (int first = 0; first < steps; first += run) {
+        int16_t above[MOST_BYTES] = {0}, below[MOST_BYTES] = {0};
+        for (int step = first; step < smaller(first + run, steps); step++, weights += size)
+            for (int i = 0; i < size; i++) {
+                above[i] += weights[i] > 0 ? weights[i] : 0;
+                below[i] -= weights[i] < 0 ? weights[i] : 0;
+            }
+        for (int i = 0; i < size; i += 2)
+            if (above[i] + above[i + 1] > room || below[i] + below[i + 1] > room) return false;
+    }
+    return true;
+}
+
+static int small_run(const Panel *panel, Method method, const int8_t *weights, int width) {
+    /* The offset of all four bytes goes into one of the two sums, which must leave room for it. */
+    const int steps = panel->steps, largest_code = method.zero ? 255 : 127;
+    int run = smaller(steps, 2 * TERNARY_RUN);
+    if (run == steps && holds_run(weights, steps, run, width, largest_code + method.zero)) return 0;
+    while (!holds_run(weights, steps, run, width, largest_code)) run = run * 3 / 4;
+    return run;
+}
+
+static Activation activation_of(const PromConvolution *c, float slope) {
+    if (c->activation) return SMOOTH;
+    if (slope == 0) return RECTIFIED;
+    const bool has_ceiling = bits_of(c->ceiling) != INFINITY_BITS;
+    return has_ceiling || !(slope <= 1) ? ANY : slope == 1 ? LINEAR : LEAKY;
+}
+
+/* A positive factor may as well come before a slope, where it costs nothing. */
 static void fill_channel(PromLayer *layer, const PromConvolution *c, int output, int32_t offset,
                          int lanes) {
     const size_t plane = output / lanes - layer->first_plane, size = lanes * WORD;
     uint8_t *lane = layer->channels + plane * CHANNEL_VECTORS * size + output % lanes * WORD;
+    const float factor = c->factors ? float_at(c->factors, output) : 1;
+    const float early = c->activation ? 1 : factor;
+    const float rows[CHANNEL_VECTORS] = {
+        [SCALE] = float_at(c->channels, output) * early,
+        [BIAS] = float_at(c->channels, (size_t)c->outputs + output) * early,
+        [SLOPE] = float_at(c->channels, (size_t)2 * c->outputs + output),
+        [CEILING] = c->ceiling * factor,
+        [FACTOR] = factor,
+    };
     copy_bytes(lane + OFFSET * size, &offset, WORD);
-    for (size_t row = SCALE; row <= SLOPE; row++)
-        copy_bytes(lane + row * size,
-                   (const uint8_t *)c->channels + ((row - SCALE) * c->outputs + output) * WORD,
-                   WORD);
-    float slope;
-    copy_bytes(&slope, lane + SLOPE * size, WORD);
-    const Activation own = activation_of(slope, c->ceiling), others = layer->activation;
+    for (size_t row = SCALE; row < CHANNEL_VECTORS; row++)
+        copy_bytes(lane + row * size, &rows[row], WORD);
+    const Activation own = activation_of(c, rows[SLOPE]), others = layer->activation;
     if (output == layer->first_plane * lanes || own == others)
         layer->activation = own;
     else
@@ -160,7 +206,7 @@ const PromLayer *prom_unpack_planes(const PromKernels *kernels, const PromOperat
     layer->weights =
         (int8_t *)layer->channels + plane_count(planes) * CHANNEL_VECTORS * lanes * WORD;
     plan_panels(layer, operation, kernels);
-    for (const Panel *panel = layer->panels; panel < layer->panels + layer->panel_count; panel++) {
+    for (Panel *panel = layer->panels; panel < layer->panels + layer->panel_count; panel++) {
         const int first = panel->first_plane * lanes, width = panel->planes * lanes;
         for (int output = first; output < smaller(first + width, c->outputs); output++) {
             int8_t *lane = layer->weights + panel->first_weight + (output - first) * WORD;
@@ -169,6 +215,10 @@ const PromLayer *prom_unpack_planes(const PromKernels *kernels, const PromOperat
                                 : fill_dense(lane, width * WORD, panel, operation, output);
             fill_channel(layer, c, output, -method.zero * sum, lanes);
         }
+        if (method.sums == NARROW && c->type == PROM_TERNARY)
+            panel->run = ternary_run(panel, method);
+        else if (method.sums == NARROW)
+            panel->run = small_run(panel, method, layer->weights + panel->first_weight, width);
     }
     return layer;
 }

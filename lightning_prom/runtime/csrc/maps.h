@@ -6,21 +6,59 @@ INLINE const floats *row_of(const Tensor *map, size_t plane, int y) {
     return (const floats *)map->data + row * map->shape.width;
 }
 
-/* The sum, or for PROM_GATE the product. */
+INLINE floats combined(floats a, floats b, int32_t kind) {
+    if (kind == PROM_ADD || kind == PROM_SUBTRACT) return kind == PROM_ADD ? a + b : a - b;
+    return kind == PROM_MULTIPLY ? a * b : a / b;
+}
+
 KERNEL float combine(const Job *job, Part part) {
     const PromShape shape = job->target.shape;
     const size_t step = job->source.shape.width > 1, other_step = job->other.shape.width > 1;
-    const bool multiplies = job->kind == PROM_GATE;
+    const int32_t kind = job->kind;
     const Span planes = share(part, divide_up(shape.channels, LANES));
     floats *to = (floats *)job->target.data + planes.start * area(shape);
     ints peak = {0};
-    for (size_t plane = planes.start; plane < planes.end; plane++)
+    for (size_t plane = planes.start; plane < planes.end; plane++) {
+        const ints is_real = real_lanes(plane, shape.channels);
         for (int y = 0; y < shape.height; y++) {
             const floats *a = row_of(&job->source, plane, y), *b = row_of(&job->other, plane, y);
             for (int x = 0; x < shape.width; x++, a += step, b += other_step)
-                peak = raise_peak(peak, *to++ = multiplies ? *a * *b : *a + *b);
+                peak = raise_peak(peak, *to++ = (floats)(is_real & (ints)combined(*a, *b, kind)));
         }
+    }
     return reduce_peak(peak);
+}
+
+/* The table, if there is one, has a further factor for each channel. */
+KERNEL float gate(const Job *job, Part part) {
+    const size_t size = area(job->source.shape), channels = job->source.shape.channels;
+    const bool writes_codes = job->target.storage == PROM_CODES;
+    const Span planes = share(part, divide_up(channels, LANES));
+    ints peak = {0};
+    for (size_t plane = planes.start; plane < planes.end; plane++) {
+        const floats *from = (const floats *)job->source.data + plane * size;
+        floats by = ((const floats *)job->other.data)[plane];
+        if (job->table)
+            by *= load_some((const uint8_t *)job->table + plane * sizeof(floats),
+                            least(LANES, channels - plane * LANES));
+        if (!writes_codes) {
+            floats *to = (floats *)job->target.data + plane * size;
+            for (size_t i = 0; i < size; i++) peak = raise_peak(peak, to[i] = from[i] * by);
+            continue;
+        }
+        const float gain = 127 / job->target.peak;
+        uint8_t *to = (uint8_t *)job->target.data + plane * pitch(size) * LANES;
+        for (size_t i = 0; i < size; i += WORD) { /* the pitch leaves room for a last word */
+            floats values[WORD];
+            EACH(j, WORD) values[j] = from[least(i + j, size - 1)] * by * gain;
+            const words codes = to_bytes(values, splat_byte(-127), splat_byte(127));
+            copy_bytes(to + i * LANES, &codes, sizeof codes);
+        }
+    }
+    if (!writes_codes) return reduce_peak(peak);
+    /* Codes cannot hold a NaN, so their peak passes it on. */
+    const bool is_sound = is_finite(job->source.peak) && is_finite(job->other.peak);
+    return is_sound ? job->target.peak : __builtin_nanf("");
 }
 
 /* Where a channel of the result starts, or NULL for a lane past the last. */
@@ -33,18 +71,13 @@ INLINE const float *channel_of(const Job *job, int channel) {
 }
 
 KERNEL float concatenate(const Job *job, Part part) {
-    const size_t size = area(job->target.shape), first = job->source.shape.channels;
+    const size_t size = area(job->target.shape);
     const Span planes = share(part, divide_up(job->target.shape.channels, LANES));
     for (size_t plane = planes.start; plane < planes.end; plane++) {
-        float *to = (float *)job->target.data + plane * size * LANES;
-        if (first % LANES == 0 || plane < first / LANES) {
-            copy_bytes(to, channel_of(job, plane * LANES), size * sizeof(floats));
-            continue;
-        }
-        for (int lane = 0; lane < LANES; lane++) {
-            const float *from = channel_of(job, plane * LANES + lane);
-            for (size_t i = 0; i < size * LANES; i += LANES) to[i + lane] = from ? from[i] : 0;
-        }
+        const float *channels[LANES];
+        for (int lane = 0; lane < LANES; lane++)
+            channels[lane] = channel_of(job, plane * LANES + lane);
+        gather_plane(channels, (floats *)job->target.data + plane * size, size);
     }
     return higher(job->source.peak, job->other.peak);
 }

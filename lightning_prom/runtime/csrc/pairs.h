@@ -4,6 +4,7 @@
 #define WIDE_ZERO 0
 #define NARROW_ZERO 128
 #define HAS_POSITIVE 1
+#define NARROWS_SMALL 1
 
 /* Given intrinsics, GCC does all of a step's multiplications first, and runs out of registers. */
 INLINE ints narrow_dot(ints halves, words codes, words weights) {

@@ -8,7 +8,8 @@ INLINE words push(words word, words code) { return word << 8 | (code & 255); }
 INLINE words load_bytes(const uint8_t *from) { return (words){from[0], from[1], from[2], from[3]}; }
 
 INLINE words to_bytes(const floats *values, words low, words high) {
-    const floats lowest = splat((int8_t)low[0]), highest = splat((int8_t)high[0]);
+    const floats lowest = splat((int8_t)low[0]); /* only `high` differs from lane to lane */
+    const floats highest = __builtin_convertvector((ints)load_bytes((uint8_t *)&high), floats);
     words bytes = {0};
     EACH(i, 4) {
         const words c = (words)(minimum(highest, maximum(lowest, values[i])) + ROUNDER) & 255;

@@ -65,6 +65,8 @@ static Job job_of(const PromProgram *program, int index) {
         .source = described(program, operation->source),
         .other = described(program, operation->residual),
         .target = described(program, program->inputs + index),
+        .table = operation->table,
+        .number = operation->number,
     };
 }
 

@@ -40,7 +40,7 @@ INLINE words splat_word(const uint8_t *bytes) {
 }
 
 /* The first `count` lanes, from memory that need not be aligned. The others are zero. */
-INLINE floats load_some(const float *values, size_t count) {
+INLINE floats load_some(const void *values, size_t count) {
     floats vector = {0};
     copy_bytes(&vector, values, count * sizeof(float));
     return vector;
@@ -53,4 +53,15 @@ INLINE void prefetch(const void *start, size_t offset) {
 
 INLINE floats choose(ints mask, floats yes, floats no) {
     return (floats)((mask & (ints)yes) | (~mask & (ints)no));
+}
+
+INLINE ints lane_numbers(void) {
+    ints numbers = {0};
+    EACH(lane, LANES) numbers[lane] = lane;
+    return numbers;
+}
+
+/* The lanes of a plane that are channels. The others must stay zero, and leave the peak alone. */
+INLINE ints real_lanes(size_t plane, int channels) {
+    return lane_numbers() < channels - (int)plane * LANES;
 }

@@ -74,7 +74,7 @@ def check_sums(kernels, draw, groups, inputs, outputs, sizes):
     )
     image = draw(whole_numbers((groups * inputs, height, width), 127))
     shape = (groups * outputs, inputs, rows.size, columns.size)
-    weights = draw(whole_numbers(shape, draw(st.sampled_from([1, 127]))))
+    weights = draw(whole_numbers(shape, draw(st.sampled_from([1, 4, 13, 127]))))
     expected = plain_sums(image, weights, groups, rows, columns)
 
     # The caller's image and another layer's output are laid out differently.
@@ -116,7 +116,7 @@ def test_grouped_and_dense_sums_are_exact(kernels, data, groups, inputs, outputs
 
 
 @pytest.mark.parametrize("inputs", [256, 257, 260, 512, 516, 5000, 132_000])
-@pytest.mark.parametrize("largest", [1, 127])
+@pytest.mark.parametrize("largest", [1, 4, 13, 127])
 def test_the_largest_sums_do_not_overflow(kernels, inputs, largest):
     weights = np.full((2, inputs, 1, 1), largest) * np.reshape([1, -1], (2, 1, 1, 1))
     for value in (127, -127):
@@ -152,6 +152,8 @@ def test_activations_are_pytorchs_within_float_rounding(kernels, function):
     name, _, form = function.partition("_")
     options = {"approximate": form} if form else {}
     expected = getattr(torch.nn.functional, name)(image.double(), **options).float()
-    floor = {"hardsigmoid": 2e-7, "hardswish": 2e-7, "gelu": 3e-7}.get(name, 1e-30)
+    floor = {"hardsigmoid": 2e-7, "hardswish": 2e-7, "gelu": 3e-7, "tanh": 2e-7, "elu": 2e-7}.get(
+        name, 1e-30
+    )
     close = {"rtol": 1e-6, "atol": floor, "equal_nan": True}
     torch.testing.assert_close(run(kernels, ops, image), expected, **close)

@@ -128,11 +128,14 @@ def per_channel_prelu():
         (nn.AdaptiveAvgPool2d((1, 1)), True),
         (nn.Identity(), True),
         (nn.SiLU(), True),
-        (nn.Mish(), False),
+        (nn.Mish(), True),
+        (nn.Softsign(), False),
         (nn.BatchNorm2d(12, track_running_stats=False), False),
-        (nn.MaxPool2d(2, ceil_mode=True), False),
+        (nn.MaxPool2d(2, ceil_mode=True), True),
         (nn.MaxPool2d(2, dilation=2), False),
-        (nn.AdaptiveAvgPool2d(2), False),
+        (nn.AdaptiveAvgPool2d(2), True),
+        (nn.AdaptiveMaxPool2d(2), False),
+        (nn.AvgPool2d(2, divisor_override=3), False),
         (nn.Flatten(), False),
     ],
     ids=str,
@@ -148,24 +151,45 @@ WIRINGS = {
     "two residuals of one value": (lambda m, x: m.c(m.b(x) + x) + x, ()),
     "shared layer": (lambda m, x: m.c(F.relu6(m.c(x))), ()),
     "unused result": (lambda m, x: (m.b(x), m.c(x))[1], ()),
-    "residual across PyTorch": (lambda m, x: m.c(m.b(x).tanh()) + x, ("tanh",)),
+    "residual across PyTorch": (lambda m, x: m.c(m.b(x).sin()) + x, ("sin",)),
     "residual from an earlier program": (
         lambda m, x: (x.sin(), m.b(x) + x)[1],
         ("sin",),
     ),
     "broadcast": (lambda m, x: m.c(F.adaptive_avg_pool2d(x, 1)) + x, ()),
     "broadcast of a value from PyTorch": (
-        lambda m, x: m.c(x.amax((2, 3), keepdim=True)) + x,
-        ("amax",),
+        lambda m, x: m.c(x.amin((2, 3), keepdim=True)) + x,
+        ("amin",),
     ),
     "scaled sum": (lambda m, x: torch.add(x, m.b(x), alpha=3), ("add",)),
-    "constant": (lambda m, x: m.b(x) + 1, ("add",)),
+    "constant": (lambda m, x: m.b(x) + 1, ()),
     "doubling": (lambda m, x: x + x, ()),
     "value read before and after its activation": (
         lambda m, x: torch.cat([m.b(F.relu(x)), x], 1),
         (),
     ),
-    "change in place": (lambda m, x: (m.b(x), x.clamp_(min=0))[0] + m.c(x), ("clamp_",)),
+    "change in place": (lambda m, x: (m.b(x), x.clamp_(min=0))[0] + m.c(x), ()),
+    "change in place in PyTorch": (lambda m, x: (m.b(x), x.sin_())[0] + m.c(x), ("sin_",)),
+    "change in place of a slice": (
+        lambda m, x: (x[:, :3].relu_(), m.c(x))[1],
+        ("getitem", "relu_"),
+    ),
+    "change in place under a slice": (
+        lambda m, x: torch.cat([x[:, :3], x.relu_()], 1),
+        ("getitem", "relu_", "cat"),
+    ),
+    "channels last across PyTorch": (
+        lambda m, x: m.c(x.permute(0, 2, 3, 1).softmax(-1).cumsum(1).permute(0, 3, 1, 2)),
+        ("cumsum", "permute_1"),
+    ),
+    "slice that PyTorch reads too": (
+        lambda m, x: (half := x.chunk(2, 1)[1]).tanh() + half.sin(),
+        ("chunk", "getitem", "sin", "add"),
+    ),
+    "rows that are taken for a batch": (
+        lambda m, x: x.view(-1, 8).softmax(1).view_as(x),
+        ("Wired",),
+    ),
     "+= on a value with two names": (lambda m, x: (operator.iadd(x, m.b(x)), x)[1], ("Wired",)),
     "control flow": (lambda m, x: m.b(x) if x.shape[2] > 4 else m.c(x), ("Wired",)),
 }
@@ -206,7 +230,7 @@ def test_a_subclass_keeps_its_forward():
 def test_a_layer_whose_weight_is_read_directly_keeps_it():
     model = Wired(lambda m, x: m.c(x) * m.c.weight.mean())
     apply_scheme(model.eval(), None, stored=True)  # as an early file may have it
-    check(model, ("mean", "mul"))
+    check(model)
 
 
 def test_hooks_still_run():
