@@ -4,11 +4,12 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
+from lightning_prom import PROMCallback
 from tests.support import UserModule, trainer
 
 UNITS = {
     "even": ([1, 1, 1], [0, 0, 0]),
-    "a thousandfold": ([0.001, 1, 1], [0, 0, 0]),
+    "a thousandfold": ([1, 1000, 1000], [0, 0, 0]),
     "an offset": ([1, 1, 1], [0, 0, 1000]),
 }
 
@@ -39,3 +40,20 @@ def fitted(network, units, *callbacks, **options):
     module = UserModule(network)
     trainer(*callbacks, **options).fit(module, loader(units=units))
     return module.eval()
+
+
+def trained_in_float(units):
+    """It learns on even sensors, and its first layer and norm then take in the units."""
+    network = fitted(sensor_network(), "even", max_epochs=8).net
+    gains, offsets = torch.tensor(UNITS[units])[..., None]
+    network[0].weight.data /= gains
+    network[1].running_mean += (network[0].weight.data * offsets).sum((1, 2))
+    return network
+
+
+def warm_started(network, units, scheme=None):
+    """By the callback, in an epoch that changes no weight."""
+    module = UserModule(network)
+    module.configure_optimizers = lambda: torch.optim.SGD(module.parameters(), lr=0)
+    trainer(PROMCallback(scheme), max_epochs=1).fit(module, loader(units=units))
+    return network.eval()

@@ -22,7 +22,7 @@ from lightning_prom import (
 )
 from lightning_prom.conversion import scheme_of
 from lightning_prom.models.info import describe
-from tests.sensors import fitted, loader, sensor_network, windows
+from tests.sensors import fitted, loader, sensor_network, trained_in_float, warm_started, windows
 from tests.support import ROOT, UserModule, rules, trainer
 
 RELEASED = ROOT / "tests/fixtures/5b97921/conv1d"
@@ -61,19 +61,12 @@ def test_a_warm_start_beats_plain_rounding(terms):
 @pytest.mark.parametrize("units", ["a thousandfold", "an offset"])
 @pytest.mark.parametrize("by", ["the callback", "warm_start"])
 def test_a_trained_network_keeps_a_channel_that_rounding_would_drown(units, by):
-    original, (batch, labels) = (
-        fitted(sensor_network(), "even", max_epochs=8).net,
-        windows(64, units),
-    )
-    original[0].weight.data[:, 0] *= 1000 if units == "a thousandfold" else 1
-    original[1].running_mean += original[0].weight.data[:, 2].sum(1) * 1000 * (units == "an offset")
+    original, (batch, labels) = trained_in_float(units), windows(64, units)
     network, scheme = copy.deepcopy(original), Scheme(terms=3)
     if by == "warm_start":
         warm_start(network, loader(units=units), scheme, progress=False)
     else:
-        module = UserModule(network)
-        module.configure_optimizers = lambda: torch.optim.SGD(module.parameters(), lr=0)
-        trainer(PROMCallback(scheme), max_steps=1).fit(module, loader(units=units))
+        warm_started(network, units, scheme)
     assert (original(batch).argmax(1) == labels).float().mean() > 0.7
     assert (network.eval()(batch) - original(batch)).norm() < 0.1 * original(batch).norm()
 

@@ -1,7 +1,8 @@
-"""Both examples on tiny generated data, from training to the packed file without PyTorch."""
+"""The examples on tiny generated data, from training to the packed file without PyTorch."""
 
 import importlib
 import re
+import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -81,3 +82,16 @@ def test_the_detectors_file_and_numpy_find_the_boxes_that_torchvision_finds(exam
     distances = np.abs(ours["boxes"][None] - theirs["boxes"][:3, None].numpy()).max(2)
     assert distances.min(1).max() < 1
     assert model.labels == detection.CLASSES
+
+
+@pytest.mark.filterwarnings("ignore:.*`tensorboardX`", "ignore:The number of training batches")
+def test_the_sensors_example_keeps_its_accuracy_from_training_to_c(example, prom, capsys):
+    example("sensors").main(["--windows", "400", "--epochs", "4"])
+    logged, packed = map(float, re.findall(r"Accuracy .*: ([\d.]+)%", capsys.readouterr().out))
+    assert logged > 60 and packed == pytest.approx(logged, abs=3)
+    assert prom("export", "movements.safetensors", "c", "--format", "c")[0] == 0
+    subprocess.run(["make", "-s", "-C", "c", "CFLAGS=-O0"], check=True)
+    said = subprocess.run(["c/example", "windows.npy"], capture_output=True, text=True, check=True)
+    model = Model("movements.safetensors")
+    wanted = [model.labels[n] for n in model(np.load("windows.npy")).argmax(1)]
+    assert [line.split()[-1] for line in said.stdout.splitlines()] == wanted

@@ -22,7 +22,8 @@ NO_PREPROCESSING = (
     "Resize((64, 64)) and ToTensor(), that is "
     "save_packed(model, path, image_size=64, mean=(0, 0, 0), std=(1, 1, 1), squash=True) or "
     "prom export MODEL NEW --image-size 64 --mean 0 0 0 --std 1 1 1 --squash, with one mean and "
-    "one std for each channel."
+    "one std for each channel. A network that takes no photos needs none of that: call it on an "
+    "array, and calibrate it on an array or on one .npy file."
 )
 NO_INPUT_SIZE = (
     "does not record the size of its input. Give the one that it was trained at, without the batch "
@@ -201,9 +202,9 @@ def checked_size(name: str, size: Any, most: int = MAX_INPUT_SIDE) -> Size:
 
 
 def checked_shape(name: str, shape: Any) -> tuple[int, ...]:
-    """Of one input, be it a photo or not."""
+    """Of one input, be it a photo or not. One that goes straight into a Linear has one axis."""
     sides = tuple(shape) if isinstance(shape, list | tuple) else ()
-    if len(sides) not in (2, 3) or not all(type(side) is int and side > 0 for side in sides):
+    if len(sides) not in (1, 2, 3) or not all(type(side) is int and side > 0 for side in sides):
         raise PROMError(
             f"{name} must be (C, H, W) or (C, L) without the batch axis, such as (3, 224, 224) or "
             f"(6, 128), not {shape!r}."

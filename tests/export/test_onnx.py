@@ -207,7 +207,7 @@ def test_without_onnxscript_the_older_exporter_gives_the_same(monkeypatch, path,
     check(small_network(), path, SIZE)
 
 
-@pytest.mark.parametrize("fixed", [False], ids=["own scales"])
+@pytest.mark.parametrize("fixed", [False, True], ids=["own scales", "fixed scales"])
 def test_input_factors_are_applied_before_the_rounding(path, fixed, either_way):
     layers = nn.Conv2d(3, 6, 1), nn.ReLU(), nn.Conv2d(6, 6, 3, groups=6), nn.Conv2d(6, 4, 3)
     model, batch = ready(nn.Sequential(*layers), Scheme(terms=3)), torch.randn(20, 3, 6, 6)

@@ -255,5 +255,5 @@ def _write_c_folder(file: container.PackedFile, folder: Path, options: Namespace
     write_folder(folder, sources, replace=options.force)
     say(f"Wrote {folder}. Build it with make; its README.txt says more.")
     for line in sources["README.txt"].decode().splitlines():
-        if line.startswith(("Flash", "RAM")):
+        if line.startswith(("Flash  ", "RAM  ")):  # the rows of its table
             say(line)

@@ -156,7 +156,7 @@ def _refuse_lost_outputs(
         batch = input.read()[None]
         step = np.abs(batch).max() / 127
         if seen:  # a large channel's step would drown a small one, and then excuse any error
-            widths = np.diff(np.float32(seen)).reshape(-1, *[1] * (batch.ndim - 2))
+            widths = np.diff(np.array(seen, np.float32)).reshape(-1, *[1] * (batch.ndim - 2))
             step = np.minimum(step, widths / 16)
         noise.add(own(batch), own(batch + step * generator.random(batch.shape, np.float32)))
     _refuse_beyond([shares for *_, shares in noise.by_part()], errors, remedy)

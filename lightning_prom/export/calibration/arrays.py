@@ -3,7 +3,7 @@
 import itertools
 import os
 import zipfile
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sized
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -43,7 +43,7 @@ def batches_in(source: Any, rank: int) -> Iterable[Any]:
             "calibrate takes a folder of photos, a .npy file, a tensor, an array or a loader, not "
             f"a {type(source).__name__}. Put a data set into a DataLoader."
         )
-    return source if isinstance(source, Sized) else itertools.islice(source, _MOST_BATCHES)
+    return source if hasattr(source, "__len__") else itertools.islice(source, _MOST_BATCHES)
 
 
 def inputs_in(

@@ -68,8 +68,8 @@ def draw(
     """
     if isinstance(source, str | os.PathLike) and not arrays.is_array_file(source):
         source = photos_in(source)
-    is_list = isinstance(source, list | tuple)
-    if is_list and source and all(isinstance(item, str | os.PathLike) for item in source):
+    items = source if isinstance(source, list | tuple) else ()
+    if items and all(isinstance(item, str | os.PathLike) for item in items):
         found = _photos(source, description, progress)
     else:
         found = _arrays(source, description, rank, progress)
@@ -117,9 +117,7 @@ def _in_turns(items: list[Item], kinds: Callable[[Item], list[Any]], count: int)
 
 def _photos(paths: Any, description: Description, progress: bool) -> Iterator[_Found]:
     if (steps := description.preprocessing) is None:
-        raise PROMError(
-            f"The model {NO_PREPROCESSING} If it takes no photos, calibrate on one .npy file."
-        )
+        raise PROMError(f"The model {NO_PREPROCESSING}")
     if absent := [path for path in paths if not os.path.lexists(path)]:
         raise PROMError(f"There is no photo {absent[0]} to calibrate on. Check the path.")
     chosen = _in_turns([*map(Path, paths)], lambda path: [path.parent], arrays.MOST_READ)
