@@ -47,7 +47,7 @@ setup(
         Extension(
             "lightning_prom.runtime._native",
             sources=sorted(path.as_posix() for path in SOURCES.glob("*.c")),
-            depends=sorted(path.as_posix() for path in SOURCES.glob("*.h")),
+            depends=sorted(path.as_posix() for path in SOURCES.rglob("*.h")),
             # Fusing a multiply and an add on its own, the compiler would round unlike PyTorch.
             # These come after the user's CFLAGS, so they also undo an -Ofast.
             extra_compile_args=["-std=gnu11", "-O3", "-g0", "-fno-fast-math", "-ffp-contract=off"],

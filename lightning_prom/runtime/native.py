@@ -4,6 +4,7 @@ import ctypes
 import functools
 import importlib.util
 import itertools
+from collections.abc import Iterable
 from ctypes import POINTER, Structure, c_bool, c_char_p, c_float, c_int32, c_size_t, c_void_p
 from enum import IntEnum
 from typing import Any
@@ -22,12 +23,17 @@ Storage = IntEnum("Storage", "FLOATS CODES IMAGE", start=0)
 Weights = IntEnum("Weights", "INT8 TERNARY FLOAT SMALL IDENTITY", start=0)
 
 
-def _all(kind: Any, names: str) -> list[tuple[str, Any]]:
+def all_of(kind: Any, names: str) -> list[tuple[str, Any]]:
     return [(name, kind) for name in names.split()]
 
 
+def array_of(kind: Any, items: Iterable[Any]) -> Any:
+    items = [*items]
+    return (kind * len(items))(*items)
+
+
 class Shape(Structure):
-    _fields_ = _all(c_int32, "channels height width")
+    _fields_ = all_of(c_int32, "channels height width")
 
 
 class Value(Structure):
@@ -35,13 +41,13 @@ class Value(Structure):
 
 
 class Window(Structure):
-    _fields_ = _all(c_int32, "size stride dilation before after gaps")
+    _fields_ = all_of(c_int32, "size stride dilation before after gaps")
 
 
 class Convolution(Structure):
     _fields_ = (
-        *_all(c_int32, "inputs outputs groups type"),
-        *_all(c_void_p, "weights channels"),
+        *all_of(c_int32, "inputs outputs groups type"),
+        *all_of(c_void_p, "weights channels"),
         ("ceiling", c_float),
         ("reads_no_negatives", c_bool),
         ("activation", c_int32),
@@ -51,8 +57,8 @@ class Convolution(Structure):
 
 class Operation(Structure):
     _fields_ = (
-        *_all(c_int32, "kind source residual"),
-        *_all(Window, "rows columns"),
+        *all_of(c_int32, "kind source residual"),
+        *all_of(Window, "rows columns"),
         ("convolution", Convolution),
         ("table", c_void_p),
         ("number", c_float),
@@ -62,7 +68,7 @@ class Operation(Structure):
 class Program(Structure):
     _fields_ = (
         ("kernels", c_void_p),
-        *_all(c_int32, "inputs count"),
+        *all_of(c_int32, "inputs count"),
         ("operations", POINTER(Operation)),
         ("layers", POINTER(c_void_p)),
         ("values", POINTER(Value)),
@@ -77,9 +83,9 @@ class Frame(Structure):
 class Preprocessing(Structure):
     _fields_ = (
         ("input", Shape),
-        *_all(c_int32, "cover_height cover_width"),
-        *_all(c_bool, "squashes pads is_bicubic"),
-        *_all(c_float * 3, "mean deviation border"),
+        *all_of(c_int32, "cover_height cover_width"),
+        *all_of(c_bool, "squashes pads is_bicubic"),
+        *all_of(c_float * 3, "mean deviation border"),
     )
 
 

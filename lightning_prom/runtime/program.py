@@ -166,7 +166,7 @@ def in_c(
                 activation=op.activation.kernel if op.activation else 0,
                 factors=address(op.factors),
             )
-    return _array(native.Operation, code), arrays
+    return native.array_of(native.Operation, code), arrays
 
 
 def never_negative(ops: Mapping[Any, Kernel]) -> set[Hashable]:
@@ -205,7 +205,7 @@ def _plan(
     """Raises PROMError for inputs that the kernels must not be given."""
     shapes = shapes_of(given, dict(zip(planner.inputs, inputs, strict=True)))
     values, value_bytes = planner.placed(shapes)
-    placed = native.Program(*fields, _array(native.Value, values), value_bytes)
+    placed = native.Program(*fields, native.array_of(native.Value, values), value_bytes)
     work = [op.fan_in * math.prod(shapes[value]) for value, op in planner.ops.items()]
     return Plan(
         shapes, placed, native.library().prom_workspace_bytes(placed, backend.threads), work
@@ -224,15 +224,11 @@ def _unpacked(code: Any, kernels: int) -> tuple[np.ndarray, Any]:
         library.prom_unpack(kernels, step, start) if size else None
         for step, start, size in zip(code, starts, sizes, strict=False)
     ]
-    return weights, _array(c_void_p, layers)
-
-
-def _array(kind: Any, items: Sequence[Any]) -> Any:
-    return (kind * len(items))(*items)
+    return weights, native.array_of(c_void_p, layers)
 
 
 def _addresses(images: Sequence[np.ndarray]) -> Any:
-    return _array(c_void_p, [image.ctypes.data for image in images])
+    return native.array_of(c_void_p, [image.ctypes.data for image in images])
 
 
 def _without_weights(ops: Mapping[Any, Kernel]) -> dict[Any, Kernel]:

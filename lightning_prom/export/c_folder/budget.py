@@ -45,7 +45,7 @@ class Budget(NamedTuple):
 
 
 def budget_of(network: Network, shape: Shape) -> Budget:
-    data = footprint(network.steps, shape)
+    data = footprint(network, shape)
     # Each label has an end and an address.
     labels = sum(len(label.encode(errors="replace")) + 5 for label in network.labels or ())
     return Budget(data.constants + labels, _CODE, data.arena, data.input + data.outputs, _STACK)

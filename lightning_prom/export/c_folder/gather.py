@@ -25,13 +25,25 @@ class Slice(NamedTuple):
     length: int
 
 
-def indices_of(steps: Steps, shapes: Mapping[Hashable, Shape]) -> list[tuple[str, np.ndarray]]:
-    """Each output's name and indices, in order."""
+class Output(NamedTuple):
+    name: str
+    shape: Shape  # with a batch of one
+    slices: list[Slice]
+
+
+def outputs_of(steps: Steps, shapes: Mapping[Hashable, Shape]) -> list[Output]:
+    """In order."""
+    if not steps.layouts:  # which spares a large output an index for each of its numbers
+        return [
+            Output(name, (1, *shapes[value]), [Slice(value, 0, 1, math.prod(shapes[value]))])
+            for name, value in with_paths(steps.output)
+        ]
     arrays = []
     for value in steps.sources:
         indices = value * _VALUE + np.arange(math.prod(shapes[value]), dtype=np.int64)
         arrays.append(indices.reshape(1, *shapes[value]))
-    return [*with_paths(steps.arranged(arrays, shapes))]
+    parts = with_paths(steps.arranged(arrays, shapes))
+    return [Output(name, indices.shape, [*slices_of(indices)]) for name, indices in parts]
 
 
 def slices_of(indices: np.ndarray) -> Iterator[Slice]:

@@ -7,7 +7,10 @@ from lightning_prom.errors import PROMError
 
 DEFAULT_NAME = "model"
 
-_FUNCTIONS = ("in", "best_bytes", "new", "free", "prepare", "normalize", "run", "label")
+_FUNCTIONS = (
+    *("in", "best_bytes", "new", "free", "label"),
+    *("prepare", "normalize", "resize", "run", "run_pixels"),
+)
 _NAMES = re.compile(r"\b(?:prom_|model_|MODEL_|Model\b|libmodel\b)")
 
 

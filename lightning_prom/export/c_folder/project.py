@@ -8,7 +8,7 @@ from typing import Any
 
 from lightning_prom.errors import PROMError
 from lightning_prom.export.c_folder.budget import ASSUMPTIONS, budget_of
-from lightning_prom.export.c_folder.gather import indices_of
+from lightning_prom.export.c_folder.gather import outputs_of
 from lightning_prom.export.c_folder.literals import one_line
 from lightning_prom.export.c_folder.names import DEFAULT_NAME, Names, check_name
 from lightning_prom.export.c_folder.sources import TEMPLATES, library_sources
@@ -66,11 +66,11 @@ def _arduino_files(sources: list[str], names: Names) -> dict[str, str]:
 
 def _readme(network: Network, metadata: dict[str, Any], shape: Shape, names: Names) -> str:
     steps, budget = network.steps, budget_of(network, shape)
-    parts = indices_of(steps, steps.shapes(shape))
-    outputs = [f"{sum(indices.size for _, indices in parts)} numbers"] + [
+    parts = outputs_of(steps, steps.shapes(shape))
+    outputs = [f"{sum(math.prod(part.shape) for part in parts)} numbers"] + [
         f"from {names.applied(f'MODEL_START_{number}')} on: "
-        f"{one_line(name or 'the output')}, {_by(indices.shape)}"
-        for number, (name, indices) in enumerate(parts)
+        f"{one_line(part.name or 'the output')}, {_by(part.shape)}"
+        for number, part in enumerate(parts)
     ]
     at_full_speed = Runner(steps, Backend(None, 1)).program.memory_bytes(shape)
     return _filled(

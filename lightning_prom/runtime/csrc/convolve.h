@@ -86,7 +86,7 @@ INLINE void sum_planes(Walk *walk, size_t count, Sums sums, int planes) {
         sum_tiles(walk, count, sums, TILE_PLANES);
 }
 
-KERNEL __attribute__((noinline)) void sum_strip(Walk *walk, size_t count, Sums sums, int planes) {
+APART void sum_strip(Walk *walk, size_t count, Sums sums, int planes) {
     if (HAS_NARROW && sums == NARROW)
         sum_planes(walk, count, NARROW, planes);
     else if (HAS_POSITIVE && sums == POSITIVE)

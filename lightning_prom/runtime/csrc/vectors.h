@@ -1,25 +1,8 @@
 /* Vector types, and the operations on them that need no particular instruction set.
  * The including file defines LANES and TARGET.
  */
+#include "inlining.h"
 #include "internal.h"
-
-/* Without optimization, each inlined copy would keep its own code and its own room on the stack. */
-#if defined(__OPTIMIZE__)
-#define INLINE static inline __attribute__((always_inline)) TARGET
-#else
-#define INLINE static inline TARGET
-#endif
-#define KERNEL static TARGET
-
-/* A loop that disappears, since `count` is a constant after inlining. */
-#if defined(__clang__)
-#define EACH(i, count) _Pragma("clang loop unroll(full)") for (int i = 0; i < (count); i++)
-#else
-#define EACH(i, count) _Pragma("GCC unroll 16") for (int i = 0; i < (count); i++)
-#endif
-
-#define PRAGMA(text) _Pragma(#text)
-#define UNROLL(count) PRAGMA(GCC unroll count)
 
 /* Floats near 1.5 × 2²³ are whole numbers, so adding that rounds, with ties to even, and leaves
  * the result in the low bits. Unlike a cast, this is also defined for NaN. */

@@ -21,8 +21,9 @@ extern "C" {
 typedef struct Model Model;
 
 /* A model that uses no memory but this arena and the stack, or NULL if the arena is too small.
- * MODEL_ARENA_BYTES are always enough. Room beyond them holds unpacked weights, which run faster,
- * and model_best_bytes hold them all. */
+ * MODEL_ARENA_BYTES are always enough. With MODEL_INTEGER, as on a microcontroller with fixed
+ * scales, more are of no use. Otherwise they hold unpacked weights, which run faster, and
+ * model_best_bytes hold them all. */
 Model *model_in(void *arena, size_t bytes);
 size_t model_best_bytes(void);
 
@@ -40,8 +41,10 @@ void model_free(Model *model);
 bool model_prepare(const Model *model, const uint8_t *pixels, int width, int height, int channels,
                    size_t row_bytes, float *input);
 
-/* Only normalizes. The picture has MODEL_HEIGHT rows of MODEL_WIDTH × MODEL_CHANNELS bytes. */
-void model_normalize(const uint8_t *pixels, float *input);
+/* The same in two steps. A picture has MODEL_HEIGHT rows of MODEL_WIDTH × MODEL_CHANNELS bytes. */
+bool model_resize(const uint8_t *pixels, int width, int height, int channels, size_t row_bytes,
+                  uint8_t *picture);
+void model_normalize(const uint8_t *picture, float *input);
 #endif
 
 /* Writes MODEL_OUTPUTS logits, and returns the index of the largest. If the network has several
@@ -54,6 +57,11 @@ void model_normalize(const uint8_t *pixels, float *input);
  * pixels. For an array, it means that over a tenth of a channel's nonzero values lie far outside
  * the range that README.txt gives. */
 int model_run(Model *model, const float *input, float *logits);
+
+#if MODEL_TAKES_PIXELS
+/* The same for such a picture, which takes a quarter of the RAM. It needs fixed scales. */
+int model_run_pixels(Model *model, const uint8_t *picture, float *logits);
+#endif
 
 /* An output's name in UTF-8, or NULL if it has none. */
 const char *model_label(int index);

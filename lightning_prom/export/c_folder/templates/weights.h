@@ -1,14 +1,16 @@
 /* What weights.c holds. */
-#include "engine/engine.h"
+#include "engine/integer.h"
 #include "sizes.h"
 
-/* A strided slice of a value, as prom_read_some takes it. */
+/* A strided slice of a value or of a map, as prom_read_some and prom_read_map take it. */
 typedef struct {
     int32_t value, first, stride, count;
 } ModelSlice;
 
-extern const PromOperation prom_operations[MODEL_STEPS];
-extern const PromValue prom_values[1 + MODEL_STEPS];
+/* With MODEL_INTEGER, the float programs are only for operators without an integer kernel. Without
+ * it, there is one, which is the whole network. */
+extern const PromIntegerProgram prom_integer_program;
+extern const PromProgram prom_float_programs[];
 extern const ModelSlice prom_slices[MODEL_SLICES];
 extern const char *const prom_labels[MODEL_LABELS + 1];
 extern const char prom_architecture[], prom_checksum[];
