@@ -151,8 +151,15 @@ def trial_of(
         network = snapshot(model)
         for shape in _shapes_to_try(model, description.input_size, channels):
             with contextlib.suppress(Exception):
-                return Trial(network, shape, description.preprocessing, description.input_range)
+                trial = Trial(network, shape, description.preprocessing, description.input_range)
+                if shape == description.input_size or not _has_lost_its_batch(trial):
+                    return trial
     return None
+
+
+def _has_lost_its_batch(trial: Trial) -> bool:
+    """At a wrong size, x.view(-1, 400) may make more rows instead of failing."""
+    return any(output.ndim == 2 and len(output) > _IMAGES for output in trial.outputs.values())
 
 
 def _shapes_to_try(

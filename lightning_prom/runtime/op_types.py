@@ -322,7 +322,9 @@ def shapes_of(ops: Mapping[Any, Kernel], inputs: Mapping[Any, Shape]) -> dict[Ha
         if min(*source, *result) < 1:
             raise PROMError(f"{got}, which is too small. Use larger images.")
         if not op.takes(source):
-            raise PROMError(f"{got}. Use images of the size that the network was made for.")
+            raise PROMError(
+                f"{got}, but needs others. Use images of the size that the network was made for."
+            )
         if op.other is not None and not op.fits(source, shapes[op.other]):
             verb, ours = ("add", result) if isinstance(op, Layer) else (op.op, source)
             raise PROMError(

@@ -109,6 +109,7 @@ EXAMPLES = {
         lambda x: x[..., 1::2, :-1:3],
         nn.ReflectionPad2d((1, 2, 3, 4)),
         nn.ReplicationPad2d(2),
+        lambda x: F.max_pool2d(F.pad(x, (0, 1, 0, 1), value=-torch.inf), 2, 1),
         lambda x: F.pad(x, (1, 6, 2, 0), "circular"),
     ],
     "fit": [

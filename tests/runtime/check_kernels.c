@@ -81,7 +81,7 @@ static PromOperation some_convolution(bool extreme, const float **weights) {
     const int family = between(0, 3); /* pointwise, depthwise, grouped or dense */
     const int groups = family == 1 ? between(1, 40) : family == 2 ? between(2, 5) : 1;
     const int size = family == 0 ? 1 : between(0, 1) ? 3 : between(1, family == 1 ? 9 : 4);
-    PromOperation o = {PROM_CONVOLVE, IMAGE, PROM_NONE, some_window(size), POINT, {0}};
+    PromOperation o = {PROM_CONVOLVE, IMAGE, PROM_NONE, some_window(size), POINT, {0}, NULL, 0};
     o.columns = between(0, 1) ? o.rows : some_window(family ? between(1, 5) : 1);
     if (family == 0 && between(0, 1)) o.rows = o.columns = POINT;
     PromConvolution *c = &o.convolution;
@@ -89,13 +89,20 @@ static PromOperation some_convolution(bool extreme, const float **weights) {
     c->outputs = groups * (family == 1 ? 1 : between(1, family == 2 ? 24 : 70));
     c->groups = groups;
     c->type = between(0, 4) ? between(PROM_INT8, PROM_TERNARY) : PROM_FLOAT;
+    if (!between(0, 3)) c->type = PROM_SMALL;
     c->ceiling = between(0, 3) ? INFINITY : 600;
     c->reads_no_negatives = between(0, 1);
     const int count = c->outputs * c->inputs / groups * o.rows.size * o.columns.size;
-    *weights = whole_numbers(count, c->type == PROM_TERNARY ? 1 : 127, extreme, false);
+    const int largest = c->type == PROM_TERNARY ? 1 : c->type != PROM_SMALL ? 127 : between(2, 13);
+    *weights = whole_numbers(count, largest, extreme, false);
     c->weights = stored(*weights, count, c->type);
     const float slope = (float[]){1, 0, 0.25f, -0.5f, 2}[between(0, 4)];
     c->channels = channels(c->outputs, between(0, 1) ? 1 : -1, 1000, slope);
+    if (between(0, 1)) { /* powers of two, which keep the results exact */
+        float *factors = filled(c->outputs, 1);
+        for (int i = 0; i < c->outputs; i++) factors[i] = exp2f(between(-2, 2));
+        c->factors = factors;
+    }
     return o;
 }
 
@@ -126,6 +133,7 @@ static float *plain_convolution(PromOperation o, const float *weights, const flo
         float y = plain_sum(o, weights, inputs[IMAGE], in, n, row, i % out.width);
         y = y * scale[n] + bias[n] + (o.residual == PROM_NONE ? 0 : inputs[RESIDUAL][i]);
         result[i] = y < 0 ? y * slope[n] : fminf(y, o.convolution.ceiling);
+        if (o.convolution.factors) result[i] *= ((const float *)o.convolution.factors)[n];
     }
     return result;
 }
@@ -171,7 +179,7 @@ static int add(PromOperation operation, PromValue value, const float *numbers, f
 static int add_step(PromKind kind, int source, int other, PromShape shape, const float *numbers,
                     float tolerance) {
     const PromWindow window = kind == PROM_MAX_POOL ? (PromWindow){3, 2, 1, 1, 1, 0} : POINT;
-    const PromOperation operation = {kind, source, other, window, window, {0}};
+    const PromOperation operation = {kind, source, other, window, window, {0}, NULL, 0};
     return add(operation, (PromValue){.shape = shape}, numbers, tolerance);
 }
 
@@ -179,10 +187,10 @@ static int add_step(PromKind kind, int source, int other, PromShape shape, const
 static int add_identity(int source, PromStorage storage, const float *numbers) {
     const int n = values[source].shape.channels;
     const PromConvolution c = {
-        n, n, n, PROM_INT8, memset(taken(n), 1, n), channels(n, 1, 0, 1), INFINITY, false};
+        n, n, n, PROM_INT8, memset(taken(n), 1, n), channels(n, 1, 0, 1), INFINITY, false, 0, NULL};
     const PromValue value = {values[source].shape, storage, storage == PROM_CODES ? 127 : 0, 0};
-    return add((PromOperation){PROM_CONVOLVE, source, PROM_NONE, POINT, POINT, c}, value, numbers,
-               0);
+    const PromOperation operation = {PROM_CONVOLVE, source, PROM_NONE, POINT, POINT, c, NULL, 0};
+    return add(operation, value, numbers, 0);
 }
 
 static void add_pools(int source, const float *image) {

@@ -18,6 +18,7 @@ from lightning_prom.runtime import Model, container
 from lightning_prom.runtime.outputs import leaves
 from tests.export.engine.support import KERNELS, ready, small_network
 from tests.export.tasks import Detector, UNet
+from tests.export.test_networks import C2f, convnext
 from tests.support import resealed
 
 ROUNDS = int(os.environ.get("PROM_FUZZ_ROUNDS", 150))
@@ -96,6 +97,13 @@ FAULTS = {
     "factor must be .* to 4096": appended(op="bilinear", input=1, factor=[2**31, 1]),
     "'nearest' got .* too small": appended(op="nearest", input=1, factor=[0, 0]),
     "'nearest' got .* too large": appended(op="nearest", input=1, factor=[4096, 4096]),
+    "chooses the channel 10 of 10": appended(op="select", input=1, channels=10, chosen=[10]),
+    "takes 11 channels": appended(op="select", input=1, channels=11, chosen=[10]),
+    "'pad' got .* needs others": appended(op="pad", input=1, ends=[5, 0, 0, 0], border="reflect"),
+    "'regroup' got .* needs others": appended(op="regroup", input=1, sizes=[201]),
+    "needs as many numbers": appended(op="constant", sizes=[9, 9, 9], values=1),
+    "a list is not one float": appended(op="scale", input=1, channels=10, times=[1, 2]),
+    "cannot make 3 groups": appended(op="group_norm", input=1, groups=3, epsilon=0),
     "gaps.*Upgrade": step(1, gaps=[1, 1]),
     "identities' channels": extended(*[{"op": "identity", "input": 1, "channels": 10**5}] * 9000),
     "has been rearranged": extended({"op": "swap", "inputs": [1], "axes": [2, 3]}, {"op": "silu"}),
@@ -149,7 +157,7 @@ def test_altered_programs_run_or_are_refused(content):
     assert 0 < ran < ROUNDS
 
 
-@pytest.mark.parametrize("network", [UNet, Detector])
+@pytest.mark.parametrize("network", [UNet, Detector, C2f, convnext])
 def test_altered_programs_of_maps_run_or_are_refused(network):
     content, rng, ran = pack(ready(network()), Description()), random.Random(0), 0
     alter = resealed(lambda _, metadata: mutate(metadata["program"], rng))

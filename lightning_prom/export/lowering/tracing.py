@@ -1,16 +1,17 @@
 """Traces a network with torch.fx, into a graph without the calls that change nothing."""
 
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import is_dataclass
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, fx, nn
 from torchvision.ops import FrozenBatchNorm2d, StochasticDepth
 
 from lightning_prom.conversion.inspection import is_timms_linear, pads_as_tensorflow
 from lightning_prom.export.lowering.lengths import absorb_lengths
-from lightning_prom.export.lowering.nodes import calls, name_of
+from lightning_prom.export.lowering.nodes import argument, calls, name_of
 from lightning_prom.export.lowering.simplifying import simplify
 from lightning_prom.layers import PReLU, QuantLayer
 
@@ -96,7 +97,10 @@ def _innermost(root: nn.Module, stack: Mapping[str, tuple[str, Any]]) -> str:
 
 
 def _is_customized(module: nn.Module) -> bool:
-    return bool(module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module))
+    """A container may choose among its own methods for its `forward`, as FasterNet's do."""
+    forward = vars(module).get("forward")
+    is_own = module._modules and getattr(forward, "__self__", None) is module
+    return bool(module._forward_hooks or module._forward_pre_hooks or (forward and not is_own))
 
 
 def _make_norm_plain(module: Any) -> None:
@@ -137,6 +141,27 @@ class _Tracer(fx.Tracer):
             or _is_customized(module)
             or super().is_leaf_module(module, name)
         )
+
+    def proxy(self, node: fx.Node) -> fx.Proxy:
+        if calls(node, torch.chunk, "chunk") and type(count := argument(node, 1, "chunks")) is int:
+            return _Parts(node, self, count)
+        if calls(node, torch.split, "split") and isinstance(argument(node, 1), list | tuple):
+            return _Parts(node, self, len(argument(node, 1)))
+        return super().proxy(node)
+
+
+class _Parts(fx.Proxy):
+    """Results whose number is known. torch.fx alone cannot trace YOLO's list(x.chunk(2, 1))."""
+
+    def __init__(self, node: fx.Node, tracer: fx.Tracer, count: int) -> None:
+        super().__init__(node, tracer)
+        self._count = count
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __iter__(self) -> Iterator[fx.Proxy]:
+        return (self[index] for index in range(self._count))  # type: ignore[index]
 
 
 def _trace(root: nn.Sequential) -> tuple[fx.Graph, str | None]:

@@ -117,7 +117,8 @@ class StaticGraph(Graph):
         self._steps = _with_scales_merged(steps)
 
     def keep_scale_of(self, value: Hashable) -> None:
-        self._peaks[self._value] = self._peaks[value]
+        if self._value in self._between_layers:  # so that it has been rounded on that grid
+            self._peaks[self._value] = self._peaks[value]
 
     def layer(self, op: Layer, input: str, residual: str | None = None) -> str:
         """With factors, its result is evened out before it is first rounded."""

@@ -148,7 +148,9 @@ def _by_constants(call: Call) -> Matches:
     if not call.is_to(*itertools.chain(*ARITHMETIC.values())):
         return
     name, tensor, constant, is_first = with_constant(call)
-    view = tensor if isinstance(tensor, View) else call.values.channels_first(tensor)
+    view, count = tensor, constant.shape[1] if constant.ndim > 1 else 1
+    if not isinstance(view, View) or (count > 1 and view.axes[1] != "c"):
+        view = call.values.channels_first(tensor, count if count > 1 else None)
     lengths = zip(view.axes, constant.shape, strict=True)
     if any(axis != "c" and length > 1 for axis, length in lengths) or (name == "div" and is_first):
         return

@@ -58,6 +58,7 @@ def _more_channels(call: Call) -> Matches:
 
 def _select_form(graph: "Graph", op: ops.Select, input: str) -> str:
     first, count, rank = op.chosen[0], len(op.chosen), len(graph.shape)
+    graph.keep_scale_of(op.input)  # or its numbers would be rounded twice
     if first >= 0 and [*op.chosen] == [*range(first, first + count)]:
         return graph.node("Slice", input, *integers([[first], [first + count], [1]]))
     if min(op.chosen) < 0:  # which then takes the last channel, of zeros

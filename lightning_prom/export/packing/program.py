@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from torch import fx, nn
 
+from lightning_prom.errors import PROMError
 from lightning_prom.export.checking import trial_of
 from lightning_prom.export.lowering.fusion import Fuser
 from lightning_prom.export.lowering.tracing import fields_of, trace
@@ -47,6 +48,13 @@ def program_of(model: nn.Module, description: Description) -> Lowered:
     steps = Steps(fused.ops, output, input_axes=rank - 2)
     if IMAGE in steps.sources:
         return Lowered(missing=_ODD_OUTPUT)
+    try:
+        if shape:
+            steps.shapes(shape)
+    except PROMError as error:  # as when a reshape was taken for a flatten, and changes the batch
+        return Lowered(
+            missing=f"the engine cannot follow its shapes for an input of {shape}: {error}"
+        )
     outputs = [*leaves(output)]
     classes = fused.values.shapes.get(outputs[0]) if len(outputs) == 1 else None
     return Lowered(write_steps(steps), classes[0] if classes else None)

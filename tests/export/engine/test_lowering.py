@@ -186,10 +186,6 @@ WIRINGS = {
         lambda m, x: (half := x.chunk(2, 1)[1]).tanh() + half.sin(),
         ("chunk", "getitem", "sin", "add"),
     ),
-    "rows that are taken for a batch": (
-        lambda m, x: x.view(-1, 8).softmax(1).view_as(x),
-        ("Wired",),
-    ),
     "+= on a value with two names": (lambda m, x: (operator.iadd(x, m.b(x)), x)[1], ("Wired",)),
     "control flow": (lambda m, x: m.b(x) if x.shape[2] > 4 else m.c(x), ("Wired",)),
 }

@@ -13,6 +13,7 @@ from lightning_prom.export.lowering.fusion import Fuser
 from lightning_prom.export.lowering.rewriting import TensorProgram
 from lightning_prom.export.lowering.tracing import trace
 from lightning_prom.quantizers import int8
+from lightning_prom.runtime import ops
 from lightning_prom.runtime.backend import Backend
 from lightning_prom.runtime.ops import (
     Add,
@@ -96,6 +97,70 @@ def test_transposed_convolutions(groups, inputs, outputs, sides, data):
     image = torch.randn(1, groups * inputs, *sides)
     [op] = Fuser(trace(layer)).ops.values()
     check(replace(op, input="a"), layer(image), image)
+
+
+@quick
+@given(channels, sides, st.data())
+def test_choosing_channels(channels, sides, data):
+    image = torch.randn(1, channels, *sides)
+    chosen = data.draw(st.lists(st.integers(-1, channels - 1), min_size=1, max_size=40))
+    expected = F.pad(image, (0, 0, 0, 0, 0, 1))[:, chosen]
+    check(ops.Select(input="a", channels=channels, chosen=chosen), expected, image)
+
+
+@quick
+@given(
+    channels, sides, st.sampled_from(["constant", "reflect", "replicate", "circular"]), st.data()
+)
+def test_padding(channels, sides, border, data):
+    image = torch.randn(1, channels, *sides)
+    ends = [data.draw(st.integers(0, side - 1)) for side in sides for _ in range(2)]
+    fill = 0.5 * (border == "constant")
+    expected = F.pad(image, [*ends[2:], *ends[:2]], border, fill)[:, :, ::2]
+    check(ops.Pad(input="a", ends=ends, stride=(2, 1), border=border, fill=fill), expected, image)
+
+
+@quick
+@given(
+    channels, sides, st.integers(1, 5), st.integers(1, 4), st.booleans(), st.booleans(), st.data()
+)
+def test_pools_with_any_window(channels, sides, size, stride, ceil, counts, data):
+    image = torch.randn(1, channels, size + sides[0] - 1, size + sides[1] - 1)
+    padding = data.draw(st.integers(0, size // 2))
+    fields = {"size": [size] * 2, "stride": [stride] * 2, "padding": [padding] * 4, "ceil": ceil}
+    expected = F.avg_pool2d(image, size, stride, padding, ceil, counts)
+    check(ops.AveragePool(input="a", counts_padding=counts, **fields), expected, image)
+    expected = F.max_pool2d(image, size, stride, padding, ceil_mode=ceil)
+    check(ops.MaxPool(input="a", **fields), expected, image)
+
+
+def at_each_pixel(function):
+    return lambda x: function(x.movedim(1, -1)).movedim(-1, 1)
+
+
+OF_WHOLE_MAPS = [
+    (
+        ops.LayerNorm(input="a", epsilon=0.01),
+        at_each_pixel(lambda x: F.layer_norm(x, x.shape[-1:], eps=0.01)),
+    ),
+    (ops.GroupNorm(input="a", epsilon=0.01, groups=3), lambda x: torch.group_norm(x, 3, eps=0.01)),
+    (ops.Softmax(input="a"), lambda x: x.softmax(1)),
+    (ops.LogSoftmax(input="a"), lambda x: x.log_softmax(1)),
+    (ops.ChannelMean(input="a"), lambda x: x.mean(1, keepdim=True)),
+    (ops.ChannelMax(input="a"), lambda x: x.amax(1, keepdim=True)),
+    (ops.Magnitude(input="a"), lambda x: x.norm(dim=(2, 3), keepdim=True)),
+    (ops.AdaptiveAverage(input="a", sides=(7, 0)), nn.AdaptiveAvgPool2d((7, None))),
+    (ops.AdaptiveMax(input="a", sides=(0, 1)), nn.AdaptiveMaxPool2d((None, 1))),
+    (ops.Regroup(input="a", sizes=(-1, 3, 1)), lambda x: x.view(1, -1, 3, 1)),
+    (ops.Divide(input="a", other="a"), torch.ones_like),
+]
+
+
+@pytest.mark.parametrize(("op", "function"), OF_WHOLE_MAPS, ids=[op.op for op, _ in OF_WHOLE_MAPS])
+@pytest.mark.parametrize("shape", [(3, 1, 1), (18, 5, 4), (48, 2, 3), (57, 3, 1)], ids=str)
+def test_norms_and_reductions_leave_out_the_spare_lanes(op, function, shape):
+    image = torch.randn(1, *shape, generator=torch.Generator().manual_seed(0)) - 3
+    check(op, function(image.double()).float(), image)
 
 
 @pytest.mark.parametrize("kind", [Add, Concatenate])
