@@ -145,16 +145,21 @@ def load(runner: str, folder: Path, threads: int = 1) -> Runner:
     return lambda images: engine(images.numpy())
 
 
-def milliseconds(runners: dict[str, Runner], batch: int, rounds: int) -> dict[str, float]:
+def milliseconds(
+    runners: dict[str, Runner],
+    batch: int,
+    rounds: int,
+    clock: Callable[[], float] = time.perf_counter,
+) -> dict[str, float]:
     """Each runner's median call."""
     images = torch.randn(batch, *SIZE)
     times: dict[str, list[float]] = {name: [] for name in runners}
     for _ in range(rounds):
         for name, run in runners.items():
-            turn_ends = time.perf_counter() + TURN_SECONDS
-            while (start := time.perf_counter()) < turn_ends:
+            turn_ends = clock() + TURN_SECONDS
+            while (start := clock()) < turn_ends:
                 run(images)
-                times[name].append(1000 * (time.perf_counter() - start))
+                times[name].append(1000 * (clock() - start))
     return {name: statistics.median(calls) for name, calls in times.items()}
 
 

@@ -112,14 +112,18 @@ def sweep(name: str, folder: Path) -> tuple[str, bool]:
     return row, all(d <= max(3 * group[0], 0.02) for group in (own, fixed) for d in group)
 
 
-def with_fixed_scales(path: Path, images: Tensor) -> Iterator[np.ndarray]:
-    """The logits from the runtime, from a C folder and from a static ONNX file."""
+def fix_scales(path: Path, images: Tensor) -> None:
+    """Without the comparison that save_packed makes: a random network's classes are all ties."""
     file = container.read(path)
     steps = read_steps(file, file.metadata["program"])
-    # Without the comparison that save_packed makes, since a random network's classes are all ties.
     scaled = with_scales(steps, [*map(peak_meter(steps), images.numpy())])
     file = file._replace(metadata=file.metadata | {"program": write_steps(scaled)})
     path.write_bytes(redescribed(file, Description.from_dict(file.metadata)))
+
+
+def with_fixed_scales(path: Path, images: Tensor) -> Iterator[np.ndarray]:
+    """The logits from the runtime, from a C folder and from a static ONNX file."""
+    fix_scales(path, images)
     yield Model(path)(images.numpy())
     yield in_c_folder(path, images.numpy(), path.with_name("c"))
     yield in_onnx(static_onnx(container.read(path), symmetric=False), images)

@@ -78,9 +78,8 @@ class Trial:
         self._network, self.shape = network, tuple(shape)
         self._generator = torch.Generator().manual_seed(0)
         # Patches of colour, since pooling would average plain noise to the same for every image.
-        patches = F.interpolate(
-            self._random(_IMAGES, shape[0], *[3] * len(shape[1:])), self.shape[1:]
-        )
+        patches = self._random(_IMAGES, shape[0], *[3] * len(shape[1:]))
+        patches = F.interpolate(patches, self.shape[1:]) if shape[1:] else patches
         own = seen if seen and len(seen) == shape[0] else [(0, 1)]
         ends = torch.tensor(
             [preprocessing.input_range] if preprocessing else own, dtype=torch.float32
@@ -166,6 +165,8 @@ def _shapes_to_try(
     model: nn.Module, recorded: Sequence[int] | None, channels: int | None
 ) -> list[Sequence[int]]:
     layers = [m for m in model.modules() if isinstance(m, nn.Conv1d | nn.Conv2d)]
+    if recorded and len(recorded) == 1:
+        return [recorded]
     if recorded:
         counts, all_sides = [recorded[0]], [*(_LENGTHS if len(recorded) == 2 else _SIDES)]
     else:
