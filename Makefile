@@ -44,7 +44,7 @@ $(OLDEST)/.installed: $(SOURCES)
 	$(OLDEST_PYTHON) -m venv --clear $(OLDEST)
 	$(OLDEST)/bin/pip install --quiet uv
 	$(OLDEST)/bin/uv pip install --quiet --python $(OLDEST) --resolution lowest-direct \
-		--editable '.[demo,heic,onnx,timm]'
+		--editable '.[demo,heic,onnx]'
 	$(OLDEST)/bin/uv pip install --quiet --python $(OLDEST) --editable '.[dev]'
 	touch $@
 

@@ -19,7 +19,7 @@ from packaging.requirements import Requirement
 from packaging.version import Version
 
 ROOT = Path(__file__).parents[1]
-EXTRAS = ("demo", "heic", "onnx", "timm")
+EXTRAS = ("demo", "heic", "onnx")
 
 USE = """
 import sys, warnings, torch, zoo, lightning_prom
