@@ -45,6 +45,10 @@ class ChannelMap:
         taken = rows.take_along_dim(local[:, None, :, None, None], dim=2)
         return (taken * shares[:, None, :, None, None]).flatten(0, 1)
 
+    def first_copies(self, weight: Tensor) -> Tensor:
+        """`columns` for codes of several terms, which stay exact if duplicates start unread."""
+        return weight[:, self.source] * (self.rank == 0)[:, None, None]
+
     def _as_digits(self, weight: Tensor) -> Tensor:
         """Each copy takes the next ternary digit of its weight, and the last takes the rest."""
         scale, rest = lloyd_scale(weight), weight.clone()

@@ -6,13 +6,30 @@ layer has a scale for each channel's weights, so its inputs can get equal peaks.
 output's weights share a scale too, and the unevenness is split between both, as in SmoothQuant.
 """
 
-import torch
-from torch import Tensor
+from collections.abc import Sequence
 
-from lightning_prom.layers import QuantLayer
+import torch
+from torch import Tensor, nn
+
+from lightning_prom.conversion.observing import recording
+from lightning_prom.layers import QuantLayer, quantized_layers
 
 _FAINTEST = 8  # times below the mean, since a channel may be louder in images that were not seen
+_MOST = 1000
 _WORTH_IT = 2  # times the smallest factor. Nearer ones, as a photo's colours get, only cost time.
+
+
+@torch.no_grad()
+def equalize_inputs(network: nn.Module, batches: Sequence[Tensor]) -> None:
+    """For the layers that have factors and float weights. The network's function stays the same."""
+    layers = [layer for _, layer in quantized_layers(network) if layer.input_factors is not None]
+    with recording(layers, lambda layer, input, _: channel_peaks(layer, input)) as peaks:
+        for batch in batches if layers else ():
+            network(batch.clone())
+    for layer, seen in peaks.items():
+        weight = layer.weight * by_column(layer, layer.input_factors)
+        layer.input_factors.copy_(even_factors(layer, weight, torch.stack(seen).amax(0)))
+        layer.weight.copy_(weight / by_column(layer, layer.input_factors))
 
 
 def channel_peaks(layer: QuantLayer, input: Tensor) -> Tensor:
@@ -40,7 +57,8 @@ def even_factors(layer: QuantLayer, weight: Tensor, peaks: Tensor) -> Tensor:
         factors = (_floored(columns) / peaks).sqrt()
     if factors.max() < _WORTH_IT * factors.min():
         return torch.ones_like(factors)
-    return factors / factors.log().mean().exp()
+    factors = (factors / factors.log().mean().exp()).clamp(1 / _MOST, _MOST)
+    return factors.half().float()  # which a packed file stores in two bytes
 
 
 def _floored(sizes: Tensor) -> Tensor:

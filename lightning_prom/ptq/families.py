@@ -6,7 +6,7 @@ Each is a stem, stages of blocks, and a head. Those of torchvision and of timm a
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import takewhile
+from itertools import chain, takewhile
 from typing import Any, NamedTuple
 
 from torch import nn
@@ -71,9 +71,9 @@ def outline(network: nn.Module) -> Outline | None:
             found = _regnet(network)
         elif is_resnet(network):
             found = _resnet(network)
-        elif _is_timms(network, "EfficientNet"):  # the class of timm's MobileNetV2s
-            found = _timm_mobilenet(network)
-        elif _is_timms(network, "RegNet"):
+        elif _is_timms(network, "EfficientNet") and _has_only_relus(network):
+            found = _timm_mobilenet(network)  # timm's MobileNetV2s are of that class
+        elif _is_timms(network, "RegNet") and _has_only_relus(network):
             found = _timm_regnet(network)
         else:
             return None
@@ -91,6 +91,15 @@ def outline_of(network: nn.Module) -> Outline:
     return known
 
 
+def trunk(network: Any) -> list[nn.Module]:
+    """The stem and the blocks, which run one after another. None are known of other families."""
+    if known := outline(network):
+        return [*known.entrance, *(block.module for block in known.blocks)]
+    if _is_timms(network, "MobileNetV3", "EfficientNet"):  # the first is MobileNetV4's class too
+        return [network.conv_stem, network.bn1, *chain.from_iterable(network.blocks)]
+    return []
+
+
 def module_names(*networks: nn.Module) -> dict[nn.Module, str]:
     return {module: name for network in networks for name, module in network.named_modules()}
 
@@ -101,15 +110,16 @@ def has_relu6(network: nn.Module) -> bool:
 
 def parts_before(network: nn.Module, block: nn.Module) -> list[str]:
     """The names of the modules that run one after another, before that block."""
-    known, names = outline_of(network), module_names(network)
-    parts = [*known.entrance, *(each.module for each in known.blocks)]
+    parts, names = trunk(network), module_names(network)
     return [names[part] for part in parts[: parts.index(block)]]
 
 
-def _is_timms(network: nn.Module, kind: str) -> bool:
-    """Whether it is of that class and has only ReLUs, which timm keeps inside its norms."""
-    if type(network).__name__ != kind or not type(network).__module__.startswith("timm."):
-        return False
+def _is_timms(network: nn.Module, *kinds: str) -> bool:
+    return type(network).__name__ in kinds and type(network).__module__.startswith("timm.")
+
+
+def _has_only_relus(network: nn.Module) -> bool:
+    """timm keeps its activations inside its norms."""
     activations = [getattr(part, "act", None) for part in network.modules()]
     return all(isinstance(act, (*_RELUS, nn.Identity)) for act in filter(None, activations))
 

@@ -27,7 +27,7 @@ from lightning_prom.layers import (
 )
 from lightning_prom.models.architectures import load_tensors
 from lightning_prom.models.latent import latent_weights, spread
-from lightning_prom.ptq.equalization import by_column
+from lightning_prom.ptq.equalization import by_column, equalize_inputs
 from lightning_prom.ptq.families import module_names
 from lightning_prom.ptq.solvers import clipping_scale, lloyd_scale, nearest_codes, with_peaks
 from lightning_prom.quantizers import Rule, int8, rounded
@@ -105,18 +105,25 @@ class Folded(NamedTuple):
 
 @torch.no_grad()
 def fold(
-    student: nn.Module, batches: Sequence[Tensor], finer: float = 1, idle: Iterable[str] = ()
+    student: nn.Module,
+    batches: Sequence[Tensor],
+    finer: float = 1,
+    idle: Iterable[str] = (),
+    has_codes: bool = False,
 ) -> Folded:
     """The quick form of a converted network that holds float weights.
 
     A one-term layer's unit is `finer` times smaller than the best one for plain rounding. The
-    `idle` blocks are left out, so they must pass their input on unchanged.
+    `idle` blocks are left out, so they must pass their input on unchanged. Weights that are codes
+    times a scale already keep their input factors.
     """
     network = copy.deepcopy(student).eval()
     for name in idle:
         network.set_submodule(name, nn.Identity())
     layers = [layer for _, layer in quantized_layers(network)]
     norms = freeze(network, layers, batches[0])
+    if not has_codes:
+        equalize_inputs(network, batches)
     moments = _moments(network, layers, batches)
     for layer in layers:
         if layer in moments:
@@ -151,6 +158,8 @@ def unfold(folded: nn.Module, norms: dict[str, str], student: nn.Module) -> None
             norm.bias.copy_(bias + mean)
             bias = torch.zeros_like(bias)
         target.weight.copy_(spread(latent_weights(codes, scale, layer.rule), layer.rule))
+        if layer.input_factors is not None:
+            target.input_factors.copy_(layer.input_factors)
         if target.bias is not None:
             target.bias.copy_(bias)
 

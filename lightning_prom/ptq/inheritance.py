@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from lightning_prom.conversion import Scheme, convert
 from lightning_prom.conversion.inspection import wholly_uncompiled
 from lightning_prom.errors import PROMError
-from lightning_prom.layers import PReLU, is_converted, quantized_layers
+from lightning_prom.layers import PReLU, QuantLayer, is_converted, quantized_layers
 from lightning_prom.models.architectures import build, head_size, identify, replace_head
 from lightning_prom.models.info import attach
 from lightning_prom.models.latent import latent_weights, spread
@@ -127,7 +127,9 @@ def copy_weights(source: nn.Module, target: nn.Module) -> Correspondence:
     for unit, twin in units.items():
         read, written = places[unit]
         weight = twin.conv.weight[maps[written].source]
-        if read is not None:
+        if read is not None and is_pointwise(unit.conv) and _has_terms(twin.conv):
+            weight = maps[read].first_copies(weight)
+        elif read is not None:
             weight = maps[read].columns(weight, unit.conv.groups, is_pointwise(unit.conv))
         unit.conv.weight.copy_(weight)
         if is_converted(source):
@@ -185,6 +187,10 @@ def _channel_maps(
             order = maps[written].groups
             maps[read] = map_channels(old[read].importance(), len(new[read]), groups, False, order)
     return maps
+
+
+def _has_terms(layer: nn.Module) -> bool:
+    return isinstance(layer, QuantLayer) and layer.rule.terms > 1
 
 
 def _copy_input_factors(layer: Any, source: Any, channels: ChannelMap | None) -> None:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 _BLOCK, _SWEEPS = 64, 2
 _HEADROOM = 0.92, 1.45  # moving errors elsewhere needs larger steps than plain rounding does
+_HEADROOM_OF_TERMS = 0.75, 1.3
 _MOST_TRIES, _WEIGHTS_PER_SEARCH = 64, 800_000
 _ROUNDS, _FIRST_PULL, _LAST_PULL = 60, 0.03, 2
 _CLIPPINGS = [0.93**step for step in range(20)]  # the shares of the largest weight that are tried
@@ -77,15 +78,10 @@ def gptq(
     weight, covariance = weight.mT[:, order], covariance[:, order][:, :, order]
     dims = (1,) if per_channel else (0, 1, 2)
     if largest == 1:
-        scale, pinned = lloyd_scale(weight, variance[:, order, None], dims), None
-    else:  # each output's largest weight takes the largest code, and the others make up for that
-        scale = clipping_scale(weight, largest, variance[:, order, None], dims)
-        places = weight.abs().argmax(1, keepdim=True)
-        pinned = torch.zeros_like(weight).scatter(1, places, weight.gather(1, places).sign())
-    codes = weight / scale
-    for feedback in (_feedback_to_later(covariance), *[_feedback_to_all(covariance)] * _SWEEPS):
-        codes = _sweep(weight / scale, codes, feedback, largest, pinned)
-        scale = _best_scale(codes, weight, covariance @ codes, dims, scale)
+        scale = lloyd_scale(weight, variance[:, order, None], dims)
+        codes, scale = _descend(weight, covariance, scale, dims, largest, None)
+    else:
+        codes, scale = _best_of_scales(weight, covariance, largest)
     return codes[:, order.argsort()].mT, scale.mT
 
 
@@ -95,10 +91,7 @@ def admm(weight: Tensor, covariance: Tensor) -> Tensor:
     Float weights are drawn ever harder towards their rounded copy. They give way first along the
     directions that matter least. Small layers afford to try several scales, and keep the best.
     """
-    tries = min(max(_WEIGHTS_PER_SEARCH // weight.numel(), 1), _MOST_TRIES)
-    low, high = _HEADROOM
-    headroom = low + (high - low) * (torch.arange(tries, device=weight.device) + 0.5) / tries
-    ideal = weight / (headroom[:, None, None] * lloyd_scale(weight))
+    ideal = weight / (_headrooms(weight, *_HEADROOM)[:, None, None] * lloyd_scale(weight))
     sizes, directions = torch.linalg.eigh(covariance / covariance.diagonal().mean())
     codes, dual = nearest_codes(ideal), torch.zeros_like(ideal)
     growth = (_LAST_PULL / _FIRST_PULL) ** (1 / _ROUNDS)
@@ -109,6 +102,44 @@ def admm(weight: Tensor, covariance: Tensor) -> Tensor:
         dual = (aim - codes) / growth
     likeness = inner(codes, weight, covariance) / inner(codes, codes, covariance).sqrt()
     return codes[likeness.argmax(0), torch.arange(len(weight))]
+
+
+def _best_of_scales(weight: Tensor, covariance: Tensor, largest: int) -> tuple[Tensor, Tensor]:
+    """For several terms. The smallest layers lose the most, and afford to try the most scales."""
+    outputs, importance = weight.shape[2], covariance.diagonal(dim1=1, dim2=2)[..., None]
+    headroom = _headrooms(weight, *_HEADROOM_OF_TERMS).repeat_interleave(outputs)
+    tries = len(headroom) // outputs
+    scale = clipping_scale(weight, largest, importance, (1,)).repeat(1, 1, tries) * headroom
+    weight = weight.repeat(1, 1, tries)
+    # Each output's largest weight takes the largest code, and the others make up for that.
+    places = weight.abs().argmax(1, keepdim=True)
+    pinned = torch.zeros_like(weight).scatter(1, places, weight.gather(1, places).sign())
+    codes, scale = _descend(weight, covariance, scale, (1,), largest, pinned)
+    misses = codes * scale - weight
+    errors = (covariance @ misses * misses).sum(1, keepdim=True).unflatten(2, (tries, outputs))
+    best = errors.argmin(2) * outputs + torch.arange(outputs, device=weight.device)
+    return codes.take_along_dim(best, 2), scale.take_along_dim(best, 2)
+
+
+def _headrooms(weight: Tensor, low: float, high: float) -> Tensor:
+    """Factors for a scale, evenly spread, and as many as a layer of this size affords."""
+    tries = min(max(_WEIGHTS_PER_SEARCH // weight.numel(), 1), _MOST_TRIES)
+    return low + (high - low) * (torch.arange(tries, device=weight.device) + 0.5) / tries
+
+
+def _descend(
+    weight: Tensor,
+    covariance: Tensor,
+    scale: Tensor,
+    dims: tuple[int, ...],
+    largest: int,
+    pinned: Tensor | None,
+) -> tuple[Tensor, Tensor]:
+    codes = weight / scale
+    for feedback in (_feedback_to_later(covariance), *[_feedback_to_all(covariance)] * _SWEEPS):
+        codes = _sweep(weight / scale, codes, feedback, largest, pinned)
+        scale = _best_scale(codes, weight, covariance @ codes, dims, scale)
+    return codes, scale
 
 
 def _sweep(

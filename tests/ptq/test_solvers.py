@@ -6,7 +6,7 @@ from torch import nn
 from lightning_prom.layers import quantized_layers
 from lightning_prom.ptq.solvers import gptq
 from lightning_prom.ptq.warmstart import warm_start
-from lightning_prom.quantizers import ternary
+from lightning_prom.quantizers import absmax, ternary
 
 
 def test_weights_that_are_ternary_already_keep_their_codes():
@@ -47,3 +47,15 @@ def test_rounding_passes_errors_on_across_a_wide_layer():
     plain = torch.mul(*ternary(weight.T)).T
     ours, plain = (output_error(weight - w, covariance).sum() for w in (ours, plain))
     assert ours < plain / 4
+
+
+def test_rounding_to_two_terms_comes_near_the_best_of_all_codes():
+    weight, covariance = correlated_problem(inputs=4, outputs=200)
+    codes = itertools.product(range(-4, 5), repeat=4)
+    every = torch.tensor([c for c in codes if 4 in map(abs, c)]).double().T
+    explained = (every.T @ covariance @ weight).square() / output_error(every, covariance)[:, None]
+    best = (output_error(weight, covariance) - explained.amax(0)).sum()
+    ours = torch.mul(*gptq(weight.T[None], covariance[None], True, largest=4))[0].T
+    plain = torch.mul(*absmax(weight.T, 4)).T
+    ours, plain = (output_error(weight - w, covariance).sum() for w in (ours, plain))
+    assert best <= ours < best + (plain - best) / 8

@@ -16,6 +16,7 @@ _DONE_AT = 0.85  # of the run, so that all else can settle on the final codes
 _FIRST_DISTANCE = 0.26  # a little more than the mean distance of evenly spread weights
 _FIRST_LIMIT, _LIMIT_UNTIL = 2.5, 0.3
 _CODES_RATE, _OTHERS_RATE = 0.012, 0.003  # in each folded parameter's own unit
+_WITH_TERMS = 0.5  # of the rate. Such weights have less to make up for, so noise costs them more.
 _ADAPTER_RATE = 3e-4
 
 
@@ -25,6 +26,7 @@ class Annealing(Distiller):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         # Higher in small layers, whose gradients are less noisy
         rates = {w: min(_CODES_RATE * (150_000 / w.numel()) ** 0.25, 0.1) for w in self._ternary}
+        rates |= {w: _WITH_TERMS * rates[w] for w, largest in self._ternary.items() if largest > 1}
         fused = self.device.type in ("cpu", "cuda") and not self.trainer.gradient_clip_val
         optimizer = adam(self.network, rates, _OTHERS_RATE, fused)
         if adapters := list(self.matches.parameters()):

@@ -9,6 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from lightning_prom.conversion.inspection import is_norm
 from lightning_prom.conversion.observing import hooked
 from lightning_prom.ptq.channel_map import ChannelMap
 from lightning_prom.ptq.channels import Place, last_place
@@ -106,12 +107,16 @@ def stage_ends(network: nn.Module, images: Tensor) -> dict[torch.Size, str]:
     known = outline(network)
     inner = {m for b in (known.blocks if known else ()) for m in list(b.module.modules())[1:]}
     names = [name for name, module in network.named_modules() if module not in inner]
+    once = _maps_made_once(network, names, images)
+    return {map_.shape[1:3]: name for name, map_ in once.items() if map_.shape[1:3] != (1, 1)}
+
+
+def _maps_made_once(network: nn.Module, names: list[str], images: Tensor) -> dict[str, Tensor]:
     calls: Counter[nn.Module] = Counter()
     counting = hooked(network.modules(), before=lambda module, _: calls.update([module]))
     with counting, torch.no_grad(), recording_maps(network, names) as maps:
         network(images[:2].clone())
-    once = {n: map_ for n, map_ in maps.items() if calls[network.get_submodule(n)] == 1}
-    return {map_.shape[1:3]: name for name, map_ in once.items() if map_.shape[1:3] != (1, 1)}
+    return {name: map_ for name, map_ in maps.items() if calls[network.get_submodule(name)] == 1}
 
 
 def block_matches(
@@ -165,6 +170,21 @@ def stride_pairs(student: nn.Module, teacher: nn.Module, images: Tensor) -> list
     """The last maps of each size that both have."""
     ours, theirs = stage_ends(student, images), stage_ends(teacher, images)
     return [(ours[size], theirs[size]) for size in theirs if size in ours][-_STRIDES:]
+
+
+def own_matches(student: nn.Module, teacher: nn.Module, images: Tensor) -> list[Match]:
+    """For the teacher's copy: each stage's end, and each block with a map of such a size.
+
+    A block is a module that holds several norms, and no other such module.
+    """
+    ends = [name for name, _ in stride_pairs(student, teacher, images)]
+    holders = {m for m in student.modules() if sum(map(is_norm, m.modules())) > 1}
+    blocks = [n for n, m in student.named_modules() if holders.intersection(m.modules()) == {m}]
+    maps = _maps_made_once(teacher, [*blocks, *ends], images)
+    sizes = {maps[name].shape[1:3] for name in ends}
+    # A stage returns the very map of its last block.
+    names = {map_.data_ptr(): name for name, map_ in maps.items() if map_.shape[1:3] in sizes}
+    return [Match(name, name) for name in names.values()]
 
 
 def stride_matches(

@@ -21,7 +21,7 @@ from lightning_prom.models.description import Description
 from lightning_prom.models.info import attach, describe
 from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.models.pretrained import metadata_of
-from lightning_prom.ptq.families import outline
+from lightning_prom.ptq.families import trunk
 from lightning_prom.runtime.preprocessing import Size, checked_size, sides
 from lightning_prom.training.distillation import checkpoints, initializers
 from lightning_prom.training.distillation.annealing import Annealing
@@ -131,7 +131,9 @@ def distill(
         torch.manual_seed(0)  # every process, and a resumed run, starts from the same network
         batches = first_images(photos.crops(crop, _PREPARING_BATCH), _CALIBRATION_IMAGES)
         crops = _preparing_crops(photos, full) if is_new else None
-        setup = Setup(teacher, student, batches, crops, schedule, record.anneals_solved, terms)
+        setup = Setup(
+            teacher, student, batches, crops, schedule, record.anneals_solved, terms, keys
+        )
         if is_new and not only_covered_classes:
             names = description.labels or [*map(str, range(setup.classes))]
             if missing := check_coverage(photos, setup.frozen, names, look):
@@ -228,7 +230,7 @@ def _small_crop(teacher: nn.Module, student: nn.Module | str | None, whole: Size
     """It teaches a CPU the most in a given time, but an unknown network may take one size only."""
     networks = [network for network in (teacher, student) if isinstance(network, nn.Module)]
     height, width = sides(whole)
-    if height == width > _SMALL_CROP and all(map(outline, networks)):
+    if height == width > _SMALL_CROP and all(map(trunk, networks)):
         return _SMALL_CROP
     return whole
 

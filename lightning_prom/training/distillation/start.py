@@ -1,7 +1,8 @@
 """What an initializer is given, and the two kinds of start that it can return."""
 
 import copy
-from collections.abc import Iterable, Iterator, Sequence
+import glob
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -10,7 +11,8 @@ from torch import Tensor, nn
 from lightning_prom.conversion import Scheme, convert, scheme_of
 from lightning_prom.conversion.inspection import float_layers, is_trained, wholly_uncompiled
 from lightning_prom.errors import PROMError
-from lightning_prom.layers import PReLU, is_converted, set_rounding
+from lightning_prom.layer_state import RULE_KEY
+from lightning_prom.layers import LAYERS, PReLU, is_converted, set_rounding
 from lightning_prom.models.architectures import build, head_size, identify, replace_head
 from lightning_prom.models.pretrained import metadata_of
 from lightning_prom.ptq import folding
@@ -32,6 +34,7 @@ class Setup:
         crops: Full-size ones without end. A resumed run has none, and skips all that needs them.
             Such work may therefore change only what a checkpoint holds.
         frozen: The teacher in a form that is quick to run. This one stays as it is.
+        inherits: Whether the student takes the teacher's weights, as its copy or a fresh relative.
         keeps_head: Whether the student's last layer knows the teacher's classes.
         anneals_solved: Whether codes that are solved for go on to learn. That takes many crops.
         scheme: For a student that is still float. It has the terms that were asked for.
@@ -49,8 +52,8 @@ class Setup:
         schedule: Schedule,
         anneals_solved: bool = False,
         terms: int | dict[str, int] | None = None,
+        stored_keys: Collection[str] = (),
     ) -> None:
-        self.scheme = Scheme() if terms is None else Scheme(terms=terms)
         self.batches, self.crops, self.schedule = batches, crops, schedule
         self.teacher, self.anneals_solved = with_float_weights(teacher), anneals_solved
         self.frozen = copy.deepcopy(self.teacher)
@@ -66,6 +69,10 @@ class Setup:
             student = self.teacher
         self.is_copy = student is self.teacher
         self.student = _own_student(student, self.classes, batches[0])
+        in_float = _stored_in_float(self.student, {*stored_keys})
+        self.scheme = Scheme(terms=1 if terms is None else terms, exclude=in_float)
+        is_heir = are_related(self.teacher, self.student) and not is_trained(self.student)
+        self.inherits = self.is_copy or is_heir
         if terms is not None:
             self._refuse_other_terms()
         # Rounding a ternary teacher's weights a second time would shrink them.
@@ -83,8 +90,7 @@ class Setup:
 
     def _refuse_other_terms(self) -> None:
         """A student keeps the terms that it has, or that it inherits from a PROM teacher."""
-        inherits = are_related(self.teacher, self.student) and not is_trained(self.student)
-        own = scheme_of(self.student) or (scheme_of(self.teacher) if inherits else None)
+        own = scheme_of(self.student) or (scheme_of(self.teacher) if self.inherits else None)
         if own and own.terms != self.scheme.terms:
             raise PROMError(
                 "The student starts from weights that are ternary already, with other terms. "
@@ -144,7 +150,8 @@ def folded_start(
     """For one that is annealed. Its weights are float ones, unless it `has_codes`."""
     head = _head(setup, matches)
     weights = with_float_weights(setup.student) if has_codes else setup.student
-    folded = folding.fold(weights, setup.batches, finer, idle)
+    has_codes |= is_converted(setup.frozen) and setup.inherits
+    folded = folding.fold(weights, setup.batches, finer, idle, has_codes)
     if _takes_channels_last(setup.student):
         folded.network.to(memory_format=torch.channels_last)
     return Start(setup.student, matches, head, folded)
@@ -157,6 +164,16 @@ def convert_trained(student: nn.Module, scheme: Scheme, keeps_relu6: bool) -> No
         for part in student.modules():
             if isinstance(part, PReLU):  # even where no norm shows that the network is trained
                 part.weight.zero_()
+
+
+def _stored_in_float(student: nn.Module, keys: Collection[str]) -> list[str]:
+    """A run goes on as it began, even if its release could not convert some of the layers."""
+    return [
+        glob.escape(name)
+        for name, layer in student.named_modules()
+        if isinstance(layer, LAYERS) and f"network.{name}.weight" in keys
+        if f"network.{name}.{RULE_KEY}" not in keys
+    ]
 
 
 def _head(setup: Setup, matches: list[Match]) -> Head | None:

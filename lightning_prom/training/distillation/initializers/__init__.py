@@ -8,6 +8,7 @@ from lightning_prom.training.distillation.initializers import (
     cross_architecture,
     own_weights,
     same_family,
+    several_terms,
 )
 from lightning_prom.training.distillation.start import Setup, Start
 
@@ -18,6 +19,7 @@ ORIGINS: dict[Initializer, str] = {
     same_family.from_teacher: "the teacher's weights",
     same_family.from_widened_teacher: "the teacher's weights" + _SLOW,
     same_family.from_part_of_teacher: "what fits of the teacher's weights",
+    several_terms.from_warm_start: "the teacher's weights" + _SLOW,
     own_weights.from_copy: "the teacher's weights",
     cross_architecture.from_teachers_blocks: "the teacher's later blocks" + _SLOW,
     own_weights.from_ternary_weights: "its own weights",
@@ -29,7 +31,9 @@ ORIGINS: dict[Initializer, str] = {
 
 def choose(setup: Setup) -> Initializer:
     teacher, student = setup.teacher, setup.student
-    if are_related(teacher, student) and (setup.is_copy or not is_trained(student)):
+    if several_terms.applies(setup):
+        return several_terms.from_warm_start
+    if are_related(teacher, student) and setup.inherits:
         return same_family.choose(teacher, student, setup.scheme.terms == 1)
     if setup.is_copy:
         return own_weights.from_copy
