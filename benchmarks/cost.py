@@ -1,4 +1,4 @@
-"""Each variant's computed cost and real file beside the paper's figures, and estimate_cost's speed.
+"""The paper's variants: computed cost and real file beside its figures, and estimate_cost's speed.
 
 python benchmarks/cost.py
 """
@@ -23,6 +23,8 @@ def main() -> None:
     print("|---|---|---|---|---|---|")
     labels = [f"class number {index}" for index in range(1000)]
     for name, variant in VARIANTS.items():
+        if variant.paper is None:
+            continue
         with tempfile.TemporaryDirectory() as folder:
             model = zoo.load(name, pretrained=False)
             size = save_packed(model, Path(folder, "model"), labels=labels).stat().st_size / 1e6

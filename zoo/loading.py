@@ -3,12 +3,13 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from importlib import import_module
 
 import torchvision
 from torch import nn
 
-from lightning_prom import convert, load_packed
-from lightning_prom.errors import PROMError, check_choice, check_number, import_extra
+from lightning_prom import Scheme, convert, load_packed
+from lightning_prom.errors import PROMError, check_choice, check_number
 from lightning_prom.files import PathLike, sha256_of
 from lightning_prom.load_hooks import follow_activations
 from lightning_prom.models.architectures import build, check_name, replace_head, without_head
@@ -17,7 +18,7 @@ from lightning_prom.models.description import Description
 from lightning_prom.models.info import amend, attach, describe
 from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.models.pretrained import metadata_of, metadata_of_torchvision
-from lightning_prom.ptq.families import outline
+from lightning_prom.ptq.families import trunk
 from lightning_prom.runtime.container import is_packed
 from zoo.model_files import is_checkpoint, locate
 from zoo.registry import VARIANTS
@@ -75,7 +76,7 @@ def _untrained(variant: str, num_classes: int) -> nn.Module:
     check_choice("variant", variant, VARIANTS)
     model = build(variant, num_classes)
     model.register_load_state_dict_pre_hook(follow_activations)
-    convert(model)
+    convert(model, Scheme(terms=VARIANTS[variant].terms))
     attach(model, Description(architecture=variant, preprocessing=Preprocessing()))
     return model
 
@@ -111,7 +112,7 @@ def _from_library(name: str) -> nn.Module:
     library, _, short = name.partition("/")
     try:
         if library == "timm":
-            model = import_extra("timm", "timm").create_model(short, pretrained=True)
+            model = import_module("timm").create_model(short, pretrained=True)
             description = replace(metadata_of(model), architecture=name)
         else:
             weights = torchvision.models.get_model_weights(short).DEFAULT
@@ -127,13 +128,14 @@ def _from_library(name: str) -> nn.Module:
 
 
 def _backbone_of(model: nn.Module, out_indices: Sequence[int] | None) -> Backbone:
-    if (known := outline(model)) is None:
+    if not (steps := trunk(model)):
         raise PROMError(
-            f"features_only takes a MobileNetV2, a RegNetX, a ResNet or a ResNeXt, and this is a "
-            f"{type(model).__name__}. Use timm.create_model(name, pretrained=True, "
-            "features_only=True), which PROMCallback can train too."
+            "features_only takes a MobileNetV2, a RegNetX, a ResNet, a ResNeXt, or any MobileNet "
+            f"or EfficientNet of timm's, and this is a {type(model).__name__}. Use "
+            "timm.create_model(name, pretrained=True, features_only=True), which PROMCallback can "
+            "train too."
         )
-    return Backbone([*known.entrance, *(block.module for block in known.blocks)], out_indices)
+    return Backbone(steps, out_indices)
 
 
 def _as_a_part(part: nn.Module, whole: Description) -> nn.Module:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from lightning_prom.errors import PROMError, check_choice, listing, suggest
 from lightning_prom.files import PathLike, given_path, sha256_of
-from lightning_prom.models.variants import TORCHVISION_TWINS
+from lightning_prom.models.variants import FLOAT_TWINS
 from lightning_prom.runtime import container
 from lightning_prom.runtime.steps import has_fixed_scales
 from zoo.filenames import BEST, LAST, WEIGHTS_FILE
@@ -132,10 +132,8 @@ def _registered(name: str, tag: str) -> tuple[Path, str]:
 
 def _ways_to_get_weights(name: str) -> str:
     ways = [f"use one that has them ({listing(list_models(pretrained=True))})"]
-    if twin := TORCHVISION_TWINS.get(name):
-        ways.append(
-            f"convert torchvision's float weights (prom fit --weights {twin} --data FOLDER)"
-        )
+    if twin := FLOAT_TWINS.get(name):
+        ways.append(f"convert float weights (prom fit --weights {twin} --data FOLDER)")
     ways += [
         f"train it (prom fit --model {name} --data FOLDER)",
         f"load someone's from the Hub (namespace='owner', or ${NAMESPACE_VARIABLE})",

@@ -1,4 +1,4 @@
-"""The 11 variants, the paper's figures for them, and the weights that exist."""
+"""The variants, the paper's figures for them, and the weights that exist."""
 
 import json
 from collections.abc import Sequence
@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from lightning_prom.errors import PROMError
 from lightning_prom.files import read_text, write_atomically
 from lightning_prom.models.variants import BUILDERS
+from lightning_prom.runtime import container
 
 if TYPE_CHECKING:
     from lightning_prom.cost import CostReport
@@ -78,10 +79,18 @@ class PaperFigures(NamedTuple):
 
 @dataclass(frozen=True)
 class Variant:
-    name: str  # also the name of its recipe
-    paper: PaperFigures
-    paper_float16: PaperFigures
-    weights: tuple[Weights, ...]  # the best first
+    name: str
+    weights: tuple[Weights, ...]  # the one that its bare name loads comes first
+    paper: PaperFigures | None = None  # if it is one of the paper's, and so has a recipe
+    paper_float16: PaperFigures | None = None
+
+    @property
+    def terms(self) -> int | dict[str, int]:
+        """As for `Scheme`. The paper's variants have one, and the others those of their weights."""
+        if self.paper or not self.weights:
+            return 1
+        file = BUNDLED / f"{self.name}.{self.weights[0].tag}.safetensors"
+        return container.read_metadata(file)["scheme"].get("terms", 1)
 
     @cached_property
     def cost(self) -> "CostReport":
@@ -89,7 +98,7 @@ class Variant:
         from lightning_prom import Scheme, estimate_cost
         from lightning_prom.models.architectures import skeleton
 
-        return estimate_cost(skeleton(self.name, 1000, Scheme()))
+        return estimate_cost(skeleton(self.name, 1000, Scheme(terms=self.terms)))
 
 
 # PaperFigures for PROM, then for the float16 baseline
@@ -108,12 +117,7 @@ _PAPER = {
 }
 
 VARIANTS = {
-    name: Variant(
-        name,
-        PaperFigures(*_PAPER[name][0]),
-        PaperFigures(*_PAPER[name][1]),
-        read_sets(name),
-    )
+    name: Variant(name, read_sets(name), *(PaperFigures(*row) for row in _PAPER.get(name, ())))
     for name in BUILDERS
 }
 

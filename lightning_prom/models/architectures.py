@@ -1,8 +1,9 @@
-"""Networks by name: the paper's 11 variants, and any classifier of torchvision or timm."""
+"""Networks by name: the zoo's variants, and any classifier of torchvision or timm."""
 
 import contextlib
 import warnings
 from collections.abc import Callable, Mapping
+from importlib import import_module  # for timm, which takes a second to import
 from typing import Any
 
 import torch
@@ -12,10 +13,10 @@ from torch.overrides import TorchFunctionMode
 
 from lightning_prom.conversion import Scheme, apply_scheme, scheme_of
 from lightning_prom.conversion.inspection import forget_float_weights, wholly_uncompiled
-from lightning_prom.errors import PROMError, check_choice, check_number, import_extra
+from lightning_prom.errors import PROMError, check_choice, check_number
 from lightning_prom.layers import LAYERS
 from lightning_prom.models.structure import same_structure
-from lightning_prom.models.variants import BUILDERS
+from lightning_prom.models.variants import BUILDERS, Builder
 
 _FAMILIES = {"MobileNetV2": "prom-mobilenetv2", "RegNet": "prom-regnetx", "ResNet": "prom-resnext"}
 _BUILT_AS = "_prom_architecture"
@@ -26,13 +27,13 @@ def build(name: str, num_classes: int = 1000) -> nn.Module:
     check_name(name)
     check_number("num_classes", num_classes, least=1, whole=True)
     library, _, short = name.partition("/")
-    if library == "timm":
-        model = import_extra("timm", "timm").create_model(short, num_classes=num_classes)
-    else:
-        builder, arguments = BUILDERS.get(name, (short, {}))
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The default weight initialization")  # of Inception
-            model = torchvision.models.get_model(builder, num_classes=num_classes, **arguments)
+    library, short, arguments = BUILDERS.get(name, Builder(library, short))
+    create = (
+        import_module("timm").create_model if library == "timm" else torchvision.models.get_model
+    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The default weight initialization")  # of Inception
+        model = create(short, num_classes=num_classes, **arguments or {})
     vars(model)[_BUILT_AS] = name
     return model
 
@@ -40,7 +41,7 @@ def build(name: str, num_classes: int = 1000) -> nn.Module:
 def check_name(name: str) -> None:
     library, _, short = name.partition("/")
     if library == "timm":
-        valid, short = import_extra("timm", "timm").list_models(), short.partition(".")[0]
+        valid, short = import_module("timm").list_models(), short.partition(".")[0]
     elif library == "torchvision":
         valid = torchvision.models.list_models(torchvision.models)
     else:

@@ -30,7 +30,16 @@ def test_a_backbone_gives_the_classifiers_last_map_at_each_stride():
     assert backbone.info.input_size == (3, 224, 224)
 
 
-@pytest.mark.parametrize("name", ["mobilenetv2_050", "resnet18", "regnetx_002"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "mobilenetv2_050",
+        "mobilenetv3_small_050",
+        "mobilenetv4_conv_small",
+        "resnet18",
+        "regnetx_002",
+    ],
+)
 def test_the_maps_are_those_that_timm_gives(name, monkeypatch):
     create = timm.create_model
     monkeypatch.setattr(timm, "create_model", lambda *_, **__: create(name))

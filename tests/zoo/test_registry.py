@@ -10,8 +10,10 @@ from sklearn.datasets import load_sample_image
 
 import zoo
 from lightning_prom import estimate_cost, inherit
+from lightning_prom.conversion import scheme_of
 from lightning_prom.errors import PROMError
-from lightning_prom.ptq.families import outline
+from lightning_prom.layers import quantized_layers
+from lightning_prom.ptq.families import trunk
 from lightning_prom.runtime import container
 from zoo.registry import BUNDLED, VARIANTS, read_sets
 
@@ -85,6 +87,14 @@ def ranks_fitting_labels_high(model):
     return bool(is_dress and TOWER_BY_A_LAKE & {labels[index] for index in ranks[1, :10]})
 
 
+def layers_in(module):
+    return [layer for name, layer in quantized_layers(module) if "downsample" not in name]
+
+
+def blocks_of(model):
+    return [part for part in trunk(model) if len(layers_in(part)) > 1]
+
+
 @torch.no_grad()
 def faint_blocks(model):
     """The number of residual blocks that change the pattern in their input by less than 3%."""
@@ -95,7 +105,7 @@ def faint_blocks(model):
             shares.append(change / pattern)
 
     shares = []
-    hooks = [block.module.register_forward_hook(measure) for block in outline(model).blocks]
+    hooks = [block.register_forward_hook(measure) for block in blocks_of(model)]
     model(photos_for(model)[1:])
     for hook in hooks:
         hook.remove()
@@ -104,7 +114,7 @@ def faint_blocks(model):
 
 def repeats_channels(model):
     """A channel that was only copied has its original's codes."""
-    layers = (block.branch[-1][0] for block in outline(model).blocks)
+    layers = (layers_in(block)[-1] for block in blocks_of(model))
     codes = (layer.quantized_weight()[0].flatten(1) for layer in layers)
     return any(len(rows.unique(dim=0)) <= 0.95 * len(rows) for rows in codes)
 
@@ -128,6 +138,14 @@ def test_those_three_checks_notice_what_they_look_for():
     assert not ranks_fitting_labels_high(model)
     model.features[5].conv[-1].weight.data *= 0.01
     assert faint_blocks(model) == 1
+
+
+def test_the_papers_names_give_one_term_and_the_others_their_sets_terms():
+    for name in ("prom-mobilenetv2-1.0", "prom-mobilenetv3-small"):
+        trained, fresh = zoo.load(name), zoo.load(name, pretrained=False)
+        assert (scheme_of(fresh).terms == 1) == ("v2" in name)
+        fresh.load_state_dict(trained.state_dict())
+        assert torch.equal(fresh(photos_for(trained)), trained(photos_for(trained)))
 
 
 def test_records_are_read_with_the_best_set_first():

@@ -144,6 +144,7 @@ def _papers_points(variants: Iterable[str]) -> list[Point]:
             ("PROM", VARIANTS[name].paper),
             ("float16", VARIANTS[name].paper_float16),
         )
+        if figures
     ]
 
 

@@ -8,12 +8,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import yaml
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.loggers import CSVLogger
 from torch import nn
 
-from lightning_prom import distill
+from lightning_prom import Scheme, distill
 from lightning_prom.errors import PROMError
 from lightning_prom.export.packing import pack
 from lightning_prom.files import sha256_of, write_atomically
@@ -72,7 +73,8 @@ def read_options(arguments: Sequence[str]) -> argparse.Namespace:
     add("--data", metavar="FOLDER", action="append", help="photos in any layout; may be repeated")
     add("--model", metavar="NAME", help="the student's architecture; by default the teacher's")
     add("--weights", metavar="SOURCE", help="start the student from these, not from the teacher")
-    add("--terms", type=int, choices=(1, 2, 3), help="of each ternary weight; the paper has 1")
+    purpose = "of each ternary weight: 1 as in the paper, 2, 3, or by layer as '{GLOB: N, ...}'"
+    add("--terms", type=_terms, metavar="N", help=purpose)
     add("--teacher-model", metavar="NAME", help="the architecture, if --teacher is a state dict")
     add("--teacher-size", type=positive, metavar="N", help="its input's side, if it records none")
     add("--mean", type=float, nargs="+", metavar="X", help="likewise, of each channel, from 0 to 1")
@@ -106,6 +108,16 @@ def read_options(arguments: Sequence[str]) -> argparse.Namespace:
         if (source := vars(options)[key]) and (path := Path(source).expanduser()).exists():
             vars(options)[key] = str(path.absolute())
     return options
+
+
+def _terms(text: str) -> int | dict[str, int]:
+    try:
+        given = yaml.load(text, yaml.BaseLoader)  # which leaves all as text
+        terms = {k: int(n) for k, n in given.items()} if isinstance(given, dict) else int(given)
+        return Scheme(terms=terms).terms
+    except (yaml.YAMLError, TypeError, ValueError):
+        example = """'{"*": 2, "blocks.0.*": 3}'"""
+        raise argparse.ArgumentTypeError(f"give 1, 2 or 3, or globs as in {example}") from None
 
 
 def _resume(options: argparse.Namespace, folder: Path) -> None:

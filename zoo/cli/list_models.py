@@ -112,7 +112,7 @@ def _as_dict(entry: _Set) -> dict[str, Any]:
         **asdict(entry.weights),
         "measured_on": entry.photos,
         "peers": [peer._asdict() for peer in compared],
-        "paper": entry.variant.paper._asdict(),
+        "paper": entry.variant.paper and entry.variant.paper._asdict(),
     }
 
 
@@ -141,7 +141,8 @@ def _print_tables(sets: list[_Set]) -> None:
         if photos == peers.PHOTOS:
             header.append("Paper's\ntop-1")
             for row, entry in zip(rows, own, strict=True):
-                row.append(f"{entry.variant.paper.top1:.2f}%")
+                paper = entry.variant.paper
+                row.append(f"{paper.top1:.2f}%" if paper else "–")
             rows += [[], *([*peer.cells()] for peer in peers.PEERS.values())]
         print_table([name.replace(", ", ",\n") for name in header], rows, f"Top-1 on {photos}")
     say(peers.LEGEND)

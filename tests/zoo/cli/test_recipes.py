@@ -13,6 +13,7 @@ from zoo.cli import recipes
 from zoo.cli.fit import read_settings
 from zoo.cli.fit.callbacks import CompileOnGPU
 from zoo.cli.runs import split_batch
+from zoo.registry import VARIANTS
 
 # Epochs, total batch, learning rate, weight decay, warm-up epochs, the baseline's schedule
 PAPER = {
@@ -23,7 +24,7 @@ PAPER = {
 
 
 @pytest.mark.parametrize("kind", ["prom", "float"])
-@pytest.mark.parametrize("name", zoo.list_models())
+@pytest.mark.parametrize("name", [name for name, variant in VARIANTS.items() if variant.paper])
 def test_paper_recipes_hold_the_papers_settings(name, kind):
     *figures, baseline = next(row for family, row in PAPER.items() if family in name)
     recipe = recipes.load(name.replace("prom", kind))

@@ -16,7 +16,7 @@ from zoo.cli.build_zoo.photos import collect
 from zoo.cli.build_zoo.planning import Run, distillations, paper_run
 from zoo.cli.build_zoo.process import run_prom
 from zoo.cli.build_zoo.recipe import chosen_recipe
-from zoo.cli.build_zoo.results import DISTILLED, Dataset
+from zoo.cli.build_zoo.results import Dataset
 from zoo.cli.build_zoo.scoring import TestPhotos
 from zoo.cli.common import Parser, add_visibility, print_table
 from zoo.cli.comparing import accuracy_points, price
@@ -26,7 +26,7 @@ from zoo.cli.terminal import complain, say
 from zoo.filenames import WEIGHTS_FILE
 from zoo.manifest import manifest_in
 from zoo.publishing import publish
-from zoo.registry import read_sets
+from zoo.registry import VARIANTS, read_sets
 
 
 def run(arguments: Sequence[str]) -> None:
@@ -45,7 +45,7 @@ def run(arguments: Sequence[str]) -> None:
     plan = _plan_distillation if options.teachers else _plan_paper
     last_runs, data = plan(names, options, others)
     for last in last_runs:
-        _check(last, data, options.out / last.variant)
+        _check(last, data, options.out / last.name)
     _build_all(last_runs, data, options)
 
 
@@ -81,6 +81,8 @@ def _plan_paper(
         raise PROMError("--into enters these weights by their repos. Add --publish OWNER.")
     others = [word for name in options.recipe for word in ("--recipe", name)] + others
     folder = existing_folder(options.data)
+    if not (names := [name for name in names if VARIANTS[name].paper]):
+        raise PROMError("The paper has no recipe for those variants. Distil them with --teachers.")
     runs = [paper_run(name, options.out, folder, others) for name in names]
     return runs, Dataset({"dataset": options.dataset, "license": options.license}, labelled=folder)
 
@@ -89,7 +91,7 @@ def _plan_distillation(
     names: list[str], options: argparse.Namespace, others: list[str]
 ) -> tuple[list[Run], Dataset]:
     recipe = chosen_recipe(options.teachers, options.recipe)
-    if not (names := [name for name in recipe.variants if name in names]):
+    if not (names := [name for name in recipe.variants if name.partition(":")[0] in names]):
         raise PROMError(
             f"The recipe has none of those variants, only {', '.join(recipe.variants)}."
         )
@@ -131,8 +133,8 @@ def _check(last: Run, data: Dataset, folder: Path) -> None:
 def _build_all(last_runs: list[Run], data: Dataset, options: argparse.Namespace) -> None:
     rows, models, failed = [], [], []
     for last in last_runs:
-        say(f"== {last.variant}")
-        file = options.out / last.variant / WEIGHTS_FILE
+        say(f"== {last.name}")
+        file = options.out / last.name / WEIGHTS_FILE
         status, figures = "failed", ["", "", ""]
         try:
             _build(last, data, file)
@@ -142,11 +144,11 @@ def _build_all(last_runs: list[Run], data: Dataset, options: argparse.Namespace)
                 f"{file.stat().st_size / 1e6:.2f}",
                 f"{model.report.energy_uj_7nm:.2f}",
             ]
-            status = _deliver(last.variant, file, options)
+            status = _deliver(last, file, options)
         except Exception as error:  # the other variants may still succeed
-            complain("error", f"{last.variant}: {error}")
-            failed.append(last.variant)
-        rows.append((last.variant, status, *figures))
+            complain("error", f"{last.name}: {error}")
+            failed.append(last.name)
+        rows.append((last.name, status, *figures))
 
     header = ("Variant", "Result", "Top-1", "File, MB", "Estimated µJ, 7 nm")
     print_table(header, rows, text_columns=2)
@@ -166,14 +168,14 @@ def _build(last: Run, data: Dataset, file: Path) -> None:
         results.distilled_record(file, last, data.test).save(last.variant, file.parent)
 
 
-def _deliver(variant: str, file: Path, options: argparse.Namespace) -> str:
+def _deliver(last: Run, file: Path, options: argparse.Namespace) -> str:
     """A distilled set goes into the registry as a file, and one from ImageNet as its repo."""
-    places, repo = [], f"{options.publish}/{variant}"
+    places, variant, repo = [], last.variant, f"{options.publish}/{last.name}"
     if options.publish:
         url, revision, sha256 = publish(file, repo, private=options.private, force=options.force)
         places.append(url)
     if options.into and options.teachers:
-        write_atomically(options.into / f"{variant}.{DISTILLED}.safetensors", file.read_bytes())
+        write_atomically(options.into / f"{variant}.{last.tag}.safetensors", file.read_bytes())
         if not _is_recorded(variant, file, options.into):  # which may have gained figures since
             read_sets(variant, file.parent)[0].save(variant, options.into)
     elif options.into:
@@ -189,7 +191,10 @@ def _is_recorded(variant: str, file: Path, folder: Path) -> bool:
 
 
 def _preview(names: list[str], options: argparse.Namespace) -> None:
-    built = [name for name in names if (options.out / name / WEIGHTS_FILE).exists()]
+    files = (
+        options.out.glob(f"{name}{tag}/{WEIGHTS_FILE}") for name in names for tag in ("", "-*")
+    )
+    built = [file.parent.name for found in files for file in sorted(found)]
     if not built:
         raise PROMError(f"{options.out} holds no finished variant. Build it, or check --out.")
     terms = {name: text for name in ("dataset", "license") if (text := getattr(options, name))}

@@ -12,6 +12,8 @@ from zoo.filenames import WEIGHTS_FILE
 from zoo.model_files import final_checkpoint
 from zoo.registry import VARIANTS
 
+DISTILLED = "distilled"
+
 _RESULT = re.compile(r"([^/]+)(?:/run-([1-9]\d*))?")  # VARIANT or VARIANT/run-N
 _LENGTHS = ("minutes", "steps")
 
@@ -21,6 +23,7 @@ class Run:
     """One call of `prom fit` or `prom distill`.
 
     Attributes:
+        tag: That of the set which it leads to.
         options: As the recipe has them.
         needs: The runs whose results are its "teacher" or its "weights".
     """
@@ -31,6 +34,11 @@ class Run:
     arguments: Sequence[str]
     options: Options = field(default_factory=dict)
     needs: dict[str, "Run"] = field(default_factory=dict)
+    tag: str = DISTILLED
+
+    @property
+    def name(self) -> str:
+        return build_name(self.variant, self.tag)
 
     @property
     def result(self) -> Path:
@@ -46,6 +54,11 @@ class Run:
         return [*self.needs["weights"].lineage(), self] if "weights" in self.needs else [self]
 
 
+def build_name(variant: str, tag: str) -> str:
+    """That of a set's folder and of its repo."""
+    return variant if tag in ("", DISTILLED) else f"{variant}-{tag}"
+
+
 def paper_run(variant: str, out: Path, data: Path, others: Sequence[str]) -> Run:
     arguments = ["--recipe", variant, "--data", str(data), *others]
     fit.read_settings(arguments)  # finds mistakes before the first variant trains
@@ -59,7 +72,8 @@ def distillations(recipe: Recipe, out: Path, others: Sequence[str]) -> dict[str,
         if given[name]:
             raise PROMError(f"The build sets --{name} for each variant. Leave it out.")
     planned: dict[str, list[Run]] = {}
-    for variant, entries in recipe.variants.items():
+    for key, entries in recipe.variants.items():
+        variant, _, tag = key.partition(":")
         if any(given[name] is not None for name in _LENGTHS):  # of the whole variant
             entries = [{name: value for name, value in entries[0].items() if name not in _LENGTHS}]
         runs: list[Run] = []
@@ -70,10 +84,12 @@ def distillations(recipe: Recipe, out: Path, others: Sequence[str]) -> dict[str,
                 arguments = ["--model", variant, *as_arguments(options | results), *others]
                 distill.read_options(arguments)
             except PROMError as error:
-                raise PROMError(f"Run {number} of {variant}: {error}") from error
-            folder = out / variant / f"run-{number}"
-            runs.append(Run(variant, folder, "distill", arguments, options, needs))
-        planned[variant] = runs
+                raise PROMError(f"Run {number} of {key}: {error}") from error
+            folder = out / build_name(variant, tag) / f"run-{number}"
+            runs.append(
+                Run(variant, folder, "distill", arguments, options, needs, tag or DISTILLED)
+            )
+        planned[key] = runs
     return planned
 
 

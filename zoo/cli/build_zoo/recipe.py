@@ -95,7 +95,10 @@ def as_arguments(options: Options) -> list[str]:
 
 
 def _runs(variant: str, given: Any) -> list[Options]:
-    check_choice("variant", variant, VARIANTS)
+    name, _, tag = variant.partition(":")
+    check_choice("variant", name, VARIANTS)
+    if not re.fullmatch(r"[a-z\d]*", tag):
+        raise PROMError(f"The tag of {variant} may have only small letters and digits.")
     if not given or not isinstance(given, list) or not all(isinstance(r, dict) for r in given):
         raise PROMError(
             f"{variant} takes a list of runs, as in '- {{teacher: NAME, minutes: 30}}'."

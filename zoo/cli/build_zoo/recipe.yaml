@@ -20,6 +20,7 @@ test_photos:
   list: ILSVRC2012_VAL_SET/dataset.txt
 
 # Each variant has a list of runs, and each run holds options of `prom distill`.
+# - Its set gets the tag "distilled", or another one if the list is under VARIANT:TAG.
 # - A later run goes on from the one before it, with the same teacher unless it names another.
 # - As `weights` or `teacher`, VARIANT is the result of a variant further up, VARIANT/run-1 is that
 #   of its first run, and VARIANT:distilled is the bundled set.
@@ -40,6 +41,29 @@ variants:
     - {teacher: timm/mobilenetv2_100.ra_in1k, steps: 4000}
   prom-mobilenetv2-0.75:
     - {teacher: timm/mobilenetv2_100.ra_in1k, steps: 5000}
+
+  # These keep their teacher's shape, and have several terms. The early blocks lose the most in
+  # rounding, and so does each stage's first, which has no shortcut. They get a third term.
+  prom-mobilenetv3-large:
+    - teacher: timm/mobilenetv3_large_100.ra_in1k
+      terms: {"*": 2, "blocks.[0-3]": 3, "blocks.4.0.conv*": 3}
+      minutes: 20
+      balance: false
+  prom-mobilenetv3-small:
+    - teacher: timm/mobilenetv3_small_100.lamb_in1k
+      terms: {"*": 3, "conv_head": 2}
+      minutes: 12
+      balance: false
+  prom-mobilenetv4-small:
+    - teacher: timm/mobilenetv4_conv_small.e2400_r224_in1k
+      terms: {"*": 3, "conv_head": 2}
+      minutes: 14
+      balance: false
+  prom-mobilenetv2-1.0:terms:
+    - teacher: timm/mobilenetv2_100.ra_in1k
+      terms: {"*": 2, "features.[1-47]": 3, "features.1[147]": 3}
+      minutes: 14
+      balance: false
 
   prom-resnext50-32x4d:
     - {teacher: timm/resnext50_32x4d.a1h_in1k, minutes: 120}

@@ -21,8 +21,6 @@ from zoo.loading import load
 from zoo.manifest import manifest_in, read_json, write_json
 from zoo.registry import Weights
 
-DISTILLED = "distilled"
-
 _INPUTS_FILE = "packed.json"  # what the packed file beside it was made from
 
 
@@ -94,7 +92,7 @@ def distilled_record(file: Path, run: Run, test: TestPhotos) -> Weights:
     architecture = (options.teacher_model or run.variant) if is_file else None
     seconds = [manifest_in(own.folder).cpu_seconds for own in _own_runs(run)]
     return replace(
-        record_of(file, DISTILLED),
+        record_of(file, run.tag),
         teacher_accuracy=teacher_top1(options.teacher, architecture, test),
         cpu_hours=None if None in seconds else round(sum(filter(None, seconds)) / 3600, 2),
     )
@@ -103,9 +101,9 @@ def distilled_record(file: Path, run: Run, test: TestPhotos) -> Weights:
 def _with_origin(description: Description, run: Run, data: Dataset) -> Description:
     """With the weights and the commands that it was made from."""
     base = description.base
-    if others := [each for each in run.lineage() if each.variant != run.variant]:
-        base = f"{others[-1].variant}:{DISTILLED}"
-    elif base == f"{run.variant}:{DISTILLED}":
+    if others := [each for each in run.lineage() if each.name != run.name]:
+        base = f"{others[-1].variant}:{others[-1].tag}"
+    elif base == f"{run.variant}:{run.tag}":
         base = f"the earlier {base}"
     commands = ", then ".join(map(_command_line, _own_runs(run)))
     return replace(
@@ -117,7 +115,7 @@ def _with_origin(description: Description, run: Run, data: Dataset) -> Descripti
 
 
 def _own_runs(run: Run) -> list[Run]:
-    return [each for each in run.lineage() if each.variant == run.variant]
+    return [each for each in run.lineage() if each.name == run.name]
 
 
 def _command_line(run: Run) -> str:

@@ -10,6 +10,7 @@ import torch
 from PIL import Image
 
 import zoo
+from lightning_prom.conversion import scheme_of
 from lightning_prom.files import sha256_of
 from lightning_prom.runtime import Model
 from tests.relatives import as_if_trained
@@ -116,7 +117,20 @@ def test_the_zoos_own_recipe_takes_its_teacher_from_the_hub(prom, trainings, hub
 
 
 def test_the_zoos_own_recipe_has_every_variant():
-    assert read_recipe(SHIPPED).variants.keys() == VARIANTS.keys()
+    assert read_recipe(SHIPPED).variants.keys() == {*VARIANTS, "prom-mobilenetv2-1.0:terms"}
+
+
+def test_a_recipe_makes_a_set_with_its_own_tag_and_terms(prom, trainings):
+    run = {"teacher": TEACHER, "steps": 1, "terms": {"*": 2, "*.block1": 3}}
+    recipe = write_recipe(**sources([0] * 9), variants={"prom-regnetx-400mf:more": [run]})
+    (registry := Path("weights")).mkdir()
+    assert prom(*AUTO, "--recipe", recipe, "--into", registry, *QUICK)[0] == 0
+    [record] = read_sets("prom-regnetx-400mf", registry)
+    file = registry / "prom-regnetx-400mf.more.safetensors"
+    assert (record.tag, record.sha256) == ("more", sha256_of(file))
+    assert {*scheme_of(zoo.load(file)).terms.values()} == {2, 3}
+    assert prom("build-zoo", "--dry-run")[0] == 0
+    assert [path.name for path in Path("preview").iterdir()] == ["prom-regnetx-400mf-more"]
 
 
 @pytest.mark.parametrize(
@@ -126,6 +140,7 @@ def test_the_zoos_own_recipe_has_every_variant():
         ([{"teacher": TEACHER}, {"steps": 0}], (), f"Run 2 of {SMALLEST}"),
         ([{"teacher": TEACHER}, {"weights": TEACHER}], (), "cannot set weights"),
         ([{"teacher": TEACHER, "weights": WIDER}], (), f"write {WIDER}:distilled"),
+        ([{"teacher": TEACHER, "terms": {"*": 4}}], (), "give 1, 2 or 3"),
         ([{"steps": 3}], (), "has no teacher"),
         ({"teacher": TEACHER}, (), "takes a list of runs"),
         ([{"teacher": TEACHER}], ("--model", WIDER), "sets --model for each variant"),
