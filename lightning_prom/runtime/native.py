@@ -20,7 +20,7 @@ ALIGNMENT = 64
 LONGEST_SIDE = 65535  # of a frame
 
 Storage = IntEnum("Storage", "FLOATS CODES IMAGE", start=0)
-Weights = IntEnum("Weights", "INT8 TERNARY FLOAT SMALL IDENTITY", start=0)
+Weights = IntEnum("Weights", "INT8 TERNARY FLOAT IDENTITY TWO_TERMS THREE_TERMS", start=0)
 
 
 def all_of(kind: Any, names: str) -> list[tuple[str, Any]]:

@@ -19,9 +19,11 @@ from lightning_prom.runtime.memory_planner import MemoryPlanner
 from lightning_prom.runtime.native import Weights
 from lightning_prom.runtime.op_types import LONGEST_AXIS, Kernel, Layer, Shape, shapes_of
 from lightning_prom.runtime.ops import Identity, Scale
-from lightning_prom.runtime.trits import Trits, largest_code, pack_trits
+from lightning_prom.runtime.trits import Trits, largest_code, pack_terms
 
 SHARED_WORK = 5_000_000  # multiply-adds of one image; with fewer, waking a thread costs more
+
+_PACKED = {1: Weights.TERNARY, 2: Weights.TWO_TERMS, 3: Weights.THREE_TERMS}  # by their terms
 
 
 class Plan(NamedTuple):
@@ -181,18 +183,19 @@ def never_negative(ops: Mapping[Any, Kernel]) -> set[Hashable]:
 
 
 def _weights_in_c(layer: Layer) -> tuple[Weights, np.ndarray | None]:
-    """Several terms run as one layer of small integers."""
+    """Codes that are small enough go packed. C puts their terms together as it unpacks them."""
     if isinstance(layer, Identity):
         return Weights.IDENTITY, None
-    if isinstance(layer.weights, Trits) and layer.weights.terms == 1:
-        return Weights.TERNARY, layer.weights.packed
+    if isinstance(layer.weights, Trits):
+        return _PACKED[layer.weights.terms], layer.weights.packed
     if layer.is_float:
         return Weights.FLOAT, np.ascontiguousarray(layer.weights, np.float32)
     codes = np.ascontiguousarray(layer.weights, np.int8)
     largest = max(-int(codes.min()), int(codes.max()))
-    if largest <= 1:
-        return Weights.TERNARY, pack_trits(codes)
-    return Weights.SMALL if largest <= largest_code(terms=3) else Weights.INT8, codes
+    for terms, kind in _PACKED.items():
+        if largest <= largest_code(terms):
+            return kind, pack_terms(codes, terms)
+    return Weights.INT8, codes
 
 
 def _plan(

@@ -52,7 +52,7 @@ def build():
     compiler = f"WASM_CC={sys.executable} -m ziglang cc -target wasm32-freestanding"
     flags = "CFLAGS=-O3 -Wall -Wextra -Werror"
     subprocess.run(["make", "-s", "-C", "c", "wasm", compiler, flags], check=True)
-    for name in ("index.html", "model.wasm"):
+    for name in ("index.html", "model.wasm", "fast.wasm"):
         os.utime(Path("c", name), (1e9, 1e9))  # a browser keeps an old file without asking again
 
 
@@ -171,6 +171,15 @@ def check_missing_network(page):
     expect_status(page, "Run make wasm")
 
 
+def check_older_browser(page):
+    """It cannot compile fast.wasm."""
+    page.route("**/fast.wasm", lambda route: route.fulfill(body="Unknown instructions"))
+    page.reload()
+    choose(page, PHOTOS[0])
+    assert_shows(page, PHOTOS[0], Model(NAME))
+    page.unroute("**/fast.wasm")
+
+
 def check_another_network(page):
     """It has labels without a space, and a range for deep pictures."""
     Path("labels.txt").write_text("\n".join(f"{'W' * 80}{n}" for n in range(1000)))
@@ -203,6 +212,7 @@ def check():
         check_photos(page)
         check_files_that_cannot_be_classified(page)
         check_two_quick_choices(page)
+        check_older_browser(page)
         check_another_network(page)
         server.shutdown()
 

@@ -22,7 +22,7 @@ def float_text(program: FloatProgram, slices: Sequence[Slice], spare: int, names
     """The arena has `spare` bytes beyond those of the engine."""
     arenas = (_arena(spare + float_arena_bytes(program, on_x86)) for on_x86 in (True, False))
     sizes = f"#define MODEL_STEPS {len(program.operations)}\n"
-    sizes += either("defined(__x86_64__)", *arenas)
+    sizes += either("defined(__x86_64__) || defined(__wasm_relaxed_simd__)", *arenas)
     return Text(sizes, _float_programs([program], names) + _slices(slices, program.numbers, names))
 
 

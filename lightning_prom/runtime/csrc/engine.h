@@ -62,11 +62,12 @@ typedef enum {
 } PromStorage;
 
 typedef enum {
-    PROM_INT8,    /* within ±127 */
-    PROM_TERNARY, /* five to a byte, as base-3 digits from the lowest up */
-    PROM_FLOAT,   /* such a layer does not round its input */
-    PROM_SMALL,   /* bytes within ±13, which allow faster kernels */
-    PROM_IDENTITY /* no weights: the sums are the input's floats */
+    PROM_INT8,       /* within ±127 */
+    PROM_TERNARY,    /* five to a byte, as base-3 digits from the lowest up */
+    PROM_FLOAT,      /* such a layer does not round its input */
+    PROM_IDENTITY,   /* no weights: the sums are the input's floats */
+    PROM_TWO_TERMS,  /* t0 + 3 × t1: all of t0 as PROM_TERNARY, and then all of t1 */
+    PROM_THREE_TERMS /* likewise, with 9 × t2 */
 } PromWeights;
 
 /* All memory that the caller gives starts at a multiple of PROM_ALIGNMENT, and each size is one. */

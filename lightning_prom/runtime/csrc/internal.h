@@ -120,8 +120,10 @@ struct PromKernels {
     bool (*supported)(void);
     int lanes, panel_planes;
     bool has_narrow, has_positive; /* whether those sums are faster than WIDE */
-    bool narrows_small;            /* NARROW sums take PROM_SMALL weights too */
+    bool narrows_small;            /* NARROW sums take several terms too */
     int wide_zero, narrow_zero;
+    /* The zero with which POSITIVE sums are exact for any codes, or PROM_NONE. It may be NULL. */
+    int (*zero_for_any_codes)(int largest_weight);
     float (*peak)(const float *values, size_t count);
     void (*prepare)(const PromPreprocessing *, const PromFrame *, float *input);
     Kernel *encode, *copy_padded, *convolve, *depthwise, *identity;

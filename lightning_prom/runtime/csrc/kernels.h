@@ -23,6 +23,8 @@
  *   widen(halves)                adds each lane's two sums
  *   NARROWS_SMALL                if they serve weights up to ±13 too
  *
+ * If positive_dot may take any codes, ZERO_FOR_ANY_CODES names the function for PromKernels.
+ *
  * If one instruction takes any lane of a vector into each lane, it defines HAS_PERMUTE and permute.
  */
 #ifdef NARROW_PIXELS
@@ -42,6 +44,10 @@
 
 #ifndef NARROWS_SMALL
 #define NARROWS_SMALL 0
+#endif
+
+#ifndef ZERO_FOR_ANY_CODES
+#define ZERO_FOR_ANY_CODES NULL
 #endif
 
 #ifndef HAS_PERMUTE
@@ -75,6 +81,7 @@ const PromKernels KERNELS = {
     .narrows_small = NARROWS_SMALL,
     .wide_zero = WIDE_ZERO,
     .narrow_zero = NARROW_ZERO,
+    .zero_for_any_codes = ZERO_FOR_ANY_CODES,
     .peak = peak_of,
     .prepare = prepare,
     .encode = encode,

@@ -1,30 +1,50 @@
 /* Rearranges a convolution's weights into the order in which the kernels read them. */
 #include "internal.h"
 
+static size_t taps_of(const PromOperation *o) { return (size_t)o->rows.size * o->columns.size; }
+
+/* 0 for weights that are not packed. */
+static int terms_of(const PromConvolution *c) {
+    if (c->type == PROM_THREE_TERMS) return 3;
+    return c->type == PROM_TWO_TERMS ? 2 : c->type == PROM_TERNARY;
+}
+
 /* Hands out a layer's weights, from any one on. */
 typedef struct {
     const uint8_t *next;
-    bool is_ternary;
-    unsigned digits, left;
+    size_t term_bytes;
+    int terms, used;
+    int8_t unpacked[5];
 } Reader;
 
-static int read_weight(Reader *reader) {
-    if (!reader->is_ternary) return (int8_t)*reader->next++;
-    if (!reader->left) reader->digits = *reader->next++, reader->left = 5;
-    const int weight = (int)(reader->digits % 3) - 1;
-    reader->digits /= 3, reader->left--;
-    return weight;
+static void unpack_five(Reader *reader) {
+    int five[5] = {0};
+    for (int term = reader->terms; term-- > 0;) {
+        unsigned digits = reader->next[term * reader->term_bytes];
+        for (int i = 0; i < 5; i++, digits /= 3) five[i] = 3 * five[i] + (int)(digits % 3) - 1;
+    }
+    for (int i = 0; i < 5; i++) reader->unpacked[i] = five[i];
+    reader->next++, reader->used = 0;
 }
 
-static Reader reader_at(const PromConvolution *c, size_t index) {
-    const bool is_ternary = c->type == PROM_TERNARY;
-    const uint8_t *byte = (const uint8_t *)c->weights + (is_ternary ? index / 5 : index);
-    Reader reader = {byte, is_ternary, 0, 0};
-    for (size_t skipped = is_ternary ? index % 5 : 0; skipped > 0; skipped--) read_weight(&reader);
+static inline int read_weight(Reader *reader) {
+    if (!reader->terms) return (int8_t)*reader->next++;
+    if (reader->used == 5) unpack_five(reader);
+    return reader->unpacked[reader->used++];
+}
+
+static Reader reader_at(const PromOperation *operation, size_t index) {
+    const PromConvolution *c = &operation->convolution;
+    if (!terms_of(c)) return (Reader){.next = (const uint8_t *)c->weights + index};
+    const size_t count = (size_t)c->outputs * (c->inputs / c->groups) * taps_of(operation);
+    Reader reader = {.next = (const uint8_t *)c->weights + index / 5,
+                     .term_bytes = divide_up(count, 5),
+                     .terms = terms_of(c)};
+    unpack_five(&reader);
+    reader.used = index % 5;
     return reader;
 }
 
-static size_t taps_of(const PromOperation *o) { return (size_t)o->rows.size * o->columns.size; }
 static bool suits_depthwise(PromWindow w) { return w.dilation == 1 && w.size <= LARGEST_DEPTHWISE; }
 
 Method prom_method(const PromKernels *kernels, const PromOperation *operation) {
@@ -34,12 +54,16 @@ Method prom_method(const PromKernels *kernels, const PromOperation *operation) {
     const bool is_depthwise = c->groups > 1 && c->groups == c->inputs && c->groups == c->outputs &&
                               suits_depthwise(operation->rows) &&
                               suits_depthwise(operation->columns);
-    const bool fits = c->type == PROM_TERNARY || (c->type == PROM_SMALL && kernels->narrows_small);
+    const bool fits = c->type == PROM_TERNARY || (terms_of(c) && kernels->narrows_small);
     const bool is_narrow = kernels->has_narrow && fits && !is_depthwise;
     const Sums positive = kernels->has_positive ? POSITIVE : WIDE;
     if (c->reads_no_negatives)
         return (Method){is_depthwise, is_narrow ? NARROW : positive, 0, false};
     if (is_narrow) return (Method){false, NARROW, kernels->narrow_zero, false};
+    if (kernels->zero_for_any_codes && !is_depthwise) {
+        const int zero = kernels->zero_for_any_codes(terms_of(c) ? 13 : 127);
+        if (zero != PROM_NONE) return (Method){false, POSITIVE, zero, false};
+    }
     return (Method){is_depthwise, WIDE, kernels->wide_zero, false};
 }
 
@@ -79,7 +103,7 @@ size_t prom_planes_bytes(const PromKernels *kernels, const PromOperation *operat
 /* [line][column][lane][byte], with a column's taps from the bottom up. Returns their sum. */
 static int fill_depthwise(int8_t *lane, const PromOperation *operation, int output, int lanes) {
     const size_t width = operation->columns.size;
-    Reader reader = reader_at(&operation->convolution, output * taps_of(operation));
+    Reader reader = reader_at(operation, output * taps_of(operation));
     int sum = 0;
     for (size_t age = operation->rows.size; age-- > 0;)
         for (size_t column = 0; column < width; column++)
@@ -101,7 +125,7 @@ static int fill_dense(int8_t *lane, size_t stride, const Panel *panel,
                        (const uint8_t *)c->weights + (from + i) * WORD, WORD);
         return 0;
     }
-    Reader reader = reader_at(c, from);
+    Reader reader = reader_at(operation, from);
     int sum = 0;
     for (size_t input = first; input < first + inputs; input++) {
         int8_t *to = lane + (input / WORD * taps - panel->first_step) * stride + input % WORD;

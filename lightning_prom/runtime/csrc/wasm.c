@@ -1,4 +1,5 @@
-/* WebAssembly with 128-bit SIMD, which every current browser has. See kernels.h. */
+/* WebAssembly with 128-bit SIMD, and with the dot product of relaxed SIMD if it is built for that.
+ * See kernels.h. */
 #if defined(__wasm_simd128__)
 #include <wasm_simd128.h>
 
@@ -21,7 +22,30 @@ INLINE ints dot(ints sums, words codes, words weights) {
            (ints)wasm_i32x4_dot_i16x8(high_bytes(codes), high_bytes(weights));
 }
 
+#if defined(__wasm_relaxed_simd__)
+#define HAS_POSITIVE 1
+#define ZERO_FOR_ANY_CODES zero_for_any_codes
+
+INLINE ints positive_dot(ints sums, words codes, words weights) {
+    const v128_t signed_bytes = (v128_t)weights, seven_bits = (v128_t)codes;
+    return (ints)wasm_i32x4_relaxed_dot_i8x16_i7x16_add(signed_bytes, seven_bits, (v128_t)sums);
+}
+
+/* A byte above 127 is unsigned on some CPUs and negative on others, and on some a pair of products
+ * saturates at 16 bits. WebAssembly promises that this stays the same while a program runs. */
+static int zero_for_any_codes(int largest_weight) {
+    const volatile int byte = 255; /* so that the CPU answers, and not the compiler */
+    const int32_t sum = positive_dot((ints){0}, splat_byte(byte), splat_byte(largest_weight))[0];
+    return sum == WORD * 255 * largest_weight ? 128 : sum < 0 ? 0 : PROM_NONE;
+}
+
+INLINE floats multiply_add(floats a, floats b, floats c) {
+    return (floats)wasm_f32x4_relaxed_madd((v128_t)a, (v128_t)b, (v128_t)c);
+}
+#else
 INLINE floats multiply_add(floats a, floats b, floats c) { return a * b + c; }
+#endif
+
 INLINE floats maximum(floats a, floats b) { return (floats)wasm_f32x4_pmax((v128_t)b, (v128_t)a); }
 INLINE floats minimum(floats a, floats b) { return (floats)wasm_f32x4_pmin((v128_t)b, (v128_t)a); }
 INLINE ints larger(ints a, ints b) { return (ints)wasm_i32x4_max((v128_t)a, (v128_t)b); }

@@ -24,11 +24,14 @@ libmodel.a: $(OBJECTS)
 %.o: %.c $(HEADERS)
 	$(CC) $(CFLAGS) $(EXACT) $(SECTIONS) -c $< -o $@
 
-wasm: model.wasm
+# fast.wasm needs relaxed SIMD, which older browsers lack.
+wasm: model.wasm fast.wasm
 
-model.wasm: browser.c $(SOURCES) $(HEADERS)
-	$(WASM_CC) $(CFLAGS) $(EXACT) -msimd128 -mbulk-memory -ffreestanding -nostdlib -s \
-		-Wl,--no-entry browser.c $(SOURCES) -o $@
+fast.wasm: RELAXED = -mrelaxed-simd
+
+model.wasm fast.wasm: browser.c $(SOURCES) $(HEADERS)
+	$(WASM_CC) $(CFLAGS) $(EXACT) -msimd128 $(RELAXED) -mbulk-memory -ffreestanding -nostdlib \
+		-s -Wl,--no-entry browser.c $(SOURCES) -o $@
 
 clean:
-	rm -f example example.o libmodel.a model.wasm $(OBJECTS)
+	rm -f example example.o libmodel.a model.wasm fast.wasm $(OBJECTS)

@@ -1,4 +1,4 @@
-/* What index.html calls in model.wasm. */
+/* What index.html calls in model.wasm or fast.wasm. */
 #include "model.h"
 #include "weights.h"
 
