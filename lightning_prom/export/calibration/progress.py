@@ -10,4 +10,6 @@ Item = TypeVar("Item")
 
 
 def tracked(items: Iterable[Item], work: str, progress: bool) -> Iterable[Item]:
-    return track(items, work, console=Console(stderr=True), transient=True) if progress else items
+    console = Console(stderr=True)
+    is_shown = progress and console.is_terminal  # elsewhere a bar would only leave an empty line
+    return track(items, work, console=console, transient=True) if is_shown else items
