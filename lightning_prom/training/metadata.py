@@ -77,7 +77,7 @@ class MetadataRecorder:
 
 def range_of(batch: object) -> Tensor | None:
     """For each channel, its least value negated and its largest. NaN where one is not finite."""
-    if not _is_batch(batch) or batch.is_complex():
+    if not _is_batch(batch) or batch.ndim == 2 or batch.is_complex():
         return None
     values, axes = batch.detach().float(), (0, *range(2, batch.ndim))
     ends = torch.stack([-values.amin(axes), values.amax(axes)], dim=1)
@@ -85,8 +85,8 @@ def range_of(batch: object) -> Tensor | None:
 
 
 def _is_batch(value: object) -> TypeGuard[Tensor]:
-    """Of the shape (N, C, L) or (N, C, H, W)."""
-    return isinstance(value, Tensor) and value.ndim in (3, 4) and value.numel() > 0
+    """Of the shape (N, C, H, W) or (N, C, L), or (N, L) without an axis of channels."""
+    return isinstance(value, Tensor) and value.ndim in (2, 3, 4) and value.numel() > 0
 
 
 def has_made(steps: Preprocessing, images: Tensor) -> bool:

@@ -168,3 +168,49 @@ def test_a_large_file_is_read_in_part_and_from_end_to_end(monkeypatch):
     inputs[1234, 0, 0, 0] = 50
     path = save_packed(network, "m", calibrate=saved(inputs))
     assert 1.9 < container.read(path).metadata["program"]["peak"] <= 2
+
+
+class ChannelsLast(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("offsets", torch.tensor([0, 0, 1000.0]))
+        self.body = nn.Sequential(nn.Conv1d(3, 4, 3), nn.Conv1d(4, 4, 3))
+
+    def forward(self, x):
+        return self.body((x - self.offsets).transpose(1, 2))
+
+
+@pytest.mark.parametrize(("export", "path"), [(save_packed, "m"), (export_onnx, "m.onnx")])
+def test_a_network_may_take_its_channels_last_and_standardize_them(export, path):
+    network, batch = ready(ChannelsLast()), WINDOWS.swapaxes(1, 2).copy()
+    assert_follows(export(network, path, calibrate=batch), network, batch)
+
+
+def test_a_signal_gets_no_second_axis_from_an_image_size(prom):
+    source = save_packed(trained(), "own.safetensors")
+    assert "--input-size" in prom("export", source, "m.safetensors", "--image-size", 50)[2]
+    assert "1 × 3×50 on" in prom("benchmark", source, "--seconds", 0, "--image-size", 50)[1]
+
+
+def test_an_offset_does_not_turn_the_narrowing_of_weights_into_a_bias():
+    """Static ONNX halves these weights, and plain rounding would round every odd one down."""
+    network = ready(nn.Conv2d(1, 1, (1, 41), bias=False))
+    network.weight.copy_(torch.tensor([127] + [5] * 40) / 127)
+    batch = 5 + torch.rand(20, 1, 1, 41)
+    path = export_onnx(network, "m.onnx", calibrate=batch)
+    np.testing.assert_allclose(outputs(path, batch.numpy()), network(batch), rtol=0.01)
+
+
+def test_input_factors_are_stored_in_half_precision_only_where_that_is_exact():
+    def network():
+        return ready(nn.Sequential(nn.Conv1d(3, 4, 1), nn.Conv1d(4, 2, 3)), Scheme(terms=2))
+
+    original, batch = network(), windows(8)[0]
+    original[0].input_factors.copy_(torch.tensor([0.5, 3, 1.25]))
+    original[1].input_factors.copy_(torch.tensor([0.1, 1, 1, 1]))
+    tensors = container.read(save_packed(original, "m")).tensors
+    assert [tensors[f"{n}.input_factors"].dtype for n in "01"] == ["F16", "F32"]
+    torch.testing.assert_close(
+        load_packed("m", network())[0].input_factors, original[0].input_factors
+    )
+    assert_follows("m", original, batch.numpy())

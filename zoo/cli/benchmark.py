@@ -27,7 +27,7 @@ def run(arguments: Sequence[str]) -> None:
     add("model", help="a variant, a Hub repo or a packed file")
     add("--threads", type=positive, default=1, metavar="N", help="that work on a call (default 1)")
     add("--batch-size", type=positive, default=1, metavar="N", help="images per call (default 1)")
-    add("--image-size", type=positive, metavar="N", help="by default the model's own")
+    add("--image-size", type=positive, metavar="N", help="or a signal's length; default its own")
     add("--kernels", metavar="NAME", help="by default the fastest that this CPU can run")
     add("--seconds", type=float, default=2, metavar="N", help="to measure for (default 2)")
     add("--layers", action="store_true", help="also time each layer, for one image on one thread")
@@ -39,11 +39,10 @@ def run(arguments: Sequence[str]) -> None:
     if path is None or not container.is_packed(path):
         raise PROMError(f"{options.model} is not a packed file. Make one with prom export.")
     file = container.read(path)
-    steps, preprocessing, *_ = read_network(file, path)
-    recorded: Any = tuple(file.metadata.get("input_size") or ())
-    shape = preprocessing.input_size if preprocessing else recorded
+    network = read_network(file, path)
+    steps, shape = network.steps, network.input_size or tuple(file.metadata.get("input_size") or ())
     if side := options.image_size:
-        shape = steps.input_channels, side, side
+        shape = shape[0] if shape else steps.input_channels, *[side] * steps.input_axes
     if not shape:
         raise PROMError(f"{path} does not record the size of its input. Add --image-size.")
     backend = Backend(options.kernels, options.threads)

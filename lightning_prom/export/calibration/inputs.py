@@ -24,8 +24,8 @@ from lightning_prom.files import PathLike, given_path
 from lightning_prom.models.description import Description
 from lightning_prom.runtime.folders import image_files
 from lightning_prom.runtime.images import UnreadableImage
-from lightning_prom.runtime.input_range import InputRange, widened
-from lightning_prom.runtime.preprocessing import NO_PREPROCESSING
+from lightning_prom.runtime.input_range import widened
+from lightning_prom.runtime.preprocessing import NO_PREPROCESSING, Preprocessing
 
 Inputs = PathLike | Tensor | np.ndarray | Iterable[Any]
 """A folder or a list of photos, a batch of prepared inputs, its .npy file, or a loader."""
@@ -68,8 +68,7 @@ def draw(
     """
     if isinstance(source, str | os.PathLike) and not arrays.is_array_file(source):
         source = photos_in(source)
-    items = source if isinstance(source, list | tuple) else ()
-    if items and all(isinstance(item, str | os.PathLike) for item in items):
+    if isinstance(source, list | tuple) and all(isinstance(n, str | os.PathLike) for n in source):
         found = _photos(source, description, progress)
     else:
         found = _arrays(source, description, rank, progress)
@@ -85,9 +84,8 @@ def draw(
             kept = _in_turns(kept, Input.kinds, count(shape))
             room = len(kept) + count(shape)
     kept = kept and _in_turns(kept, Input.kinds, count(shape))
-    description = replace(description, input_shape=shape, input_range=seen)
-    _refuse_degenerate(kept, description)
-    return kept, description
+    _refuse_degenerate(kept, description.preprocessing)
+    return kept, replace(description, input_shape=shape, input_range=seen)
 
 
 def photos_in(folder: PathLike) -> list[str]:
@@ -134,7 +132,7 @@ def _arrays(source: Any, description: Description, rank: int, progress: bool) ->
             yield input, label, input.view
 
 
-def _refuse_degenerate(inputs: list[Input], description: Description) -> None:
+def _refuse_degenerate(inputs: list[Input], steps: Preprocessing | None) -> None:
     """Blank pictures and copies agree with any scales, and say nothing about real inputs."""
     advice = "Give a few hundred, like those that the model will see and from every class."
     if len(inputs) < FEWEST_INPUTS:
@@ -142,36 +140,40 @@ def _refuse_degenerate(inputs: list[Input], description: Description) -> None:
             f"Fixing the scales takes at least {FEWEST_INPUTS} readable inputs, and what was given "
             f"has {len(inputs)}. {advice}"
         )
-    steps = description.preprocessing
-    faint = _FAINT * np.ptp(steps.input_range) if steps else 0
-    different: list[np.ndarray] = []
-    has_contrast = False  # which most may lack, as photos of the night do
-    for input in inputs:
-        image = _comparable(input.read(), description.input_range)
-        has_contrast |= _contrast(image) > faint
-        is_counted = len(different) < FEWEST_INPUTS and np.ptp(image, axis=1).any()
-        if is_counted and not any(_is_copy(image, other) for other in different):
-            different.append(image)
-        if has_contrast and len(different) == FEWEST_INPUTS:
-            return
+    count = _different_photos(inputs, steps) if steps else _different_arrays(inputs)
+    if count >= FEWEST_INPUTS:
+        return
     raise PROMError(
         f"Fixing the scales takes at least {FEWEST_INPUTS} different inputs, and of these "
-        f"{len(inputs)}, {len(inputs) - has_contrast * len(different)} are blank or copies of "
+        f"{len(inputs)}, {len(inputs) - count} are blank or copies of "
         f"another. {advice}"
     )
 
 
-def _comparable(image: np.ndarray, seen: InputRange | None) -> np.ndarray:
-    """With a row for each channel, and in one unit. An input without extent is a single row."""
-    rows = image.reshape(len(image), -1)
-    if seen:
-        low, high = np.array(seen).T[..., None]
-        rows = (rows - low) / np.where(high > low, high - low, 1)
-    return rows if rows.shape[1] > 1 else rows.T
+def _different_arrays(inputs: list[Input]) -> int:
+    """Only exact copies count as such, since a slight difference may be a small sensor's signal."""
+    values = (input.read() for input in inputs)
+    return len({hash(each.tobytes()) for each in values if np.ptp(each)})
+
+
+def _different_photos(inputs: list[Input], steps: Preprocessing) -> int:
+    """It stops counting at enough."""
+    faint = _FAINT * np.ptp(steps.input_range)
+    different: list[np.ndarray] = []
+    has_contrast = False  # which most may lack, as photos of the night do
+    for input in inputs:
+        image = input.read()
+        has_contrast |= _contrast(image) > faint
+        is_counted = len(different) < FEWEST_INPUTS and np.ptp(image, axis=(1, 2)).any()
+        if is_counted and not any(_is_copy(image, other) for other in different):
+            different.append(image)
+        if has_contrast and len(different) == FEWEST_INPUTS:
+            break
+    return has_contrast * len(different)
 
 
 def _contrast(image: np.ndarray) -> float:
-    return float(image.std(axis=1).max())
+    return float(image.std(axis=(1, 2)).max())
 
 
 def _is_copy(image: np.ndarray, other: np.ndarray) -> bool:

@@ -94,6 +94,12 @@ def _rescaled(op: Layer, factors: np.ndarray) -> Layer:
     return replace(op, per_channel=rows, ceiling=np.inf, activation=None, factors=None)
 
 
+def _rounded_filters(weights: np.ndarray) -> np.ndarray:
+    """Each filter keeps its sum, or an offset in its input would turn the errors into a bias."""
+    sums = weights.reshape(*weights.shape[:2], -1).cumsum(2).round()
+    return np.diff(sums, prepend=0).reshape(weights.shape).astype(np.int8)
+
+
 def _against_overflow(codes: np.ndarray) -> np.ndarray:
     """How many times coarser each output's weights must be. Rounding them anew costs accuracy.
 
@@ -166,7 +172,7 @@ class StaticGraph(Graph):
         is_depthwise = op.groups == op.inputs == op.outputs
         steps = np.abs(scale) * (1 if is_depthwise else _against_overflow(codes))
         steps = np.maximum(steps, np.abs(bias) / input_step / 2**30).clip(min=1e-20)
-        weights = (codes.T * (scale / steps)).T.round().astype(np.int8)
+        weights = _rounded_filters((codes.T * (scale / steps)).T)
         offsets = (bias / steps / input_step).round().astype(np.int32)
         steps, zeros = steps.astype(np.float32), np.zeros(op.outputs, np.int8)
         floats = self.node("DequantizeLinear", weights, steps, zeros, axis=0)

@@ -34,6 +34,7 @@ from lightning_prom.export.packing.program import program_of
 from lightning_prom.export.packing.tensors import layers_of, layout_of, plain_tensors, tensors_of
 from lightning_prom.export.packing.verifying import verify
 from lightning_prom.files import PathLike, write_atomically
+from lightning_prom.layer_state import FACTORS_KEY
 from lightning_prom.layers import LAYERS, QuantLayer
 from lightning_prom.models.architectures import head_size, identify
 from lightning_prom.models.description import Description
@@ -183,7 +184,13 @@ def redescribed(file: container.PackedFile, description: Description) -> bytes:
     check_labels(description, file.metadata["num_classes"])
     shape, program = description.input_size, file.metadata["program"]
     if shape and program:
-        read_steps(file, program).shapes(shape)
+        steps = read_steps(file, program)
+        if len(shape) != steps.input_axes + 1:
+            raise PROMError(
+                f"The network takes inputs with {steps.input_axes + 1} axes, and not the shape "
+                f"{shape}. Give the size with --input-size, as in 6 128 for a Conv1d."
+            )
+        steps.shapes(shape)
     kept = ["num_classes", "scheme", "layers", "program", *file.metadata.keys() & {"missing"}]
     if shape and list(shape) == file.metadata["input_size"]:
         kept += _COSTS
@@ -224,6 +231,8 @@ def _tensors(model: nn.Module) -> dict[str, Tensor]:
             codes = torch.from_numpy(pack_terms(codes.numpy(), layer.rule.terms))
         tensors[f"{name}codes"] = codes
         tensors[f"{name}scale"] = scale.flatten().float()
+        if (factors := layer.input_factors) is not None and (factors.half() == factors).all():
+            tensors[name + FACTORS_KEY] = factors.half()  # as the warm start has rounded them
     return tensors
 
 
