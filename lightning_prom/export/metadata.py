@@ -8,6 +8,7 @@ from torch import nn
 
 from lightning_prom.cost import estimate_cost
 from lightning_prom.errors import PROMError, check_choice, listing
+from lightning_prom.export.calibration.arrays import peek
 from lightning_prom.models.description import Description
 from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.runtime.op_types import Shape
@@ -68,6 +69,17 @@ def for_export(
             "add resize=n or --resize N, or if n is the image_size, squash=False or --no-squash."
         )
     return stated
+
+
+def sized_by(inputs: Any, description: Description, model: nn.Module) -> tuple[Description, Any]:
+    """The record with the size of the inputs to calibrate on, unless it has one, and the inputs.
+
+    A network that flattens a whole map runs at one size only, so it cannot be packed without.
+    """
+    if inputs is None or description.input_size:
+        return description, inputs
+    shape, inputs = peek(inputs)
+    return with_metadata(description, model, input_size=shape), inputs
 
 
 def check_labels(description: Description, outputs: int | None) -> None:

@@ -214,3 +214,18 @@ def test_input_factors_are_stored_in_half_precision_only_where_that_is_exact():
         load_packed("m", network())[0].input_factors, original[0].input_factors
     )
     assert_follows("m", original, batch.numpy())
+
+
+@pytest.mark.parametrize("form", [saved, lambda x: ((part, 0) for part in np.split(x, 3))])
+def test_calibration_gives_its_size_to_a_network_that_runs_at_one_size_only(form):
+    network = ready(nn.Sequential(nn.Conv1d(3, 4, 3), nn.Flatten(), nn.Linear(4 * 14, 2)))
+    batch = windows(21)[0].numpy()
+    assert_follows(save_packed(network, "m", calibrate=form(batch)), network, batch)
+    with pytest.raises(PROMError, match=r"cannot take inputs of size \(16, 3\)"):
+        save_packed(network, "m", calibrate=form(batch.swapaxes(1, 2)))
+
+
+def test_raw_audio_needs_no_axis_of_channels():
+    layers = nn.Unflatten(1, (1, -1)), nn.Conv1d(1, 4, 8, 4), nn.ReLU(), nn.Conv1d(4, 2, 3)
+    network, batch = ready(nn.Sequential(*layers)), windows(20, length=64)[0][:, 0].numpy()
+    assert_follows(export_onnx(network, "m.onnx", (64,)), network, batch)

@@ -50,9 +50,11 @@ def test_photos_are_refused_everywhere_without_preprocessing(prom, photo):
     assert Model(path)(np.ones((1, 3, 18, 22))).shape == (1, 7)
     with pytest.raises(PROMError, match=r"save_packed\(model, path, image_size="):
         Model(path).predict(photo)
-    for command in (("predict", path, photo), ("export", path, "c", "--format", "c")):
-        status, _, error = prom(*command)
-        assert (status, "--mean" in error) == (2, True)
+    status, _, error = prom("predict", path, photo)
+    assert (status, "--mean" in error) == (2, True)
+    assert prom("export", path, "c", "--format", "c")[0] == 0
+    assert "MODEL_TAKES_PIXELS 0" in Path("c/sizes.h").read_text()
+    assert not Path("c/index.html").exists()
     assert "3×18×22" in prom("benchmark", path, "--seconds", 0)[1]
 
 

@@ -29,6 +29,22 @@ def is_array_file(source: object) -> bool:
     return Path(source).suffix.lower() in (".npy", ".npz")
 
 
+def peek(source: Any) -> tuple[tuple[int, ...] | None, Any]:
+    """The shape of one input, if these are arrays, and a source that still has them all."""
+    first = source
+    if is_array_file(source):
+        first = _read(source, rank=None)
+    elif isinstance(source, Iterator):
+        first = next(source, None)
+        source = itertools.chain([] if first is None else [first], source)
+    elif isinstance(source, Iterable) and not isinstance(source, Tensor | np.ndarray | Mapping):
+        first = next(iter(source), None)
+    if not isinstance(first, Tensor | np.ndarray | Mapping | list | tuple):
+        return None, source
+    shape = max((array.shape for array in _arrays_of(first)), key=len)
+    return shape[1:] or None, source
+
+
 def batches_in(source: Any, rank: int) -> Iterable[Any]:
     """`rank` is the number of axes of one input."""
     if is_array_file(source):
@@ -50,15 +66,7 @@ def inputs_in(
     batch: Any, description: Description, rank: int
 ) -> Iterator[tuple[np.ndarray, Hashable]]:
     """Each input of a batch in float32, with its class if the batch gives one."""
-    parts = [*batch.values()] if isinstance(batch, Mapping) else batch
-    parts = map(_stacked, parts if isinstance(parts, list | tuple) else [parts])
-    arrays = [_as_array(part) for part in parts if isinstance(part, Tensor | np.ndarray)]
-    if not arrays:
-        raise PROMError(
-            f"A batch to calibrate on is a {type(batch).__name__} without a tensor. Give a "
-            "loader of inputs, or of (inputs, labels)."
-        )
-    size = description.input_size
+    arrays, size = _arrays_of(batch), description.input_size
     inputs = max(arrays, key=lambda array: (array.shape[1:] == size, array.ndim == rank + 1))
     if inputs.shape == size:  # from a list of single inputs
         inputs, arrays = inputs[None], []
@@ -79,6 +87,18 @@ def check_shape(shape: tuple[int, ...], wanted: tuple[int, ...]) -> None:
             f"The inputs to calibrate on must all have the model's shape {wanted}, and one has "
             f"{shape}. {remedy}"
         )
+
+
+def _arrays_of(batch: Any) -> list[np.ndarray]:
+    parts = [*batch.values()] if isinstance(batch, Mapping) else batch
+    parts = map(_stacked, parts if isinstance(parts, list | tuple) else [parts])
+    arrays = [_as_array(part) for part in parts if isinstance(part, Tensor | np.ndarray)]
+    if not arrays:
+        raise PROMError(
+            f"A batch to calibrate on is a {type(batch).__name__} without a tensor. Give a "
+            "loader of inputs, or of (inputs, labels)."
+        )
+    return arrays
 
 
 def _check_rank(shape: tuple[int, ...], rank: int) -> None:
@@ -119,7 +139,7 @@ def _as_array(part: Tensor | np.ndarray) -> np.ndarray:
     return (part.to(torch.float32) if part.is_floating_point() else part).numpy(force=True)
 
 
-def _read(source: PathLike, rank: int) -> np.ndarray:
+def _read(source: PathLike, rank: int | None) -> np.ndarray:
     """A .npy file stays on the disk. Nothing is unpickled, since that could run any code."""
     if not (path := given_path(source)).is_file():
         raise PROMError(f"There is no file {path} to calibrate on. Check the path.")
@@ -134,11 +154,12 @@ def _read(source: PathLike, rank: int) -> np.ndarray:
             f"Cannot read {path}: it holds pickled Python objects, is cut short, or is no NumPy "
             f"file. {_SAVE_AGAIN}"
         ) from error
+    rank = rank or max([1, *(array.ndim - 1 for array in arrays.values())])
     fitting = [name for name, array in arrays.items() if array.ndim == rank + 1]
     if len(fitting) != 1:
         found = listing(f"'{name}' {array.shape}" for name, array in arrays.items())
         raise PROMError(
-            f"{path} must hold exactly one array of the shape {_AXES[rank]}, and has "
+            f"{path} must hold exactly one array of inputs, and has "
             f"{found or 'none'}. {_SAVE_AGAIN}"
         )
     return arrays[fitting[0]]

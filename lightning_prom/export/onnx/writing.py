@@ -18,7 +18,7 @@ from lightning_prom.export.checking import (
     refuse_divergence,
     refuse_untrained,
 )
-from lightning_prom.export.metadata import check_labels, for_export
+from lightning_prom.export.metadata import check_labels, for_export, sized_by
 from lightning_prom.export.onnx.dynamic import DynamicGraph
 from lightning_prom.export.onnx.exporters import exported
 from lightning_prom.export.onnx.files import (
@@ -73,6 +73,7 @@ def export_onnx(
         metadata: `labels`, `image_size`, `mean`, `std` and so on, as for `save_packed`.
     """
     description = for_export(describe(model), snapshot(model), input_size=input_size, **metadata)
+    description, calibrate = sized_by(calibrate, description, model)
     file = None
     if calibrate is not None or remembered_scales(model, description):
         file = container.parse(pack(model, description, keep_scales=calibrate is None))

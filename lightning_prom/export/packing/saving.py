@@ -27,6 +27,7 @@ from lightning_prom.export.checking import refuse_divergence, refuse_untrained
 from lightning_prom.export.metadata import (
     check_labels,
     for_export,
+    sized_by,
 )
 from lightning_prom.export.packing.checksums import with_checksums
 from lightning_prom.export.packing.fixed_scales import remembered_scales
@@ -91,6 +92,7 @@ def save_packed(
     )  # at once, since checking the metadata takes a pass through the network
     given = {"image_size": image_size, "mean": mean, "std": std, **preprocessing}
     description = for_export(describe(model), model, labels, activation, input_size, **given)
+    description, calibrate = sized_by(calibrate, description, model)
     content = pack(model, description, keep_scales=calibrate is None)
     if calibrate is not None:
         content = calibrated(container.parse(content), calibrate)[0].content
