@@ -1,5 +1,6 @@
 """Read the settings file of a distilled zoo. recipe.yaml, beside this file, explains its form."""
 
+import json
 import re
 from dataclasses import MISSING, dataclass, field, fields
 from pathlib import Path
@@ -90,7 +91,7 @@ def as_arguments(options: Options) -> list[str]:
         if isinstance(value, bool):
             arguments.append(f"--{name}" if value else f"--no-{name}")
         elif value is not None:
-            arguments += [f"--{name}", str(value)]
+            arguments += [f"--{name}", json.dumps(value) if isinstance(value, dict) else str(value)]
     return arguments
 
 
