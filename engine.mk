@@ -10,7 +10,7 @@ SANITIZED := build/sanitize
 # For a network of your own, add MODEL=flowers.safetensors PHOTOS=flowers/val.
 BOARDS = $(BIN)/python -m tests.devices.check_boards $(MODEL) $(PHOTOS)
 
-.PHONY: check-windows test-browser test-builds test-cortex-m test-neon test-riscv test-sanitize
+.PHONY: check-windows test-browser test-budget test-builds test-cortex-m test-neon test-riscv test-sanitize
 
 # On Debian: apt-get install chromium
 test-browser: $(INSTALLED)
@@ -24,6 +24,11 @@ test-cortex-m: $(INSTALLED)
 # On Debian: apt-get install gcc-riscv64-unknown-elf picolibc-riscv64-unknown-elf qemu-system-misc
 test-riscv: $(INSTALLED)
 	$(BOARDS) --cores riscv
+
+# Needs the compiler of test-cortex-m.
+test-budget: $(INSTALLED)
+	$(BIN)/pip install --quiet capstone pyelftools unicorn
+	$(BIN)/python -m tests.devices.check_budget
 
 # On Debian, beside the packages of test-cortex-m:
 # apt-get install arduino-builder cmake g++ libstdc++-arm-none-eabi-newlib

@@ -7,6 +7,7 @@
 #     make run FOLDER=flowers-c
 #
 # What does not fit these sizes does not link. For a larger network, add FLASH=1M RAM=256K or so.
+# The folder's README.txt says what it needs.
 FLASH = 283K
 RAM = 83K
 STACK = 4K

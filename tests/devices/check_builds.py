@@ -126,13 +126,19 @@ def write(files):
 def check_cmake(wanted):
     main = BOTH + "int main() { run_both(); }\n"
     write({"CMakeLists.txt": CMAKE, "main.cpp": main, "host.c": HOST_BOARD, "m4.cmake": TOOLCHAIN})
-    run("cmake -S . -B host -DBOARD=host.c")
+    run("cmake -S . -B host -DCMAKE_BUILD_TYPE=Debug -DBOARD=host.c")
     run("cmake --build host")
     assert run("host/firmware") == wanted
     run(f"cmake -S . -B m4 -DCMAKE_TOOLCHAIN_FILE=m4.cmake -DBOARD={EXAMPLE}/board.c")
     run("cmake --build m4")
     assert run(f"{QEMU} m4/firmware") == wanted
     print("CMake builds both networks into one program, for this machine and for a Cortex-M4.")
+
+    run("cmake -S libraries/gestures -B alone -DCMAKE_C_FLAGS=-DMODEL_INTEGER=1")
+    run("cmake --build alone")
+    np.save("inputs.npy", np.ones(SHAPES["gestures"], np.float32))
+    run("alone/example inputs.npy")
+    print("On its own, a folder builds its example.")
 
 
 def sketch_output(sketch):

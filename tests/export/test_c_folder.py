@@ -57,7 +57,7 @@ def make(*arguments):
 
 
 def kilobytes(pattern, text):
-    return int(re.search(pattern, text)[1].replace(",", ""))
+    return float(re.search(pattern, text)[1].replace(",", ""))
 
 
 def keep_only_the_portable_kernels(folder):
@@ -94,9 +94,9 @@ def test_a_zoo_model_builds_agrees_and_takes_the_memory_that_it_states(prom):
     make()
     prom("export", NAME, "model.safetensors")
     assert_example_agrees(Model("model.safetensors"), "ppm")
-    weights = kilobytes(r"([\d,]+) for the weights", said)
+    weights = kilobytes(r"([\d,.]+) for the weights", said)
     assert 0 < Path("c/example").stat().st_size / 1000 - weights < 500
-    ram = kilobytes(r"takes about ([\d,]+) KB", Path("c/README.txt").read_text())
+    ram = kilobytes(r"takes about ([\d,.]+) KB", Path("c/README.txt").read_text())
 
     Path("c/example.c").write_text(IN_AN_ARENA)
     make()

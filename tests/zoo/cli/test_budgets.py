@@ -1,7 +1,6 @@
 """The commands state one budget for a C folder. tests/devices checks it against a linker's."""
 
 import json
-import math
 import re
 from pathlib import Path
 
@@ -10,6 +9,7 @@ from torch import nn
 
 import zoo
 from lightning_prom import save_packed
+from lightning_prom.export.c_folder.budget import kilobytes
 from tests.export.engine.support import small_network
 from tests.support import SMALLEST
 
@@ -28,12 +28,12 @@ def test_info_cost_and_the_readme_agree_and_foresee_what_fixed_scales_give(prom)
     save_packed(network, "fixed.safetensors", calibrate=torch.randn(20, 3, 24, 24), **PHOTO)
     for name in ("own", "fixed"):
         path = f"{name}.safetensors"
-        flash, ram = (math.ceil(count / 1000) for count in figures(prom, "info", path))
+        flash, ram = map(kilobytes, figures(prom, "info", path))
         for command in ("info", "cost"):
             assert f"{flash} KB of flash and {ram} KB of RAM" in prom(command, path)[1]
         prom("export", path, name, "--format", "c")
         readme = Path(name, "README.txt").read_text()
-        assert re.findall(r"^(?:Flash|RAM) +(\d+) KB", readme, re.M) == [str(flash), str(ram)]
+        assert re.findall(r"^(?:Flash|RAM) +([\d.]+) KB", readme, re.M) == [flash, ram]
 
     foreseen = figures(prom, "info", "own.safetensors", suffix="_with_fixed_scales")
     assert foreseen == figures(prom, "info", "fixed.safetensors")

@@ -9,7 +9,8 @@ if(TARGET @@library)
     message(FATAL_ERROR "Two networks have one name. Give each its own, with prom export --name.")
 endif()
 
-add_library(@@library STATIC @@sources)
+add_library(@@library STATIC
+    @@wrappers)
 target_include_directories(@@library INTERFACE . src)
 set_target_properties(@@library PROPERTIES C_STANDARD 11 C_EXTENSIONS ON UNITY_BUILD OFF)
 

@@ -1,2 +1,0 @@
-/* Arduino and PlatformIO compile the library from this folder. */
-#include "../@@path"
