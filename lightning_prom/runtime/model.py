@@ -73,7 +73,7 @@ class Model:
         self._runner, self._axes = Runner(network.steps, backend), network.steps.input_axes
 
     def __call__(self, images: np.ndarray) -> Any:
-        """The float32 output for a floating-point batch of shape (N, C, H, W), of any size.
+        """The float32 output for a batch of floats, (N, C, H, W) or (N, C, L), of any size.
 
         It is an array, or a tuple or a dict of them, as the network returns its tensors.
         An image that holds a NaN or an infinity gets NaN, and does not affect the others.

@@ -345,6 +345,5 @@ class ImageClassifier(LightningModule):
         """Bring `model.info` up to date with what the weights are being trained on."""
         fields = self._run.recorder.settled() if self._run.recorder and self.global_step else {}
         changes: dict[str, Any] = fields | measured | {"architecture": self._architecture}
-        description = replace(describe(self.model), **changes)
-        attach(self.model, description)
+        attach(self.model, description := replace(describe(self.model), **changes))
         return description

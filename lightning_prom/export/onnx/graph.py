@@ -92,7 +92,7 @@ class Graph:
     def _summed(self, op: Layer, input: str) -> str:
         is_flat = len(self.shape) == 2
         weights = np.asarray(op.weights)
-        op = replace(op, weights=weights.reshape(*weights.shape[:2], *op.size * (not is_flat)))
+        op = replace(op, weights=weights.reshape(*weights.shape[:2], *(() if is_flat else op.size)))
         operands = input, *(self._integer_weights(op) if op.rounds else _float_weights(op))
         if is_flat:
             return self.node("Gemm", *operands, transB=1)
