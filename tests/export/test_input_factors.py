@@ -73,6 +73,18 @@ def test_with_fixed_scales_merging_changes_nothing_but_float_rounding(between):
     assert distance(found, network(BATCH)) < 2 * own < 0.1
 
 
+def test_static_onnx_rounds_nothing_between_a_gate_and_the_factors_that_even_it_out():
+    network = with_factors(lambda: nn.Sequential(nn.Hardswish(), SqueezeExcitation(20, 4)))
+    sizes = torch.logspace(-1.5, 1, 20)
+    network[0].weight.data *= sizes.view(-1, 1, 1, 1)
+    network[2].input_factors.copy_(1 / sizes)
+    path = export_onnx(network, "model.onnx", calibrate=BATCH, activation="none")
+    fixed = Model(save_packed(network, "model", calibrate=BATCH, activation="none"))
+    own = distance(fixed(BATCH.numpy()), network(BATCH))
+    found = session_for(path.read_bytes())(BATCH.numpy())["logits"]
+    assert distance(found, network(BATCH)) < 1.5 * own
+
+
 class Shared(nn.Module):
     """The input and a residual stream each have two readers."""
 

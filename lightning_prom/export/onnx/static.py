@@ -75,6 +75,19 @@ def _after_layers(steps: Steps) -> set[Hashable]:
     return values
 
 
+def _uneven(steps: Steps) -> set[Hashable]:
+    """The values on the way from a layer to the next one's input factors.
+
+    Their channels differ so much in size that one scale for all would drown the small ones.
+    """
+    values: set[Hashable] = set()
+    for value, op in reversed(steps.operations.items()):
+        has_factors = isinstance(op, ops.Scale) and op.only_multiplies
+        if has_factors or (value in values and not isinstance(op, Layer)):
+            values.update(op.operands)
+    return values
+
+
 def _with_scales_merged(steps: Steps) -> Steps:
     """A quantized layer takes in a Scale that follows it, such as another's input factors."""
     merged = dict(steps.ops)
@@ -119,11 +132,11 @@ class StaticGraph(Graph):
         super().__init__(steps, size)
         self._symmetric = symmetric
         self._between_layers = _before_layers(steps) & _after_layers(steps)
-        self._peaks = dict(steps.peaks)
+        self._uneven, self._peaks = _uneven(steps), dict(steps.peaks)
         self._steps = _with_scales_merged(steps)
 
     def keep_scale_of(self, value: Hashable) -> None:
-        if self._value in self._between_layers:  # so that it has been rounded on that grid
+        if self._value in self._between_layers and self._value not in self._uneven:
             self._peaks[self._value] = self._peaks[value]
 
     def layer(self, op: Layer, input: str, residual: str | None = None) -> str:
@@ -151,6 +164,8 @@ class StaticGraph(Graph):
         are_rounded = [self._value in self._between_layers] * 2
         if isinstance(op, Layer):
             are_rounded[0] = op.rounds
+        elif self._value in self._uneven:
+            are_rounded = [False, False]
         elif isinstance(op, ops.Resize | ops.Fit):
             are_rounded[1] = False  # it only lends its size
         elif isinstance(op, _IN_FLOAT) and are_rounded[0]:  # unless a layer then runs in integers
