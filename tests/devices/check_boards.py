@@ -3,8 +3,8 @@
     python -m tests.devices.check_boards [PACKED_FILE INPUTS] [--cores m4 m0plus riscv]
 
 INPUTS is a folder of photos or a .npy file. If the photos' folders are the model's classes, the
-accuracies are compared too. Without either, it takes a MobileNetV2-0.75 with a random head, and
-generated pictures.
+accuracies are compared too. Without either, it fits the head of a MobileNetV2-0.75 to generated
+pictures.
 """
 
 import argparse
@@ -24,6 +24,7 @@ from lightning_prom.runtime.folders import image_files
 
 EXAMPLE = Path(__file__).parents[2] / "examples/cortex_m"
 LEAST_AGREEMENT, MOST_POINTS, FEW_FRAMES = 0.98, 1, 3
+LABELS = [*"abcde"]
 
 RISCV_BUILD = (
     "riscv64-unknown-elf-gcc -march=rv32imac -mabi=ilp32 -Wall -Wextra -ffp-contract=off "
@@ -42,14 +43,24 @@ def generated(folder):
     import zoo
     from lightning_prom import save_packed
 
-    (photos := folder / "photos").mkdir()
-    for number, pixels in enumerate(np.random.default_rng(0).integers(0, 256, (100, 4, 4, 3))):
-        Image.fromarray(pixels.astype(np.uint8)).resize((160, 120)).save(photos / f"{number}.png")
-    torch.manual_seed(0)
-    network = zoo.load("prom-mobilenetv2-0.75", num_classes=5)
-    torch.nn.init.normal_(network.classifier[-1].weight)
-    facts = {"labels": [*"abcde"], "activation": "none", "image_size": 64}
-    return save_packed(network, folder / "model.safetensors", calibrate=photos, **facts), photos
+    network, rng = zoo.load("prom-mobilenetv2-0.75", num_classes=5), np.random.default_rng(0)
+    means, photos = [], folder / "photos"
+    for label in LABELS:
+        (photos / label).mkdir(parents=True)
+        patterns = rng.integers(0, 192, (4, 4, 3)) + rng.integers(0, 64, (20, 4, 4, 3))
+        pictures = [Image.fromarray(each.astype(np.uint8)).resize((64, 64)) for each in patterns]
+        for number, picture in enumerate(pictures):
+            picture.save(photos / label / f"{number}.png")
+        inputs = torch.from_numpy(np.stack(pictures) / 64 - 2).permute(0, 3, 1, 2).float()
+        means.append(network.features(inputs).mean((0, 2, 3)).detach())
+
+    # The nearest mean wins. A random head would give near ties, which any rounding may tip.
+    head, means = network.classifier[-1], torch.stack(means)
+    head.weight.data = means - means.mean(0)
+    head.bias.data = -(head.weight.data * (means + means.mean(0))).sum(1) / 2
+    steps = {"image_size": 64, "resize": 64, "mean": [0.5] * 3, "std": [0.25] * 3}
+    facts = {"labels": LABELS, "activation": "softmax", "calibrate": photos}
+    return save_packed(network, folder / "model.safetensors", **facts, **steps), photos
 
 
 def answers_on(core, folder, options, level="-O2"):
@@ -84,7 +95,7 @@ def check(folder, packed, source, options):
         frames = frames_of(model, paths) if takes_pixels else inputs
         folders = [Path(path).parent.name for path in paths]
 
-    outputs, classes = model(inputs), file.metadata.get("classes") or []
+    outputs, classes = model(inputs), file.metadata.get("classes") or model.labels or []
     labels = np.array(model.labels or range(outputs.shape[1]), str)
     wanted = labels[outputs.argmax(1)]
     assert len({*wanted}) > 1, "The runtime gives one class for all, so this would show nothing."

@@ -78,6 +78,8 @@ def print_cost(model: Priced, layers: bool = False) -> None:
     header = ("Format", "Multiplies", "MB", "µJ, 45 nm", "µJ, 7 nm", "Smaller", "Less energy")
     print_table(header, (_row(name, v, half) for name, v in versions.items()), _title(model))
     print("Savings are against float16, at 7 nm. Energy is an estimate from operation counts.")
+    if (terms := report.most_terms) > 1:
+        print(f"A weight has up to {terms} terms: our extension, not the paper's method.")
     if report.is_quantized:
         skipping = (report.energy_uj_skipping_zeros(node) for node in (45, 7))
         print("Skipping zero weights: {:.3g} µJ at 45 nm, {:.3g} µJ at 7 nm.".format(*skipping))
