@@ -19,7 +19,8 @@
 #if defined(__clang__)
 #define EACH(i, count) _Pragma("clang loop unroll(full)") for (int i = 0; i < (count); i++)
 #else
-#define EACH(i, count) _Pragma("GCC unroll 16") for (int i = 0; i < (count); i++)
+#define EACH(i, count)                                                                             \
+    _Pragma("GCC unroll 16") for (int i = 0, i##_end = (count); i < i##_end; i++)
 #endif
 
 #define PRAGMA(text) _Pragma(#text)

@@ -17,6 +17,7 @@ typedef struct {
     uint8_t *data;
     PromShape shape;
     int type, rows;
+    float scale;
     size_t pitch; /* the bytes from one channel to the next */
 } Map;
 
@@ -87,7 +88,7 @@ static Map map_in(const PromIntegerProgram *program, int index, const void *inpu
     const PromMap *map = &program->maps[index];
     uint8_t *data = map->place == PROM_NONE ? (uint8_t *)input : arena + map->place;
     const size_t pitch = (size_t)map->rows * map->shape.width * map->type;
-    return (Map){data, map->shape, map->type, map->rows, pitch};
+    return (Map){data, map->shape, map->type, map->rows, map->scale, pitch};
 }
 
 void prom_run_integers(const PromIntegerProgram *program, const void *input, bool is_pixels,

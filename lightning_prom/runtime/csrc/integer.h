@@ -26,17 +26,13 @@ typedef struct {
     uint8_t shift, segment_bits;
 } PromChannel;
 
-/* The loops of rescale.h. All but the last write int8. Those up to PROM_LEAK are the quick ones, for
- * sums that are small enough. */
+/* All but the last are the quick ones. They take small sums and no residual, and write int8. */
 typedef enum {
     PROM_RECTIFY,
     PROM_CAP, /* rectifies, with a ceiling for each channel */
     PROM_SATURATE,
     PROM_LEAK,
-    PROM_SCALE,    /* as PROM_SATURATE, for any sums */
-    PROM_ADD_INT8, /* likewise, with a residual */
-    PROM_BEND,
-    PROM_DO_ALL
+    PROM_ANY_ENDING
 } PromEnding;
 
 /* The arrays are places in the program's constants, or PROM_NONE. */

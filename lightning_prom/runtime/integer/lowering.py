@@ -1,13 +1,15 @@
 """From a network's operators to the steps of an integer program.
 
 A value is stored as int8 if only quantized layers read it, or operators that pass it on to those,
-such as a concatenation. Any other is int16, with room for four times its calibrated peak.
+such as a concatenation. Any other is int16, with room for four times its calibrated peak. Most
+outputs are floats.
 
 What has no integer kernel runs in the float engine. So does what works on a raw array before its
 first quantized layer, since a sensor's channels may differ too much to share one scale.
 """
 
 import itertools
+import math
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -25,6 +27,7 @@ from lightning_prom.runtime.steps import Steps
 _INT16_PEAK = 2**13
 _FINEST_UNIT = 2.0**-24  # that a curve can give
 _ADDRESS_BYTES = 8
+_MOST_UNEVEN = 16  # of an output's channels in int16
 
 # Their results hold their operands' numbers, or sums of a few.
 _PASSING_ON = (
@@ -117,7 +120,10 @@ class Lowering:
             operands = [self._repeated(operand, target.shape) for operand in operands]
         if isinstance(op, ops.Average) and self._readers[op.input] == [value]:
             operands = [self._means_of_rows(source)]
-        self._add(kernels.step_for(op, target, operands, self._has_dsp))
+        step = kernels.step_for(op, target, operands, self._has_dsp)
+        if value in self._outputs and not self._readers[value]:
+            _keep_digits(step)
+        self._add(step)
 
     def _add_float_program(self, values: list[Hashable]) -> None:
         inside = set(values)
@@ -186,6 +192,20 @@ class Lowering:
     def _add(self, step: Step) -> Map:
         self.steps.append(step)
         return step.target
+
+
+def _keep_digits(step: Step) -> None:
+    """Makes an output floats, unless it is a map whose channels int16 can hold under one scale."""
+    formula, target = step.formula, step.target
+    assert formula
+    if formula.curve or formula.ceiling < math.inf:
+        return
+    spreads = formula.spread * formula.factor
+    is_uneven = np.max(spreads) > _MOST_UNEVEN * np.min(spreads)
+    is_offset = np.any(abs(formula.bias) > formula.spread / 4)  # few sums come near their spread
+    if is_uneven or is_offset or target.shape[1:] == (1, 1):
+        target.type = MapType.FLOAT
+        target.scale = max(np.max(formula.reach * formula.factor), _FINEST_UNIT) / 2**29
 
 
 def _operands_read(op: Kernel) -> list[int]:

@@ -1,6 +1,7 @@
 """A network with fixed scales, as the constants and the structures of csrc/integer.h."""
 
 import ctypes
+import math
 from collections.abc import Hashable, Iterator, Mapping
 
 from lightning_prom.runtime import native
@@ -17,9 +18,10 @@ from lightning_prom.runtime.steps import IMAGE, Steps
 
 
 def fits_integer_engine(steps: Steps, shapes: Mapping[Hashable, Shape]) -> bool:
-    """Every scale must be fixed, and each row's number fit in a task."""
+    """Every scale must be fixed, each row's number fit in a task, and each place in 31 bits."""
     tallest = max(as_map(shape)[1] for shape in shapes.values())
-    return steps.peaks.keys() >= {IMAGE, *steps.fused} and tallest <= structures.LARGEST_INDEX
+    is_small = tallest <= structures.LARGEST_INDEX and sum(map(math.prod, shapes.values())) < 2**27
+    return is_small and steps.peaks.keys() >= {IMAGE, *steps.fused}
 
 
 class IntegerProgram:

@@ -31,6 +31,10 @@ class Residual(NamedTuple):
     largest: int
     scale: float
 
+    @property
+    def peak(self) -> float:
+        return self.scale * (self.largest + 1)
+
 
 @dataclass(frozen=True)
 class Formula:
@@ -48,6 +52,17 @@ class Formula:
     ceiling: float = math.inf
     curve: Curve | None = None
     factor: Any = 1.0
+
+    @property
+    def spread(self) -> Any:
+        """How far the sum can move a channel, either way."""
+        return self.largest_sum * abs(np.float64(self.scale))
+
+    @property
+    def reach(self) -> Any:
+        """The largest magnitude that a channel can have before its curve and its factor."""
+        residual = abs(self.residual.peak) if self.residual else 0
+        return (self.spread + abs(self.bias) + residual) * np.maximum(abs(self.slope), 1)
 
 
 class Rescaling(NamedTuple):
@@ -67,16 +82,14 @@ def rescaling_of(formula: Formula, unit: float, largest: int) -> Rescaling:
     is_leaky = slope.any() and (slope != 1).any()
     ceilings = np.minimum(formula.ceiling * gain, largest).round()
     has_ceilings = ceilings.min() < largest
-    ending = _ending(formula, slope, has_ceilings) if largest == 127 else Ending.DO_ALL
-    is_quick = ending <= Ending.LEAK
+    ending = _ending(formula, slope, has_ceilings) if largest == 127 else Ending.ANY
+    is_quick = ending != Ending.ANY
 
     # A curve takes real numbers, and the gain follows it. Otherwise the gain can come first.
     early_gain = np.ones_like(gain) if formula.curve else gain
     spare_bits = 31 - formula.largest_sum.bit_length()
     multiplier = scale * early_gain * (1 if is_quick else 2.0 ** (16 - spare_bits))
-    residual = formula.residual.scale * (formula.residual.largest + 1) if formula.residual else 0
-    peak = formula.largest_sum * abs(scale.astype(float)) + abs(bias) + abs(residual)
-    peak = peak * early_gain * np.maximum(abs(slope), 1)
+    peak = formula.reach * early_gain
     bits = np.minimum(_bits(multiplier, _LARGEST_GAIN), _bits(peak, _LARGEST_RESULT))
     bits = np.minimum(bits, _FINEST_CURVE) if formula.curve else bits
 
@@ -86,7 +99,7 @@ def rescaling_of(formula: Formula, unit: float, largest: int) -> Rescaling:
     channels["shift"] = np.maximum(bits, 0)  # with fewer, all but the smallest sums are clipped
     arrays = {"channels": channels}
     if formula.residual:
-        arrays["residual_gains"] = _whole(2 * residual * early_gain * 2**bits, "<i4")
+        arrays["residual_gains"] = _whole(2 * formula.residual.peak * early_gain * 2**bits, "<i4")
     if has_ceilings:
         arrays["ceilings"] = _whole(ceilings, "<i2")
     if formula.curve:
@@ -94,7 +107,8 @@ def rescaling_of(formula: Formula, unit: float, largest: int) -> Rescaling:
         arrays["curve"], arrays["gains"], channels["shift"] = _bent(formula.curve, gain, largest)
     elif is_leaky:
         arrays["gains"] = _whole(slope * 2**12, "<i2")
-    numbers = {"low": -largest - 1 if slope.any() else 0, "high": largest}
+    high = min(largest, 2**15 - 1)  # floats heed only whether the lower limit is zero
+    numbers = {"low": -high - 1 if slope.any() else 0, "high": high}
     numbers |= {
         "ending": ending,
         "spare_bits": spare_bits,
@@ -108,20 +122,14 @@ def curve_inputs() -> np.ndarray:
 
 
 def _ending(formula: Formula, slope: np.ndarray, has_ceilings: bool) -> Ending:
-    """The quickest loop that gives int8 by this formula."""
-    is_linear = (slope == 1).all() and not has_ceilings
-    if formula.residual:
-        is_usual = is_linear and formula.residual.largest == 127 and not formula.curve
-        return Ending.ADD_INT8 if is_usual else Ending.DO_ALL
-    if formula.curve:
-        return Ending.BEND
-    if formula.largest_sum > _LARGEST_QUICK_SUM:
-        return Ending.SCALE if is_linear else Ending.DO_ALL
+    """The quickest that gives int8 by this formula."""
+    if formula.residual or formula.curve or formula.largest_sum > _LARGEST_QUICK_SUM:
+        return Ending.ANY
     if not slope.any():
         return Ending.CAP if has_ceilings else Ending.RECTIFY
     if has_ceilings or abs(slope).max() > _STEEPEST_QUICK_SLOPE:
-        return Ending.DO_ALL
-    return Ending.SATURATE if is_linear else Ending.LEAK
+        return Ending.ANY
+    return Ending.SATURATE if (slope == 1).all() else Ending.LEAK
 
 
 def _bent(curve: Curve, gain: np.ndarray, largest: int) -> tuple[np.ndarray, ...]:

@@ -22,7 +22,7 @@ MOST_INPUTS_IN_16_BITS = 255
 LARGEST_INDEX = 2**16 - 1  # of a row, a column or a step
 
 MapType = IntEnum("MapType", {"INT8": 1, "INT16": 2, "FLOAT": 4})
-Ending = IntEnum("Ending", "RECTIFY CAP SATURATE LEAK SCALE ADD_INT8 BEND DO_ALL", start=0)
+Ending = IntEnum("Ending", "RECTIFY CAP SATURATE LEAK ANY", start=0)
 Kind = IntEnum(
     "Kind",
     "ADD_UP MULTIPLY DEPTHWISE SUM_POOL MAX_POOL SELECT RESAMPLE RESHAPE PRODUCT "

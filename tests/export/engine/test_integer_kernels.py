@@ -26,8 +26,10 @@ INT16_PEAK = 8192  # of a map whose integers are its values
 
 
 def run(operators, peaks, image, has_dsp=True):
-    """`peaks` are those of the operators' results."""
-    steps = Steps(dict(enumerate(operators, 1)), len(operators), dict(enumerate([127, *peaks])))
+    """`peaks` are those of the operators' results. The last is int16, since a pool reads it."""
+    last, pool = len(operators), ops.Average(input=len(operators))
+    peaks = dict(enumerate([127, *peaks, 1]))
+    steps = Steps(dict(enumerate([*operators, pool], 1)), [last, last + 1], peaks)
     return in_integers(steps, image[None].astype(float), has_dsp=has_dsp)[0][0]
 
 
@@ -180,3 +182,15 @@ def test_a_raw_channel_keeps_its_digits_until_it_is_scaled():
     scale.per_channel[1] = -(offsets / spreads).flat[:]
     found = run([scale, identity(3, 1)], [127, INT16_PEAK], normal * spreads + offsets)
     np.testing.assert_array_equal(found, normal)
+
+
+@pytest.mark.parametrize("slope", [1, 0, 0.25])
+@pytest.mark.parametrize("side", [1, 4])
+def test_an_output_keeps_faint_channels_and_offsets_and_is_not_clipped(side, slope):
+    image = np.random.default_rng(0).integers(-127, 128, (3, side, side))
+    op = layer(np.eye(3, dtype=int)[..., None, None], 1, 0, slope=slope)
+    op.per_channel[:2] = [1e-2, 0.1, 10], [0, 20_000, 0]
+    found = in_integers(Steps({1: op}, 1, {0: 127, 1: 100}), image[None].astype(float))[0][0]
+    scales, biases, _ = op.per_channel[..., None, None].astype(float)
+    wanted = activated(image * scales + biases, "prelu", slope, np.inf)
+    assert (abs(found - wanted) / scales).max() < 0.05

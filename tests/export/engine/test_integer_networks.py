@@ -141,7 +141,8 @@ def test_joined_and_resized_maps_stay_bytes():
     program = IntegerProgram(calibrated(u_net(), inputs), (3, 96, 96), PHOTOS)
     widths = {map.shape.channels: map.type for map in program.maps[1:]}
     assert [widths[channels] for channels in (20, 14)] == [1, 1]
-    outputs = 2 * (4 * 96**2 + 12 * 48**2)
+    kept = [program.maps[number] for number in program.outputs.values()]
+    outputs = sum((m.shape.channels * m.rows * m.shape.width * m.type) for m in kept)
     assert program.arena_bytes < outputs + 8 * 96**2
 
 

@@ -71,5 +71,6 @@ INLINE int32_t saturated(int32_t x) {
 #endif
 
 INLINE int32_t clamped(int32_t x, int32_t low, int32_t high) {
-    return x < low ? low : x > high ? high : x;
+    x = x < low ? low : x;
+    return x > high ? high : x;
 }

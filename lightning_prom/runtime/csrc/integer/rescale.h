@@ -7,6 +7,7 @@
  *       x                                    otherwise
  *   result = y / 2^shift, rounded, and from `low` to the channel's ceiling or to `high`
  *
+ * A network's output may be floats. Those are result × the map's scale, and have no upper limit.
  * Python has chosen each channel's units so that nothing overflows, whatever the input.
  */
 
@@ -39,10 +40,9 @@ static Strip strip_at(const Work *work, int y, size_t x, size_t count) {
                    adds ? row_of(&work->other, y) + x * work->other.type : NULL, count};
 }
 
-/* A channel's entry in one of PromRescaling's arrays, or NULL if there is no such array. */
-INLINE const void *entry_of(const Work *work, int32_t array, size_t channel, size_t size) {
-    const size_t index = work->step->rescaling.is_shared_by_channels ? 0 : channel;
-    return array == PROM_NONE ? NULL : work->constants + array + index * size;
+/* One of PromRescaling's arrays, or NULL if there is no such. */
+INLINE const void *array_at(const Work *work, int32_t place) {
+    return place == PROM_NONE ? NULL : work->constants + place;
 }
 
 /* sum × multiplier + bias, which may wrap around on the way. */
@@ -81,10 +81,12 @@ INLINE int32_t code_of(const Quick *q, uint32_t sum, PromEnding ending) {
 INLINE void write_quickly(const Work *work, const Strip *strip, Span channels, const uint8_t *sums,
                           int terms, PromEnding ending) {
     const PromRescaling *r = &work->step->rescaling;
-    const int32_t extras = ending == PROM_CAP ? r->ceilings : r->gains;
-    const PromChannel *own = entry_of(work, r->channels, channels.start, sizeof *own);
-    const Short *extra = entry_of(work, extras, channels.start, sizeof *extra);
     const size_t step = !r->is_shared_by_channels, size = terms ? 2 : 4;
+    const PromChannel *owns = array_at(work, r->channels);
+    const Short *extras = array_at(work, ending == PROM_CAP ? r->ceilings : r->gains);
+    const bool has_extras = ending == PROM_CAP || ending == PROM_LEAK;
+    const PromChannel *own = owns + channels.start * step;
+    const Short *extra = has_extras ? extras + channels.start * step : NULL;
     const size_t halves = halves_for(strip->count);
     const size_t rest = strip->count % 4, fours = strip->count - rest, pitch = work->target.pitch;
     int8_t *start = (int8_t *)strip->target + channels.start * pitch;
@@ -104,7 +106,7 @@ INLINE void write_quickly(const Work *work, const Strip *strip, Span channels, c
         if (terms > 1) sums += (terms - 1) * halves * size;
         if (start == last) return;
         own += step;
-        if (ending == PROM_CAP || ending == PROM_LEAK) extra += step;
+        if (has_extras) extra += step;
     }
 }
 
@@ -125,53 +127,63 @@ INLINE int32_t bent(const PromCurve *curve, int32_t x, int segment_bits) {
 
 /* Constants after inlining, so that each usual layer gets a loop without branches. */
 typedef struct {
-    int target, residual; /* their types, with 0 for no residual */
-    bool bends, leaks;
-    bool has_limits; /* other than those of int8 */
+    uint8_t target, residual; /* their types, with 0 for no residual */
+    enum { STRAIGHT, SLOPED, CURVED } activation;
 } Form;
 
-INLINE void write_channel(const Work *work, const Strip *strip, size_t channel, const int32_t *sums,
+INLINE Form form_of(const Work *work) {
+    const PromRescaling *r = &work->step->rescaling;
+    return (Form){work->target.type, r->residual_gains != PROM_NONE ? work->other.type : 0,
+                  r->curve != PROM_NONE ? CURVED : r->gains != PROM_NONE ? SLOPED : STRAIGHT};
+}
+
+/* What a channel's pixels share in any other ending. */
+typedef struct {
+    PromChannel own;
+    const PromCurve *curve;
+    int32_t spare_bits, residual_gain, gain, half, low, high;
+} Exact;
+
+INLINE int32_t result_of(const Exact *e, uint32_t sum, const uint8_t *residual, Form form) {
+    int32_t x = scaled(sum << e->spare_bits, e->own.multiplier) + e->own.bias;
+    if (form.residual == PROM_INT8_MAP) x += scaled(e->residual_gain, (int8_t)*residual * 256);
+    if (form.residual == PROM_INT16_MAP) x += scaled(e->residual_gain, *(const Short *)residual);
+    if (form.activation == CURVED) x = scaled(bent(e->curve, x, e->own.segment_bits), e->gain);
+    if (form.activation == SLOPED && x < 0) x = 16 * scaled(x, e->gain);
+    x = (x + e->half) >> e->own.shift;
+    if (form.target == PROM_FLOAT_MAP) return x < 0 && !e->low ? 0 : x;
+    if (form.activation == CURVED && form.target == PROM_INT8_MAP) return saturated(x);
+    return clamped(x, e->low, e->high);
+}
+
+INLINE void write_in_form(const Work *work, const Strip *strip, Span channels, const int32_t *sums,
                           Form form) {
     const PromRescaling *r = &work->step->rescaling;
-    const PromCurve *curve = entry_of(work, r->curve, 0, 0);
-    const PromChannel own = *(const PromChannel *)entry_of(work, r->channels, channel, sizeof own);
-    int32_t gain = 0, residual_gain = 0, high = r->high;
-    if (form.bends || form.leaks) gain = *(const Short *)entry_of(work, r->gains, channel, 2);
-    if (form.residual) residual_gain = *(const Pair *)entry_of(work, r->residual_gains, channel, 4);
-    if (form.has_limits && r->ceilings != PROM_NONE)
-        high = *(const Short *)entry_of(work, r->ceilings, channel, 2);
-    const int32_t spare_bits = r->spare_bits, low = r->low, half = 1 << own.shift >> 1;
-
-    uint8_t *to = strip->target + channel * work->target.pitch;
-    const uint8_t *residual = form.residual ? strip->residual + channel * work->other.pitch : NULL;
-    for (const int32_t *end = sums + strip->count; sums != end; to += form.target) {
-        int32_t x = scaled((uint32_t)*sums++ << spare_bits, own.multiplier) + own.bias;
-        if (form.residual) {
-            const int32_t number = number_at(residual, 0, form.residual);
-            x += scaled(residual_gain, form.residual == PROM_INT8_MAP ? number * 256 : number);
-            residual += form.residual;
-        }
-        if (form.bends) x = scaled(bent(curve, x, own.segment_bits), gain);
-        if (form.leaks && x < 0) x = 16 * scaled(x, gain);
-        x = (x + half) >> own.shift;
-        x = form.has_limits ? clamped(x, low, high) : saturated(x);
-        if (form.target == PROM_INT8_MAP)
-            *(int8_t *)to = x;
-        else
-            *(Short *)to = x;
+    const PromChannel *owns = array_at(work, r->channels);
+    const int32_t *residual_gains = array_at(work, r->residual_gains);
+    const Short *gains = array_at(work, r->gains);
+    const Short *ceilings = array_at(work, r->ceilings);
+    Exact e = {.spare_bits = r->spare_bits, .low = r->low, .high = r->high};
+    e.curve = array_at(work, r->curve);
+    for (size_t channel = channels.start; channel < channels.end; channel++) {
+        const size_t index = r->is_shared_by_channels ? 0 : channel;
+        e.own = owns[index], e.half = 1 << e.own.shift >> 1;
+        if (form.residual) e.residual_gain = residual_gains[index];
+        if (form.activation != STRAIGHT) e.gain = gains[index];
+        if (ceilings) e.high = ceilings[index];
+        uint8_t *to = strip->target + channel * work->target.pitch;
+        const uint8_t *residual = strip->residual;
+        if (form.residual) residual += channel * work->other.pitch;
+        const int32_t *const end = sums + strip->count;
+        do {
+            const int32_t result = result_of(&e, *sums, residual, form);
+            if (form.target == PROM_INT8_MAP) *(int8_t *)to = result;
+            if (form.target == PROM_INT16_MAP) *(Short *)to = result;
+            if (form.target == PROM_FLOAT_MAP) *(float *)to = result * work->target.scale;
+            if (form.residual) residual += form.residual;
+            to += form.target;
+        } while (++sums != end);
     }
-}
-
-INLINE void write_slowly(const Work *work, const Strip *strip, Span channels, const int32_t *sums,
-                         Form form) {
-    for (size_t channel = channels.start; channel < channels.end; channel++, sums += strip->count)
-        write_channel(work, strip, channel, sums, form);
-}
-
-INLINE Form form_of(const Work *work, const Strip *strip) {
-    const bool bends = work->step->rescaling.curve != PROM_NONE;
-    const bool leaks = !bends && work->step->rescaling.gains != PROM_NONE;
-    return (Form){work->target.type, strip->residual ? work->other.type : 0, bends, leaks, true};
 }
 
 typedef void Writer(const Work *, const Strip *, Span channels, const void *sums);
@@ -185,20 +197,33 @@ typedef void Writer(const Work *, const Strip *, Span channels, const void *sums
     WRITE(cap_##terms, write_quickly, terms, PROM_CAP)                                             \
     WRITE(saturate_##terms, write_quickly, terms, PROM_SATURATE)                                   \
     WRITE(leak_##terms, write_quickly, terms, PROM_LEAK)
-WRITE_QUICKLY(0) WRITE_QUICKLY(1) WRITE_QUICKLY(2)
-WRITE(scale, write_slowly, (Form){.target = PROM_INT8_MAP})
-WRITE(add_int8, write_slowly, (Form){.target = PROM_INT8_MAP, .residual = PROM_INT8_MAP})
-WRITE(bend, write_slowly, (Form){.target = PROM_INT8_MAP, .bends = true})
-WRITE(do_all, write_slowly, form_of(work, strip))
+#define WRITE_TO(bits)                                                                             \
+    WRITE(scale_##bits, write_in_form, (Form){bits / 8, 0, STRAIGHT})                              \
+    WRITE(slope_##bits, write_in_form, (Form){bits / 8, 0, SLOPED})                                \
+    WRITE(curve_##bits, write_in_form, (Form){bits / 8, 0, CURVED})                                \
+    WRITE(add_int8_to_##bits, write_in_form, (Form){bits / 8, PROM_INT8_MAP, STRAIGHT})            \
+    WRITE(add_int16_to_##bits, write_in_form, (Form){bits / 8, PROM_INT16_MAP, STRAIGHT})
 
-/* NULL if such sums must be widened to int32 first. */
+WRITE_QUICKLY(0) WRITE_QUICKLY(1) WRITE_QUICKLY(2)
+WRITE_TO(8) WRITE_TO(16)
+WRITE(write_any, write_in_form, form_of(work))
+
+/* NULL if sums of so many terms must be widened to int32 first. */
 static Writer *writer_for(const Work *work, int terms) {
-    static Writer *const writers[4][PROM_DO_ALL + 1] = {
-        {rectify_0, cap_0, saturate_0, leak_0, scale, add_int8, bend, do_all},
+    static Writer *const quick[4][PROM_ANY_ENDING + 1] = {
+        {rectify_0, cap_0, saturate_0, leak_0},
         {rectify_1, cap_1, saturate_1, leak_1},
         {rectify_2, cap_2, saturate_2, leak_2},
     };
-    return writers[terms][work->step->rescaling.ending];
+    static Writer *const usual[PROM_FLOAT_MAP + 1][3][3] = { /* by the parts of a Form */
+        [PROM_INT8_MAP] = {{scale_8, slope_8, curve_8}, {add_int8_to_8}, {add_int16_to_8}},
+        [PROM_INT16_MAP] = {{scale_16, slope_16, curve_16}, {add_int8_to_16}, {add_int16_to_16}},
+    };
+    const PromEnding ending = work->step->rescaling.ending;
+    if (terms || ending != PROM_ANY_ENDING) return quick[terms][ending];
+    const Form form = form_of(work);
+    Writer *writer = usual[form.target][form.residual][form.activation];
+    return writer ? writer : write_any;
 }
 
 static void rescale(const Work *work, const Strip *strip, Span channels, const int32_t *sums) {

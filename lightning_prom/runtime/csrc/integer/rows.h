@@ -2,30 +2,40 @@
 
 #define EACH_CHANNEL(channel) for (size_t channel = channels.start; channel < channels.end; channel++)
 
+/* Gives int8 and int16 each a copy of a loop, in which `type` is a constant. */
+#define FOR_TYPE(type, of) EACH(type, PROM_INT16_MAP + 1) if (type && type == (of))
+
 /* The part of a window's place that is not padding. */
 INLINE Span covered(int place, const PromWindow *window, int length) {
     const int start = place * window->stride - window->before;
     return (Span){clamped(start, 0, length), clamped(start + window->size, 0, length)};
 }
 
+/* Takes `count` numbers of each channel into that channel's sum, or into its largest number. */
+INLINE void pool_numbers(const uint8_t *from, size_t pitch, size_t count, int type, int32_t *sums,
+                         size_t width, size_t channels, bool takes_largest) {
+    for (size_t channel = 0; channel < channels; channel++) {
+        int32_t sum = sums[channel * width];
+        for (size_t x = 0; x < count; x++) {
+            const int32_t number = number_at(from + channel * pitch, x, type);
+            sum = !takes_largest ? sum + number : number > sum ? number : sum;
+        }
+        sums[channel * width] = sum;
+    }
+}
+
 INLINE void pool(const Work *work, int y, Span channels, int32_t *sums, bool takes_largest) {
     const Map source = work->source;
-    const int width = work->target.shape.width;
+    const size_t width = work->target.shape.width, count = channels.end - channels.start;
     const Span rows = covered(y, &work->step->rows, source.shape.height);
-    for (size_t i = 0; i < (channels.end - channels.start) * width; i++)
-        sums[i] = takes_largest ? INT16_MIN : 0;
+    for (size_t i = 0; i < count * width; i++) sums[i] = takes_largest ? INT16_MIN : 0;
     for (size_t top = rows.start; top < rows.end; top++) {
-        const uint8_t *row = row_of(&source, top);
-        for (int x = 0; x < width; x++) {
-            const Span columns = covered(x, &work->step->columns, source.shape.width);
-            EACH_CHANNEL(channel) {
-                int32_t *to = sums + (channel - channels.start) * width + x, sum = *to;
-                for (size_t at = columns.start; at < columns.end; at++) {
-                    const int32_t number = number_at(row + channel * source.pitch, at, source.type);
-                    sum = !takes_largest ? sum + number : number > sum ? number : sum;
-                }
-                *to = sum;
-            }
+        const uint8_t *row = row_of(&source, top) + channels.start * source.pitch;
+        for (size_t x = 0; x < width; x++) {
+            const Span window = covered(x, &work->step->columns, source.shape.width);
+            FOR_TYPE(type, source.type)
+                pool_numbers(row + window.start * type, source.pitch, window.end - window.start,
+                             type, sums + x, width, count, takes_largest);
         }
     }
 }
@@ -38,8 +48,8 @@ static void max_pool(const Work *work, int y, Span channels, int32_t *sums) {
     pool(work, y, channels, sums, true);
 }
 
-static int32_t *copy_numbers(int32_t *to, const void *from, size_t count, int type) {
-    for (size_t x = 0; x < count; x++) *to++ = number_at(from, x, type);
+static int32_t *copy_numbers(int32_t *to, const void *from, size_t count, int own_type) {
+    FOR_TYPE(type, own_type) for (size_t x = 0; x < count; x++) *to++ = number_at(from, x, type);
     return to;
 }
 
@@ -97,11 +107,14 @@ static void product(const Work *work, int y, Span channels, int32_t *sums) {
     const uint8_t *row = row_of(&a, y), *other_row = row_of(&b, y);
     EACH_CHANNEL(channel) {
         const uint8_t *from = row + channel * a.pitch, *factors = other_row + channel * b.pitch;
-        int32_t factor = number_at(factors, 0, b.type);
-        for (size_t x = 0; x < width; x++) {
-            if (b.shape.width > 1) factor = number_at(factors, x, b.type);
-            *sums++ = factor * number_at(from, x, a.type);
+        if (b.shape.width > 1) {
+            for (size_t x = 0; x < width; x++)
+                *sums++ = number_at(from, x, a.type) * number_at(factors, x, b.type);
+            continue;
         }
+        const int32_t factor = number_at(factors, 0, b.type);
+        FOR_TYPE(type, a.type)
+            for (size_t x = 0; x < width; x++) *sums++ = number_at(from, x, type) * factor;
     }
 }
 
