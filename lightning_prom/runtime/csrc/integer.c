@@ -1,7 +1,8 @@
 /* Runs an integer program, task by task. Each kernel makes sums, and rescale.h stores them. */
 
 /* Firmware is often built for size, which would slow these loops to save a few kilobytes. The other
- * options keep loads together and stores apart, as they are written, which a Cortex-M runs faster. */
+ * options keep loads together and stores apart, as they are written, which is faster on a Cortex-M.
+ */
 #if defined(__OPTIMIZE__) && !defined(__clang__)
 #pragma GCC optimize("O2", "no-tree-vectorize", "no-store-merging")
 #pragma GCC optimize("no-tree-ter", "no-schedule-insns")
@@ -42,6 +43,8 @@ typedef struct {
     for (Span some = {(all).start, 0};                                                             \
          some.end = least(some.start + (size), (all).end), some.start < some.end;                  \
          some.start = some.end)
+
+#define EACH_IN(i, span) for (size_t i = (span).start; i < (span).end; i++)
 
 /* Of the first channel. */
 static uint8_t *row_of(const Map *map, unsigned y) {

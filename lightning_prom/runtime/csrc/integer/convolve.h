@@ -11,7 +11,7 @@ APART void unfold(const Work *work, Span channels, int y, int x, int count, int8
         const int8_t *row = (const int8_t *)row_of(&work->source, is_inside ? top : 0);
         for (int j = 0; j < columns.size; j++, to += tile) {
             const int left = x * columns.stride + j * columns.dilation - columns.before;
-            for (size_t channel = channels.start; channel < channels.end; channel++) {
+            EACH_IN(channel, channels) {
                 const int8_t *from = row + channel * work->source.pitch;
                 int8_t *line = to + (channel - channels.start) * channel_size;
                 unsigned at = left; /* so that the padding on either side is beyond the width */

@@ -42,9 +42,10 @@ INLINE int32_t slide_on(Slide *s) {
 }
 
 /* All of one channel's row. The first `inner` windows end within the source's row. */
-INLINE void slide_row(Slide *s, int32_t *sums, int before, int inner, int width, bool has_odd_column) {
+INLINE void slide_row(Slide *s, int32_t *sums, int before, int inner, int width,
+                      bool has_odd_column) {
     const int size = s->size, stride = s->stride, early = (size - 1) / stride * stride;
-    EACH(i, early) { /* windows that would start before the first one leave their part of its sum */
+    EACH(i, early) { /* the first window's other columns come in as if for windows before it */
         const int tap = size - stride + i % stride;
         if (size - stride - early + i >= before) take_column(s, tap);
         if (tap == size - 1) slide_on(s);
@@ -57,7 +58,8 @@ INLINE void slide_row(Slide *s, int32_t *sums, int before, int inner, int width,
     EACH(i, size / 2) if (inner + i < width) sums[i] = slide_on(s);
 }
 
-INLINE void slide_rows(const Work *work, int y, Span channels, int32_t *sums, int size, int stride) {
+INLINE void slide_rows(const Work *work, int y, Span channels, int32_t *sums, int size,
+                       int stride) {
     const PromShape in = work->source.shape;
     const int width = work->target.shape.width, before = work->step->columns.before;
     const int rest = in.width - (size - stride - before); /* the columns after the early ones */
@@ -101,6 +103,7 @@ static Span places_inside(int offset, int stride, int length, int places) {
 APART void add_taps(const Work *work, int y, Span channels, int32_t *sums) {
     const PromWindow rows = work->step->rows, columns = work->step->columns;
     const size_t width = work->target.shape.width, taps = rows.size * columns.size;
+    const int8_t *weights = work->table;
     fill_bytes(sums, 0, (channels.end - channels.start) * width * sizeof *sums);
     for (int j = 0; j < columns.size; j++) {
         const int left = j * columns.dilation - columns.before;
@@ -109,12 +112,11 @@ APART void add_taps(const Work *work, int y, Span channels, int32_t *sums) {
             const int top = y * rows.stride + i * rows.dilation - rows.before;
             if (top < 0 || top >= work->source.shape.height) continue;
             const int8_t *row = (const int8_t *)row_of(&work->source, top);
-            for (size_t channel = channels.start; channel < channels.end; channel++) {
-                const int weight = ((const int8_t *)work->table)[channel * taps + j * rows.size + i];
+            EACH_IN(channel, channels) {
+                const int weight = weights[channel * taps + j * rows.size + i];
                 const int8_t *from = row + channel * work->source.pitch;
                 int32_t *to = sums + (channel - channels.start) * width;
-                for (size_t x = inside.start; x < inside.end; x++)
-                    to[x] += weight * from[(int)x * columns.stride + left];
+                EACH_IN(x, inside) to[x] += weight * from[(int)x * columns.stride + left];
             }
         }
     }
@@ -123,9 +125,10 @@ APART void add_taps(const Work *work, int y, Span channels, int32_t *sums) {
 static void depthwise(const Work *work, int y, Span channels, int32_t *sums) {
     const PromWindow rows = work->step->rows, columns = work->step->columns;
     const int size = rows.size, stride = columns.stride;
-    const bool slides = (size == 3 || size == 5) && columns.size == size && stride <= 2 &&
-                        rows.dilation == 1 && columns.dilation == 1 && columns.before <= size / 2 &&
-                        columns.after <= size / 2 && work->source.shape.width >= size - stride - columns.before;
+    const bool is_usual = (size == 3 || size == 5) && columns.size == size && stride <= 2 &&
+                          rows.dilation == 1 && columns.dilation == 1;
+    const bool slides = is_usual && columns.before <= size / 2 && columns.after <= size / 2 &&
+                        columns.before + work->source.shape.width >= size - stride;
     if (!slides)
         add_taps(work, y, channels, sums);
     else if (size == 3)

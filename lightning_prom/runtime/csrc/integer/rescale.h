@@ -11,8 +11,8 @@
  * Python has chosen each channel's units so that nothing overflows, whatever the input.
  */
 
-/* Sums are int32 as [channel][pixel], which counts as 0 terms. Those of add_up.h are halves of words
- * as [channel][term][pixel], with the highest term first, in which HALF_ZERO stands for 0. */
+/* Sums are int32 as [channel][pixel], which counts as 0 terms. Those of add_up.h are halves of
+ * words, as [channel][term][pixel] with the highest term first. In them, HALF_ZERO stands for 0. */
 enum { HALF_ZERO = 0x8000 };
 
 INLINE size_t halves_for(size_t pixels) { return pixels + pixels % 2; }
@@ -165,7 +165,7 @@ INLINE void write_in_form(const Work *work, const Strip *strip, Span channels, c
     const Short *ceilings = array_at(work, r->ceilings);
     Exact e = {.spare_bits = r->spare_bits, .low = r->low, .high = r->high};
     e.curve = array_at(work, r->curve);
-    for (size_t channel = channels.start; channel < channels.end; channel++) {
+    EACH_IN(channel, channels) {
         const size_t index = r->is_shared_by_channels ? 0 : channel;
         e.own = owns[index], e.half = 1 << e.own.shift >> 1;
         if (form.residual) e.residual_gain = residual_gains[index];

@@ -1,7 +1,5 @@
 /* The kernels without weights. Each fills [channel][column] with the sums for one row. */
 
-#define EACH_CHANNEL(channel) for (size_t channel = channels.start; channel < channels.end; channel++)
-
 /* Gives int8 and int16 each a copy of a loop, in which `type` is a constant. */
 #define FOR_TYPE(type, of) EACH(type, PROM_INT16_MAP + 1) if (type && type == (of))
 
@@ -29,7 +27,7 @@ INLINE void pool(const Work *work, int y, Span channels, int32_t *sums, bool tak
     const size_t width = work->target.shape.width, count = channels.end - channels.start;
     const Span rows = covered(y, &work->step->rows, source.shape.height);
     for (size_t i = 0; i < count * width; i++) sums[i] = takes_largest ? INT16_MIN : 0;
-    for (size_t top = rows.start; top < rows.end; top++) {
+    EACH_IN(top, rows) {
         const uint8_t *row = row_of(&source, top) + channels.start * source.pitch;
         for (size_t x = 0; x < width; x++) {
             const Span window = covered(x, &work->step->columns, source.shape.width);
@@ -60,7 +58,7 @@ static void select_channels(const Work *work, int y, Span channels, int32_t *sum
     const size_t own = work->source.shape.channels, width = work->target.shape.width;
     const uint8_t *row = row_of(&work->source, y);
     const uint8_t *other_row = work->other.data ? row_of(&work->other, y) : NULL;
-    EACH_CHANNEL(channel) {
+    EACH_IN(channel, channels) {
         const size_t chosen = table ? (size_t)table[channel] : channel;
         sums = chosen < own
                    ? copy_numbers(sums, row + chosen * work->source.pitch, width, work->source.type)
@@ -80,7 +78,7 @@ static void resample(const Work *work, int y, Span channels, int32_t *sums) {
     const Between down = ((const Between *)work->table)[y];
     const Between *across = (const Between *)work->table + work->target.shape.height;
     const uint8_t *rows[2] = {row_of(&source, down.at[0]), row_of(&source, down.at[1])};
-    EACH_CHANNEL(channel)
+    EACH_IN(channel, channels)
         for (const Between *x = across; x < across + work->target.shape.width; x++) {
             int32_t sum = 0;
             EACH(i, 2) EACH(j, 2) if (down.shares[i] && x->shares[j])
@@ -94,7 +92,7 @@ static void resample(const Work *work, int y, Span channels, int32_t *sums) {
 static void reshape(const Work *work, int y, Span channels, int32_t *sums) {
     const PromShape shape = work->target.shape;
     const int type = work->source.type;
-    EACH_CHANNEL(channel) {
+    EACH_IN(channel, channels) {
         const size_t first = (channel * shape.height + y) * shape.width;
         sums = copy_numbers(sums, work->source.data + first * type, shape.width, type);
     }
@@ -105,7 +103,7 @@ static void product(const Work *work, int y, Span channels, int32_t *sums) {
     const Map a = work->source, b = work->other;
     const size_t width = a.shape.width;
     const uint8_t *row = row_of(&a, y), *other_row = row_of(&b, y);
-    EACH_CHANNEL(channel) {
+    EACH_IN(channel, channels) {
         const uint8_t *from = row + channel * a.pitch, *factors = other_row + channel * b.pitch;
         if (b.shape.width > 1) {
             for (size_t x = 0; x < width; x++)
@@ -130,7 +128,7 @@ INLINE int32_t fixed_point(float value, int exponent) {
 static void from_floats(const Work *work, int y, Span channels, int32_t *sums) {
     const uint8_t *row = row_of(&work->source, y);
     const int width = work->target.shape.width;
-    EACH_CHANNEL(channel) {
+    EACH_IN(channel, channels) {
         const float *from = (const float *)(row + channel * work->source.pitch);
         const int32_t *own = (const int32_t *)work->table + 2 * channel;
         const int32_t exponent = own[0], offset = own[1];
@@ -143,6 +141,6 @@ static void from_pixels(const Work *work, int y, Span channels, int32_t *sums) {
     const PromShape shape = work->target.shape;
     const size_t row_size = (size_t)shape.width * shape.channels;
     const uint8_t *row = work->source.data + y * row_size;
-    EACH_CHANNEL(channel)
+    EACH_IN(channel, channels)
         for (size_t at = channel; at < row_size; at += shape.channels) *sums++ = row[at];
 }
