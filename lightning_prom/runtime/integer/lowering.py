@@ -26,6 +26,7 @@ from lightning_prom.runtime.steps import Steps
 
 _INT16_PEAK = 2**13
 _FINEST_UNIT = 2.0**-24  # that a curve can give
+_FLOAT_STEPS = 2**28  # up to an output's reach. With more, a multiplier might not fit in 16 bits
 _ADDRESS_BYTES = 8
 _MOST_UNEVEN = 16  # of an output's channels in int16
 
@@ -205,7 +206,7 @@ def _keep_digits(step: Step) -> None:
     is_offset = np.any(abs(formula.bias) > formula.spread / 4)  # few sums come near their spread
     if is_uneven or is_offset or target.shape[1:] == (1, 1):
         target.type = MapType.FLOAT
-        target.scale = max(np.max(formula.reach * formula.factor), _FINEST_UNIT) / 2**29
+        target.scale = max(np.max(formula.reach * formula.factor), _FINEST_UNIT) / _FLOAT_STEPS
 
 
 def _operands_read(op: Kernel) -> list[int]:

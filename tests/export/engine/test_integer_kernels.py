@@ -193,4 +193,12 @@ def test_an_output_keeps_faint_channels_and_offsets_and_is_not_clipped(side, slo
     found = in_integers(Steps({1: op}, 1, {0: 127, 1: 100}), image[None].astype(float))[0][0]
     scales, biases, _ = op.per_channel[..., None, None].astype(float)
     wanted = activated(image * scales + biases, "prelu", slope, np.inf)
-    assert (abs(found - wanted) / scales).max() < 0.05
+    assert (abs(found - wanted) / scales).max() < 0.2  # of one code of the input
+
+
+@pytest.mark.parametrize("width", [1, 3, 4, 63, 64, 1000])
+def test_a_mean_is_right_whatever_the_bound_on_its_sum(width):
+    image = np.random.default_rng(0).integers(0, 128, (2, 1, width))
+    steps = Steps({1: identity(2, 0), 2: ops.Average(input=1)}, 2, {0: 127, 1: INT16_PEAK, 2: 1})
+    found = in_integers(steps, image[None].astype(float))[0][0]
+    np.testing.assert_allclose(found, image.mean(2, keepdims=True), rtol=2e-4)
