@@ -10,7 +10,8 @@ SANITIZED := build/sanitize
 # For a network of your own, add MODEL=flowers.safetensors PHOTOS=flowers/val.
 BOARDS = $(BIN)/python -m tests.devices.check_boards $(MODEL) $(PHOTOS)
 
-.PHONY: check-windows test-browser test-budget test-builds test-cortex-m test-neon test-riscv test-sanitize
+.PHONY: check-windows test-arrays test-browser test-budget test-builds test-cortex-m test-neon \
+	test-riscv test-sanitize
 
 # On Debian: apt-get install chromium
 test-browser: $(INSTALLED)
@@ -24,6 +25,10 @@ test-cortex-m: $(INSTALLED)
 # On Debian: apt-get install gcc-riscv64-unknown-elf picolibc-riscv64-unknown-elf qemu-system-misc
 test-riscv: $(INSTALLED)
 	$(BOARDS) --cores riscv
+
+# Needs the packages of test-cortex-m.
+test-arrays: $(INSTALLED)
+	$(BIN)/python -m tests.devices.check_arrays
 
 # Needs the compiler of test-cortex-m.
 test-budget: $(INSTALLED)

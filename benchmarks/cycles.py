@@ -41,7 +41,10 @@ from lightning_prom.runtime.model import read_network
 
 C_FILES = Path(__file__).with_name("cycles_c")
 CORES = {"m4": "-mcpu=cortex-m4 -mfloat-abi=hard", "m0plus": "-mcpu=cortex-m0plus"}
-LINKING = "-nostartfiles -Wl,--gc-sections,--entry=main,-Ttext=0x1000,-Tdata=0x20000000"
+BUILDING = (
+    "-ffreestanding -ffp-contract=off -ffunction-sections -fdata-sections -nostartfiles "
+    "-Wl,--gc-sections,--entry=main,-Ttext=0x1000,-Tdata=0x20000000"
+)
 SLOW = {r"vf[nm]|vn?ml": 3, r"[su]div": 7, r"vdiv|vsqrt": 14}
 
 
@@ -71,14 +74,12 @@ def random_network(options: argparse.Namespace, path: Path) -> Path:
 
 def build_firmware(file: container.PackedFile, folder: Path, flags: str) -> Path:
     write_folder(folder, c_sources(file))
-    tools = "CC=arm-none-eabi-gcc", "AR=arm-none-eabi-ar", f"CFLAGS={flags} -ffreestanding"
-    subprocess.run(["make", "-s", "-C", folder, "libmodel.a", *tools], check=True)
     network = read_network(file, "the model")
     ranges = network.input_range or [(-1.0, 1.0)] * network.input_size[0]
     sources = f"-I{folder}", f"-DRANGES={literal(ranges)}", C_FILES / "firmware.c"
     firmware = folder / "firmware.elf"
-    command = "arm-none-eabi-gcc", *flags.split(), *LINKING.split(), *sources
-    subprocess.run([*command, folder / "libmodel.a", "-o", firmware], check=True)
+    command = "arm-none-eabi-gcc", *f"{flags} {BUILDING}".split(), *sources
+    subprocess.run([*command, *folder.glob("src/*.c"), "-o", firmware], check=True)
     return firmware
 
 

@@ -326,7 +326,9 @@ def test_the_commands_describe_price_and_export_a_file(prom):
     path = save_packed(model, "model.safetensors", activation="softmax", **FACTS)
     assert "up to 3 a weight" in prom("info", path)[1]
     cost = json.loads(prom("cost", path, "--format", "json")[1])
+    cost = {key: value for key, value in cost.items() if not key.startswith(("flash", "ram"))}
     assert cost == {"model": str(path), **estimate_cost(model, (3, 8, 8)).to_dict()}
+    assert "up to 3 terms" in prom("cost", path)[1]
     assert cost["layers"][1]["format"] == "ternary-2-terms"
     assert prom("export", path, "c", "--format", "c")[0] == 0
     c_folder.keep_only_the_portable_kernels("c")

@@ -16,7 +16,7 @@ ASSUMPTIONS = (
     "(as bytes, for a photo with fixed scales)"
 )
 
-_INTEGER_CODE, _FLOAT_CODE, RESIZING_CODE = 23_400, 110_500, 4_200
+_INTEGER_CODE, _FLOAT_CODE, RESIZING_CODE = 25_800, 110_500, 4_200
 _INTEGER_STACK, _FLOAT_STACK, _FLOAT_PHOTO_STACK = 2048, 3072, 6656
 _LABEL_BYTES = 5  # beside its text: its end and its address
 
