@@ -13,10 +13,7 @@ from lightning_prom.conversion.inspection import is_timms_linear, pads_as_tensor
 from lightning_prom.export.lowering.followers import BATCH_NORMS, Matches, bounds_of
 from lightning_prom.export.lowering.nodes import ARITHMETIC, Call
 from lightning_prom.export.lowering.views import Foreign, Shaped, Unsupported, View
-from lightning_prom.export.ops.entry import (
-    Entry,
-    in_its_form,
-)
+from lightning_prom.export.ops.entry import Entry, in_its_form
 from lightning_prom.layer_state import FACTORS_KEY
 from lightning_prom.layers import CONVS, QuantLayer, QuantLinear
 from lightning_prom.runtime import ops

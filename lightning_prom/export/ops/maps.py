@@ -14,13 +14,7 @@ from lightning_prom.export.lowering.followers import Matches
 from lightning_prom.export.lowering.lengths import resize_like
 from lightning_prom.export.lowering.nodes import ARITHMETIC, CONCATENATIONS, Call
 from lightning_prom.export.lowering.views import Shaped, Unsupported, View
-from lightning_prom.export.ops.entry import (
-    Entry,
-    Matcher,
-    in_its_form,
-    node,
-    per_axis,
-)
+from lightning_prom.export.ops.entry import Entry, Matcher, in_its_form, node, per_axis
 from lightning_prom.runtime import ops
 from lightning_prom.runtime.op_types import Op, as_map
 

@@ -1,6 +1,6 @@
 /* The smooth activations of MobileNetV3, EfficientNet, RegNetY and ConvNeXt, in float32. */
 
-/* Each activation in ops.py has one of these numbers as its `kernel`. */
+/* Each activation in ops/activations.py has one of these numbers as its `kernel`. */
 enum { HARDSIGMOID = PROM_ACTIVATION, HARDSWISH, SIGMOID, SILU, GELU, GELU_TANH, TANH, MISH, ELU };
 
 /* This keeps a NaN. */

@@ -9,6 +9,13 @@ INLINE int32_t whole_at(const void *table, size_t index) {
 /* Makes a plane of the channels that start at these addresses, with zeros for NULL. It takes one
  * pass for each plane that they come from. Planes are aligned, so an address tells its lane. */
 KERNEL void gather_plane(const float *const *channels, floats *to, size_t size) {
+    int in_place = 0;
+    while (channels[0] && in_place < LANES && channels[in_place] == channels[0] + in_place)
+        in_place++;
+    if (in_place == LANES && (uintptr_t)channels[0] % sizeof(floats) == 0) {
+        copy_bytes(to, channels[0], size * sizeof(floats));
+        return;
+    }
     const floats *planes[LANES];
     ints lanes = {0}, done = {0};
     for (int lane = 0; lane < LANES; lane++) {

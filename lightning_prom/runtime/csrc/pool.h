@@ -6,8 +6,7 @@ INLINE Span covered(int place, PromWindow window, int length) {
     return (Span){start < 0 ? 0 : start, smaller(start + window.size, length)};
 }
 
-/* A convolution's NaNs fill its whole output, so starting from a real value preserves them. A lone
- * one in an input may be lost, but not in the peak: see `pooled_peak`. */
+/* A convolution's NaNs fill its whole output, so starting from a real value preserves them. */
 INLINE floats window_maximum(const floats *plane, size_t width, Span rows, Span columns) {
     floats best = plane[rows.start * width + columns.start];
     for (size_t y = rows.start; y < rows.end; y++)
@@ -16,6 +15,7 @@ INLINE floats window_maximum(const floats *plane, size_t width, Span rows, Span 
     return best;
 }
 
+/* A maximum may lose a lone NaN of an input, so the peak passes it on. */
 INLINE float pooled_peak(const Job *job, ints peak) {
     return is_finite(job->source.peak) ? reduce_peak(peak) : job->source.peak;
 }

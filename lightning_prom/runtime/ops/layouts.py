@@ -16,10 +16,7 @@ from lightning_prom.runtime.fields import (
     list_of,
     stored,
 )
-from lightning_prom.runtime.op_types import (
-    Layout,
-    Shape,
-)
+from lightning_prom.runtime.op_types import Layout, Shape
 
 
 def _axis(key: str, axis: Any, step: int) -> int:

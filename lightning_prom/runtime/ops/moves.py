@@ -23,12 +23,7 @@ from lightning_prom.runtime.fields import (
     stored,
     whole,
 )
-from lightning_prom.runtime.op_types import (
-    Kernel,
-    Shape,
-    Tensors,
-    floats_of,
-)
+from lightning_prom.runtime.op_types import Kernel, Shape, Tensors, floats_of
 
 BORDERS = ("constant", "reflect", "replicate", "circular")  # PyTorch's, in the order of moves.h
 
