@@ -299,7 +299,9 @@ def _needed(tensors: Tensors, name: str) -> Any:
 
 def floats_of(given: str | float | Sequence[float], tensors: Tensors, count: int) -> np.ndarray:
     """One number or `count` of them, in float64, from a field that `fields.constants` reads."""
-    values = np.ravel(_needed(tensors, given) if isinstance(given, str) else np.float64(given))
+    values = np.ravel(
+        _needed(tensors, given) if isinstance(given, str) else np.array(given, np.float64)
+    )
     if values.size not in (1, count) or values.dtype.kind != "f":
         name = given if isinstance(given, str) else "a list"
         raise PROMError(f"{name} is not one float for each of {count} outputs")

@@ -75,7 +75,7 @@ class Fuser:
                     return self._skip(node, evaluated(call))
             for kind, entry in TABLE.items():
                 with self.values.attempt():
-                    for fields in entry.match(call) if self._allows(kind) else ():
+                    for fields in entry.match(call) if self._allows(kind, call) else ():
                         nodes = self._emit(kind, fields, node)
                         self.parts |= dict.fromkeys(nodes, range(0))
                         self.parts[node] = range(first, len(self.ops) + 1)
@@ -84,7 +84,9 @@ class Fuser:
         self.parts[node] = None
         return self._record(node, Foreign(-len(self.parts)))
 
-    def _allows(self, kind: type) -> bool:
+    def _allows(self, kind: type, call: Call) -> bool:
+        if kind is ops.Concatenate and self._for_file and call.node in self._at_the_end:
+            return call.options("dim").get("dim") == 1  # Join takes any other, in any form
         return self._for_file or not issubclass(kind, Layout)
 
     def _skip(self, node: fx.Node, result: Any) -> None:

@@ -65,7 +65,7 @@ class _Rewriter:
         self._tensors: dict[int, fx.Node] = {}  # by their values
         groups = itertools.groupby([*traced.graph.nodes], left.__contains__)
         runs = [(is_left, [*nodes]) for is_left, nodes in groups]
-        last_runs = {}  # that read each value
+        last_runs: dict[int, int] = {}  # that read each value
         for number, (is_left, nodes) in enumerate(runs):
             if is_left:
                 sources = {source for node in nodes for source in node.all_input_nodes} - left

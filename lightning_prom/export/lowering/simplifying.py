@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import torch
@@ -51,6 +52,8 @@ def _hides_padding(user: fx.Node, pool: nn.Module | None, pad: fx.Node) -> bool:
         or len(ends or ()) != 4
     ):
         return False
+    size: Any
+    padding: Any
     if type(pool) is nn.MaxPool2d and pool.dilation == 1 and not pool.ceil_mode:
         size, padding = pool.kernel_size, pool.padding
     elif calls(user, F.max_pool2d) and not (user.kwargs.get("ceil_mode") or user.args[3:]):

@@ -91,7 +91,7 @@ def fields_of(node: Any) -> dict[str, Any] | None:
 
 def _innermost(root: nn.Module, stack: Mapping[str, tuple[str, Any]]) -> str:
     """The last of the modules that torch.fx was in, for people."""
-    path = next(reversed(stack.values()), ("0",))[0]
+    path = ["0", *(path for path, _ in stack.values())][-1]
     name, kind = path.partition(".")[2], type(root.get_submodule(path)).__name__
     return f"the module '{name}' ({kind})" if name else f"the forward of {kind}"
 

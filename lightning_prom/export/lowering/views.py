@@ -182,7 +182,7 @@ class View(Shaped):
         factors = {"n": [(0,)], "h": [(2,)], "w": [(3,)], "hw": [(2,), (3,)]}
         order = sorted(range(self.ndim), key=lambda axis: "nchw".index(self.axes[axis][0]))
         sizes = [factors.get(self.axes[axis], [self.channels.shape[axis]]) for axis in order]
-        return sizes, np.argsort(order).tolist()  # type: ignore[return-value]
+        return sizes, np.argsort(order).tolist()
 
     def permute(self, *order: Any, dims: Sequence[int] = ()) -> "View":
         order = _listed(order or [dims])

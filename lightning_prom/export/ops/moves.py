@@ -41,7 +41,7 @@ def _padding(call: Call) -> tuple[View, list[int], str, float]:
     border = next((border for border, kinds in _PADS.items() if call.is_to(*kinds)), None)
     if not border and not call.is_unary(F.pad):
         raise Unsupported
-    view, ends = call.values.channels_first(call.input), given.get("padding", given.get("pad"))
+    view, ends = call.values.channels_first(call.input), given["padding" if border else "pad"]
     ends = [*map(int, ends), *[0] * (2 * view.ndim - len(ends))]
     border, fill = border or given.get("mode", "constant"), float(given.get("value") or 0)
     if any(ends[-2:]) or not math.isfinite(fill) or (border != "constant" and min(ends) < 0):
