@@ -20,7 +20,7 @@ _MARKERS = "os^Dv"
 _COSTS = {
     "energy_uj_7nm": "Estimated energy at 7 nm (µJ)",
     "size_mb": "Size (MB)",
-    "relative_time": "Time, as a multiple of int8's",
+    "relative_time": "Time, as a multiple of int8 MobileNetV2's",
 }
 _CAPTION_WIDTH, _NAME_WIDTH = 130, 32  # in characters
 
@@ -29,7 +29,7 @@ class Point(NamedTuple):
     """A model in the accuracy plots. Its series gives the colour, and its family the marker."""
 
     series: str
-    family: str
+    family: str  # a line joins its points, unless it is empty
     label: str
     top1: float  # percent
     energy_uj_7nm: float
@@ -44,6 +44,10 @@ def cost_figure(report: CostReport, title: str) -> Figure:
     is_ternary = any(layer.format == "ternary" for layer in report.layers)
     layout = [["kinds", "formats"], ["shares", "shares"]] if is_ternary else [["kinds", "formats"]]
     figure = Figure(figsize=(10, 3.3 * len(layout)), layout="constrained")
+    if report.most_terms > 1:
+        title += (
+            f"\nUp to {report.most_terms} terms a weight: our extension, not the paper's method"
+        )
     figure.suptitle(_as_text(title), fontweight="bold")
     axes = figure.subplot_mosaic(layout)  # type: ignore[arg-type]
     _energy_by_kind(axes["kinds"], report)
@@ -115,6 +119,7 @@ def _draw_line(axes: Axes, points: list[Point], cost: str, colour: str, marker: 
         *zip(*places, strict=True),
         color=colour,
         linewidth=0.8,
+        linestyle="-" if first.family else "none",
         marker=marker,
         markerfacecolor="white" if first.from_paper else colour,
         label=_as_text(f"{first.series} {first.family}"),
@@ -137,6 +142,8 @@ def _draw_frame(axes: Axes, name: str) -> None:
 
 
 def _own_name(report: CostReport) -> str:
+    if report.most_terms > 1:
+        return "PROM with terms"
     return "PROM" if report.is_quantized else "as it is"
 
 

@@ -71,6 +71,13 @@ def test_a_bundled_sets_card_has_its_origin_its_peers_and_the_papers_figures():
     assert "its validation images" not in shown
 
 
+def test_the_papers_figures_do_not_stand_beside_several_terms():
+    assert "64.53%" in card_for(architecture=SMALLEST).text
+    text = card_for(Scheme(terms=2), architecture=SMALLEST).text
+    assert "64.53%" not in text
+    assert "| Weights of up to 2 terms |" in text
+
+
 def test_users_text_stays_text_in_the_card():
     labels = ["<script>alert(1)</script>", "a|b", "[x](http://e.org)", "**b** `c` $x$", "{{ 7*7 }}"]
     note = "---\nlicense: other\n---\n# Heading <img src=x>"

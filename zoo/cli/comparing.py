@@ -20,11 +20,12 @@ from lightning_prom.runtime.op_types import Shape
 from zoo import peers
 from zoo.loading import load
 from zoo.model_files import locate
-from zoo.registry import VARIANTS, Weights
+from zoo.registry import VARIANTS
 from zoo.sharing import with_the_zoos_terms
 from zoo.wording import measured_images
 
 _PAPERS_CAPTION = "The paper's figures for its own weights, on all of ImageNet's validation set"
+_WITH_TERMS = f"several terms ({peers.EXTENSION})"
 
 
 class Priced(NamedTuple):
@@ -76,63 +77,73 @@ def description_and_cost(
     return description, estimate_cost(model, size(description))
 
 
-def comparable_sets() -> dict[str, Weights]:
-    """Each variant's best set, if it was measured on the same photos as the peers."""
-    best = {name: variant.weights[0] for name, variant in VARIANTS.items() if variant.weights}
-    return {name: weights for name, weights in best.items() if weights.measured_on == peers.PHOTOS}
-
-
 def zoo_points() -> list[Point]:
     """The whole zoo from the registry, without loading it."""
-    sets = comparable_sets().items()
-    ours = [_point("PROM", *_family_and_member(n), peers.figures_of(n, w)) for n, w in sets]
+    ours = [_point(_place(s.variant, s.terms), s.figures) for s in peers.comparable_sets()]
     return [*ours, *_peers_points(), *_papers_points(VARIANTS)]
 
 
 def accuracy_points(models: Sequence[Priced]) -> list[Point]:
     """Every accuracy that was measured, with the peers' on the same photos, and the paper's."""
     measured = [model for model in models if model.description.accuracy is not None]
-    places = Counter(
-        (model.description.architecture, measured_images(model.description)) for model in measured
-    )
+    uses = Counter((_place_of(model), measured_images(model.description)) for model in measured)
     points = []
     for model in measured:
-        description, cost, photos = (
-            model.description,
-            model.report,
-            measured_images(model.description),
-        )
-        family, member = _family_and_member(description.architecture or "")
-        label = member if member and places[description.architecture, photos] == 1 else model.name
+        place, photos, cost = _place_of(model), measured_images(model.description), model.report
+        if not place.label or uses[place, photos] > 1:
+            place = place._replace(label=model.name)
         costs = (model.file_mb or cost.size_mb, cost.energy_uj_7nm, model.relative_time)
-        figures = peers.Figures(model.name, cost.input_size[-1], description.accuracy, *costs)
-        series = "PROM" if cost.is_quantized else "float32"
-        points.append(_point(series, family, label, figures, photos))
+        figures = peers.Figures(model.name, cost.input_size[-1], model.description.accuracy, *costs)
+        points.append(_point(place, figures, photos))
     if any(model.description.measured_on == peers.PHOTOS for model in measured):
         points += _peers_points()
-    architectures = {model.description.architecture for model in models}
-    return points + _papers_points(name for name in VARIANTS if name in architectures)
+    as_in_the_paper = {m.description.architecture for m in models if m.report.most_terms == 1}
+    return points + _papers_points(name for name in VARIANTS if name in as_in_the_paper)
 
 
-def _point(
-    series: str, family: str, label: str, figures: peers.Figures, photos: str | None = None
-) -> Point:
+class _Place(NamedTuple):
+    """The first three fields of a Point."""
+
+    series: str
+    family: str
+    label: str
+
+
+def _place(architecture: str, terms: int = 1, series: str = "PROM") -> _Place:
+    """Only the paper's families, with its one term, lie on a line."""
+    for family in ("MobileNetV2", "RegNetX", "ResNeXt") if terms == 1 else ():
+        if architecture.startswith(prefix := f"prom-{family.lower()}"):
+            return _Place(series, family, architecture.removeprefix(prefix).lstrip("-"))
+    if architecture.startswith("prom-mobilenet"):
+        architecture = architecture.removeprefix("prom-mobilenet").title()
+    return _Place(series if terms == 1 else _WITH_TERMS, "", architecture)
+
+
+def _place_of(model: Priced) -> _Place:
+    series = "PROM" if model.report.is_quantized else "float32"
+    return _place(model.description.architecture or "", model.report.most_terms, series)
+
+
+def _point(place: _Place, figures: peers.Figures, photos: str | None = None) -> Point:
     _, _, accuracy, size, energy, time = figures
     assert accuracy is not None and size and energy
     is_ours = photos in (None, peers.PHOTOS)
     caption = f"Measured on {peers.PHOTOS}. {peers.EASIER}" if is_ours else f"Measured on {photos}"
-    return Point(series, family, label, 100 * accuracy, energy, size, False, caption, time)
+    return Point(*place, 100 * accuracy, energy, size, False, caption, time)
 
 
 def _peers_points() -> list[Point]:
-    return [_point(format, "MobileNetV2-1.0", format, peer) for format, peer in peers.PEERS.items()]
+    points = []
+    for name, figures in peers.PEERS.items():
+        format, _, label = name.partition(" MobileNet")
+        points.append(_point(_Place(f"{format} MobileNet", "", label), figures))
+    return points
 
 
 def _papers_points(variants: Iterable[str]) -> list[Point]:
     return [
         Point(
-            series,
-            *_family_and_member(name),
+            *_place(name, series=series),
             figures.top1,
             figures.energy_uj_7nm,
             figures.size_mb,
@@ -146,10 +157,3 @@ def _papers_points(variants: Iterable[str]) -> list[Point]:
         )
         if figures
     ]
-
-
-def _family_and_member(architecture: str) -> tuple[str, str]:
-    for family in ("MobileNetV2", "RegNetX", "ResNeXt"):
-        if architecture.startswith(prefix := f"prom-{family.lower()}"):
-            return family, architecture.removeprefix(prefix).lstrip("-")
-    return "others", architecture
