@@ -6,7 +6,7 @@ from matplotlib.text import Annotation
 from matplotlib.transforms import Bbox
 
 _MARKER_RADIUS = 5  # this and the next are in points
-_DISTANCES = (6, 13, 22, 33)
+_DISTANCES = (6, 13, 22, 33, 46)
 _DIRECTIONS = ((1, 0), (-1, 0), (0, 1), (0, -1), (1, -1), (-1, 1), (1, 1), (-1, -1))
 
 

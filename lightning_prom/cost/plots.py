@@ -73,7 +73,7 @@ def shares_figure(layers: Mapping[str, Sequence[float]]) -> Figure:
 def pareto_figure(points: Sequence[Point]) -> Figure:
     """Accuracies on different photos do not compare, so each caption gets a row and a key."""
     captions = list(dict.fromkeys(point.caption for point in points))
-    figure = Figure(figsize=(12, 4.8 * len(captions)), dpi=_DPI, layout="constrained")
+    figure = Figure(figsize=(15, 7 * len(captions)), dpi=_DPI, layout="constrained")
     rows = figure.subfigures(len(captions), squeeze=False).flat
     colours = {name: f"C{n}" for n, name in enumerate(dict.fromkeys(p.series for p in points))}
     markers = dict(zip(dict.fromkeys(p.family for p in points), itertools.cycle(_MARKERS)))
@@ -107,9 +107,7 @@ def _draw_row(
         _draw_frame(axes, _COSTS[cost])
     panels[0].set_ylabel("Top-1 accuracy (%)")
     key = panels[0].get_legend_handles_labels()
-    row.legend(
-        *key, loc="outside lower center", ncols=min(len(key[0]), 6), frameon=False, fontsize=9
-    )
+    row.legend(*key, loc="outside lower center", ncols=3, frameon=False, fontsize=10)
 
 
 def _draw_line(axes: Axes, points: list[Point], cost: str, colour: str, marker: str) -> None:
