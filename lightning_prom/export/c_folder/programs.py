@@ -1,8 +1,8 @@
 """What weights.c holds for each of the two engines, and the sizes that model.c needs of it."""
 
 import ctypes
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from lightning_prom.export.c_folder.gather import Slice
 from lightning_prom.export.c_folder.literals import literal
@@ -74,7 +74,7 @@ def _arena(size: int) -> str:
     return f"#define MODEL_ARENA_BYTES {size}\n"
 
 
-def _slices(slices: Sequence[Slice], numbers: Mapping[Hashable, int], names: Names) -> str:
+def _slices(slices: Sequence[Slice], numbers: Mapping[Any, int], names: Names) -> str:
     numbered = [each._replace(value=numbers[each.value]) for each in slices]
     return definition("ModelSlice prom_slices[]", literal(numbered), names)
 

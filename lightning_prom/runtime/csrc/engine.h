@@ -16,7 +16,7 @@ typedef struct PromKernels PromKernels;
 typedef struct PromLayer PromLayer;
 typedef struct PromTeam PromTeam;
 
-/* Each operator in ops.py has one of these numbers as its `kernel`. */
+/* Each operator in ops/ has one of these numbers as its `kernel`. */
 typedef enum {
     PROM_CONVOLVE,
     PROM_MAX_POOL,

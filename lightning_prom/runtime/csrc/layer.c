@@ -9,39 +9,41 @@ static int terms_of(const PromConvolution *c) {
     return c->type == PROM_TWO_TERMS ? 2 : c->type == PROM_TERNARY;
 }
 
+/* Each byte's five digits, in five bits each, which hold the 26 that three terms can add up to. */
+#define DIGITS_1(n) n, n + 1, n + 2
+#define DIGITS_2(n) DIGITS_1(n), DIGITS_1(n + (1 << 5)), DIGITS_1(n + (2 << 5))
+#define DIGITS_3(n) DIGITS_2(n), DIGITS_2(n + (1 << 10)), DIGITS_2(n + (2 << 10))
+#define DIGITS_4(n) DIGITS_3(n), DIGITS_3(n + (1 << 15)), DIGITS_3(n + (2 << 15))
+static const uint32_t digits_of[243] = {DIGITS_4(0), DIGITS_4((1 << 20)), DIGITS_4((2 << 20))};
+
 /* Hands out a layer's weights, from any one on. */
 typedef struct {
     const uint8_t *next;
     size_t term_bytes;
-    int terms, used;
-    int8_t unpacked[5];
+    int terms, largest;
+    uint32_t digits, left;
 } Reader;
-
-static void unpack_five(Reader *reader) {
-    int five[5] = {0};
-    for (int term = reader->terms; term-- > 0;) {
-        unsigned digits = reader->next[term * reader->term_bytes];
-        for (int i = 0; i < 5; i++, digits /= 3) five[i] = 3 * five[i] + (int)(digits % 3) - 1;
-    }
-    for (int i = 0; i < 5; i++) reader->unpacked[i] = five[i];
-    reader->next++, reader->used = 0;
-}
 
 static inline int read_weight(Reader *reader) {
     if (!reader->terms) return (int8_t)*reader->next++;
-    if (reader->used == 5) unpack_five(reader);
-    return reader->unpacked[reader->used++];
+    if (!reader->left) {
+        const uint8_t *byte = reader->next++;
+        for (int term = reader->terms; term-- > 0;)
+            reader->digits = 3 * reader->digits + digits_of[byte[term * reader->term_bytes]];
+        reader->left = 5;
+    }
+    const int weight = (int)(reader->digits & 31) - reader->largest;
+    reader->digits >>= 5, reader->left--;
+    return weight;
 }
 
-static Reader reader_at(const PromOperation *operation, size_t index) {
+static inline Reader reader_at(const PromOperation *operation, size_t index) {
     const PromConvolution *c = &operation->convolution;
-    if (!terms_of(c)) return (Reader){.next = (const uint8_t *)c->weights + index};
+    const int terms = terms_of(c), largest = terms == 3 ? 13 : terms == 2 ? 4 : 1;
     const size_t count = (size_t)c->outputs * (c->inputs / c->groups) * taps_of(operation);
-    Reader reader = {.next = (const uint8_t *)c->weights + index / 5,
-                     .term_bytes = divide_up(count, 5),
-                     .terms = terms_of(c)};
-    unpack_five(&reader);
-    reader.used = index % 5;
+    const uint8_t *byte = (const uint8_t *)c->weights + (terms ? index / 5 : index);
+    Reader reader = {byte, divide_up(count, 5), terms, largest, 0, 0};
+    for (size_t skipped = terms ? index % 5 : 0; skipped > 0; skipped--) read_weight(&reader);
     return reader;
 }
 

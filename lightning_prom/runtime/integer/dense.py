@@ -86,7 +86,7 @@ def _adding_up(step: Step, layer: Layer, allowed_bytes: int) -> _Choice:
         digits = digits.astype(np.uint8).reshape(
             layer.groups, outputs, terms, rounds, trits, TABLES
         )
-        rows = sum(digits[..., place, :] * np.uint8(3**place) for place in range(trits))
+        rows = 3 ** np.arange(trits, dtype=np.uint8) @ digits
         chunked = np.split(np.moveaxis(rows, 3, 1), range(chunk, outputs, chunk), axis=2)
         return np.concatenate([part.reshape(layer.groups, -1) for part in chunked], axis=1)
 

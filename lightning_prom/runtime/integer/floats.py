@@ -1,7 +1,6 @@
 """What an integer program asks of the float engine: on the device, and while it is planned."""
 
 import ctypes
-import functools
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,7 +11,7 @@ from lightning_prom.runtime import native
 from lightning_prom.runtime.backend import Backend
 from lightning_prom.runtime.integer.rescaling import CURVE_END, Curve, curve_inputs
 from lightning_prom.runtime.memory_planner import MemoryPlanner
-from lightning_prom.runtime.op_types import Activation, Kernel, Shape
+from lightning_prom.runtime.op_types import Kernel, Shape
 from lightning_prom.runtime.program import Program, in_c
 
 WHOLE_SHARE = 256  # of a pixel, in a map that is resampled
@@ -52,10 +51,9 @@ class FloatProgram:
         return library.prom_workspace_bytes(self.in_c(library.prom_hungriest(on_x86)), 1)
 
 
-@functools.cache
-def curve_of(activation: type[Activation]) -> Curve:
+def curve_of(activation: Kernel) -> Curve:
     inputs = np.append(curve_inputs(), 2 * CURVE_END)
-    *knots, further = _result(activation(input=0), inputs.reshape(1, 1, -1)).ravel()
+    *knots, further = _result(activation, inputs.reshape(1, 1, -1)).ravel()
     return Curve(np.array(knots), rises=bool(further - knots[-1] > 1))
 
 

@@ -53,7 +53,7 @@ def step_for(op: Kernel, target: Map, operands: Sequence[Map], has_dsp: bool) ->
     if isinstance(op, Layer):
         return _layer(op, target, has_dsp, *operands)
     if isinstance(op, Activation):
-        return copy(target, *operands, curve=curve_of(type(op)))
+        return copy(target, *operands, curve=curve_of(op))
     if isinstance(op, ops.Pad | ops.Fit | ops.Resize):
         return resample(op, target, operands[0])
     return _STEPS[type(op)](op, target, *operands)
@@ -130,7 +130,7 @@ def _formula_of(op: Layer, largest_sum: int, input_scale: float) -> Formula:
         bias,
         slope=slope,
         ceiling=op.ceiling,
-        curve=op.activation and curve_of(type(op.activation)),
+        curve=curve_of(op.activation) if op.activation else None,
         factor=1.0 if op.factors is None else op.factors,
     )
 

@@ -44,7 +44,7 @@ def schedule(steps: Sequence[Step], outputs: Collection[Map]) -> Schedule:
     last_use |= dict.fromkeys(outputs, len(steps))
 
     cuts = _best_cuts(steps, last_use)
-    tasks, rows, blocks, scratch = [], {}, [], []
+    tasks, rows, blocks, scratch = [], dict[Map, int](), [], []
     for start, end in itertools.pairwise(cuts):
         stage = _Stage(steps[start:end], end, last_use)
         tasks += [(start + number, row) for number, row in stage.tasks]

@@ -14,55 +14,54 @@ typedef struct {
 
 /* A square filter of an odd size, on its way along a row. */
 typedef struct {
-    int size, stride;
     const int8_t *rows[LARGEST_FILTER];
     Column weights[LARGEST_FILTER];
     int32_t pending[LARGEST_FILTER + 1]; /* the sums of this window and of those after it */
 } Slide;
 
 /* Adds the next column to the sums whose window has it. It is this window's column `tap`. */
-INLINE void take_column(Slide *s, int tap) {
+INLINE void take_column(Slide *s, int tap, int size, int stride) {
     int32_t codes[LARGEST_FILTER];
     Pair pairs[LARGEST_FILTER / 2];
-    EACH(i, s->size) codes[i] = *s->rows[i]++;
-    EACH(i, s->size / 2) pairs[i] = pair(codes[2 * i], codes[2 * i + 1]);
-    EACH(ahead, tap / s->stride + 1) {
-        const Column *weights = &s->weights[tap - ahead * s->stride];
-        s->pending[ahead] += codes[s->size - 1] * weights->last;
-        EACH(i, s->size / 2)
+    EACH(i, size) codes[i] = *s->rows[i]++;
+    EACH(i, size / 2) pairs[i] = pair(codes[2 * i], codes[2 * i + 1]);
+    EACH(ahead, tap / stride + 1) {
+        const Column *weights = &s->weights[tap - ahead * stride];
+        s->pending[ahead] += codes[size - 1] * weights->last;
+        EACH(i, size / 2)
             s->pending[ahead] = add_crossed(s->pending[ahead], pairs[i], weights->pairs[i]);
     }
 }
 
 /* Returns this window's sum, and moves on to the next. */
-INLINE int32_t slide_on(Slide *s) {
+INLINE int32_t slide_on(Slide *s, int size) {
     const int32_t sum = s->pending[0];
-    EACH(i, s->size) s->pending[i] = s->pending[i + 1];
+    EACH(i, size) s->pending[i] = s->pending[i + 1];
     return sum;
 }
 
-/* All of one channel's row. The first `inner` windows end within the source's row. */
-INLINE void slide_row(Slide *s, int32_t *sums, int before, int inner, int width,
-                      bool has_odd_column) {
-    const int size = s->size, stride = s->stride, early = (size - 1) / stride * stride;
+/* All of one channel's row. `rest` of the source's columns come after the early ones. */
+INLINE void slide_row(Slide *s, int32_t *sums, int before, int rest, int width, int size,
+                      int stride) {
+    const int early = (size - 1) / stride * stride, inner = rest / stride;
     EACH(i, early) { /* the first window's other columns come in as if for windows before it */
         const int tap = size - stride + i % stride;
-        if (size - stride - early + i >= before) take_column(s, tap);
-        if (tap == size - 1) slide_on(s);
+        if (size - stride - early + i >= before) take_column(s, tap, size, stride);
+        if (tap == size - 1) slide_on(s, size);
     }
     for (int32_t *end = sums + inner; sums != end;) {
-        EACH(i, stride) take_column(s, size - stride + i);
-        *sums++ = slide_on(s);
+        EACH(i, stride) take_column(s, size - stride + i, size, stride);
+        *sums++ = slide_on(s, size);
     }
-    if (stride == 2 && has_odd_column) take_column(s, size - stride);
-    EACH(i, size / 2) if (inner + i < width) sums[i] = slide_on(s);
+    if (rest % stride) take_column(s, size - stride, size, stride);
+    EACH(i, size / 2) if (inner + i < width) sums[i] = slide_on(s, size);
 }
 
 INLINE void slide_rows(const Work *work, int y, Span channels, int32_t *sums, int size,
                        int stride) {
     const PromShape in = work->source.shape;
     const int width = work->target.shape.width, before = work->step->columns.before;
-    const int rest = in.width - (size - stride - before); /* the columns after the early ones */
+    const int rest = in.width - (size - stride - before);
     const int8_t *zeros = fill_bytes(sums + work->step->chunk * width, 0, in.width);
     const int8_t *weights = (const int8_t *)work->table + channels.start * size * size;
     const int8_t *starts[LARGEST_FILTER];
@@ -74,7 +73,8 @@ INLINE void slide_rows(const Work *work, int y, Span channels, int32_t *sums, in
         pitches[i] = is_inside ? work->source.pitch : 0;
     }
     for (size_t channel = channels.start; channel < channels.end; channel++, sums += width) {
-        Slide s = {.size = size, .stride = stride};
+        Slide s;
+        EACH(i, size + 1) s.pending[i] = 0;
         EACH(i, size) s.rows[i] = starts[i] + channel * pitches[i];
         EACH(i, size) {
             int32_t column[LARGEST_FILTER];
@@ -83,7 +83,7 @@ INLINE void slide_rows(const Work *work, int y, Span channels, int32_t *sums, in
             s.weights[i].last = column[size - 1];
         }
         weights += size * size;
-        slide_row(&s, sums, before, rest / stride, width, rest % stride);
+        slide_row(&s, sums, before, rest, width, size, stride);
     }
 }
 
