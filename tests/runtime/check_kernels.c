@@ -59,15 +59,23 @@ static float *channels(int count, float scale, int largest_bias, float slope) {
     return values;
 }
 
+static int terms_of(PromWeights type) {
+    return type == PROM_THREE_TERMS ? 3 : type == PROM_TWO_TERMS ? 2 : type == PROM_TERNARY;
+}
+
+static int largest_of(PromWeights type) { return (int[]){127, 1, 4, 13}[terms_of(type)]; }
+
 static const void *stored(const float *weights, int count, PromWeights type) {
     if (type == PROM_FLOAT) return weights; /* the sums stay below 2²⁴, so they are exact too */
-    const int size = type == PROM_TERNARY ? (count + 4) / 5 : count;
+    const int terms = terms_of(type), term_size = (count + 4) / 5;
+    const int size = terms ? terms * term_size : count;
     uint8_t *bytes = memset(taken(size), 0, size);
-    for (int i = count - 1; i >= 0; i--)
-        if (type == PROM_TERNARY)
-            bytes[i / 5] = 3 * bytes[i / 5] + (int)weights[i] + 1;
-        else
-            bytes[i] = (int)weights[i];
+    for (int i = count - 1; i >= 0; i--) {
+        if (!terms) bytes[i] = (int)weights[i];
+        int digits = weights[i] + largest_of(type);
+        for (int term = 0; term < terms; term++, digits /= 3)
+            bytes[term * term_size + i / 5] = 3 * bytes[term * term_size + i / 5] + digits % 3;
+    }
     return bytes;
 }
 
@@ -89,12 +97,11 @@ static PromOperation some_convolution(bool extreme, const float **weights) {
     c->outputs = groups * (family == 1 ? 1 : between(1, family == 2 ? 24 : 70));
     c->groups = groups;
     c->type = between(0, 4) ? between(PROM_INT8, PROM_TERNARY) : PROM_FLOAT;
-    if (!between(0, 3)) c->type = PROM_SMALL;
+    if (!between(0, 3)) c->type = between(PROM_TWO_TERMS, PROM_THREE_TERMS);
     c->ceiling = between(0, 3) ? INFINITY : 600;
     c->reads_no_negatives = between(0, 1);
     const int count = c->outputs * c->inputs / groups * o.rows.size * o.columns.size;
-    const int largest = c->type == PROM_TERNARY ? 1 : c->type != PROM_SMALL ? 127 : between(2, 13);
-    *weights = whole_numbers(count, largest, extreme, false);
+    *weights = whole_numbers(count, largest_of(c->type), extreme, false);
     c->weights = stored(*weights, count, c->type);
     const float slope = (float[]){1, 0, 0.25f, -0.5f, 2}[between(0, 4)];
     c->channels = channels(c->outputs, between(0, 1) ? 1 : -1, 1000, slope);
