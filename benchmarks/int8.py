@@ -32,15 +32,12 @@ def accurate_forms(
 def fast_forms(network: nn.Module, folder: Path) -> dict[str, Network]:
     """Calibrated on noise, since values affect no time. The float file stays in the folder."""
     write_peers(network, images := [torch.randn(SIZE).numpy()], folder)
-    forms = {
+    return {
         "ONNX Runtime": in_onnx_runtime(folder / FILES["ONNX Runtime int8"]),
         "OpenVINO, ONNX Runtime's file": in_openvino(folder / FILES["OpenVINO int8"]),
+        "OpenVINO, NNCF": in_openvino(by_nncf(images, folder, careful=False)),
+        "OpenVINO, NNCF with SmoothQuant": in_openvino(by_nncf(images, folder, careful=True)),
     }
-    for maker, careful in {"NNCF": False, "NNCF with SmoothQuant": True}.items():
-        path = by_nncf(images, folder, careful)
-        forms[f"OpenVINO, {maker}"] = in_openvino(path)
-        forms[f"OpenVINO, {maker}, bfloat16"] = in_openvino(path, "bf16")
-    return forms
 
 
 def by_nncf(images: Sequence[np.ndarray], folder: Path, careful: bool) -> Path:
@@ -62,7 +59,7 @@ def by_nncf(images: Sequence[np.ndarray], folder: Path, careful: bool) -> Path:
         ),
     }
     network = nncf.quantize(
-        openvino.convert_model(folder / FLOAT_FILE),  # after read_model, V3 takes twice as long
+        openvino.convert_model(folder / FLOAT_FILE),  # read_model gives a slower MobileNetV3
         nncf.Dataset([image[None] for image in images]),
         subset_size=len(images),
         **(settings if careful else {}),
@@ -80,11 +77,10 @@ def in_onnx_runtime(path: Path, exact: bool = False) -> Network:
     return lambda images: session.run(None, {"images": images})[0]
 
 
-def in_openvino(path: Path, precision: str = "f32") -> Network:
-    """The precision is that of whatever is not int8."""
+def in_openvino(path: Path) -> Network:
     import openvino
 
-    settings = {"INFERENCE_NUM_THREADS": 1, "INFERENCE_PRECISION_HINT": precision}
+    settings = {"INFERENCE_NUM_THREADS": 1, "INFERENCE_PRECISION_HINT": "f32"}
     network = openvino.convert_model(path) if path.suffix == ".onnx" else path
     request = openvino.Core().compile_model(network, "CPU", settings).create_infer_request()
     return lambda images: request.infer([images], share_inputs=True)[0]

@@ -45,7 +45,7 @@ from zoo.registry import VARIANTS
 ROOT = Path(__file__).parents[1]
 TEST_PHOTOS = "a sample of {:,} photos from ImageNet's validation set"
 CALIBRATION_PHOTOS = 200
-ROUNDS = 6
+ROUNDS = 8
 SOURCES = {
     peers.BASELINE: "timm/mobilenetv2_100.ra_in1k",
     "int8 MobileNetV3-Large": "timm/mobilenetv3_large_100.ra_in1k",
