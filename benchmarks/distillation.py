@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from lightning_prom import Engine, load_packed, save_packed, warm_start
+from lightning_prom import Engine, Scheme, load_packed, save_packed, warm_start
 from lightning_prom.models.info import attach, describe
 from lightning_prom.models.preprocessing import Preprocessing
 from lightning_prom.training.distillation.photos import Folders
@@ -44,10 +44,11 @@ def top1_of_file(path: Path, listing: Path) -> float:
     return top1(engine, model.info.preprocessing, listing)
 
 
-def warm_started(network: nn.Module, photos: str, path: Path) -> Path:
+def warm_started(network: nn.Module, photos: str, terms: int, path: Path) -> Path:
     description = describe(network)
     batches = Folders([photos], description.preprocessing).set_aside()
-    attach(warm_start(network, batches, progress=False), description.after_training(same_head=True))
+    warm_start(network, batches, Scheme(terms=terms), progress=False)
+    attach(network, description.after_training(same_head=True))
     return save_packed(network, path)
 
 
@@ -57,6 +58,7 @@ def main() -> None:
     parser.add_argument("--model", help="the student's architecture; by default the teacher's")
     parser.add_argument("--data", required=True, help="unlabelled photos")
     parser.add_argument("--test", required=True, type=Path, help="the list of test photos")
+    parser.add_argument("--terms", type=int, default=1)
     parser.add_argument("--minutes", default="30")
     parser.add_argument("--out", default="runs/distillation", type=Path)
     parser.add_argument("--rows", nargs="+", choices=ROWS, default=ROWS)
@@ -69,11 +71,13 @@ def main() -> None:
     if "warm" in options.rows:
         resized = options.model and as_architecture(teacher, options.model, options.teacher)
         with tempfile.TemporaryDirectory() as folder:
-            path = warm_started(resized or teacher, options.data, Path(folder, "warm.safetensors"))
+            path = Path(folder, "warm.safetensors")
+            warm_started(resized or teacher, options.data, options.terms, path)
             print(f"warm start: {top1_of_file(path, options.test):.1f}", flush=True)
     if "distilled" in options.rows:
         command = [sys.executable, "-m", "zoo", "distill", "--teacher", options.teacher]
         command += ["--data", options.data, "--minutes", options.minutes]
+        command += ["--terms", str(options.terms)]
         command += ["--model", options.model] if options.model else []
         subprocess.run([*command, "--out", options.out, "--resume"], check=True)
         print(f"distilled: {top1_of_file(options.out / 'model.safetensors', options.test):.1f}")

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_prom import cuda
 from lightning_prom.runtime.trits import TERMS_OF_RULE, largest_code
 
 EPSILON = 1e-5
@@ -50,12 +51,8 @@ def absmax(values: Tensor, largest: int) -> tuple[Tensor, Tensor]:
     >>> absmax(torch.tensor([[2.0, -0.9, 0.2]]), 4)
     (tensor([[ 4., -2.,  0.]]), tensor([[0.5000]]))
     """
-    values = _widened(values)
-    dims = tuple(range(1, values.ndim))
-    # Two reductions read less memory than abs() and one reduction.
-    peak = torch.maximum(values.amax(dims, keepdim=True), -values.amin(dims, keepdim=True))
-    peak = peak.clamp_(min=EPSILON)
-    return (values * (torch.full_like(peak, largest) / peak)).round_(), peak / largest
+    multiplier, scale = _absmax_factors(_in_memory_order(values), largest)
+    return _codes(values, multiplier), scale
 
 
 class Rule(str, Enum):
@@ -103,8 +100,10 @@ def codes_and_scale(values: Tensor, quantizer: Quantizer) -> tuple[Tensor, Tenso
 class _Rounded(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, values: Tensor, quantizer: Quantizer) -> Tensor:
+        if quantizer is int8 and cuda.fuses(values):
+            return _fused_int8(values)
         codes, scale = quantizer(values)
-        return _apart(codes.mul_(scale).to(values.dtype))
+        return _apart(_dequantized(codes, scale, values.dtype))
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
@@ -122,6 +121,41 @@ class _CodesAndScale(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor, None]:
         return grad / ctx.saved_tensors[0], None
+
+
+def _absmax_factors(values: Tensor, largest: int) -> tuple[Tensor, Tensor]:
+    """For each slice, the factor from values to codes, and the one back."""
+    # Two reductions read less memory than abs() and one, and aminmax is slow on a CPU.
+    rows = values.flatten(1)
+    peak = _widened(torch.maximum(rows.amax(1), -rows.amin(1))).clamp_(min=EPSILON)
+    peak = peak.view(-1, *[1] * (values.ndim - 1))
+    return torch.full_like(peak, largest) / peak, peak / largest
+
+
+def _codes(values: Tensor, multiplier: Tensor) -> Tensor:
+    return (_widened(values) * multiplier).round_()
+
+
+def _dequantized(codes: Tensor, scale: Tensor, dtype: torch.dtype) -> Tensor:
+    return codes.mul_(scale).to(dtype)
+
+
+@cuda.Fused
+def _round_trip(values: Tensor, multiplier: Tensor, scale: Tensor) -> Tensor:
+    return _dequantized(_codes(values, multiplier), scale, values.dtype)
+
+
+def _fused_int8(values: Tensor) -> Tensor:
+    """The factors are left out of the kernel, in which a division would be approximate."""
+    ordered = _in_memory_order(values)
+    rows = ordered.flatten(1)
+    result = _round_trip(rows, *_absmax_factors(rows, 127)).view(ordered.shape)
+    return result if ordered is values else result.movedim(-1, 1)
+
+
+def _in_memory_order(values: Tensor) -> Tensor:
+    """A compiled reduction follows the order of the axes, however the values lie."""
+    return values.movedim(1, -1) if values.ndim == 4 and values.stride(1) == 1 else values
 
 
 def _apart(output: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ import zoo
 from lightning_prom import PROMCallback, convert, distill, load_packed, save_packed
 from lightning_prom.conversion.inspection import forget_float_weights
 from lightning_prom.layers import quantized_layers
+from lightning_prom.quantizers import int8, rounded
 from tests.relatives import as_if_trained, error, mobilenet, pictures, regnet, taught
 from tests.support import SMALLEST, TinyNet, UserModule, dataset, loader, trainer, write_photos
 from tests.training.distillation import support
@@ -41,6 +42,14 @@ def test_a_network_converted_on_the_device_gives_the_cpus_logits():
     with torch.no_grad():
         given, wanted = there(images.to(DEVICE)).cpu(), convert(network)(images)
     assert (given - wanted).norm() < 0.1 * wanted.norm()  # a tie may round either way
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float16])
+@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
+def test_fused_rounding_gives_the_plain_codes(dtype, layout):
+    values = torch.randn(32, 96, 56, 56).to(DEVICE, dtype, memory_format=layout)
+    codes, scale = int8(values)
+    assert torch.equal(rounded(values, int8), (codes * scale).to(dtype))
 
 
 @pytest.mark.parametrize("precision", PRECISIONS)

@@ -61,7 +61,7 @@ def _hides_padding(user: fx.Node, pool: nn.Module | None, pad: fx.Node) -> bool:
     else:
         return False
     is_dense = user.kwargs.get("dilation", 1) == 1 and len(user.all_input_nodes) == 1
-    return is_dense and 0 <= min(ends) <= max(ends) < np.min(size) and not np.any(padding)
+    return bool(is_dense and 0 <= min(ends) <= max(ends) < np.min(size) and not np.any(padding))
 
 
 def _drop_indices(node: fx.Node) -> None:
