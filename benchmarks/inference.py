@@ -132,7 +132,7 @@ def load(runner: str, folder: Path, threads: int = 1) -> Runner:
         import openvino
 
         core = openvino.Core()
-        (network := core.read_model(path)).reshape([1, *SIZE])
+        (network := openvino.convert_model(path)).reshape([1, *SIZE])
         settings = {"INFERENCE_NUM_THREADS": threads, "INFERENCE_PRECISION_HINT": "f32"}
         request = core.compile_model(network, "CPU", settings).create_infer_request()
         return lambda images: request.infer([images.numpy()], share_inputs=True)

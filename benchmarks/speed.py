@@ -1,12 +1,12 @@
 """The engine's lead over the fastest int8 form of the same network, for any architectures.
 
-    pip install --no-deps openvino
-    python -m benchmarks.speed NAME ... [--terms 3] [--avx2] [--cache FOLDER]
+    pip install --no-deps openvino nncf psutil pydot tabulate
+    python -m benchmarks.speed NAME ... [--terms 3] [--avx2]
 
 A name is as in sweep.py. The weights are random, the scales are fixed, and the time is the CPU time
 of one thread for one 224 px image. With several terms, every layer but the first has input factors.
-The peers are the float network as ONNX Runtime quantizes it, in that and in OpenVINO. --avx2 keeps
-the engine and OpenVINO to AVX2. It leaves out ONNX Runtime, which has no such switch.
+The peers are the four forms in int8.py. --avx2 keeps the engine and OpenVINO to AVX2. It leaves out
+ONNX Runtime, which has no such switch.
 """
 
 import argparse
@@ -20,7 +20,8 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.inference import SIZE, load, milliseconds, settled, write_peers
+from benchmarks import int8
+from benchmarks.inference import SIZE, milliseconds, settled
 from benchmarks.sweep import fix_scales
 from lightning_prom import Scheme, convert, save_packed
 from lightning_prom.layers import quantized_layers
@@ -30,27 +31,23 @@ from lightning_prom.runtime import Model
 ROUNDS = 3
 
 
-def prepare(name: str, terms: int, folder: Path) -> Path:
-    """Writes the peers and the packed file, unless an earlier run has."""
-    torch.manual_seed(0)
-    folder.mkdir(parents=True, exist_ok=True)
-    images, path = torch.randn(1, *SIZE), folder / f"{terms}.safetensors"
-    if not (folder / "pairs.onnx").exists():
-        write_peers(settled(build(name, 1000)), images.numpy(), folder)
-    if not path.exists():
-        network = convert(build(name, 1000), Scheme(terms=terms))
-        for _, layer in [*quantized_layers(network)][1:]:
-            if layer.input_factors is not None:
-                layer.input_factors.uniform_(0.5, 2)
-        fix_scales(save_packed(settled(network), path, input_size=SIZE), images)
+def packed(name: str, terms: int, folder: Path) -> Path:
+    network, path = convert(build(name, 1000), Scheme(terms=terms)), folder / "prom.safetensors"
+    for _, layer in [*quantized_layers(network)][1:]:
+        if layer.input_factors is not None:
+            layer.input_factors.uniform_(0.5, 2)
+    fix_scales(save_packed(settled(network), path, input_size=SIZE), torch.randn(1, *SIZE))
     return path
 
 
-def times_of(path: Path, on_avx2: bool) -> dict[str, float]:
-    engine = Model(path, kernels="avx2" if on_avx2 else None)
-    peers = ["OpenVINO int8", *["ONNX Runtime int8"] * (not on_avx2)]
-    runners = {"Engine": lambda images: engine(images.numpy())}
-    runners |= {peer: load(peer, path.parent) for peer in peers}
+def times_of(name: str, terms: int, on_avx2: bool, folder: Path) -> dict[str, float]:
+    torch.manual_seed(0)
+    folder.mkdir(parents=True, exist_ok=True)
+    forms = int8.fast_forms(settled(build(name, 1000)), folder)
+    if on_avx2:
+        del forms["ONNX Runtime"]
+    forms["Engine"] = Model(packed(name, terms, folder), kernels="avx2" if on_avx2 else None)
+    runners = {form: lambda x, run=run: run(x.numpy()) for form, run in forms.items()}
     return milliseconds(runners, 1, ROUNDS, time.process_time)
 
 
@@ -59,7 +56,7 @@ def main() -> None:
     parser.add_argument("names", nargs="+")
     parser.add_argument("--terms", type=int, default=1)
     parser.add_argument("--avx2", action="store_true")
-    parser.add_argument("--cache", type=Path, help="keep the prepared models in this folder")
+    parser.add_argument("--keep", type=Path, help="a folder for the prepared models")
     options = parser.parse_args()
     if options.avx2:
         os.environ["ONEDNN_MAX_CPU_ISA"] = "AVX2"
@@ -71,8 +68,8 @@ def main() -> None:
     leads = []
     with tempfile.TemporaryDirectory() as scratch:
         for name in options.names:
-            folder = (options.cache or Path(scratch)) / name
-            times = times_of(prepare(name, options.terms, folder), options.avx2)
+            folder = (options.keep or Path(scratch)) / name
+            times = times_of(name, options.terms, options.avx2, folder)
             own, peer = times.pop("Engine"), min(times, key=times.__getitem__)
             leads.append(times[peer] / own)
             row = f"| {name} | {own:.2f} | {peer} | {times[peer]:.2f} | {leads[-1]:.2f}× |"

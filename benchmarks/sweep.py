@@ -170,6 +170,7 @@ def main() -> int:
     names = parser.parse_args().names
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
+    onnxruntime.set_default_logger_severity(3)  # errors only
     columns = ["PyTorch", "Packed", "Engine", "ONNX", "PyTorch, one step"]
     columns += ["Fixed scales", "C folder", "Static ONNX"]
     print(f"| Network | Ternary multiply-adds | Parts in PyTorch | {' | '.join(columns)} |")

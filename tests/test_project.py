@@ -22,7 +22,7 @@ LAYERS = [
         f"lightning_prom.{name}"
         for name in (
             *("__init__", "_old_paths", "training", "ptq", "export", "models", "cost"),
-            *("conversion", "load_hooks", "layers", "layer_state", "cpu", "quantizers"),
+            *("conversion", "load_hooks", "layers", "layer_state", "cpu", "quantizers", "cuda"),
             *("runtime", "files", "errors"),
         )
     ),

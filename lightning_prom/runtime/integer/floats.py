@@ -11,7 +11,7 @@ from lightning_prom.runtime import native
 from lightning_prom.runtime.backend import Backend
 from lightning_prom.runtime.integer.rescaling import CURVE_END, Curve, curve_inputs
 from lightning_prom.runtime.memory_planner import MemoryPlanner
-from lightning_prom.runtime.op_types import Kernel, Shape
+from lightning_prom.runtime.op_types import Activation, Kernel, Shape
 from lightning_prom.runtime.program import Program, in_c
 
 WHOLE_SHARE = 256  # of a pixel, in a map that is resampled
@@ -51,9 +51,9 @@ class FloatProgram:
         return library.prom_workspace_bytes(self.in_c(library.prom_hungriest(on_x86)), 1)
 
 
-def curve_of(activation: Kernel) -> Curve:
-    inputs = np.append(curve_inputs(), 2 * CURVE_END)
-    *knots, further = _result(activation, inputs.reshape(1, 1, -1)).ravel()
+def curve_of(activation: Activation) -> Curve:
+    inputs = np.append(curve_inputs(), 2 * CURVE_END).reshape(1, 1, -1)
+    *knots, further = _result(replace(activation, flatten=False), inputs).ravel()
     return Curve(np.array(knots), rises=bool(further - knots[-1] > 1))
 
 

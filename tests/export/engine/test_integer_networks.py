@@ -124,6 +124,17 @@ def test_a_network_agrees_with_the_runtime_however_it_is_scheduled(build, terms)
         np.testing.assert_equal(other, found)
 
 
+@pytest.mark.parametrize("name", ["prom-mobilenetv3-small", "prom-mobilenetv4-small"])
+def test_a_bundled_set_with_terms_agrees_with_the_runtime(name):
+    path = ROOT / f"zoo/weights/{name}.distilled.safetensors"
+    coarse = np.random.default_rng(0).integers(0, 256, (4, 8, 8, 3), np.uint8)
+    pixels, photos = coarse.repeat(8, 1).repeat(8, 2), Preprocessing(64, 64)
+    inputs = ((pixels / 255 - photos.mean) / photos.std).transpose(0, 3, 1, 2).astype(np.float32)
+    steps = read_network(container.read(path), path).steps
+    steps = with_scales(steps, [*map(peak_meter(steps), inputs)])
+    assert_agrees(steps, in_integers(steps, pixels, photos), inputs)
+
+
 @pytest.mark.parametrize("first", [nn.Identity(), nn.AvgPool1d(2)])
 def test_a_sensors_channels_may_differ_a_millionfold(first):
     spreads, offsets = np.array([[1e-3, 1, 1e3], [0, 1e4, 0]])[..., None]
