@@ -60,7 +60,7 @@ def any_trained(modules: Iterable[nn.Module]) -> bool:
             signs.append(bool((variance != 1).any()))
     # A few norms may all be in a new head, on a trained backbone that has none.
     has_norms = 2 * len(signs) >= max(sum(isinstance(layer, CONVS) for layer in layers), 1)
-    return any(signs) or not (has_norms or all(map(_looks_fresh, layers)))
+    return any(signs) or not (has_norms or all(map(looks_fresh, layers)))
 
 
 def _has_learned(norm: nn.Module) -> bool:
@@ -75,7 +75,7 @@ def _has_learned(norm: nn.Module) -> bool:
     return bool(uneven - {"weight"} if never_ran and has_bias else uneven)
 
 
-def _looks_fresh(layer: nn.Conv1d | nn.Conv2d | nn.Linear) -> bool:
+def looks_fresh(layer: nn.Conv1d | nn.Conv2d | nn.Linear) -> bool:
     """With a constant bias, or as PyTorch initializes a layer but for weights that are noise."""
     weight, bias = layer.weight.detach().flatten(1), layer.bias
     if bias is not None and len(bias) > 1 and bias.min() == bias.max():

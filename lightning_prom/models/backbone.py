@@ -21,7 +21,7 @@ class Backbone(nn.Module):
 
     def __init__(self, steps: Sequence[nn.Module], out_indices: Sequence[int] | None) -> None:
         super().__init__()
-        stages = _by_stride(steps)
+        stages = by_stride(steps)
         self.out_indices = _checked(out_indices, len(stages))
         kept = stages[: max(self.out_indices) + 1]
         self.stages = nn.ModuleList(stage.layers for stage in kept)
@@ -60,22 +60,22 @@ class FeatureInfo:
         return f"FeatureInfo(channels={self.channels()}, reduction={self.reduction()})"
 
 
-class _Stage(NamedTuple):
+class Stage(NamedTuple):
     layers: nn.Sequential
     channels: int
     stride: int
 
 
 @torch.no_grad()
-def _by_stride(steps: Sequence[nn.Module]) -> list[_Stage]:
+def by_stride(steps: Sequence[nn.Module]) -> list[Stage]:
     stem = next(part for part in steps[0].modules() if isinstance(part, nn.Conv2d))
     features = stem.weight.new_zeros(1, stem.in_channels, _PROBE, _PROBE)
-    stages: dict[int, _Stage] = {}
+    stages: dict[int, Stage] = {}
     for step in steps:
         features = step(features)
         stride = _PROBE // features.shape[-1]
         layers = stages[stride].layers if stride in stages else nn.Sequential()
-        stages[stride] = _Stage(layers.append(step), features.shape[1], stride)
+        stages[stride] = Stage(layers.append(step), features.shape[1], stride)
     return list(stages.values())
 
 

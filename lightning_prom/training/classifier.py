@@ -22,6 +22,7 @@ from lightning_prom.training.batches import Targets, logits_of, parts_of
 from lightning_prom.training.callback import PROMCallback
 from lightning_prom.training.data import ImageFolderDataModule
 from lightning_prom.training.data.loading import ends_in_a_repeat
+from lightning_prom.training.frozen_blocks import FrozenBlocks
 from lightning_prom.training.losses import ClassShares, sigmoid_loss, softmax_loss
 from lightning_prom.training.metadata import MetadataRecorder, range_of
 from lightning_prom.training.metrics import Scores, ScoresByLoader, combine, optimizer_settings
@@ -31,9 +32,11 @@ from lightning_prom.training.optim import OptimizerName, make_optimizer
 from lightning_prom.training.packages import stock_callbacks
 from lightning_prom.training.schedule import Curve, Schedule, ScheduleName, make_schedule
 from lightning_prom.training.teacher import Teacher
+from lightning_prom.training.transfer import Transfer
 
 Index = int | None  # of a loader, if Lightning goes through several in turn
-_LABEL_COUNTS = "lightning_prom_label_counts"  # in a checkpoint
+# In a checkpoint
+_LABEL_COUNTS, _KEEPS_STATISTICS = "lightning_prom_label_counts", "lightning_prom_keeps_statistics"
 
 
 @dataclass
@@ -46,6 +49,8 @@ class _Run:
     multilabel: bool | None = None
     shares: ClassShares | None = None
     has_stepped: bool = False
+    frozen_blocks: FrozenBlocks = field(default_factory=FrozenBlocks)
+    transfer: Transfer = field(default_factory=Transfer)
     targets: Targets = field(default_factory=Targets)
     scores: ScoresByLoader = field(default_factory=lambda: defaultdict(Scores))
 
@@ -55,12 +60,14 @@ class ImageClassifier(LightningModule):
 
     Labels are class numbers, or a row of probabilities for each image.
     It trains in float unless the network is converted, by `PROMCallback` or beforehand.
+    A trained network's new last layer starts from a regression on its embeddings.
 
     Args:
         model: A network, or the name of a variant to build with random weights.
         num_classes: For a name. None takes the datamodule's `num_classes`, or else 1000.
         optimizer: SGD has a momentum of 0.9. Muon learns the most in short runs from scratch.
-        lr: The peak learning rate.
+        lr: The peak learning rate. None is 0.001, or less for a trained network on under 2,000
+            images. On under 64, its batch norms then keep their statistics too.
         weight_decay: For kernels and matrices.
         decay_all: Decay biases, norms and slopes too, as torchvision's recipes do.
         schedule: "cosine" falls to 0 at the last step. "step" multiplies by `gamma` every
@@ -87,7 +94,7 @@ class ImageClassifier(LightningModule):
         num_classes: int | None = None,
         *,
         optimizer: OptimizerName = "adamw",
-        lr: float = 1e-3,
+        lr: float | None = None,
         weight_decay: float = 0.05,
         decay_all: bool = False,
         schedule: ScheduleName = "cosine",
@@ -108,7 +115,7 @@ class ImageClassifier(LightningModule):
             )
         check_choice("optimizer", optimizer, get_args(OptimizerName))
         check_choice("schedule", schedule, get_args(ScheduleName))
-        for name, value in {"lr": lr, "weight_decay": weight_decay, "gamma": gamma}.items():
+        for name, value in {"lr": lr or 0, "weight_decay": weight_decay, "gamma": gamma}.items():
             check_number(name, value, least=0)
         check_number("warmup_epochs", warmup_epochs or 0, least=0)
         check_number("step_epochs", step_epochs, least=1, whole=True)
@@ -157,8 +164,11 @@ class ImageClassifier(LightningModule):
         # Much faster, but an unknown network might call view() on it, and Apple's GPUs fail on it.
         if self._architecture and self.trainer.strategy.root_device.type != "mps":
             self.model.to(memory_format=torch.channels_last)
+        if self._architecture and stage == "fit":
+            self._run.frozen_blocks = FrozenBlocks(self.model)
 
     def teardown(self, stage: str) -> None:
+        self._run.transfer.end()
         if self._run.norms:
             self._run.norms.restore(self)
         self._run = _Run()
@@ -175,7 +185,15 @@ class ImageClassifier(LightningModule):
         enter_train_mode(self)
         self._prepare()
 
+    def on_train_start(self) -> None:
+        self._run.transfer.look_at(self.model)
+
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        # This follows the callback's warm start. A subclass's own step may take other batches.
+        is_first = self.global_step == self.current_epoch == batch_idx == 0
+        if is_first and type(self).training_step is ImageClassifier.training_step:
+            self._run.transfer.begin(self.trainer, batch, self._score, self._is_multilabel())
+        self._run.transfer.fix_norms(self.model)
         for config in self.trainer.lr_scheduler_configs:  # a callback may have put in its own
             if isinstance(config.scheduler, Schedule):
                 curve = Curve.of(self.trainer, self.hparams, is_running=True)
@@ -237,6 +255,7 @@ class ImageClassifier(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._run.targets.raise_if_invalid()
         checkpoint[_LABEL_COUNTS] = self._label_counts
+        checkpoint[_KEEPS_STATISTICS] = self._run.transfer.keeps_statistics
         description = self._describe()
         checkpoints.record(checkpoint, self.model, description)
         if description.architecture:
@@ -247,6 +266,7 @@ class ImageClassifier(LightningModule):
         if checkpoints.CHECKPOINT_KEY not in checkpoint:
             return
         self._label_counts, self._run.shares = checkpoint.get(_LABEL_COUNTS), None
+        self._run.transfer.keeps_statistics = checkpoint.get(_KEEPS_STATISTICS, False)
         saved_classes = checkpoint.get(self.CHECKPOINT_HYPER_PARAMS_KEY, {}).get("num_classes")
         if self._head_is_open and saved_classes:
             self._resize_head(saved_classes)
@@ -273,10 +293,14 @@ class ImageClassifier(LightningModule):
             self._run.teacher = teacher
         return recorder
 
-    def _loss(self, images: Tensor, labels: Any) -> Tensor:
-        run, logits, multilabel = self._run, self._logits(images), self._is_multilabel()
+    def _score(self, images: Tensor, labels: Any) -> tuple[Tensor, Tensor]:
+        logits = self._logits(images)
         logits = logits.to(torch.promote_types(logits.dtype, torch.float32))
-        targets = run.targets(logits, labels, multilabel)
+        return logits, self._run.targets(logits, labels, self._is_multilabel())
+
+    def _loss(self, images: Tensor, labels: Any) -> Tensor:
+        run, multilabel = self._run, self._is_multilabel()
+        logits, targets = self._score(images, labels)
         shares = None
         if self.hparams.get("balance"):
             run.shares = run.shares or ClassShares.of(self._datamodule(), self._label_counts)
@@ -308,7 +332,8 @@ class ImageClassifier(LightningModule):
         if (recorder := self._run.recorder) and recorder.needs_range:
             recorder.widen_range(range_of(images))
         try:
-            logits = logits_of(self(images))
+            with self._run.frozen_blocks.in_engine(images):
+                logits = logits_of(self(images))
         except RuntimeError as error:
             if images.is_floating_point():  # some networks do take integers
                 raise

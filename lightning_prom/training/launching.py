@@ -1,9 +1,11 @@
-"""A Trainer that really runs one process on each of its devices."""
+"""A Trainer that really runs one process on each of its devices, and what those share."""
 
 from typing import Any
 
+import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from torch import nn
 
 from lightning_prom.errors import PROMError
 
@@ -25,3 +27,10 @@ def new_trainer(**options: Any) -> Trainer:
         )
     options["plugins"] = [*options.get("plugins", []), LightningEnvironment()]
     return Trainer(**options)
+
+
+def take_from_first_rank(network: nn.Module) -> None:
+    for tensor in (*network.parameters(), *network.buffers()):
+        shared = tensor.detach().contiguous()
+        torch.distributed.broadcast(shared, src=0)
+        tensor.detach().copy_(shared)

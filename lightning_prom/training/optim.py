@@ -11,6 +11,8 @@ from lightning_prom.training.hardware import has_fast_bfloat16
 
 OptimizerName = Literal["adamw", "sgd", "muon"]
 
+_USUAL_RATE = 1e-3
+
 
 def make_optimizer(
     parameters: Sequence[Tensor], settings: Mapping[str, Any]
@@ -18,7 +20,8 @@ def make_optimizer(
     """`settings` are the arguments of `ImageClassifier`."""
     name = settings["optimizer"]
     groups = parameter_groups(parameters, settings["weight_decay"], settings["decay_all"])
-    defaults = {key: settings[key] for key in ("lr", "weight_decay")}  # for groups added later
+    lr = _USUAL_RATE if settings["lr"] is None else settings["lr"]
+    defaults = {"lr": lr, "weight_decay": settings["weight_decay"]}  # for groups added later
     if name == "sgd":
         return torch.optim.SGD(groups, momentum=0.9, **defaults)
     if name == "muon":

@@ -68,7 +68,7 @@ class Curve:
 class Schedule(LRScheduler):
     """Each group's rate is its peak, which PyTorch calls `initial_lr`, times the curve."""
 
-    def __init__(self, optimizer: Optimizer, curve: Curve, peak: float) -> None:
+    def __init__(self, optimizer: Optimizer, curve: Curve, peak: float | None) -> None:
         self._curve, self._peak = curve, peak
         super().__init__(optimizer)
 
@@ -77,7 +77,11 @@ class Schedule(LRScheduler):
         groups = self.optimizer.param_groups
         return [group.setdefault("initial_lr", group["lr"]) * factor for group in groups]
 
-    def follow(self, curve: Curve, peak: float) -> None:
+    def scale(self, factor: float) -> None:
+        for group in self.optimizer.param_groups:
+            group["initial_lr"] *= factor
+
+    def follow(self, curve: Curve, peak: float | None) -> None:
         """Before a batch, take over what callbacks have changed since the last one.
 
         A finder sets a new peak. Fine-tuning adds a group or sets its rate, and the curve then

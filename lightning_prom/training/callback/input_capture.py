@@ -87,17 +87,24 @@ class InputCapture:
             if calls:
                 yield calls.pop()
 
-    def _step_arguments(self) -> Iterator[tuple[Any, ...]]:
-        step, ahead = self._module.training_step, self._ahead
-        stream = (x for x in self._loaders) if ahead is None else map(copied, copy.copy(ahead))
-        if is_param_in_hook_signature(step, "dataloader_iter", explicit=True):
-            return ((itertools.chain([entry], stream),) for entry in stream)
-        batches = itertools.chain(
-            [] if ahead is None else [copied(self._first_batch)],
-            (self._on_device(batch) for batch, _, _ in stream if batch is not None),
+    def batches(self) -> Iterator[Any]:
+        """An epoch of them, as `training_step` gets them."""
+        return itertools.chain(
+            [] if self._ahead is None else [copied(self._first_batch)],
+            (self._on_device(batch) for batch, _, _ in self._stream() if batch is not None),
         )
+
+    def _stream(self) -> Iterator[Any]:
+        ahead = self._ahead
+        return (x for x in self._loaders) if ahead is None else map(copied, copy.copy(ahead))
+
+    def _step_arguments(self) -> Iterator[tuple[Any, ...]]:
+        step = self._module.training_step
+        if is_param_in_hook_signature(step, "dataloader_iter", explicit=True):
+            stream = self._stream()
+            return ((itertools.chain([entry], stream),) for entry in stream)
         takes_index = is_param_in_hook_signature(step, "batch_idx", min_args=2)
-        return ((batch, index) if takes_index else (batch,) for index, batch in enumerate(batches))
+        return ((batch, n) if takes_index else (batch,) for n, batch in enumerate(self.batches()))
 
     def _on_device(self, batch: Any) -> Any:
         data = getattr(self._trainer, "datamodule", None)

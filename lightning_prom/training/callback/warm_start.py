@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any
 
-import torch
 from lightning.pytorch import Trainer
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
@@ -16,6 +15,7 @@ from lightning_prom.layers import LAYERS, QuantLayer, quantized_layers
 from lightning_prom.ptq.warmstart import adopt_statistics, fit_codes
 from lightning_prom.training.callback import averages, copies
 from lightning_prom.training.callback.input_capture import Call, InputCapture
+from lightning_prom.training.launching import take_from_first_rank
 from lightning_prom.training.packages import stock_callbacks
 
 _BY_HAND = "Call lightning_prom.warm_start(network, batches) before fit."
@@ -80,7 +80,7 @@ class WarmStarter:
             self.is_running = False
         if trainer.world_size > 1:
             for network in unfitted + ternary:
-                _take_from_first_rank(network)
+                take_from_first_rank(network)
         for copy, original in plain_copies:
             copy.detach().copy_(original.detach())
         averages.follow_warm_start(moving_averages)
@@ -146,10 +146,3 @@ def _any_ternary(modules: Iterable[nn.Module]) -> bool:
 
 def _shows_progress(trainer: Trainer) -> bool:
     return trainer.is_global_zero and trainer.progress_bar_callback is not None
-
-
-def _take_from_first_rank(network: nn.Module) -> None:
-    for tensor in (*network.parameters(), *network.buffers()):
-        shared = tensor.detach().contiguous()
-        torch.distributed.broadcast(shared, src=0)
-        tensor.detach().copy_(shared)

@@ -14,10 +14,21 @@ import yaml
 
 import zoo
 from lightning_prom import save_packed
+from lightning_prom.models.architectures import build
 from lightning_prom.models.description import Description
 from lightning_prom.models.info import attach, describe
 from lightning_prom.models.preprocessing import Preprocessing
-from tests.support import CLASSES, QUICK_FIT, SMALLEST, python, rules, trained
+from tests.relatives import as_if_trained
+from tests.support import (
+    CLASSES,
+    QUICK_FIT,
+    SMALLEST,
+    python,
+    rules,
+    same_state,
+    trained,
+    write_photos,
+)
 
 
 def saved_config(folder="run"):
@@ -185,7 +196,12 @@ def test_bad_input_gets_one_line_and_leaves_nothing(prom, photos, options, confi
 
 @pytest.mark.parametrize(
     ("globs", "learning"),
-    [([], ("classifier.",)), (["features.?"], (*(f"features.1{n}." for n in range(9)), "class"))],
+    [
+        ([], ("classifier.",)),
+        (["features.?"], (*(f"features.1{n}." for n in range(9)), "class")),
+        (["null"], (*(f"features.{n}." for n in range(7, 19)), "class")),  # the default
+        (["false"], (*(f"features.{n}." for n in range(19)), "class")),
+    ],
 )
 def test_frozen_modules_keep_their_weights_and_their_statistics(prom, photos, globs, learning):
     options = ("--weights", SMALLEST, "--data", photos, "--out", "run", *QUICK_FIT)
@@ -197,6 +213,45 @@ def test_frozen_modules_keep_their_weights_and_their_statistics(prom, photos, gl
     assert all(any(key.startswith(part) for key in changed) for part in learning)
     [best] = (s for s in torch.load("run/best.ckpt")["callbacks"].values() if s.get("monitor"))
     assert best["monitor"] == "val/loss"
+
+
+def test_early_blocks_learn_by_default_unless_trained_ones_meet_new_classes(prom, photos):
+    torch.save(as_if_trained(build(SMALLEST, 5)).state_dict(), "float.pt")
+    assert (
+        prom(
+            "fit",
+            "--weights",
+            "float.pt",
+            "--model",
+            SMALLEST,
+            "--float",
+            "--data",
+            photos,
+            "--out",
+            "float",
+            *QUICK_FIT,
+        )[0]
+        == 0
+    )
+    write_photos(other := Path("other"), 4, ["a", "b"])
+    starts = {
+        "new-classes": ("--weights", SMALLEST, "--data", photos),
+        "same-classes": ("--weights", "new-classes", "--data", photos),
+        "warm-start": ("--weights", "float", "--data", other),
+        "inherited": ("--weights", SMALLEST, "--model", "prom-mobilenetv2-1.0", "--data", photos),
+    }
+    for name, options in starts.items():
+        status, output, _ = prom("fit", *options, "--out", name, *QUICK_FIT)
+        assert (status, "training only" in output) == (0, name == "new-classes")
+
+
+def test_a_run_with_frozen_blocks_resumes_exactly(prom, photos):
+    options = ("--weights", SMALLEST, "--data", photos, *QUICK_FIT, "--model.schedule", "constant")
+    options += ("--model.warmup_epochs", 0, "--prom.weight_decay_reset", "false")
+    assert prom("fit", *options, "--out", "whole", "--epochs", 2)[0] == 0
+    assert prom("fit", *options, "--out", "parts")[0] == 0
+    assert prom("fit", "--resume", "parts", "--epochs", 2)[0] == 0
+    assert same_state(zoo.load("whole/last.ckpt"), zoo.load("parts/last.ckpt"))
 
 
 @pytest.mark.parametrize(

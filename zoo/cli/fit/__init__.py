@@ -25,10 +25,10 @@ usual settings:
   --model NAME          the architecture, to train from random weights
   --epochs N            passes over the images (default 10), in batches of --batch-size N (32)
   --image-size N        N or [H,W]; by default that of --weights, or 224
-  --lr RATE             the peak learning rate (default 0.001)
+  --lr RATE             the peak learning rate (default 0.001, and less on few images)
   --device NAME         cpu, cuda, cuda:N or mps; by default the fastest
   --patience N          stop after N epochs without a better --monitor FIGURE, such as val/f1
-  --freeze [GLOBS]      keep these modules as they are; alone, all but the last layer
+  --freeze [GLOBS]      keep these modules as they are; alone, all but the last layer; false, none
   --terms N | --float   give each ternary weight 1 (default), 2 or 3 terms; or stay in float
   --out FOLDER          the run's folder; by default a new one under runs/
   --resume [RUN]        continue that run, with its saved settings"""

@@ -5,8 +5,30 @@ from fnmatch import fnmatchcase
 
 from torch import nn
 
+from lightning_prom.conversion.inspection import float_layers
+from lightning_prom.conversion.observing import evaluating
 from lightning_prom.errors import PROMError, suggest
+from lightning_prom.layers import is_converted
 from lightning_prom.models.architectures import find_head
+from lightning_prom.models.backbone import by_stride
+from lightning_prom.ptq.families import module_names, trunk
+
+_MOST_IMAGES = 10_000
+_LAST_FROZEN_STRIDE = 8
+
+
+def early_blocks(network: nn.Module, images: int) -> list[str]:
+    """What a network that is trained as a ternary one keeps, while it learns new classes.
+
+    These blocks take most of a step's time and memory, and gain nothing from so few images.
+    """
+    if images > _MOST_IMAGES or not is_converted(network) or float_layers(network):
+        return []
+    steps, names = trunk(network), module_names(network)
+    with evaluating(network):
+        stages = by_stride(steps) if steps else []
+    early = (stage.layers for stage in stages if stage.stride <= _LAST_FROZEN_STRIDE)
+    return [names[block] for blocks in early for block in blocks]
 
 
 def freeze(network: nn.Module, globs: bool | list[str], weights: str | None) -> str:

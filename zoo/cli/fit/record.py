@@ -53,6 +53,8 @@ def may_change(config: Namespace) -> set[str]:
     free = _CIRCUMSTANCES | LENGTHS
     if config.total_batch_size is not None:  # then the batch size only divides up each step
         free.add("data.batch_size")
+    if config.freeze is None:  # the run has saved what it chose
+        free.add("freeze")
     if config.seed_everything is True:  # the run has saved the seed that it drew
         free.add("seed_everything")
     return free

@@ -68,7 +68,8 @@ def parser() -> LightningArgumentParser:
     add("resume", bool | str, "The folder of a run to continue; true finds it by its name.", False)
     add("patience", int | None, "Stop after this many validations without a better `monitor`.")
     add("monitor", Monitor, "The figure that chooses best.ckpt.", "val/balanced_accuracy")
-    add("freeze", bool | list[str], "Globs of modules to freeze; true is all but the head.", False)
+    purpose = "Globs of modules to freeze. True is all but the head, and null may be early blocks."
+    add("freeze", bool | list[str] | None, purpose)
     add("total_batch_size", int | None, "Images per optimizer step, on any number of devices.")
     add("zero_init_residual", bool, "From scratch, let each block begin as the identity.", False)
     add("fast_bfloat16", bool, "Use bf16-mixed precision if the hardware has it.", False)

@@ -16,13 +16,14 @@ from lightning_prom.layers import is_converted
 from lightning_prom.models.info import attach, describe
 from lightning_prom.training.callback.resume import ExactResume
 from lightning_prom.training.launching import new_trainer
+from lightning_prom.training.linear_probe import new_head
 from zoo.cli import runs
 from zoo.cli.disk import DiskSpaceCheck
 from zoo.cli.first_weights import starting_point
 from zoo.cli.fit import settings
 from zoo.cli.fit.callbacks import CompileOnGPU, EpochLine, LogOftenEnough, StopOnNaN
 from zoo.cli.fit.curves import draw_curves
-from zoo.cli.fit.freezing import freeze
+from zoo.cli.fit.freezing import early_blocks, freeze
 from zoo.cli.fit.record import SaveConfig, manifest_for, may_change, photos_of
 from zoo.cli.fit.resuming import recorded, why_finished
 from zoo.cli.recording import Photos, Recorder, check_same_run
@@ -47,6 +48,10 @@ def train(config: Namespace) -> Path | None:
     else:
         network, origin = _started(config, data.classes)
     data.follow(describe(network), binding=bool(checkpoint))
+    if config.freeze is None and not checkpoint:  # the run records the choice, for a resume
+        is_new_task = config.weights and not config.model.name and new_head(network)
+        images = len(data.splits.samples("train"))
+        config.freeze = bool(is_new_task) and (early_blocks(network, images) or False)
     if config.freeze:
         origin += f", and training only {freeze(network, config.freeze, config.weights)}"
     arguments = {key: value for key, value in config.model.items() if key != "name"}
