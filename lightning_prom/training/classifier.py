@@ -66,7 +66,7 @@ class ImageClassifier(LightningModule):
         model: A network, or the name of a variant to build with random weights.
         num_classes: For a name. None takes the datamodule's `num_classes`, or else 1000.
         optimizer: SGD has a momentum of 0.9. Muon learns the most in short runs from scratch.
-        lr: The peak learning rate. None is 0.001, or less for a trained network on under 2,000
+        lr: The peak learning rate. None is 0.001, or less for a trained network on under 4,000
             images. On under 64, its batch norms then keep their statistics too.
         weight_decay: For kernels and matrices.
         decay_all: Decay biases, norms and slopes too, as torchvision's recipes do.

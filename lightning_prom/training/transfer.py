@@ -10,7 +10,7 @@ from lightning.pytorch.utilities import CombinedLoader
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from lightning_prom.conversion.inspection import is_trained
+from lightning_prom.conversion.inspection import float_layers, is_trained
 from lightning_prom.conversion.observing import evaluating, recording
 from lightning_prom.models.architectures import find_head
 from lightning_prom.models.info import describe
@@ -21,7 +21,8 @@ from lightning_prom.training.launching import take_from_first_rank
 from lightning_prom.training.linear_probe import fit_head, new_head
 from lightning_prom.training.schedule import Schedule
 
-_ENOUGH_FOR_FULL_RATE, _FEWEST_FOR_STATISTICS = 2000, 64  # images
+_ENOUGH_FOR_FULL_RATE, _FEWEST_FOR_STATISTICS = 4000, 64  # images
+_WITHOUT_NORMALIZING = 0.25  # of the rate, since nothing then takes back a shift of the maps
 _FEWEST_CROPS, _MOST_PASSES = 256, 10
 _USUAL_CROPS, _CROPS_PER_CLASS, _MOST_CROPS = 512, 8, 2048
 
@@ -40,10 +41,12 @@ class Transfer:
         self.keeps_statistics = False
         self._fixed: list[nn.Module] | None = None
         self._head: nn.Linear | None = None
+        self._must_recover = False
 
     def look_at(self, network: nn.Module) -> None:
-        """Before a warm start, after which a new head no longer looks new."""
+        """Before a warm start. That changes a new head, and with one term it loses much."""
         self._head = new_head(network)
+        self._must_recover = any(layer.rule.largest_code == 1 for layer in float_layers(network))
 
     def begin(self, trainer: Trainer, first_batch: Any, score: Score, multilabel: bool) -> None:
         module: Any = trainer.lightning_module
@@ -62,8 +65,10 @@ class Transfer:
         elif not describe(network).classes:
             return
         self.keeps_statistics = is_few
-        for schedule in schedules if _backbone_learns(network) else ():
-            schedule.scale(min(images / _ENOUGH_FOR_FULL_RATE, 1) ** (2 / 3))
+        share = min(images / _ENOUGH_FOR_FULL_RATE, 1) ** (1 / 3)
+        needs_care = _backbone_learns(network) and (is_few or not self._must_recover)
+        for schedule in schedules if needs_care else ():
+            schedule.scale(share * _WITHOUT_NORMALIZING if is_few else share)
 
     def fix_norms(self, network: nn.Module) -> None:
         """Before each batch, since a resumed run has not been through `begin`."""

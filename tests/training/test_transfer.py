@@ -13,7 +13,7 @@ from torch import nn
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 import zoo
-from lightning_prom import ImageClassifier, PROMCallback
+from lightning_prom import ImageClassifier, PROMCallback, Scheme
 from lightning_prom.models.architectures import replace_head
 from lightning_prom.training.linear_probe import fit_head
 from tests.relatives import mobilenet, pictures, taught
@@ -41,8 +41,8 @@ def batches(count, **options):
     return DataLoader(TensorDataset(*strongest_colours(count)), 16, **options)
 
 
-def peak_rate(network, data, **settings):
-    run = trainer(max_steps=1)
+def peak_rate(network, data, *callbacks, **settings):
+    run = trainer(*callbacks, max_steps=1)
     run.fit(ImageClassifier(network, **settings), data)
     [rate] = {group["initial_lr"] for group in run.optimizers[0].param_groups}
     return rate
@@ -85,13 +85,21 @@ def test_a_head_that_has_learned_is_kept(knows_colours):
     assert same_state(network.classifier, knows_colours.classifier)
 
 
-@pytest.mark.parametrize(("count", "rate"), [(16, 4e-5), (250, 2.5e-4), (2100, 1e-3)])
+@pytest.mark.parametrize(("count", "rate"), [(32, 5e-5), (500, 5e-4), (4100, 1e-3)])
 def test_the_rate_follows_the_number_of_images(network, count, rate):
     assert peak_rate(network, batches(count)) == pytest.approx(rate)
 
 
+@pytest.mark.parametrize(("terms", "rate"), [(1, 1e-3), (3, 5e-4)])
+def test_a_warm_start_with_one_term_needs_the_full_rate(network, terms, rate):
+    callback = PROMCallback(Scheme(terms=terms))
+    assert peak_rate(network, batches(500), callback) == pytest.approx(rate)
+
+
 def test_the_rate_is_left_alone_if_it_is_given_or_the_backbone_has_nothing_to_lose(network):
-    squashed = nn.Sequential(copy.deepcopy(network), nn.Tanh()).train()  # whose head gives no logits
+    squashed = nn.Sequential(
+        copy.deepcopy(network), nn.Tanh()
+    ).train()  # whose head gives no logits
     fixed = copy.deepcopy(network).train()
     fixed.features.requires_grad_(False)
     assert peak_rate(network, batches(16), lr=0.002) == 0.002
