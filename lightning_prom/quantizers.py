@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_prom import cuda
+from lightning_prom.cuda import Fused, fuses
 from lightning_prom.runtime.trits import TERMS_OF_RULE, largest_code
 
 EPSILON = 1e-5
@@ -100,7 +100,7 @@ def codes_and_scale(values: Tensor, quantizer: Quantizer) -> tuple[Tensor, Tenso
 class _Rounded(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, values: Tensor, quantizer: Quantizer) -> Tensor:
-        if quantizer is int8 and cuda.fuses(values):
+        if quantizer is int8 and fuses(values):
             return _fused_int8(values)
         codes, scale = quantizer(values)
         return _apart(_dequantized(codes, scale, values.dtype))
@@ -140,7 +140,7 @@ def _dequantized(codes: Tensor, scale: Tensor, dtype: torch.dtype) -> Tensor:
     return codes.mul_(scale).to(dtype)
 
 
-@cuda.Fused
+@Fused
 def _round_trip(values: Tensor, multiplier: Tensor, scale: Tensor) -> Tensor:
     return _dequantized(_codes(values, multiplier), scale, values.dtype)
 

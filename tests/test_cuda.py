@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::F
 
 @pytest.fixture
 def as_on_a_gpu(monkeypatch):
-    monkeypatch.setattr(cuda, "fuses", lambda values: True)
+    monkeypatch.setattr("lightning_prom.quantizers.fuses", lambda values: True)
 
 
 def by_numpy(values):
@@ -51,7 +51,7 @@ class Traffic(TorchDispatchMode):
 def test_fused_rounding_gives_the_plain_values_layout_and_gradient(dtype, monkeypatch):
     inputs = [values.requires_grad_() for values in maps(dtype)]
     plain = [rounded(values, int8) for values in inputs]
-    monkeypatch.setattr(cuda, "fuses", lambda values: True)
+    monkeypatch.setattr("lightning_prom.quantizers.fuses", lambda values: True)
     for values, wanted in zip(inputs, plain, strict=True):
         fused, grad = rounded(values, int8), torch.randn_like(values)
         assert torch.equal(fused, wanted) and torch.equal(fused, by_numpy(values.detach()))

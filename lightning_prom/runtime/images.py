@@ -7,6 +7,7 @@ import io
 import math
 import os
 import re
+import threading
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -52,6 +53,7 @@ _TURNS = {
 _HOLD_ORIENTATION = ("exif", "Raw profile type exif", "xmp", "XML:com.adobe.xmp")  # in `info`
 _SIXTEEN_BITS = re.compile(r";16[BLN]|^\('RGB', 65535\)")  # in a decoder's arguments
 _TRUNCATED = "low_bytes_dropped"  # in `info`
+_OPENING = threading.Lock()  # since Pillow's limit on a picture's size is global
 
 
 class UnreadableImage(PROMError):
@@ -70,7 +72,8 @@ def decode(path: PathLike, enough: int | None = None) -> Image.Image:
     if is_special(path):
         raise UnreadableImage(f"{path} is not a regular file")
     with _reported(path), Path(path).open("rb") as file:
-        image = _open(file)
+        with _OPENING:
+            image = _open(file)
         if enough:
             image.draft(None, (enough, enough))
         _load(image)
@@ -171,8 +174,12 @@ def _open(file: IO[bytes]) -> Image.Image:
         Image.init()
         _reads_heif()
         return Image.open(file, formats=[name for name in _FORMATS if name in Image.OPEN])
-    # Phones take photos of 100 and 200 megapixels, which Image.open warns of and refuses.
-    image = JpegImagePlugin.JpegImageFile(file)
+    # Phones take photos of 100 and 200 megapixels, which Pillow warns of and refuses.
+    limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+    try:
+        image = JpegImagePlugin.JpegImageFile(file)
+    finally:
+        Image.MAX_IMAGE_PIXELS = limit
     if image.width * image.height > MAX_JPEG_PIXELS:
         raise ValueError(f"it has more than {MAX_JPEG_PIXELS:,} pixels; scale it down")
     if image.width * image.height > _WHOLE_JPEG:

@@ -36,7 +36,7 @@ from lightning_prom.training.transfer import Transfer
 
 Index = int | None  # of a loader, if Lightning goes through several in turn
 # In a checkpoint
-_LABEL_COUNTS, _KEEPS_STATISTICS = "lightning_prom_label_counts", "lightning_prom_keeps_statistics"
+_LABEL_COUNTS, _STATISTICS = "lightning_prom_label_counts", "lightning_prom_statistics"
 
 
 @dataclass
@@ -168,7 +168,7 @@ class ImageClassifier(LightningModule):
             self._run.frozen_blocks = FrozenBlocks(self.model)
 
     def teardown(self, stage: str) -> None:
-        self._run.transfer.end()
+        self._run.transfer.statistics.end()
         if self._run.norms:
             self._run.norms.restore(self)
         self._run = _Run()
@@ -193,7 +193,6 @@ class ImageClassifier(LightningModule):
         is_first = self.global_step == self.current_epoch == batch_idx == 0
         if is_first and type(self).training_step is ImageClassifier.training_step:
             self._run.transfer.begin(self.trainer, batch, self._score, self._is_multilabel())
-        self._run.transfer.fix_norms(self.model)
         for config in self.trainer.lr_scheduler_configs:  # a callback may have put in its own
             if isinstance(config.scheduler, Schedule):
                 curve = Curve.of(self.trainer, self.hparams, is_running=True)
@@ -202,6 +201,7 @@ class ImageClassifier(LightningModule):
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         parts = list(parts_of(batch))
         count = sum(len(images) for images, _ in parts)
+        self._run.transfer.statistics.before_step(self.model, [images for images, _ in parts])
         recorder = self._run.recorder or self._prepare()  # a finder's trial precedes on_fit_start
         is_first, self._run.has_stepped = not self._run.has_stepped, True
         if recorder.fields["input_shape"] is None:
@@ -216,7 +216,11 @@ class ImageClassifier(LightningModule):
             self._read_back(loss)
         return loss
 
+    def on_validation_start(self) -> None:
+        self._run.transfer.statistics.refresh(self.model, self._logits)
+
     def on_train_epoch_end(self) -> None:
+        self._run.transfer.statistics.refresh(self.model, self._logits)
         self._read_back(self.trainer.callback_metrics.get("train/loss"))
         if (shares := self._run.shares) and not shares.is_known:
             shares.end_epoch(self.trainer.strategy)
@@ -255,7 +259,7 @@ class ImageClassifier(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._run.targets.raise_if_invalid()
         checkpoint[_LABEL_COUNTS] = self._label_counts
-        checkpoint[_KEEPS_STATISTICS] = self._run.transfer.keeps_statistics
+        checkpoint[_STATISTICS] = self._run.transfer.statistics.policy
         description = self._describe()
         checkpoints.record(checkpoint, self.model, description)
         if description.architecture:
@@ -266,7 +270,7 @@ class ImageClassifier(LightningModule):
         if checkpoints.CHECKPOINT_KEY not in checkpoint:
             return
         self._label_counts, self._run.shares = checkpoint.get(_LABEL_COUNTS), None
-        self._run.transfer.keeps_statistics = checkpoint.get(_KEEPS_STATISTICS, False)
+        self._run.transfer.statistics.policy = checkpoint.get(_STATISTICS)
         saved_classes = checkpoint.get(self.CHECKPOINT_HYPER_PARAMS_KEY, {}).get("num_classes")
         if self._head_is_open and saved_classes:
             self._resize_head(saved_classes)

@@ -16,6 +16,7 @@ from lightning_prom.models.architectures import find_head
 from lightning_prom.models.info import describe
 
 _RIDGE = 0.2  # of an embedding's mean squared length
+_NOISE = 0.25  # the variance that a dropout of 0.2 adds, over a feature's square
 _CONFIDENCE = 0.25  # of the logits at which training ends. With all of it, nothing is left to learn
 
 
@@ -50,7 +51,10 @@ def fit_head(
         weights /= weights.mean()
     centre = (weights * inputs).mean(0) * (head.bias is not None)
     shares, roots = (weights * rows).mean(0), weights.sqrt()
-    slopes = _ridge(roots * (inputs - centre), roots * (rows - shares), _RIDGE * repeats)
+    offsets = roots * (inputs - centre)
+    strength = _RIDGE * repeats * offsets.square().sum(1).mean()
+    strength += _NOISE * inputs.square().mean(1).sum()
+    slopes = _ridge(offsets, roots * (rows - shares), strength.item())
 
     gain, offset = _CONFIDENCE * math.log(9 * classes + 1), 0.0
     if multilabel:  # a line through the logit of the average share, which crosses 0 at one half
@@ -66,5 +70,5 @@ def fit_head(
 def _ridge(inputs: Tensor, outputs: Tensor, strength: float) -> Tensor:
     """In the dual form, since there are seldom more images than features."""
     gram = inputs @ inputs.T
-    gram.diagonal().add_(strength * gram.diagonal().mean() + 1e-12)
+    gram.diagonal().add_(strength + 1e-12)
     return inputs.T @ torch.linalg.solve(gram, outputs)

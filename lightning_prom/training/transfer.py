@@ -8,9 +8,8 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.utilities import CombinedLoader
 from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _BatchNorm
 
-from lightning_prom.conversion.inspection import float_layers, is_trained
+from lightning_prom.conversion.inspection import float_layers
 from lightning_prom.conversion.observing import evaluating, recording
 from lightning_prom.models.architectures import find_head
 from lightning_prom.models.info import describe
@@ -19,9 +18,11 @@ from lightning_prom.training.batches import parts_of
 from lightning_prom.training.callback.input_capture import InputCapture
 from lightning_prom.training.launching import take_from_first_rank
 from lightning_prom.training.linear_probe import fit_head, new_head
+from lightning_prom.training.packages import stock_callbacks
+from lightning_prom.training.running_statistics import RunningStatistics, learning_norms
 from lightning_prom.training.schedule import Schedule
 
-_ENOUGH_FOR_FULL_RATE, _FEWEST_FOR_STATISTICS = 4000, 64  # images
+_ENOUGH_FOR_FULL_RATE, _FEWEST_FOR_STATISTICS = 4000, 64  # images. Norms learn fewer by heart
 _WITHOUT_NORMALIZING = 0.25  # of the rate, since nothing then takes back a shift of the maps
 _FEWEST_CROPS, _MOST_PASSES = 256, 10
 _USUAL_CROPS, _CROPS_PER_CLASS, _MOST_CROPS = 512, 8, 2048
@@ -31,15 +32,10 @@ Score = Callable[[Tensor, Any], tuple[Tensor, Tensor]]
 
 
 class Transfer:
-    """The fewer images there are, the less may a backbone move from what it knows.
-
-    Attributes:
-        keeps_statistics: Whether the batch norms do, as they would learn so few images by heart.
-    """
+    """The fewer images there are, the less may a backbone move from what it knows."""
 
     def __init__(self) -> None:
-        self.keeps_statistics = False
-        self._fixed: list[nn.Module] | None = None
+        self.statistics = RunningStatistics()
         self._head: nn.Linear | None = None
         self._must_recover = False
 
@@ -52,34 +48,24 @@ class Transfer:
         module: Any = trainer.lightning_module
         network, settings, images = module.model, module.hparams, _count_images(trainer)
         chooses = settings["lr"] is None and settings["optimizer"] != "sgd"
-        schedules = [c.scheduler for c in trainer.lr_scheduler_configs if chooses]
-        schedules = [each for each in schedules if isinstance(each, Schedule)]
+        schedulers = [config.scheduler for config in trainer.lr_scheduler_configs if chooses]
+        schedules = [each for each in schedulers if isinstance(each, Schedule)]
         is_few = bool(schedules) and images < _FEWEST_FOR_STATISTICS
+        is_few &= not stock_callbacks(trainer, "StochasticWeightAveraging")  # it erases statistics
         if head := self._head:
             batches = _sample(trainer, first_batch, head.out_features)
-            examples = _embeddings(network, head, batches, score, adopts=not is_few)
-            if (examples := _of_all_ranks(trainer, network, examples)) is None:
+            own = _embeddings(network, head, batches, score, adopts=not is_few)
+            if (examples := _of_all_ranks(trainer, network, own)) is None:
                 return  # the head must learn from nothing, at the full rate
             repeats, balance = max(len(examples[0]) / images, 1), settings.get("balance", True)
             fit_head(head, *examples, repeats=repeats, multilabel=multilabel, balance=balance)
         elif not describe(network).classes:
             return
-        self.keeps_statistics = is_few
+        self.statistics.policy = "kept" if is_few else "refreshed"
         share = min(images / _ENOUGH_FOR_FULL_RATE, 1) ** (1 / 3)
         needs_care = _backbone_learns(network) and (is_few or not self._must_recover)
         for schedule in schedules if needs_care else ():
             schedule.scale(share * _WITHOUT_NORMALIZING if is_few else share)
-
-    def fix_norms(self, network: nn.Module) -> None:
-        """Before each batch, since a resumed run has not been through `begin`."""
-        if self.keeps_statistics and self._fixed is None:
-            self._fixed = _learning_norms(network)
-            for norm in self._fixed:
-                norm.training = False
-
-    def end(self) -> None:
-        for norm in self._fixed or ():
-            norm.training = True
 
 
 def _count_images(trainer: Trainer) -> float:
@@ -92,12 +78,6 @@ def _count_images(trainer: Trainer) -> float:
 def _backbone_learns(network: nn.Module) -> bool:
     learning = {weight for weight in network.parameters() if weight.requires_grad}
     return bool(learning.difference((find_head(network) or network).parameters()))
-
-
-def _learning_norms(network: nn.Module) -> list[nn.Module]:
-    """The trained ones that go by each batch's statistics, and have their own to fall back on."""
-    norms = (part for part in network.modules() if isinstance(part, _BatchNorm))
-    return [n for n in norms if n.training and n.running_mean is not None and is_trained(n)]
 
 
 def _sample(trainer: Trainer, first_batch: Any, classes: int) -> Iterator[tuple[Tensor, Any]]:
@@ -127,7 +107,7 @@ def _embeddings(
     that was seen here, and validation does not lag behind it.
     """
     statistics, seen = NormStatistics(network), []
-    statistics.norms.intersection_update(_learning_norms(network) if adopts else ())
+    statistics.norms.intersection_update(learning_norms(network) if adopts else ())
     with evaluating(network), statistics, torch.compiler.set_stance("force_eager"):
         for images, labels in batches:
             with recording([head], lambda _, input, output: (input, output.clone())) as calls:

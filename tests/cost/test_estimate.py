@@ -15,7 +15,7 @@ KNOWN_GAPS = {
 }
 
 
-@pytest.mark.parametrize("variant", VARIANTS.values(), ids=VARIANTS)
+@pytest.mark.parametrize("variant", [v for v in VARIANTS.values() if v.paper], ids=lambda v: v.name)
 def test_the_papers_rows_are_recomputed(variant):
     assert variant.cost.size_mb == pytest.approx(variant.paper.size_mb, rel=0.005)
     half = variant.cost.priced_as("float16")

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import ModelCheckpoint, StochasticWeightAveraging
 from sklearn.linear_model import LogisticRegression, Ridge
 from torch import nn
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
@@ -55,7 +55,7 @@ def test_the_head_is_scikit_learns_ridge_regression(balance):
     fit_head(head, embeddings, labels, repeats=2, multilabel=False, balance=balance)
     x, weights = embeddings.numpy(), 40 / 3 / labels.bincount()[labels].numpy() if balance else None
     offsets = x - np.average(x, 0, weights)
-    strength = 0.4 * np.average((offsets**2).sum(1), weights=weights)
+    strength = 0.4 * np.average((offsets**2).sum(1), weights=weights) + 10 * (x**2).mean()
     wanted = Ridge(strength).fit(x, F.one_hot(labels), weights).predict(x) * math.log(28) / 4
     np.testing.assert_allclose(head(embeddings).detach(), wanted, atol=1e-4)
 
@@ -76,7 +76,9 @@ def test_one_step_is_about_as_good_as_logistic_regression(network, count, callba
         (x, y), (test, truth) = strongest_colours(count), strongest_colours(400, seed=1)
         known, new = (network.eval().features(each).mean((2, 3)) for each in (x, test))
         accuracy = (network(test).argmax(1) == truth).float().mean()
-    assert accuracy > LogisticRegression().fit(known, y).score(new, truth) - 0.05 > 0.55
+    assert (
+        accuracy > LogisticRegression(max_iter=1000).fit(known, y).score(new, truth) - 0.05 > 0.55
+    )
 
 
 def test_a_head_that_has_learned_is_kept(knows_colours):
@@ -115,6 +117,22 @@ def test_norms_keep_their_statistics_on_very_few_images_and_only_for_the_run(
     trainer().fit(ImageClassifier(network), batches(count))
     assert torch.equal(norm.running_mean, before[0]) == are_kept
     assert not torch.equal(norm.bias, before[1]) and norm.training
+
+
+def test_stochastic_weight_averaging_can_gather_statistics_on_very_few_images(network):
+    trainer(StochasticWeightAveraging(1e-5), max_epochs=3).fit(
+        ImageClassifier(network), batches(48)
+    )
+    images, truth = strongest_colours(400, seed=1)
+    assert (network.eval()(images).argmax(1) == truth).float().mean() > 0.7
+
+
+def test_a_norm_ends_with_the_statistics_of_the_last_weights(network):
+    trainer().fit(ImageClassifier(network, lr=0.01), batches(100))
+    convolution, norm, _ = network.features[0]
+    wanted = convolution(strongest_colours(100)[0]).mean((0, 2, 3))
+    torch.testing.assert_close(norm.running_mean, wanted)
+    assert norm.momentum == 0.1 and norm.training
 
 
 @pytest.mark.parametrize("count", [32, 80])

@@ -130,7 +130,7 @@ torch.save(load_packed("{PATH}").features[:3](torch.ones(1, 3, 32, 32)), "output
     )
 
 
-@pytest.mark.parametrize("variant", VARIANTS.values(), ids=VARIANTS)
+@pytest.mark.parametrize("variant", [v for v in VARIANTS.values() if v.paper], ids=lambda v: v.name)
 def test_a_real_file_is_near_the_papers_nominal_size(variant):
     labels = [f"class number {index}" for index in range(1000)]
     size = save_packed(zoo.load(variant.name, pretrained=False), PATH, labels=labels).stat().st_size

@@ -93,7 +93,7 @@ def test_a_run_of_version_2_ends_as_it_would_have(capsys):
     stored = torch.load(path := ROOT / "tests/fixtures/5b97921/distillation.ckpt")
     teacher = regnet((8, 16), (1, 1)).eval()
     teacher.load_state_dict(stored["teacher"])
-    photos = write_photos(Path("photos"), 14)
+    photos = path.with_name("distillation-photos")  # whose bytes the run recorded
     student = distill(described(teacher), photos, steps=8, ckpt_path=path, **QUIET)
     given, wanted = student(pictures(8, size=16)), stored["logits"]
     assert (given - wanted).norm() < 0.1 * (wanted - wanted.mean(0)).norm()

@@ -65,7 +65,7 @@ def test_a_plain_meaning_is_enough(settings):
         ('out: "build\\x64"', "single quotes"),
         ("out: !important run", "Line 1 of config.yaml has !important run"),
         ("\nlr: 0,001", "Line 2 of config.yaml: model.lr takes a number, not '0,001'"),
-        ("model:\n  lr:", "Line 2 of config.yaml: model.lr takes a number, not nothing"),
+        ("model:\n  gamma:", "Line 2 of config.yaml: model.gamma takes a number, not nothing"),
         ("", "must hold settings"),
         ("data:\n  root:\xa0a\n  seed: 1", "Line 2 has a no-break space"),
         ("```yaml\nlr: 1\n```", "Remove the ``` lines"),

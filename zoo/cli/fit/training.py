@@ -49,9 +49,7 @@ def train(config: Namespace) -> Path | None:
         network, origin = _started(config, data.classes)
     data.follow(describe(network), binding=bool(checkpoint))
     if config.freeze is None and not checkpoint:  # the run records the choice, for a resume
-        is_new_task = config.weights and not config.model.name and new_head(network)
-        images = len(data.splits.samples("train"))
-        config.freeze = bool(is_new_task) and (early_blocks(network, images) or False)
+        config.freeze = _frozen_by_default(config, network, data) or False
     if config.freeze:
         origin += f", and training only {freeze(network, config.freeze, config.weights)}"
     arguments = {key: value for key, value in config.model.items() if key != "name"}
@@ -91,6 +89,15 @@ def _started(config: Namespace, classes: list[str]) -> tuple[nn.Module, str]:
         raise PROMError(f"{config.weights} is already ternary. For --float, use --model NAME.")
     attach(network, describe(network).renamed(None, config.license))
     return network, origin
+
+
+def _frozen_by_default(
+    config: Namespace, network: nn.Module, data: ImageFolderDataModule
+) -> list[str]:
+    """An heir's early blocks have yet to learn, and a user's callback may need them to."""
+    if config.model.name or config.trainer.callbacks or not new_head(network):
+        return []
+    return early_blocks(network, len(data.splits.samples("train")))
 
 
 def _check_resumable(
