@@ -119,6 +119,7 @@ def test_norms_keep_their_statistics_on_very_few_images_and_only_for_the_run(
     assert not torch.equal(norm.bias, before[1]) and norm.training
 
 
+@pytest.mark.filterwarnings("ignore:SWA is currently")
 def test_stochastic_weight_averaging_can_gather_statistics_on_very_few_images(network):
     trainer(StochasticWeightAveraging(1e-5), max_epochs=3).fit(
         ImageClassifier(network), batches(48)

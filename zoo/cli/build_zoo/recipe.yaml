@@ -40,7 +40,7 @@ variants:
   prom-mobilenetv2-1.0:
     - {teacher: timm/mobilenetv2_100.ra_in1k, steps: 4000}
   prom-mobilenetv2-0.75:
-    - {teacher: timm/mobilenetv2_100.ra_in1k, steps: 5000}
+    - {teacher: timm/mobilenetv2_100.ra_in1k, steps: 20000, balance: false}
 
   # These keep their teacher's shape, and have several terms. The early blocks lose the most in
   # rounding, and so does each stage's first, which has no shortcut. They get a third term.
