@@ -60,7 +60,7 @@ check-windows: $(INSTALLED)
 # The C check, and then the Python tests in a copy of the package that has the sanitized library.
 test-sanitize: $(INSTALLED)
 	rm -rf $(SANITIZED) && mkdir -p $(SANITIZED)
-	cp -r lightning_prom zoo tests pyproject.toml $(SANITIZED)
+	cp -r lightning_prom zoo tests benchmarks pyproject.toml $(SANITIZED)
 	$(CC) $(ENGINE_CFLAGS) $(SANITIZERS) -O1 -g1 -fPIC -shared $(CSRC)/*.c -lm \
 		-o $(SANITIZED)/lightning_prom/runtime/_native.abi3.so
 	$(CC) $(ENGINE_CFLAGS) $(SANITIZERS) -O1 -g1 $(CHECK) \
@@ -70,5 +70,5 @@ test-sanitize: $(INSTALLED)
 		ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 \
 		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
 		$(abspath $(BIN))/python -m pytest -q --capture=sys tests/export/engine \
-		tests/export/test_calibration.py tests/runtime/test_frames.py \
+		tests/export/test_calibration.py tests/export/test_ops.py tests/runtime/test_frames.py \
 		tests/runtime/test_model.py tests/runtime/test_untrusted.py
