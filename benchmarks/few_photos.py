@@ -1,14 +1,12 @@
 """Default fine-tuning on few photos, beside logistic regression on the frozen embeddings.
 
-    python benchmarks/few_photos.py FOLDER [--counts 5 20 100] [OPTIONS OF prom fit]
+    python -m benchmarks.few_photos FOLDER [--counts 5 20 100] [OPTIONS OF prom fit]
 
 FOLDER has train/ and val/. Each seed draws its own photos of each class. A run is scored after its
 last epoch, on all of val/. The regression is scikit-learn's, with its default settings.
 """
 
 import argparse
-import contextlib
-import io
 import random
 import statistics
 import tempfile
@@ -18,12 +16,11 @@ import numpy as np
 from sklearn.linear_model import LogisticRegression
 
 import zoo
+from benchmarks.fine_tuning import last_top1
 from lightning_prom import Engine, ImageFolderDataModule
 from lightning_prom.layers import is_converted
 from lightning_prom.models.info import describe
-from zoo.cli.fit import fit
 from zoo.cli.process import tuned_and_quiet
-from zoo.filenames import LAST
 
 
 def draw(root: Path, count: int, seed: int, folder: Path) -> Path:
@@ -50,11 +47,8 @@ def by_regression(photos: Path, options: argparse.Namespace) -> float:
 
 def by_fine_tuning(photos: Path, seed: int, options: argparse.Namespace, more: list[str]) -> float:
     given = {"weights": options.weights, "data": photos, "image-size": options.image_size}
-    given |= {"seed_everything": seed, "out": photos.with_name("run")}
-    given |= {"trainer.check_val_every_n_epoch": 10, "trainer.num_sanity_val_steps": 0}
-    with contextlib.redirect_stdout(io.StringIO()):
-        folder = fit([*(f"--{name}={value}" for name, value in given.items()), *more])
-    return zoo.load(folder / LAST).info.accuracy
+    given |= {"seed_everything": seed, "trainer.check_val_every_n_epoch": 10}
+    return last_top1(given, *more)
 
 
 def main() -> None:

@@ -1,46 +1,42 @@
-"""Five epochs with default settings: from the bundled weights, from a float network, from scratch.
+"""Five epochs of `prom fit`: from the bundled weights, from a float network, and from scratch.
 
-python benchmarks/fine_tuning.py FOLDER [--variant NAME] [--starts zoo float scratch] [--record]
+python -m benchmarks.fine_tuning FOLDER [--variant NAME] [--starts zoo float scratch] [--record]
 
-The float network gets a head of zeros and a row for each of --float-rates. Without --image-size,
-the photos are preprocessed as the weights record. If FOLDER has the flower photos, --record writes
-the mean into the registry as the bundled set's `flowers_accuracy`.
+The float network gets a row for each of --float-rates. If FOLDER has the flower photos, --record
+writes the mean into the registry as the bundled set's `flowers_accuracy`.
 """
 
 import argparse
+import contextlib
+import io
 import statistics
+import tempfile
 from dataclasses import replace
 
-from lightning.pytorch import Trainer, seed_everything
-from torch import nn
-
 import zoo
-from lightning_prom import ImageClassifier, ImageFolderDataModule, PROMCallback
-from lightning_prom.models.architectures import find_head
+from zoo.cli.fit import fit
 from zoo.cli.process import tuned_and_quiet
+from zoo.filenames import LAST
 from zoo.registry import VARIANTS, read_sets
 
 STARTS = ("zoo", "float", "scratch")
 
 
+def last_top1(settings: dict[str, object], *more: str) -> float:
+    """Of a run of `prom fit`, as a fraction. The best epoch's would be chosen by those photos."""
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
+        options = [f"--{name}={value}" for name, value in settings.items() if value is not None]
+        return zoo.load(fit([*options, *more, f"--out={folder}"]) / LAST).info.accuracy
+
+
 def final_top1(options: argparse.Namespace, start: str, seed: int, **settings: float) -> float:
-    seed_everything(seed)
-    data = ImageFolderDataModule(options.root, image_size=options.image_size, batch_size=32)
-    if start == "float":
-        model = zoo.load(options.float, num_classes=data.num_classes)
-        nn.init.zeros_(find_head(model).weight)
-    else:
-        model = zoo.load(options.variant, num_classes=data.num_classes, pretrained=start == "zoo")
-    quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
-    trainer = Trainer(
-        max_epochs=5,
-        check_val_every_n_epoch=5,
-        callbacks=[] if start == "float" else [PROMCallback()],
-        enable_model_summary=False,
-        **quiet,
-    )
-    trainer.fit(ImageClassifier(model, **settings), data)
-    return 100 * trainer.callback_metrics["val/top1"].item()
+    source = {
+        "zoo": {"weights": options.variant},
+        "float": {"weights": options.float, "float": "true"},
+        "scratch": {"model": options.variant},
+    }[start]
+    run = {"data": options.root, "image-size": options.image_size, "seed_everything": seed}
+    return 100 * last_top1(source | run | {"epochs": 5} | settings)
 
 
 def report(options: argparse.Namespace, start: str, **settings: float) -> float:
@@ -64,10 +60,10 @@ def record(name: str, accuracy: float) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("root")
-    parser.add_argument("--variant", default="prom-mobilenetv2-1.5")
+    parser.add_argument("--variant", default="prom-mobilenetv3-large")
     parser.add_argument("--image-size", type=int)
     parser.add_argument("--starts", nargs="+", choices=STARTS, default=STARTS)
-    parser.add_argument("--float", default="timm/mobilenetv2_100.ra_in1k")
+    parser.add_argument("--float", default="timm/mobilenetv3_large_100.ra_in1k")
     parser.add_argument("--float-rates", nargs="+", type=float, default=(1e-3, 3e-4))
     parser.add_argument("--seeds", nargs="+", type=int, default=(0, 1, 2))
     parser.add_argument("--record", action="store_true")
