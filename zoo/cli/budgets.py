@@ -8,7 +8,7 @@ import numpy as np
 from lightning_prom.errors import PROMError
 from lightning_prom.export.c_folder.budget import Budget, budget_of, kilobytes
 from lightning_prom.files import PathLike
-from lightning_prom.runtime import container
+from lightning_prom.runtime import container, ops
 from lightning_prom.runtime.model import Network, read_network
 from lightning_prom.runtime.op_types import Layer, Shape
 from lightning_prom.runtime.steps import IMAGE, Steps
@@ -88,4 +88,9 @@ def _with_classes(steps: Steps, classes: int) -> Steps:
     value, head = [(value, op) for value, op in steps.ops.items() if isinstance(op, Layer)][-1]
     weights = np.broadcast_to(np.int8(127), (classes, *head.weights.shape[1:]))
     head = replace(head, weights=weights, per_channel=np.ones((3, classes), np.float32))
-    return replace(steps, ops=steps.ops | {value: head})
+    flattens = {
+        later: replace(op, sizes=[classes])
+        for later, op in steps.ops.items()
+        if later > value and isinstance(op, ops.Regroup)
+    }
+    return replace(steps, ops=steps.ops | {value: head} | flattens)

@@ -4,6 +4,7 @@ import json
 import re
 from pathlib import Path
 
+import pytest
 import torch
 from torch import nn
 
@@ -51,6 +52,15 @@ def test_the_list_foresees_the_budget_of_a_fine_tuned_set_and_filters_by_it(prom
         assert SMALLEST in prom(*listing, option, count / 1000)[1]
         assert "No set" in prom(*listing, option, (count - 1) / 1000)[1]
     assert "--classes" in prom("list", "--classes", 10**9)[2]
+
+
+@pytest.mark.parametrize("name", ["prom-mobilenetv3-small", "prom-mobilenetv4-small"])
+def test_the_plan_holds_for_heads_that_flatten_late(prom, name):
+    labels = [f"flower {n:02}" for n in range(5)]
+    save_packed(zoo.load(name, num_classes=5), "tuned.safetensors", labels=labels, **PHOTO)
+    wanted = figures(prom, "info", "tuned.safetensors", suffix="_with_fixed_scales")
+    planned = figures(prom, "list", name, "--image-size", 24, "--classes", 5)
+    assert planned == pytest.approx(wanted, rel=0.01)
 
 
 def test_a_model_that_has_no_c_folder_has_no_budget(prom):
