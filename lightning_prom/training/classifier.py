@@ -217,10 +217,11 @@ class ImageClassifier(LightningModule):
         return loss
 
     def on_validation_start(self) -> None:
-        self._run.transfer.statistics.refresh(self.model, self._logits)
+        self._refresh_statistics()
 
     def on_train_epoch_end(self) -> None:
-        self._run.transfer.statistics.refresh(self.model, self._logits)
+        self._refresh_statistics()
+        self._run.transfer.statistics.end_epoch()
         self._read_back(self.trainer.callback_metrics.get("train/loss"))
         if (shares := self._run.shares) and not shares.is_known:
             shares.end_epoch(self.trainer.strategy)
@@ -315,6 +316,9 @@ class ImageClassifier(LightningModule):
             return loss
         imitation = run.teacher.divergence(images, logits, multilabel)
         return torch.lerp(loss, imitation.to(loss.dtype), self.hparams["distillation"])
+
+    def _refresh_statistics(self) -> None:
+        self._run.transfer.statistics.refresh(self.model, self._logits, self.trainer.is_last_batch)
 
     def _read_back(self, loss: Tensor | None) -> None:
         """All that waits for the device. With `prog_bar=True`, every step would."""

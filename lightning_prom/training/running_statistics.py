@@ -27,8 +27,8 @@ class RunningStatistics:
     def __init__(self) -> None:
         self.policy: Literal["kept", "refreshed"] | None = None
         self._kept: list[Any] | None = None
-        self._learning: list[Any] = []
-        self._latest: deque[Tensor] = deque()
+        self._stale: list[Any] = []
+        self._latest: deque[Tensor] = deque()  # of this epoch alone, so that a resume is exact
 
     def before_step(self, network: nn.Module, images: list[Tensor]) -> None:
         if self.policy == "kept" and self._kept is None:
@@ -36,16 +36,19 @@ class RunningStatistics:
             for norm in self._kept:
                 norm.training = False
         if self.policy == "refreshed":
-            self._learning = _tracking_norms(network)
+            self._stale = self._stale or _tracking_norms(network)
             self._latest.extend(each.detach().clone() for each in images)
             while _are_enough([*self._latest][1:]):
                 self._latest.popleft()
 
     @torch.no_grad()
-    def refresh(self, network: nn.Module, forward: Callable[[Tensor], object]) -> None:
-        """Each batch serves once, so a run that resumes at an epoch's end gets the same ones."""
-        batches, self._latest, count = self._latest, deque(), 0
-        momenta = {norm: norm.momentum for norm in self._learning}
+    def refresh(
+        self, network: nn.Module, forward: Callable[[Tensor], object], is_last: bool
+    ) -> None:
+        """Before an epoch's last batch, too few images leave the moving average as it is."""
+        batches, count = [*self._latest], 0
+        norms = self._stale if is_last or _are_enough(batches) else []
+        momenta, self._stale = {norm: norm.momentum for norm in norms}, []
         with evaluating(network), torch.compiler.set_stance("force_eager"):
             for images in batches if momenta else ():
                 count += len(images)
@@ -54,6 +57,9 @@ class RunningStatistics:
                 forward(images)
         for norm, momentum in momenta.items():
             norm.momentum = momentum
+
+    def end_epoch(self) -> None:
+        self._latest.clear()
 
     def end(self) -> None:
         for norm in self._kept or ():

@@ -136,6 +136,20 @@ def test_a_norm_ends_with_the_statistics_of_the_last_weights(network):
     assert norm.momentum == 0.1 and norm.training
 
 
+@pytest.mark.parametrize(
+    "options", [{"val_check_interval": 6}, {"max_steps": 8}], ids=["validation", "early end"]
+)
+def test_a_few_images_left_over_do_not_decide_the_statistics(network, options):
+    images, labels = strongest_colours(100)
+    images[:16] += 1  # the first batch and the last, small one are unusual
+    images[96:] += 1
+    data = DataLoader(TensorDataset(images, labels), 16)
+    trainer(**options).fit(ImageClassifier(network), data, batches(16))
+    convolution, norm, _ = network.features[0]
+    usual, unusual = (convolution(each).mean((0, 2, 3)) for each in (images, images[96:]))
+    assert (norm.running_mean - usual).norm() < 0.3 * (unusual - usual).norm()
+
+
 @pytest.mark.parametrize("count", [32, 80])
 def test_a_resumed_run_is_the_unbroken_one(network, count):
     resumed, data = copy.deepcopy(network), batches(count, shuffle=True)
